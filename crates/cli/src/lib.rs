@@ -1,0 +1,10 @@
+//! The report commands of `cleave`.
+//!
+//! This is no public API. The library exists for the command, its tests and its fuzz targets, and
+//! any release may change it.
+
+#![doc(hidden)]
+#![forbid(unsafe_code)]
+
+pub mod text;
+pub mod trace;

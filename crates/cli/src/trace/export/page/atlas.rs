@@ -1,0 +1,153 @@
+//! What lay where, and when: arenas, and the shapes in them.
+
+use std::collections::BTreeMap;
+
+use crate::trace::event::{ArenaId, Operation, Span};
+use crate::trace::ledger::Block;
+use crate::trace::sites::SiteId;
+
+/// The `died` of what is still there.
+pub const NEVER: u64 = u64::MAX;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Kind {
+    /// `count` is above 1 for neighbours that are drawn as one.
+    Block {
+        size: u64,
+        site: SiteId,
+        count: u64,
+    },
+    Slab {
+        class: u64,
+    },
+    /// A part of the arena that the page allocator has back.
+    Returned,
+}
+
+/// It is there after the steps from `born` up to, but not including, `died`.
+#[derive(Clone, Copy)]
+pub struct Shape {
+    pub span: Span,
+    pub kind: Kind,
+    pub born: u64,
+    pub died: u64,
+}
+
+impl Shape {
+    pub fn block(block: &Block, died: u64) -> Self {
+        let kind = Kind::Block { size: block.size, site: block.born.site, count: 1 };
+        Self { span: block.granted, kind, born: block.born.step, died }
+    }
+}
+
+pub struct Arena {
+    pub span: Span,
+    pub unit: u64,
+    /// It may hold blocks that the trace never saw.
+    pub is_older: bool,
+    pub born: u64,
+    pub died: u64,
+}
+
+#[derive(Default)]
+pub struct Atlas {
+    pub arenas: BTreeMap<ArenaId, Arena>,
+    /// The shapes that have died, and that some stop of the slider shows.
+    pub past: Vec<Shape>,
+    /// The slabs and returned parts that are there now. They never overlap.
+    regions: BTreeMap<(ArenaId, u64), Shape>,
+}
+
+impl Atlas {
+    pub fn event(&mut self, operation: Operation, step: u64, stride: u64) {
+        match operation {
+            Operation::ArenaAdd { span, unit, is_older } => {
+                let new = Arena { span, unit, is_older, born: step, died: NEVER };
+                let arena = self.arenas.entry(span.arena).or_insert(new);
+                (arena.is_older, arena.died) = (is_older, NEVER);
+            }
+            Operation::ArenaRemove(span) => {
+                self.clear(span, step, stride);
+                self.arenas.entry(span.arena).and_modify(|arena| arena.died = step);
+            }
+            Operation::SlabAdd { span, class } => {
+                self.place(span, Kind::Slab { class }, step, stride)
+            }
+            Operation::ArenaReturn(span) => self.place(span, Kind::Returned, step, stride),
+            Operation::SlabReturn(span) | Operation::ArenaRegain(span) => {
+                self.clear(span, step, stride)
+            }
+            _ => {}
+        }
+    }
+
+    /// After a pause, only the arenas that are announced again are still there.
+    pub fn resume(&mut self, step: u64) {
+        for arena in self.arenas.values_mut() {
+            arena.died = arena.died.min(step);
+        }
+    }
+
+    pub fn bury(&mut self, shape: Shape, stride: u64) {
+        if is_on_a_stop(&shape, stride) {
+            self.past.push(shape);
+        }
+    }
+
+    pub fn thin(&mut self, stride: u64) {
+        self.past.retain(|shape| is_on_a_stop(shape, stride));
+    }
+
+    pub fn regions(&self) -> impl Iterator<Item = Shape> {
+        self.regions.values().copied()
+    }
+
+    fn place(&mut self, span: Span, kind: Kind, step: u64, stride: u64) {
+        self.clear(span, step, stride);
+        self.regions.insert((span.arena, span.addr), Shape { span, kind, born: step, died: NEVER });
+    }
+
+    /// Ends the regions that touch `span`. A returned part lives on outside it.
+    fn clear(&mut self, span: Span, step: u64, stride: u64) {
+        let arena = span.arena;
+        while let Some((&key, &old)) =
+            self.regions.range((arena, 0)..(arena, span.end())).next_back()
+            && old.span.end() > span.addr
+        {
+            self.regions.remove(&key);
+            self.bury(Shape { died: step, ..old }, stride);
+            for (addr, end) in [(old.span.addr, span.addr), (span.end(), old.span.end())] {
+                if old.kind == Kind::Returned && addr < end {
+                    let span = Span { addr, bytes: end - addr, arena };
+                    self.regions.insert((arena, addr), Shape { span, born: step, ..old });
+                }
+            }
+        }
+    }
+}
+
+fn is_on_a_stop(shape: &Shape, stride: u64) -> bool {
+    shape.born.next_multiple_of(stride) < shape.died
+}
+
+/// Joins blocks that lie side by side and come and go at the same stops.
+pub fn join_neighbours(shapes: &mut Vec<Shape>, stride: u64) {
+    let stops = |shape: &Shape| {
+        (shape.span.arena, shape.born.div_ceil(stride), shape.died.div_ceil(stride))
+    };
+    shapes.sort_by_key(|shape| (stops(shape), shape.span.addr));
+    shapes.dedup_by(|next, run| {
+        let is_neighbour = run.span.end() == next.span.addr && stops(run) == stops(next);
+        match (&mut run.kind, next.kind) {
+            (
+                Kind::Block { size, site, count },
+                Kind::Block { size: more, site: other, count: added },
+            ) if is_neighbour && *site == other => {
+                (*size, *count) = (*size + more, *count + added);
+                run.span.bytes = next.span.end() - run.span.addr;
+                true
+            }
+            _ => false,
+        }
+    });
+}

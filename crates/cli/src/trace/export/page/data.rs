@@ -1,0 +1,237 @@
+//! The page's data, as web/data.js describes it.
+
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, HashMap};
+use std::fmt::Write;
+
+use serde_json::{Value, json};
+
+use super::atlas::{Arena, Kind, NEVER, Shape, join_neighbours};
+use super::timeline::{Stop, Timeline};
+use crate::text::format::{count, excerpt};
+use crate::trace::event::{ArenaId, Span};
+use crate::trace::report::Report;
+use crate::trace::sites::SiteId;
+
+const MAX_ARENAS: usize = 1000;
+const MAX_SITES_BYTES: usize = 3 << 20;
+/// Above this, neighbours are drawn as one.
+const MAX_SEPARATE_SHAPES: usize = 250_000;
+/// JavaScript's numbers are exact up to here, so addresses are offsets from an arena's origin.
+const MAX_OFFSET: u64 = 1 << 52;
+
+/// JSON of at most `room` bytes, fit to stand inside a `script` element.
+pub fn encode(
+    report: &Report,
+    log_name: &str,
+    timeline: Timeline,
+    arenas: &BTreeMap<ArenaId, Arena>,
+    mut shapes: Vec<Shape>,
+    room: usize,
+) -> String {
+    let stride = timeline.stride;
+    let (stops, slices) = timeline.finish();
+    if shapes.len() > MAX_SEPARATE_SHAPES {
+        join_neighbours(&mut shapes, stride);
+    }
+    shapes.sort_by_key(|shape| (shape.span.arena, shape.span.addr));
+    let places = Places::new(arenas, &shapes);
+    let sites = SiteTable::new(report, &stops);
+    let (replay, usage) = (&report.replay, report.replay.ledger.all);
+
+    let mut notes = report.notes();
+    if sites.left_out > 0 {
+        notes.push(format!(
+            "The table leaves out the {} smallest call sites.",
+            count(sites.left_out)
+        ));
+    }
+    let first_stop = json!([
+        0,
+        replay.first_line,
+        stops.first().map_or(0, |stop| stop.nanoseconds),
+        -1,
+        0,
+        0,
+        "",
+        -1,
+        -1,
+        0,
+        0
+    ]);
+    let stops = stops.iter().map(|stop| {
+        let (arena, offset) = stop.span.and_then(|span| places.locate(span)).unwrap_or((-1, 0));
+        let Stop { step, line, nanoseconds, cpu, live_bytes, peak_bytes, caption, span, site } =
+            stop;
+        let (site, bytes) =
+            (site.map_or(-1, |site| sites.index(site)), span.map_or(0, |span| span.bytes));
+        json!([
+            step,
+            line,
+            nanoseconds,
+            cpu,
+            live_bytes,
+            peak_bytes,
+            caption,
+            site,
+            arena,
+            offset,
+            bytes
+        ])
+    });
+    let head = escape(&json!({
+        "name": excerpt(log_name, 200),
+        "headline": report.headline(),
+        "events": replay.totals.events,
+        "dropped": replay.coverage.missing,
+        "peakBytes": usage.peak_bytes,
+        "liveBytes": usage.live_bytes,
+        "liveBlocks": usage.live_blocks,
+        "faultCount": replay.ledger.faults.overlaps + replay.ledger.faults.unmatched_frees,
+        "faultHeadline": replay.ledger.faults.headline(),
+        "faults": replay.ledger.faults.describe(&report.sites),
+        "notes": notes,
+        "totals": report.totals(),
+        "histogram": Vec::from_iter(replay.totals.histogram()),
+        "stride": stride,
+        "stops": Vec::from_iter([first_stop].into_iter().chain(stops)),
+        "slices": slices,
+        "arenas": places.json,
+        "sites": sites.rows,
+    }));
+    let (rows, left_out) =
+        shape_rows(&shapes, &places, &sites, room.saturating_sub(head.len() + 100));
+    format!("{{\"shapesLeftOut\":{left_out},\"shapes\":[{rows}],{}", &head[1..])
+}
+
+/// With `<` escaped, no text can end the element or open a comment in it.
+fn escape(value: &Value) -> String {
+    value.to_string().replace('<', "\\u003c")
+}
+
+/// The rows that fit in `room` bytes, and the number of shapes that do not. The smallest go first.
+fn shape_rows(
+    shapes: &[Shape],
+    places: &Places,
+    sites: &SiteTable,
+    room: usize,
+) -> (String, usize) {
+    let row = |shape: &Shape, text: &mut String| {
+        let Some((arena, offset)) = places.locate(shape.span) else { return };
+        let (kind, size, site, count) = match shape.kind {
+            Kind::Block { size, site, count } => (0, size, sites.index(site), count),
+            Kind::Slab { class } => (1, class, -1, 1),
+            Kind::Returned => (2, 0, -1, 1),
+        };
+        let (bytes, born) = (shape.span.bytes, shape.born);
+        let lifetime = if shape.died == NEVER { 0 } else { shape.died - born };
+        let _ = write!(
+            text,
+            "[{arena},{kind},{offset},{bytes},{born},{lifetime},{size},{site},{count}],"
+        );
+    };
+    let mut largest_first: Vec<&Shape> = shapes.iter().collect();
+    largest_first.sort_by_key(|shape| Reverse(shape.span.bytes));
+    let (mut text, mut written) = (String::new(), 0);
+    for shape in largest_first {
+        let length = text.len();
+        row(shape, &mut text);
+        if text.len() > room {
+            text.truncate(length);
+            break;
+        }
+        written += usize::from(text.len() > length);
+    }
+    text.pop();
+    (text, shapes.len() - written)
+}
+
+/// The arenas of the page, and where an address lies in them.
+struct Places {
+    origins: BTreeMap<ArenaId, (i64, u64)>,
+    json: Vec<Value>,
+}
+
+impl Places {
+    fn new(announced: &BTreeMap<ArenaId, Arena>, shapes: &[Shape]) -> Self {
+        // Direct mappings, and arenas whose announcement is missing, reach as far as their shapes.
+        let mut implied = BTreeMap::new();
+        for run in shapes.chunk_by(|a, b| a.span.arena == b.span.arena) {
+            let Span { addr, arena, .. } = run[0].span;
+            let bytes = run.iter().map(|shape| shape.span.end() - addr).max().unwrap_or(1);
+            let born = run.iter().map(|shape| shape.born).min().unwrap_or(0);
+            let span = Span { addr, bytes, arena };
+            implied.insert(
+                arena,
+                Arena { span, unit: 0, is_older: arena != ArenaId::Direct, born, died: NEVER },
+            );
+        }
+        let all: BTreeMap<_, _> = implied.iter().chain(announced).collect();
+        let mut places = Self { origins: BTreeMap::new(), json: Vec::new() };
+        for (&id, arena) in all.into_iter().take(MAX_ARENAS) {
+            // Blocks are aligned absolutely, so the origin is aligned like the largest of them.
+            let bytes = arena.span.bytes.clamp(1, MAX_OFFSET / 2);
+            let origin = arena.span.addr & !(bytes.next_power_of_two() - 1);
+            places.origins.insert(id, (places.json.len() as i64, origin));
+            places.json.push(json!({
+                "name": match id {
+                    ArenaId::Numbered(number) => format!("Arena {number}"),
+                    ArenaId::Direct => "Direct mappings".to_owned(),
+                },
+                "origin": format!("{origin:#x}"),
+                "start": arena.span.addr - origin,
+                "bytes": bytes,
+                "unit": arena.unit,
+                "older": arena.is_older,
+                "born": arena.born,
+                "died": (arena.died != NEVER).then_some(arena.died),
+            }));
+        }
+        places
+    }
+
+    fn locate(&self, span: Span) -> Option<(i64, u64)> {
+        let &(index, origin) = self.origins.get(&span.arena)?;
+        Some((index, span.addr.checked_sub(origin).filter(|&offset| offset < MAX_OFFSET)?))
+    }
+}
+
+/// The sites that made blocks, by rank, then those that only appear in captions.
+struct SiteTable {
+    indices: HashMap<usize, i64>,
+    rows: Vec<Value>,
+    left_out: u64,
+}
+
+impl SiteTable {
+    fn new(report: &Report, stops: &[Stop]) -> Self {
+        let mut table = Self { indices: HashMap::new(), rows: Vec::new(), left_out: 0 };
+        let in_captions = stops.iter().filter_map(|stop| Some((stop.site?, Default::default())));
+        let mut bytes = 0;
+        for (id, usage) in report.ranked_sites().into_iter().chain(in_captions) {
+            if bytes > MAX_SITES_BYTES {
+                table.left_out +=
+                    u64::from(usage.made.count > 0 && !table.indices.contains_key(&id.0));
+            } else if !table.indices.contains_key(&id.0) {
+                let site = &report.sites[id];
+                let row = json!({
+                    "name": site.function,
+                    "location": site.location.as_deref().unwrap_or_default(),
+                    "liveBytes": usage.live_bytes,
+                    "liveBlocks": usage.live_blocks,
+                    "peakBytes": usage.peak_bytes,
+                    "requests": usage.made.count,
+                    "totalBytes": usage.made.amount,
+                });
+                bytes += escape(&row).len();
+                table.indices.insert(id.0, table.rows.len() as i64);
+                table.rows.push(row);
+            }
+        }
+        table
+    }
+
+    fn index(&self, id: SiteId) -> i64 {
+        self.indices.get(&id.0).copied().unwrap_or(-1)
+    }
+}

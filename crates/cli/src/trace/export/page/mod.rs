@@ -1,0 +1,82 @@
+//! The HTML report: one page that holds its style, its script and its data.
+//!
+//! Each part of the data has a bound, and the shapes get the room that is left, so no log makes the
+//! page pass [`MAX_PAGE_BYTES`].
+
+mod atlas;
+mod data;
+mod timeline;
+
+use std::io::{self, Write};
+
+use atlas::{Atlas, NEVER, Shape};
+use timeline::Timeline;
+
+use super::Step;
+use crate::trace::ledger::{Block, Release};
+use crate::trace::report::Report;
+
+const MAX_PAGE_BYTES: usize = 19_000_000;
+/// Stops are thinned to keep the past shapes below this, but not to fewer than `MIN_STOPS`.
+const MAX_PAST_SHAPES: usize = 200_000;
+const MIN_STOPS: usize = 64;
+
+const STYLE: &str = include_str!("web/report.css");
+const BODY: &str = include_str!("web/report.html");
+const SCRIPTS: [&str; 8] = [
+    include_str!("web/data.js"),
+    include_str!("web/draw.js"),
+    include_str!("web/timeline.js"),
+    include_str!("web/arenas.js"),
+    include_str!("web/slabs.js"),
+    include_str!("web/tree.js"),
+    include_str!("web/tables.js"),
+    include_str!("web/main.js"),
+];
+
+#[derive(Default)]
+pub struct Page {
+    timeline: Timeline,
+    atlas: Atlas,
+}
+
+impl Page {
+    pub fn resume(&mut self, step: u64) {
+        self.atlas.resume(step);
+    }
+
+    pub fn end_block(&mut self, block: &Block, step: u64) {
+        self.atlas.bury(Shape::block(block, step), self.timeline.stride);
+    }
+
+    pub fn event(&mut self, step: &Step) {
+        if let Some(Release::Of(block)) = &step.released {
+            self.end_block(block, step.now.step);
+        }
+        self.atlas.event(step.event.operation, step.now.step, self.timeline.stride);
+        self.timeline.event(step);
+        let is_crowded =
+            self.atlas.past.len() > MAX_PAST_SHAPES && self.timeline.stop_count() >= 2 * MIN_STOPS;
+        if self.timeline.is_full() || is_crowded {
+            self.timeline.thin();
+            self.atlas.thin(self.timeline.stride);
+        }
+    }
+
+    pub fn write(
+        mut self,
+        report: &Report,
+        log_name: &str,
+        out: &mut impl Write,
+    ) -> io::Result<()> {
+        let mut shapes = std::mem::take(&mut self.atlas.past);
+        shapes.extend(self.atlas.regions());
+        shapes.extend(report.replay.ledger.live().map(|block| Shape::block(block, NEVER)));
+        let script = SCRIPTS.concat();
+        let room = MAX_PAGE_BYTES - STYLE.len() - BODY.len() - script.len();
+        let data = data::encode(report, log_name, self.timeline, &self.atlas.arenas, shapes, room);
+        // The data goes in last, so that nothing in it is taken for a placeholder.
+        let page = BODY.replace("/* style */", STYLE).replace("/* script */", &script);
+        out.write_all(page.replacen("\"data\"</script>", &(data + "</script>"), 1).as_bytes())
+    }
+}

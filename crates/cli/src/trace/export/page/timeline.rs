@@ -1,0 +1,167 @@
+//! The slider's stops and each CPU's activity, thinned as the trace grows.
+
+use std::collections::BTreeMap;
+
+use serde_json::{Value, json};
+
+use crate::trace::event::{Operation, Span};
+use crate::trace::export::Step;
+use crate::trace::sites::SiteId;
+
+const MAX_STOPS: usize = 1 << 15;
+const MAX_SLICES: usize = 1 << 10;
+const MAX_CAPTION_BYTES: usize = 200;
+/// The page has a lane for each CPU below this.
+const MAX_LANES: u16 = 256;
+
+/// The state after one event.
+#[derive(Default)]
+pub struct Stop {
+    pub step: u64,
+    pub line: u64,
+    pub nanoseconds: u64,
+    pub cpu: u16,
+    pub live_bytes: u64,
+    /// The most since the stop before.
+    pub peak_bytes: u64,
+    pub caption: String,
+    pub span: Option<Span>,
+    pub site: Option<SiteId>,
+}
+
+/// A run of events.
+struct Slice {
+    last_step: u64,
+    nanoseconds: (u64, u64),
+    cpu_events: BTreeMap<u16, u64>,
+}
+
+pub struct Timeline {
+    /// Stops lie on the multiples of this step, and on the last event.
+    pub stride: u64,
+    stops: Vec<Stop>,
+    /// The latest event, while it is on no stop.
+    latest: Stop,
+    slice_steps: u64,
+    slices: Vec<Slice>,
+}
+
+impl Default for Timeline {
+    fn default() -> Self {
+        Self {
+            stride: 1,
+            stops: Vec::new(),
+            latest: Stop::default(),
+            slice_steps: 1,
+            slices: Vec::new(),
+        }
+    }
+}
+
+impl Timeline {
+    pub fn stop_count(&self) -> usize {
+        self.stops.len()
+    }
+
+    pub fn event(&mut self, step: &Step) {
+        let (event, stop) = (step.event, &mut self.latest);
+        // CPUs read the clock before they take their turn, so times may run slightly backwards.
+        let previous = self.slices.last().map_or(0, |slice| slice.nanoseconds.1);
+        stop.nanoseconds = event.nanoseconds.max(previous);
+        (stop.step, stop.line, stop.cpu) = (step.now.step, step.now.line, event.cpu);
+        stop.live_bytes = step.live_bytes;
+        stop.peak_bytes = stop.peak_bytes.max(step.live_bytes);
+        stop.span = span(event.operation);
+        stop.site = (!event.stack().is_empty()).then_some(step.now.site);
+        stop.caption.clear();
+        stop.caption.extend([event.layer, " ", event.name]);
+        for (key, value) in event.keys.iter().filter(|&(key, _)| key != "site") {
+            stop.caption.extend([" ", key, "=", value]);
+        }
+        stop.caption.truncate(stop.caption.floor_char_boundary(MAX_CAPTION_BYTES));
+
+        self.count_activity();
+        if step.now.step.is_multiple_of(self.stride) {
+            self.commit();
+        }
+    }
+
+    fn commit(&mut self) {
+        let mut stop = std::mem::take(&mut self.latest);
+        // What needs no escaping in the page cannot swell it either.
+        stop.caption = stop.caption.replace(|c: char| !c.is_ascii() || "<>&\"\\".contains(c), "?");
+        self.stops.push(stop);
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.stops.len() > MAX_STOPS
+    }
+
+    /// Drops every other stop.
+    pub fn thin(&mut self) {
+        self.stride *= 2;
+        let mut stops = std::mem::take(&mut self.stops).into_iter();
+        while let Some(odd) = stops.next() {
+            match stops.next() {
+                Some(even) => {
+                    let peak_bytes = even.peak_bytes.max(odd.peak_bytes);
+                    self.stops.push(Stop { peak_bytes, ..even });
+                }
+                None if self.latest.step == 0 => self.latest = odd,
+                None => self.latest.peak_bytes = self.latest.peak_bytes.max(odd.peak_bytes),
+            }
+        }
+    }
+
+    fn count_activity(&mut self) {
+        let Stop { step, nanoseconds, cpu, .. } = self.latest;
+        if (step - 1).is_multiple_of(self.slice_steps) {
+            if self.slices.len() == MAX_SLICES {
+                self.join_slices();
+            }
+            let nanoseconds = (nanoseconds, nanoseconds);
+            self.slices.push(Slice { last_step: step, nanoseconds, cpu_events: BTreeMap::new() });
+        }
+        if let Some(slice) = self.slices.last_mut() {
+            (slice.last_step, slice.nanoseconds.1) = (step, nanoseconds);
+            if cpu < MAX_LANES {
+                *slice.cpu_events.entry(cpu).or_default() += 1;
+            }
+        }
+    }
+
+    fn join_slices(&mut self) {
+        self.slice_steps *= 2;
+        let mut slices = std::mem::take(&mut self.slices).into_iter();
+        while let (Some(first), Some(mut second)) = (slices.next(), slices.next()) {
+            second.nanoseconds.0 = first.nanoseconds.0;
+            for (cpu, events) in first.cpu_events {
+                *second.cpu_events.entry(cpu).or_default() += events;
+            }
+            self.slices.push(second);
+        }
+    }
+
+    /// The stops, the last event's included, and the `slices` of data.js.
+    pub fn finish(mut self) -> (Vec<Stop>, Value) {
+        if self.latest.step > 0 {
+            self.commit();
+        }
+        let slices =
+            self.slices.iter().map(|Slice { last_step, nanoseconds: (from, to), cpu_events }| {
+                json!([last_step, from, to, Vec::from_iter(cpu_events)])
+            });
+        (self.stops, slices.collect())
+    }
+}
+
+fn span(operation: Operation) -> Option<Span> {
+    use Operation::*;
+    match operation {
+        Alloc { granted, .. } | Free { granted } | Resize { granted, .. } => Some(granted),
+        SlabAdd { span, .. } | ArenaAdd { span, .. } => Some(span),
+        SlabReturn(span) | ArenaReturn(span) | ArenaRegain(span) | ArenaRemove(span) => Some(span),
+        Split(span) | Merge(span) => Some(span),
+        Fail { .. } | PagesAlloc { .. } | PagesFree { .. } | Steal { .. } | Unknown => None,
+    }
+}

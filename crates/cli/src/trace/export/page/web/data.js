@@ -1,0 +1,122 @@
+// The trace that `cleave` put in the page, and what the reader is looking at.
+//
+// The files of this folder are joined into one script. A step counts events from 1. Addresses are
+// offsets from their arena's origin, since whole ones do not fit a number.
+"use strict";
+
+/**
+ * @typedef {object} Site
+ * @property {string} name
+ * @property {string} location
+ * @property {number} liveBytes
+ * @property {number} liveBlocks
+ * @property {number} peakBytes
+ * @property {number} requests
+ * @property {number} totalBytes
+ */
+
+/**
+ * @typedef {object} Arena
+ * @property {string} name
+ * @property {string} origin
+ * @property {number} start
+ * @property {number} bytes
+ * @property {number} unit Its smallest block, or 0 if it is not known to be a buddy arena.
+ * @property {boolean} older It may hold blocks from before the trace.
+ * @property {number} born
+ * @property {number | null} died
+ */
+
+/**
+ * @typedef {object} Trace
+ * @property {string} name
+ * @property {string} headline
+ * @property {number} events
+ * @property {number} dropped
+ * @property {number} peakBytes
+ * @property {number} liveBytes
+ * @property {number} liveBlocks
+ * @property {number} faultCount
+ * @property {string | null} faultHeadline
+ * @property {string[]} faults
+ * @property {string[]} notes
+ * @property {[string, string][]} totals
+ * @property {[number, number][]} histogram
+ * @property {number} stride The events from one stop to the next.
+ * @property {[number, number, number, number, number, number, string, number, number, number, number][]} stops
+ * @property {[number, number, number, [number, number][]][]} slices Last step, first and last time, events by CPU.
+ * @property {Arena[]} arenas
+ * @property {Site[]} sites Those with the most live bytes first.
+ * @property {number[][]} shapes
+ * @property {number} shapesLeftOut
+ */
+
+/**
+ * @param {string} id
+ * @returns {HTMLElement}
+ */
+function byId(id) {
+  return /** @type {HTMLElement} */ (document.getElementById(id));
+}
+
+/** @param {string} id */
+function inputById(id) {
+  return /** @type {HTMLInputElement} */ (byId(id));
+}
+
+/** @type {Trace} */
+const trace = JSON.parse(byId("data").textContent);
+
+/** The slider's positions: the state after an event. The first lies before all events. */
+const stops = trace.stops.map(
+  ([step, line, nanoseconds, cpu, liveBytes, peakBytes, caption, site, arena, start, bytes]) =>
+    ({ step, line, nanoseconds, cpu, liveBytes, peakBytes, caption, site, arena, start, bytes }),
+);
+/** @typedef {typeof stops[number]} Stop */
+
+const BLOCK = 0;
+const SLAB = 1;
+const RETURNED = 2;
+
+/** @param {number[]} row */
+function toShape([arena, kind, start, bytes, born, lifetime, size, site, count]) {
+  const died = lifetime === 0 ? Infinity : born + lifetime;
+  return { arena, kind, start, end: start + bytes, born, died, size, site, count };
+}
+/** @typedef {ReturnType<typeof toShape>} Shape `size` is a block's request, or a slab's class. */
+
+/** For each arena, all that ever lay in it: by address, and a slab before its blocks. */
+const shapesByArena = trace.arenas.map(() => /** @type {Shape[]} */ ([]));
+for (const shape of trace.shapes.map(toShape)) shapesByArena[shape.arena].push(shape);
+for (const shapes of shapesByArena) shapes.sort((a, b) => a.start - b.start || b.kind - a.kind);
+
+const view = {
+  stop: stops.length - 1,
+  /** The arena of the tree, and the aligned part of it that fills the width. */
+  arena: -1,
+  start: 0,
+  bytes: 1,
+  /** The call site whose blocks stand out, or -1. */
+  site: -1,
+};
+
+/** @param {{born: number, died: number | null}} thing */
+function isThere(thing) {
+  const { step } = stops[view.stop];
+  return thing.born <= step && step < (thing.died ?? Infinity);
+}
+
+/**
+ * The first index below `length` that passes `test`, which all later ones pass too; else `length`.
+ * @param {number} length
+ * @param {(index: number) => boolean} test
+ */
+function firstIndex(length, test) {
+  let [low, high] = [0, length];
+  while (low < high) {
+    const middle = (low + high) >>> 1;
+    if (test(middle)) high = middle;
+    else low = middle + 1;
+  }
+  return low;
+}

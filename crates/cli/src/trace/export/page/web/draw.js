@@ -1,0 +1,123 @@
+// Text, elements and canvases. Text from the trace only ever becomes a text node.
+
+const SITE_COLOURS = ["#2f74e0", "#e07b1a", "#12999e", "#c94fb3", "#a08a12", "#7a5be0", "#d2503c", "#4f9a2f"];
+
+/** @param {number} number */
+function count(number) {
+  return number.toLocaleString("en-US");
+}
+
+/** @param {number} bytes */
+function size(bytes) {
+  const units = ["B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"];
+  let power = 0;
+  while (power < units.length - 1 && bytes >= 1024 ** (power + 1)) power += 1;
+  const value = bytes / 1024 ** power;
+  return `${Number.isInteger(value) ? value : value.toFixed(1)} ${units[power]}`;
+}
+
+/**
+ * @param {Arena} arena
+ * @param {number} offset
+ */
+function address(arena, offset) {
+  return `0x${(BigInt(arena.origin) + BigInt(Math.floor(offset))).toString(16)}`;
+}
+
+/** @param {number} index */
+function siteText(index) {
+  const site = trace.sites[index];
+  return site ? [site.name, site.location].filter(Boolean).join(" at ") : "";
+}
+
+/** @param {number} bytes */
+function powerOfTwoAtLeast(bytes) {
+  let power = 1;
+  while (power < bytes) power *= 2;
+  return power;
+}
+
+/**
+ * @param {string} tag
+ * @param {string} className
+ * @param {...(Node | string)} children
+ */
+function element(tag, className, ...children) {
+  const node = document.createElement(tag);
+  node.className = className;
+  node.append(...children);
+  return node;
+}
+
+/** @type {Map<string, string>} */
+const themeColours = new Map();
+
+/** @param {string} name A variable of the style sheet. */
+function colour(name) {
+  const value = themeColours.get(name) ?? getComputedStyle(document.body).getPropertyValue(`--${name}`);
+  themeColours.set(name, value);
+  return value;
+}
+
+/** @param {number} site */
+function siteColour(site) {
+  if (view.site < 0) return SITE_COLOURS[site] ?? colour("block");
+  return site === view.site ? colour("mark") : colour("returned");
+}
+
+/** @param {Shape} shape */
+function shapeColour(shape) {
+  if (shape.kind === BLOCK) return siteColour(shape.site);
+  return colour(shape.kind === SLAB ? "slab" : "returned");
+}
+
+/**
+ * Clears a canvas and makes it sharp, with CSS pixels as its unit.
+ * @param {HTMLElement} node
+ * @param {number} height
+ */
+function surface(node, height) {
+  const canvas = /** @type {HTMLCanvasElement} */ (node);
+  canvas.style.height = `${height}px`;
+  const width = canvas.clientWidth;
+  canvas.width = width * devicePixelRatio;
+  canvas.height = height * devicePixelRatio;
+  const pen = /** @type {CanvasRenderingContext2D} */ (canvas.getContext("2d"));
+  pen.scale(devicePixelRatio, devicePixelRatio);
+  pen.font = "11px system-ui, sans-serif";
+  pen.textBaseline = "middle";
+  return {
+    pen,
+    width,
+    /** @type {(fill: string, x: number, y: number, w: number, h: number) => void} */
+    box(fill, x, y, w, h) {
+      pen.fillStyle = fill;
+      pen.fillRect(x, y, w, h);
+    },
+    /** @type {(text: string, x: number, y: number, align: CanvasTextAlign, fill?: string) => void} */
+    label(text, x, y, align, fill = colour("muted")) {
+      pen.fillStyle = fill;
+      pen.textAlign = align;
+      pen.fillText(text, x, y);
+    },
+  };
+}
+/** @typedef {ReturnType<typeof surface>} Surface */
+
+/**
+ * Shows what `describe` says about the point under the pointer.
+ * @param {HTMLElement} node
+ * @param {(x: number, y: number) => string} describe
+ */
+function addTooltip(node, describe) {
+  const tooltip = byId("tooltip");
+  node.addEventListener("pointermove", (event) => {
+    tooltip.textContent = describe(event.offsetX, event.offsetY);
+    tooltip.hidden = !tooltip.textContent;
+    tooltip.style.left = `${Math.max(0, Math.min(event.clientX + 14, innerWidth - tooltip.offsetWidth - 24))}px`;
+    tooltip.style.top = `${Math.min(event.clientY + 16, innerHeight - tooltip.offsetHeight)}px`;
+  });
+  node.addEventListener("pointerleave", () => {
+    tooltip.hidden = true;
+  });
+}

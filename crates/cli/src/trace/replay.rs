@@ -1,0 +1,89 @@
+//! One boot, replayed record by record.
+
+use anyhow::Result;
+
+use super::coverage::Coverage;
+use super::event::{Event, Operation};
+use super::export::{Exports, Format, Step};
+use super::ledger::{Block, Ledger, Moment, Release};
+use super::record::Record;
+use super::sites::Sites;
+use super::totals::Totals;
+
+pub struct Replay {
+    pub first_line: u64,
+    pub last_line: u64,
+    pub coverage: Coverage,
+    pub totals: Totals,
+    pub ledger: Ledger,
+    pub exports: Exports,
+}
+
+impl Replay {
+    pub fn new(formats: &[Format], first_line: u64) -> Self {
+        Self {
+            first_line,
+            last_line: first_line,
+            coverage: Coverage::default(),
+            totals: Totals::default(),
+            ledger: Ledger::default(),
+            exports: Exports::new(formats),
+        }
+    }
+
+    pub fn apply(&mut self, line: u64, record: &Record, sites: &mut Sites) -> Result<()> {
+        self.last_line = line;
+        match *record {
+            Record::Begin { seq, live_bytes } => {
+                self.coverage.begin(Some(seq));
+                self.resume(Some(live_bytes))
+            }
+            Record::End { events, dropped } => {
+                self.coverage.end(events, dropped);
+                Ok(())
+            }
+            Record::Event(ref event) => self.event(line, event, sites),
+            Record::Newer { .. } | Record::CutOff | Record::Damaged(_) => Ok(()),
+        }
+    }
+
+    fn resume(&mut self, live_bytes: Option<u64>) -> Result<()> {
+        let step = self.totals.events;
+        self.ledger.resume(step, live_bytes);
+        self.exports.resume(step + 1);
+        self.report_vanished(step + 1)
+    }
+
+    fn event(&mut self, line: u64, event: &Event, sites: &mut Sites) -> Result<()> {
+        if !self.coverage.is_open() {
+            self.coverage.begin(None);
+            self.resume(None)?;
+        }
+        if self.coverage.event(event.seq) {
+            self.ledger.miss_events(self.totals.events);
+        }
+        self.totals.count(event);
+        let now = Moment { step: self.totals.events, line, site: sites.identify(event.stack()) };
+        let ledger = &mut self.ledger;
+        let (released, made) = match event.operation {
+            Operation::Alloc { granted, size } => (None, Some(Block { granted, size, born: now })),
+            Operation::Free { granted } => {
+                (Some(ledger.release(granted.addr, granted.bytes, now)), None)
+            }
+            Operation::Resize { granted, size, old, old_size } => {
+                (Some(ledger.release(old, old_size, now)), Some(Block { granted, size, born: now }))
+            }
+            _ => (None::<Release>, None),
+        };
+        if let Some(block) = made {
+            ledger.insert(block);
+        }
+        self.report_vanished(now.step)?;
+        let live_bytes = self.ledger.all.live_bytes;
+        self.exports.event(&Step { now, event, released, made, live_bytes }, sites)
+    }
+
+    fn report_vanished(&mut self, step: u64) -> Result<()> {
+        self.ledger.vanished.drain(..).try_for_each(|block| self.exports.vanish(&block, step))
+    }
+}

@@ -1,0 +1,244 @@
+//! What a replayed boot comes to, and the summary of it for a terminal.
+
+use std::cmp::Reverse;
+
+use super::ledger::Usage;
+use super::replay::Replay;
+use super::sites::{SiteId, Sites};
+use crate::text::format::{count, counted, size, table};
+
+const MAX_LISTED_SITES: usize = 40;
+const BAR_WIDTH: u128 = 40;
+
+pub struct Report {
+    pub(super) boot: u64,
+    pub(super) boots: u64,
+    pub(super) replay: Replay,
+    pub(super) sites: Sites,
+}
+
+impl Report {
+    pub fn summary(&self) -> String {
+        let Replay { totals, ledger, coverage, .. } = &self.replay;
+        let mut text = format!("{}\n", self.headline());
+        if let Some(program) = self.sites.program() {
+            text += &format!("Call sites are from {}.\n", program.path.display());
+        }
+        for note in self.notes() {
+            text += &format!("note: {note}\n");
+        }
+        text += "\n";
+        for (layer, what) in self.totals() {
+            text += &format!("  {layer:8}{what}\n");
+        }
+        text += &self.histogram();
+        text += &self.live_sites();
+        text += &match ledger.faults.headline() {
+            Some(headline) => {
+                let faults = ledger.faults.describe(&self.sites).join("\n");
+                format!("\nFaults: {headline}\n  {}\n", faults.replace('\n', "\n  "))
+            }
+            None => "\nNo faults: every free fits, and no block lies on another.\n".to_owned(),
+        };
+        let Usage { live_blocks, live_bytes, peak_bytes, .. } = ledger.all;
+        text + &format!(
+            "\nok events={} live_blocks={live_blocks} live_bytes={live_bytes} \
+             peak_bytes={peak_bytes} dropped={}\n",
+            totals.events, coverage.missing
+        )
+    }
+
+    pub(super) fn headline(&self) -> String {
+        let totals = &self.replay.totals;
+        let (events, cpus) = (counted(totals.events, "event"), counted(totals.cpus(), "CPU"));
+        format!("{events} on {cpus} in {:.3} s", totals.seconds())
+    }
+
+    /// What the reader has to know before trusting the figures.
+    pub(super) fn notes(&self) -> Vec<String> {
+        let Replay { first_line, last_line, coverage, totals, ledger, .. } = &self.replay;
+        let mut notes = Vec::new();
+        if self.boots > 1 {
+            notes.push(format!(
+                "The log holds {} boots. This is boot {} (lines {first_line} to {last_line}); \
+                 --boot N picks another.",
+                self.boots, self.boot
+            ));
+        }
+        notes.extend(coverage.notes());
+        if coverage.stretches > 1 {
+            notes.push(format!(
+                "Tracing was on {} times. In between, {} ended unseen; of those listed as live, \
+                 {} may have too.",
+                coverage.stretches,
+                counted(ledger.freed_in_pauses, "block"),
+                count(ledger.live_across_pause()),
+            ));
+        }
+        if totals.unknown > 0 {
+            let events = counted(totals.unknown, "event");
+            notes.push(format!("Skipped {events} of a kind that this `cleave` does not know."));
+        }
+        notes.extend(match self.sites.program() {
+            None => Some("Call sites are return addresses; --elf FILE names them.".to_owned()),
+            Some(program) if !self.sites.program_fits() => Some(format!(
+                "{} is not the build that wrote this log, so the call sites are wrong.",
+                program.path.display()
+            )),
+            Some(program) => (!program.has_line_numbers).then(|| {
+                format!(
+                    "{} has no debug information, so no files and lines.",
+                    program.path.display()
+                )
+            }),
+        });
+        notes
+    }
+
+    /// A line for each layer that did something.
+    pub(super) fn totals(&self) -> Vec<(&'static str, String)> {
+        let Replay { totals: t, ledger, .. } = &self.replay;
+        let granted: u64 = ledger.live().map(|block| block.granted.bytes).sum();
+        let part = |number: u64, text: String| (number > 0).then_some(text);
+        let plain = |number: u64, what: &str| part(number, format!("{} {what}", count(number)));
+        let sized = |number: u64, noun: &str, bytes: u64| {
+            part(number, format!("{} ({})", counted(number, noun), size(bytes)))
+        };
+        let rows = [
+            (
+                "heap",
+                vec![
+                    sized(t.allocations.count, "allocation", t.allocations.amount),
+                    part(
+                        t.resizes,
+                        format!(
+                            "{} ({} in place)",
+                            counted(t.resizes, "resize"),
+                            count(t.resizes_in_place)
+                        ),
+                    ),
+                    part(t.frees, counted(t.frees, "free")),
+                    part(
+                        t.failures,
+                        format!(
+                            "{} (up to {})",
+                            counted(t.failures, "failure"),
+                            size(t.largest_failure)
+                        ),
+                    ),
+                ],
+            ),
+            (
+                "older",
+                vec![part(
+                    ledger.older_frees,
+                    format!(
+                        "{} older than the trace freed or resized",
+                        counted(ledger.older_frees, "block")
+                    ),
+                )],
+            ),
+            (
+                "peak",
+                vec![part(
+                    ledger.all.peak_bytes,
+                    format!(
+                        "{} on line {}",
+                        counted(ledger.all.peak_bytes, "byte"),
+                        ledger.all.peak_line
+                    ),
+                )],
+            ),
+            (
+                "live",
+                vec![Some(format!(
+                    "{} in {} ({} granted)",
+                    counted(ledger.all.live_bytes, "byte"),
+                    counted(ledger.all.live_blocks, "block"),
+                    count(granted)
+                ))],
+            ),
+            ("slabs", vec![plain(t.slabs_added, "added"), plain(t.slabs_returned, "returned")]),
+            (
+                "arenas",
+                vec![
+                    plain(t.arenas_older, "there already"),
+                    plain(
+                        t.arenas_added.count,
+                        &format!("added ({})", size(t.arenas_added.amount)),
+                    ),
+                    sized(t.arena_returns.count, "returned part", t.arena_returns.amount),
+                    plain(t.arenas_removed, "removed"),
+                ],
+            ),
+            (
+                "buddy",
+                vec![
+                    part(t.splits, counted(t.splits, "split")),
+                    part(t.merges, counted(t.merges, "merge")),
+                ],
+            ),
+            (
+                "pages",
+                vec![
+                    sized(t.page_allocations.count, "allocation", t.page_allocations.amount),
+                    sized(t.page_frees.count, "free", t.page_frees.amount),
+                    part(
+                        t.steals.count,
+                        format!(
+                            "{} ({})",
+                            counted(t.steals.count, "steal"),
+                            counted(t.steals.amount, "frame")
+                        ),
+                    ),
+                ],
+            ),
+        ];
+        let joined = rows.map(|(layer, parts)| {
+            (layer, parts.into_iter().flatten().collect::<Vec<_>>().join(", "))
+        });
+        joined.into_iter().filter(|(_, text)| !text.is_empty()).collect()
+    }
+
+    /// The sites that made a block, those with the most live bytes first.
+    pub(super) fn ranked_sites(&self) -> Vec<(SiteId, Usage)> {
+        let all =
+            self.replay.ledger.by_site.iter().enumerate().map(|(id, &usage)| (SiteId(id), usage));
+        let mut sites: Vec<_> = all.filter(|(_, usage)| usage.made.count > 0).collect();
+        sites.sort_by_key(|(_, usage)| {
+            Reverse((usage.live_bytes, usage.live_blocks, usage.peak_bytes))
+        });
+        sites
+    }
+
+    fn histogram(&self) -> String {
+        let totals = &self.replay.totals;
+        let Some(most) = totals.histogram().map(|(_, requests)| requests).max() else {
+            return String::new();
+        };
+        let rows = totals.histogram().map(|(limit, requests)| {
+            let bar = (u128::from(requests) * BAR_WIDTH).div_ceil(most.into());
+            [size(limit), count(requests), "#".repeat(bar as usize)]
+        });
+        format!("\nRequests by size\n{}", table([">up to", ">requests", ""], rows))
+    }
+
+    fn live_sites(&self) -> String {
+        let mut live = self.ranked_sites();
+        live.retain(|(_, usage)| usage.live_blocks > 0);
+        if live.is_empty() {
+            return "\nNo block is still live.\n".to_owned();
+        }
+        let rows = live.iter().take(MAX_LISTED_SITES).map(|&(id, usage)| {
+            [count(usage.live_bytes), count(usage.live_blocks), self.sites[id].to_string()]
+        });
+        let mut text =
+            format!("\nStill live, by call site\n{}", table([">bytes", ">blocks", "site"], rows));
+        if let Some(rest) = live.get(MAX_LISTED_SITES..).filter(|rest| !rest.is_empty()) {
+            let bytes = counted(rest.iter().map(|(_, usage)| usage.live_bytes).sum(), "byte");
+            let sites = counted(rest.len() as u64, "more site");
+            text += &format!("  and {bytes} from {sites}; --html lists them\n");
+        }
+        text
+    }
+}

@@ -1,0 +1,9 @@
+//! The report commands, run as a user runs them.
+
+mod command;
+mod exports;
+mod logs;
+mod page;
+mod saved;
+mod sites;
+mod traces;

@@ -1,0 +1,187 @@
+//! The HTML report, in headless Chromium.
+
+use std::process::Command;
+
+use serde_json::{Value, json};
+
+use crate::command::{Scratch, export, fixture, installed};
+use crate::logs::Log;
+
+/// What visitor.js sees at first and after each action. The page must raise no error.
+pub fn look(page: &str, actions: &[[&str; 2]]) -> Option<Vec<Value>> {
+    let browser = installed(&["chromium", "chromium-browser", "google-chrome"])?;
+    let scratch = Scratch::new();
+    let visit = format!(
+        "<script id=actions type=application/json>{}</script><script>{}</script></body>",
+        json!(actions),
+        include_str!("visitor.js")
+    );
+    let watch =
+        "<body><script>onerror = (error) => { document.body.dataset.error = error; };</script>";
+    let file =
+        scratch.write("page.html", page.replacen("<body>", watch, 1).replace("</body>", &visit));
+
+    let mut chromium = Command::new("timeout");
+    chromium.arg("120").arg(browser).args([
+        "--headless",
+        "--disable-gpu",
+        "--disable-quic",
+        "--no-first-run",
+    ]);
+    chromium.args([
+        "--disable-background-networking",
+        "--disable-component-update",
+        "--disable-sync",
+    ]);
+    // Chromium's sandbox refuses to run as root.
+    if Command::new("id").arg("-u").output().unwrap().stdout == b"0\n" {
+        chromium.arg("--no-sandbox");
+    }
+    chromium
+        .args(["--window-size=1280,1000", &format!("--user-data-dir={}", scratch.path("profile"))]);
+    let output = chromium.args(["--dump-dom", &format!("file://{file}")]).output().unwrap();
+    let dom = String::from_utf8(output.stdout).unwrap();
+    let seen =
+        dom.split_once("<output class=\"\">").and_then(|(_, rest)| rest.split_once("</output>"));
+    let (seen, _) =
+        seen.unwrap_or_else(|| panic!("no visit: {}", String::from_utf8_lossy(&output.stderr)));
+    let seen = seen.replace("&lt;", "<").replace("&gt;", ">").replace("&amp;", "&");
+    Some(serde_json::from_str(&seen).unwrap_or_else(|_| panic!("the page failed: {seen}")))
+}
+
+#[test]
+fn the_slider_shows_each_split_and_merge() {
+    let page = export("--html", &[], &fixture("traces/every-event.log"));
+    let slide = |event| ["#slider", event];
+    let actions = [
+        slide("2"),
+        ["#zoom-all", ""],
+        ["#forward", ""],
+        ["#to-buddy", ""],
+        slide("5"),
+        slide("13"),
+        slide("18"),
+        slide("19"),
+    ];
+    let Some(seen) = look(&page, &actions) else { return };
+    let [end, _, empty, one_split, two_splits, allocated, returned, unmerged, merged] = &seen[..]
+    else {
+        panic!()
+    };
+
+    assert_eq!(end["figures"], json!(["984.5 KiB", "7.8 KiB", "2", "0", "0"]));
+    assert_eq!(
+        end["arenas"],
+        json!([
+            "Arena 0, 32 KiB7.8 KiB live",
+            "Arena 1, 256 KiB24 B live",
+            "Direct mappings0 B live"
+        ])
+    );
+    assert_eq!(empty["tree"], json!(["free 32 KiB"]));
+    assert_eq!(one_split["tree"], json!(["split 32 KiB", "free 16 KiB", "free 16 KiB"]));
+    assert_eq!(
+        two_splits["caption"],
+        "buddy split addr=0xffff800000200000 size=16384 arena=0 free=1x8K,1x16K"
+    );
+    let tree = |first| json!(["split 32 KiB", "split 16 KiB", first, "free 8 KiB", "free 16 KiB"]);
+    assert_eq!(
+        (&two_splits["tree"], &allocated["tree"]),
+        (&tree("free 8 KiB"), &tree("used 8 KiB"))
+    );
+    assert_eq!(
+        allocated["position"],
+        "Event 5 of 24 · line 11 · 0.020200 s · CPU 0 · 5,000 bytes live"
+    );
+
+    assert_eq!(
+        [&empty["strip"], &returned["strip"], &merged["strip"]],
+        ["ffffffffffffffff", "bbbbssffrrrrrrrr", "bbbbffffffffrrrr"]
+    );
+    assert_eq!(returned["slots"], json!([[36, 0]]), "a slab of 36 slots, the first in use");
+    let halves = |seen: &Value| {
+        seen["tree"].as_array().unwrap().iter().filter(|cell| *cell == "free 4 KiB").count()
+    };
+    assert_eq!([halves(unmerged), halves(merged)], [2, 0]);
+}
+
+#[test]
+fn call_sites_sort_and_filter() {
+    let mut log = Log::new(0);
+    log.heap("alloc", 0x1000, 900, "0xb").heap("alloc", 0x2000, 1000, "0xc");
+    log.heap("alloc", 0x3000, 20, "0xa").heap("alloc", 0x4000, 20, "0xa");
+    let actions = [
+        ["th:nth-child(2) button", ""],
+        ["th:nth-child(3) button", ""],
+        ["th button", ""],
+        ["#sites td", ""],
+        ["#filter", "0XB"],
+    ];
+    let Some(seen) = look(&export("--html", &[], &log.text), &actions) else { return };
+    let orders: Vec<_> = seen
+        .iter()
+        .map(|seen| seen["sites"].to_string().replace(|c| !"abc".contains(c), ""))
+        .collect();
+    assert_eq!(orders, ["cba", "abc", "acb", "abc", "abc", "b"]);
+}
+
+#[test]
+fn hostile_text_stays_text() {
+    let hostile = "</script><img/src/onerror=document.title=1><!--<script><b>";
+    let mut log = Log::new(0);
+    log.event(&format!("<b>x</b> \"data\" key={hostile} site={hostile}"));
+    let scratch = Scratch::new();
+    let (file, out) =
+        (scratch.write("<img src=x onerror=1>&amp;\"data\"", &log.end().text), scratch.path("out"));
+    crate::command::cleave(&["trace", &file, "--html", &out], "").report();
+    let Some(seen) = look(&std::fs::read_to_string(out).unwrap(), &[["#play", ""]]) else { return };
+    assert_eq!(seen[0]["injected"], 0);
+    assert_eq!(seen[0]["title"], format!("{file}: Cleave heap trace"));
+    assert_eq!(
+        seen[0]["caption"],
+        format!("<b>x</b> \"data\" key={hostile}").replace(['<', '>', '"'], "?")
+    );
+}
+
+#[test]
+fn an_empty_trace_has_a_page() {
+    let actions =
+        ["#forward", "#to-peak", "#zoom-out", "#tree", "#by-event"].map(|control| [control, ""]);
+    let Some(seen) = look(&export("--html", &[], &Log::new(0).end().text), &actions) else {
+        return;
+    };
+    assert_eq!(seen[5]["position"], "Before the first event");
+}
+
+#[test]
+fn a_long_trace_is_thinned_but_exact_at_each_stop() {
+    let mut log = Log::new(0);
+    log.event("arena add addr=0x40000000 size=1073741824 arena=0 unit=16 node=0");
+    let addr = |index: u64| (1 << 30) + 32 * index;
+    for index in 0..50_000 {
+        log.alloc(addr(2 * index), 16).alloc(addr(2 * index + 1), 16).free(addr(2 * index), 16);
+    }
+    let Some(seen) = look(&export("--html", &[], &log.end().text), &[["#slider", "385"]]) else {
+        return;
+    };
+    assert_eq!(seen[0]["arenas"], json!(["Arena 0, 1 GiB781.3 KiB live"]));
+    assert!(seen[0]["notes"].to_string().contains("The slider moves 8 events at a time"));
+    // Event 3,080 is the first of round 1,026.
+    assert!(
+        seen[1]["position"].as_str().unwrap().ends_with("16,432 bytes live"),
+        "{}",
+        seen[1]["position"]
+    );
+    assert_eq!(seen[1]["arenas"], json!(["Arena 0, 1 GiB16.0 KiB live"]));
+}
+
+#[test]
+fn the_page_stays_under_20_mb() {
+    let mut log = Log::new(0);
+    for index in 0..400_000_u64 {
+        log.heap("alloc", index << 32, 1 << 30, &format!("0x{index:x}00000000,0x{index:x}"));
+    }
+    let page = export("--html", &[], &log.text);
+    assert!((18_000_000..20_000_000).contains(&page.len()), "{}", page.len());
+    assert!(!page.contains("\"shapesLeftOut\":0,"));
+}

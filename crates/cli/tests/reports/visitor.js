@@ -1,0 +1,44 @@
+// Added to a report by the tests: it uses the page as a reader does, and writes down what it sees.
+
+(() => {
+  /** @param {string} selector */
+  const all = (selector) => [...document.querySelectorAll(selector)].map((node) => /** @type {HTMLElement} */ (node));
+
+  /** The colours along the tree's strip of memory, in sixteenths. */
+  function strip() {
+    const canvas = /** @type {HTMLCanvasElement} */ (byId("tree"));
+    const names = new Map(["free", "slab", "returned"].map((name) => [colour(name), name]));
+    return [...Array(16).keys()].map((index) => {
+      const x = TREE.left + ((canvas.width - TREE.left) * (index + 0.8)) / 16;
+      const pixel = canvas.getContext("2d")?.getImageData(x, TREE.rows * TREE.rowHeight + 20, 1, 1).data ?? [];
+      const hex = [...pixel].slice(0, 3).map((part) => part.toString(16).padStart(2, "0"));
+      return (names.get(`#${hex.join("")}`) ?? "block")[0];
+    }).join("");
+  }
+
+  const look = () => ({
+    title: document.title,
+    figures: all("#figures dd").map((node) => node.textContent),
+    notes: all("#notes li").map((node) => node.textContent),
+    position: byId("position").textContent,
+    caption: byId("caption").textContent,
+    arenas: all(".arena:not([hidden])").map((node) => node.textContent),
+    tree: drawn.cells.map((cell) => `${cell.state} ${size(cell.bytes)}`),
+    slots: drawn.grids.map((grid) => [slotCount(grid.slab), ...grid.blocks.keys()]),
+    strip: strip(),
+    sites: all("#sites tbody .site").map((node) => node.textContent),
+    injected: all("img, b").length,
+  });
+
+  /** @type {[string, string][]} A selector, and the value to give that input, or "" for a click. */
+  const actions = JSON.parse(byId("actions").textContent);
+  const seen = [look()];
+  for (const [selector, value] of actions) {
+    const [node] = all(selector);
+    if (value === "") node.click();
+    else Object.assign(node, { value }).dispatchEvent(new Event("input"));
+    seen.push(look());
+  }
+  const errors = document.body.dataset.error;
+  document.body.replaceChildren(element("output", "", JSON.stringify(errors ?? seen)));
+})();
