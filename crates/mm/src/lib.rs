@@ -1,1 +1,58 @@
+#![doc = include_str!("../README.md")]
 #![no_std]
+#![warn(missing_docs)]
+
+#[cfg(not(target_pointer_width = "64"))]
+compile_error!("cleave-mm needs a 64-bit target");
+
+// Each layer knows only those before it.
+mod bits;
+mod bookkeeping;
+mod corruption;
+mod frame;
+mod lock;
+mod platform;
+mod sync;
+pub mod trace;
+
+mod boot;
+mod buddy;
+mod cache;
+
+mod pages;
+
+mod heap;
+mod mappings;
+
+mod interop;
+mod page_source;
+
+pub use boot::{
+    AreaFrameAllocator, MapError, MemoryArea, MemoryMap, NodeId, Reservation, Topology,
+    TopologyError,
+};
+pub use buddy::Mobility;
+pub use corruption::Corruption;
+pub use frame::{FRAME_BYTES, Frame, FrameAllocator, FrameRange, Order, PhysAddr};
+pub use heap::{
+    ArenaStats, BuddyAllocatorManager, ClassStats, Frozen, GrowError, Heap, HeapStats, NoSource,
+    NotAllocated, Source,
+};
+pub use lock::{Lock, LockGuard, LockStats};
+pub use mappings::{DirectMappings, Entry, Mmu};
+pub use page_source::PageSource;
+pub use pages::{
+    Compaction, Compactor, FrameState, Frames, Movable, PageAllocator, PageError, PageStats,
+    Reclaim, Request, Zone, ZoneStats,
+};
+pub use platform::{CpuId, Platform, Portable};
+
+/// The bytes that the `checked` feature fills memory with.
+pub mod junk {
+    /// In blocks and frames that have just been allocated.
+    pub const ALLOCATED: u8 = 0xa5;
+    /// In blocks and frames that have been freed.
+    pub const FREED: u8 = 0xdf;
+    /// After the end of a live block.
+    pub const RED_ZONE: u8 = 0xcb;
+}

@@ -1,0 +1,142 @@
+//! Bitmaps: a flat one for ranges, and a tree that finds the next set bit without a scan.
+
+use core::ops::Range;
+
+use crate::bookkeeping::Carver;
+
+/// One bit for each index in a range.
+pub(crate) struct Bitmap<'a> {
+    first_word: usize,
+    words: &'a mut [u64],
+}
+
+impl<'a> Bitmap<'a> {
+    pub(crate) fn new(indices: &Range<usize>, carver: &mut Carver<'a>) -> Self {
+        let first_word = indices.start / 64;
+        Self { first_word, words: carver.zeroed(indices.end.div_ceil(64) - first_word) }
+    }
+
+    pub(crate) fn get(&self, index: usize) -> bool {
+        self.words[index / 64 - self.first_word] >> (index % 64) & 1 != 0
+    }
+
+    pub(crate) fn fill(&mut self, mut range: Range<usize>, value: bool) {
+        while !range.is_empty() {
+            let count = range.len().min(64 - range.start % 64);
+            let mask = u64::MAX >> (64 - count) << (range.start % 64);
+            let word = &mut self.words[range.start / 64 - self.first_word];
+            *word = if value { *word | mask } else { *word & !mask };
+            range.start += count;
+        }
+    }
+
+    /// The first index in `range` whose bit is `value`.
+    pub(crate) fn find(&self, mut range: Range<usize>, value: bool) -> Option<usize> {
+        while !range.is_empty() {
+            let word = self.words[range.start / 64 - self.first_word];
+            let matches = if value { word } else { !word } >> (range.start % 64);
+            if matches != 0 {
+                let found = range.start + matches.trailing_zeros() as usize;
+                return (found < range.end).then_some(found);
+            }
+            range.start = (range.start | 63) + 1;
+        }
+        None
+    }
+
+    /// The first unbroken run of `value` in `range`.
+    pub(crate) fn run(&self, range: Range<usize>, value: bool) -> Option<Range<usize>> {
+        let start = self.find(range.clone(), value)?;
+        Some(start..self.find(start..range.end, !value).unwrap_or(range.end))
+    }
+
+    pub(crate) fn count(&self) -> usize {
+        self.words.iter().filter(|&&word| word != 0).map(|word| word.count_ones() as usize).sum()
+    }
+}
+
+/// Where a 64-way tree of bits lies in a slice of words.
+///
+/// The leaves come first. Each later layer has a bit for each word of the layer before, set if that
+/// word is not zero. A tree of one bit takes no words and is always empty.
+#[derive(Clone, Copy)]
+pub(crate) struct BitTree {
+    pub(crate) offset: usize,
+    pub(crate) bits: usize,
+}
+
+impl BitTree {
+    pub(crate) fn words_for(mut bits: usize) -> usize {
+        let mut words = 0;
+        while bits > 1 {
+            bits = bits.div_ceil(64);
+            words += bits;
+        }
+        words
+    }
+
+    #[inline]
+    pub(crate) fn insert(mut self, words: &mut [u64], mut bit: usize) {
+        while self.bits > 1 {
+            let word = &mut words[self.offset + bit / 64];
+            let was_empty = *word == 0;
+            *word |= 1 << (bit % 64);
+            if !was_empty {
+                return;
+            }
+            (self, bit) = (self.parent(), bit / 64);
+        }
+    }
+
+    #[inline]
+    pub(crate) fn remove(mut self, words: &mut [u64], mut bit: usize) {
+        while self.bits > 1 {
+            let word = &mut words[self.offset + bit / 64];
+            *word &= !(1 << (bit % 64));
+            if *word != 0 {
+                return;
+            }
+            (self, bit) = (self.parent(), bit / 64);
+        }
+    }
+
+    /// The first set bit at or after `bit`.
+    #[inline]
+    pub(crate) fn next_from(self, words: &[u64], mut bit: usize) -> Option<usize> {
+        let (mut layer, mut depth) = (self, 0);
+        loop {
+            if layer.bits <= 1 || bit >= layer.bits {
+                return None;
+            }
+            let later = words[layer.offset + bit / 64] >> (bit % 64);
+            if later != 0 {
+                bit += later.trailing_zeros() as usize;
+                break;
+            }
+            (layer, bit, depth) = (layer.parent(), bit / 64 + 1, depth + 1);
+        }
+        let mut offset = layer.offset;
+        while depth > 0 {
+            offset -= ((self.bits - 1) >> (6 * depth)) + 1;
+            bit = bit * 64 + words[offset + bit].trailing_zeros() as usize;
+            depth -= 1;
+        }
+        Some(bit)
+    }
+
+    #[inline]
+    fn parent(self) -> Self {
+        let words = self.bits.div_ceil(64);
+        Self { offset: self.offset + words, bits: words }
+    }
+}
+
+/// The positions of the set bits of `word`, lowest first.
+#[inline]
+pub(crate) fn ones(mut word: u64) -> impl Iterator<Item = u32> {
+    core::iter::from_fn(move || {
+        let lowest = (word != 0).then(|| word.trailing_zeros());
+        word &= word.wrapping_sub(1);
+        lowest
+    })
+}

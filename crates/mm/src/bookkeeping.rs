@@ -1,0 +1,82 @@
+//! Cuts typed slices from the memory that a caller lends for bookkeeping.
+
+use core::mem::{self, MaybeUninit};
+
+/// No bookkeeping type is aligned to more than a cache line.
+const MAX_ALIGN: usize = 64;
+
+/// Hands out initialised slices, or only adds up their sizes.
+///
+/// A constructor runs twice, first to measure, so its size can never disagree with its layout. While
+/// measuring it gets empty slices, and must not index them.
+pub(crate) struct Carver<'a> {
+    rest: Option<&'a mut [MaybeUninit<u8>]>,
+    used_bytes: usize,
+}
+
+impl<'a> Carver<'a> {
+    /// The bytes that `build` needs, however its memory is aligned.
+    pub(crate) fn measure<R>(build: impl FnOnce(&mut Self) -> R) -> usize {
+        let mut carver = Self { rest: None, used_bytes: 0 };
+        mem::forget(build(&mut carver));
+        carver.used_bytes + MAX_ALIGN - 1
+    }
+
+    /// `memory` must have the measured size.
+    pub(crate) fn new(memory: &'a mut [MaybeUninit<u8>]) -> Self {
+        let padding = memory.as_ptr().addr().wrapping_neg() % MAX_ALIGN;
+        Self { rest: Some(&mut memory[padding..]), used_bytes: 0 }
+    }
+
+    /// `len` values, each of which may carve more. They are never dropped.
+    pub(crate) fn build<T>(
+        &mut self,
+        len: usize,
+        mut make: impl FnMut(&mut Self, usize) -> T,
+    ) -> &'a mut [T] {
+        let Some(slots) = self.reserve::<T>(len) else {
+            (0..len).for_each(|index| mem::forget(make(self, index)));
+            return &mut [];
+        };
+        for (index, slot) in slots.iter_mut().enumerate() {
+            slot.write(make(self, index));
+        }
+        // SAFETY: the loop wrote every slot.
+        unsafe { slots.assume_init_mut() }
+    }
+
+    pub(crate) fn zeroed<T: Zeroable>(&mut self, len: usize) -> &'a mut [T] {
+        let Some(slots) = self.reserve::<T>(len) else { return &mut [] };
+        // SAFETY: the write covers exactly `slots`, and all zeros is a valid `T`.
+        unsafe {
+            slots.as_mut_ptr().write_bytes(0, len);
+            slots.assume_init_mut()
+        }
+    }
+
+    fn reserve<T>(&mut self, len: usize) -> Option<&'a mut [MaybeUninit<T>]> {
+        const { assert!(align_of::<T>() <= MAX_ALIGN) };
+        let padding = self.used_bytes.wrapping_neg() % align_of::<T>();
+        let bytes = len * size_of::<T>();
+        self.used_bytes += padding + bytes;
+        let (ours, rest) = self.rest.take()?[padding..].split_at_mut(bytes);
+        self.rest = Some(rest);
+        // SAFETY: `ours` is exclusively borrowed for `'a` and has room for `len` values. It is
+        // aligned, since `new` aligned the start and `padding` the offset.
+        Some(unsafe { core::slice::from_raw_parts_mut(ours.as_mut_ptr().cast(), len) })
+    }
+}
+
+/// # Safety
+///
+/// All zero bytes must be a valid value.
+pub(crate) unsafe trait Zeroable {}
+
+// SAFETY: an integer.
+unsafe impl Zeroable for u16 {}
+// SAFETY: an integer.
+unsafe impl Zeroable for u64 {}
+// SAFETY: laid out like an integer.
+unsafe impl Zeroable for core::sync::atomic::AtomicU32 {}
+// SAFETY: `repr(u8)`, and `Pinned` is 0.
+unsafe impl Zeroable for crate::Mobility {}

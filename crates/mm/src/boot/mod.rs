@@ -1,0 +1,14 @@
+//! What the firmware says about memory, and the allocator that serves the early boot.
+//!
+//! Nothing here needs a heap, so each table has a fixed size and reports when it is full.
+
+#![forbid(unsafe_code)]
+
+mod area;
+mod map;
+mod range_set;
+mod topology;
+
+pub use area::AreaFrameAllocator;
+pub use map::{MapError, MemoryArea, MemoryMap, Reservation};
+pub use topology::{NodeId, Topology, TopologyError};

@@ -1,0 +1,164 @@
+//! Physical addresses, frames and block orders.
+
+use core::fmt;
+use core::ops::Range;
+
+/// The bytes in a frame.
+pub const FRAME_BYTES: usize = 4096;
+
+/// A physical address.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct PhysAddr(pub u64);
+
+impl fmt::Debug for PhysAddr {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:#x}", self.0)
+    }
+}
+
+/// An aligned 4 KiB of physical memory.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Frame(pub(crate) usize);
+
+impl Frame {
+    /// The frame that contains `address`.
+    #[inline]
+    pub const fn containing(address: PhysAddr) -> Self {
+        Self(address.0 as usize / FRAME_BYTES)
+    }
+
+    /// Its position, counted in frames from address 0.
+    #[inline]
+    pub const fn number(self) -> usize {
+        self.0
+    }
+
+    /// The address of its first byte.
+    #[inline]
+    pub const fn address(self) -> PhysAddr {
+        PhysAddr((self.0 * FRAME_BYTES) as u64)
+    }
+}
+
+impl fmt::Debug for Frame {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Frame({:?})", self.address())
+    }
+}
+
+/// Consecutive frames.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct FrameRange {
+    pub(crate) start: usize,
+    pub(crate) count: usize,
+}
+
+impl FrameRange {
+    /// `count` frames, from `start` on.
+    #[inline]
+    pub const fn new(start: Frame, count: usize) -> Self {
+        Self { start: start.0, count }
+    }
+
+    /// The first frame.
+    #[inline]
+    pub const fn start(self) -> Frame {
+        Frame(self.start)
+    }
+
+    /// The number of frames.
+    #[inline]
+    pub const fn count(self) -> usize {
+        self.count
+    }
+
+    /// The size in bytes.
+    #[inline]
+    pub const fn bytes(self) -> usize {
+        self.count * FRAME_BYTES
+    }
+
+    /// Each frame, in address order.
+    pub fn iter(self) -> impl DoubleEndedIterator<Item = Frame> {
+        self.numbers().map(Frame)
+    }
+
+    #[inline]
+    pub(crate) fn numbers(self) -> Range<usize> {
+        self.start..self.start + self.count
+    }
+
+    #[inline]
+    pub(crate) fn from_numbers(numbers: Range<usize>) -> Self {
+        Self { start: numbers.start, count: numbers.len() }
+    }
+}
+
+impl fmt::Debug for FrameRange {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let start = self.start * FRAME_BYTES;
+        write!(f, "{start:#x}..{:#x}", start + self.bytes())
+    }
+}
+
+/// The size of a naturally aligned block of `2^order` frames, from 4 KiB to 1 GiB.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Order(u8);
+
+impl Order {
+    /// 4 KiB.
+    pub const FRAME: Self = Self(0);
+    /// 2 MiB.
+    pub const HUGE: Self = Self(9);
+    /// 1 GiB.
+    pub const MAX: Self = Self(18);
+
+    /// The order, unless it is above [`MAX`](Self::MAX).
+    #[inline]
+    pub const fn new(order: u32) -> Option<Self> {
+        if order <= Self::MAX.get() { Some(Self(order as u8)) } else { None }
+    }
+
+    /// Every order, smallest first.
+    pub fn all() -> impl DoubleEndedIterator<Item = Self> {
+        (0..=Self::MAX.0).map(Self)
+    }
+
+    /// The exponent.
+    #[inline]
+    pub const fn get(self) -> u32 {
+        self.0 as u32
+    }
+
+    /// The frames in a block.
+    #[inline]
+    pub const fn frames(self) -> usize {
+        1 << self.0
+    }
+
+    /// The bytes in a block.
+    #[inline]
+    pub const fn bytes(self) -> usize {
+        FRAME_BYTES << self.0
+    }
+}
+
+/// Anything that hands out single frames.
+pub trait FrameAllocator {
+    /// A frame that nobody else uses, or `None` if there is none.
+    fn allocate_frame(&mut self) -> Option<Frame>;
+}
+
+/// The numbers of the frames that a range of bytes touches.
+pub(crate) fn frames_touching(bytes: Range<u64>) -> Range<usize> {
+    if bytes.is_empty() {
+        return 0..0;
+    }
+    bytes.start as usize / FRAME_BYTES..(bytes.end as usize).div_ceil(FRAME_BYTES)
+}
+
+/// What two ranges have in common; empty if nothing.
+#[inline]
+pub(crate) fn overlap(a: &Range<usize>, b: &Range<usize>) -> Range<usize> {
+    a.start.max(b.start)..a.end.min(b.end)
+}

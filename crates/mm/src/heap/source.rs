@@ -1,0 +1,121 @@
+//! Where a heap gets its memory.
+
+use core::alloc::Layout;
+use core::ops::RangeInclusive;
+use core::ptr::NonNull;
+
+use crate::NodeId;
+
+/// Supplies a heap with arenas, bookkeeping and direct mappings.
+///
+/// [`PageSource`](crate::PageSource) is the one for kernels. Sizes are multiples of 4 KiB.
+///
+/// # Safety
+///
+/// - Memory that is handed out is writable, aligned to 4 KiB, and the heap's alone until it comes
+///   back. No two addresses agree in their low 48 bits.
+/// - An arena is a power of two in size, and aligned to that.
+/// - No direct mapping lies within the span of an arena.
+/// - No method calls the heap, except that `map` and `remap` may flush and trim it.
+pub unsafe trait Source: Sync {
+    /// Whether it has any memory to give.
+    const GROWS: bool = true;
+
+    /// Whether [`give_back`](Self::give_back) takes any aligned block of an arena. If not, it gets
+    /// only whole arenas, and free space in the others goes to [`purge`](Self::purge).
+    const TAKES_PARTS_BACK: bool = true;
+
+    /// Requests larger than this go to [`map`](Self::map) before any arena is tried.
+    const MAPPING_THRESHOLD: usize = usize::MAX;
+
+    /// Memory on `node` for an arena. Both bounds are powers of two, and larger is better.
+    fn take_arena(&self, bytes: RangeInclusive<usize>, node: NodeId) -> Option<NonNull<[u8]>>;
+
+    /// Memory for the heap's own tables.
+    fn take_bookkeeping(&self, bytes: usize) -> Option<NonNull<u8>>;
+
+    /// Takes back bookkeeping, an arena, or part of one.
+    ///
+    /// # Safety
+    ///
+    /// `memory` came from this source and is no longer used.
+    unsafe fn give_back(&self, memory: NonNull<[u8]>);
+
+    /// The nodes that have memory, nearest to `from` first.
+    fn nodes_by_distance(&self, from: NodeId) -> &[NodeId] {
+        let _ = from;
+        &[NodeId::FIRST]
+    }
+
+    /// Whether to trim the heap now, after a free. `idle_bytes` is how far its use has fallen from
+    /// the highest since it was last trimmed.
+    #[inline]
+    fn wants_trim(&self, idle_bytes: usize, used_bytes: usize) -> bool {
+        let _ = (idle_bytes, used_bytes);
+        false
+    }
+
+    /// May drop the contents of free arena space, which must stay writable.
+    ///
+    /// # Safety
+    ///
+    /// `memory` is part of an arena and holds nothing of value.
+    unsafe fn purge(&self, memory: NonNull<[u8]>) {
+        let _ = memory;
+    }
+
+    /// Zeroes a new block of any size and alignment. A source may know a cheaper way than writing.
+    ///
+    /// # Safety
+    ///
+    /// `memory` is within a block that the heap is about to hand out.
+    #[inline]
+    unsafe fn zero(&self, memory: NonNull<[u8]>) {
+        // SAFETY: the block is writable and nobody else's.
+        unsafe { memory.cast::<u8>().write_bytes(0, memory.len()) };
+    }
+
+    /// A virtual range of its own for one block, at least as large and as aligned as `layout`.
+    fn map(&self, layout: Layout) -> Option<NonNull<[u8]>> {
+        let _ = layout;
+        None
+    }
+
+    /// Resizes a mapping without copying it. With `None` it is unchanged.
+    ///
+    /// # Safety
+    ///
+    /// `mapping` is what `map` or `remap` returned, and nobody uses it meanwhile.
+    unsafe fn remap(&self, mapping: NonNull<[u8]>, layout: Layout) -> Option<NonNull<[u8]>> {
+        let _ = (mapping, layout);
+        None
+    }
+
+    /// Undoes [`map`](Self::map).
+    ///
+    /// # Safety
+    ///
+    /// `mapping` is what `map` or `remap` returned, and is no longer used.
+    unsafe fn unmap(&self, mapping: NonNull<[u8]>) {
+        let _ = mapping;
+    }
+}
+
+/// The source of a heap that has one region and never grows.
+#[derive(Debug)]
+pub struct NoSource;
+
+// SAFETY: it hands out nothing.
+unsafe impl Source for NoSource {
+    const GROWS: bool = false;
+
+    fn take_arena(&self, _: RangeInclusive<usize>, _: NodeId) -> Option<NonNull<[u8]>> {
+        None
+    }
+
+    fn take_bookkeeping(&self, _: usize) -> Option<NonNull<u8>> {
+        None
+    }
+
+    unsafe fn give_back(&self, _: NonNull<[u8]>) {}
+}

@@ -1,0 +1,178 @@
+//! A spin lock that is safe against interrupts and says who holds it.
+
+use core::marker::PhantomData;
+use core::ops::{Deref, DerefMut};
+use core::sync::atomic::{AtomicU16, AtomicU64, Ordering::Relaxed};
+
+use spin::mutex::{SpinMutex, SpinMutexGuard};
+
+use crate::{CpuId, Platform};
+
+const NOBODY: u16 = u16::MAX;
+
+/// A named spin lock that masks interrupts while it is held.
+///
+/// Each guard restores the interrupt state that it found, so locks nest; drop guards in the reverse
+/// order of locking.
+pub struct Lock<T, P> {
+    name: &'static str,
+    // Only the holder writes these three, so they need no read-modify-write.
+    holder: AtomicU16,
+    acquisitions: AtomicU64,
+    contended_spins: AtomicU64,
+    #[cfg(loom)]
+    shadow: crate::sync::shadow::Shadow,
+    mutex: SpinMutex<T>,
+    platform: PhantomData<fn() -> P>,
+}
+
+/// A lock's counters.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct LockStats {
+    /// The lock's name. Locks with the same job share one.
+    pub name: &'static str,
+    /// The CPU that holds it now.
+    pub holder: Option<CpuId>,
+    /// How often it was taken.
+    pub acquisitions: u64,
+    /// Turns of the waiting loop, over all acquisitions.
+    pub contended_spins: u64,
+}
+
+impl<T, P: Platform> Lock<T, P> {
+    /// An unlocked lock.
+    pub const fn new(name: &'static str, value: T) -> Self {
+        Self {
+            name,
+            holder: AtomicU16::new(NOBODY),
+            acquisitions: AtomicU64::new(0),
+            contended_spins: AtomicU64::new(0),
+            #[cfg(loom)]
+            shadow: crate::sync::shadow::Shadow::new(),
+            mutex: SpinMutex::new(value),
+            platform: PhantomData,
+        }
+    }
+
+    /// Masks interrupts and waits for the lock.
+    ///
+    /// # Panics
+    ///
+    /// With the lock's name, if the calling CPU holds it already.
+    #[inline]
+    pub fn lock(&self) -> LockGuard<'_, T, P> {
+        let interrupts = Masked::new();
+        #[cfg(loom)]
+        let shadow = self.shadow.lock();
+        let value = self.mutex.try_lock().unwrap_or_else(|| self.wait());
+        self.holder.store(P::cpu().map_or(NOBODY, |cpu| cpu.index() as u16), Relaxed);
+        self.acquisitions.store(self.acquisitions.load(Relaxed) + 1, Relaxed);
+        LockGuard {
+            holder: &self.holder,
+            value,
+            #[cfg(loom)]
+            _shadow: shadow,
+            _interrupts: interrupts,
+        }
+    }
+
+    #[cold]
+    fn wait(&self) -> SpinMutexGuard<'_, T> {
+        if let Some(cpu) = P::cpu().filter(|&cpu| self.stats().holder == Some(cpu)) {
+            panic!(
+                "lock \"{}\" is already held by CPU {}, which locked it again",
+                self.name,
+                cpu.index()
+            );
+        }
+        let mut spins = 0;
+        loop {
+            spins += 1;
+            P::relax();
+            if !self.mutex.is_locked()
+                && let Some(value) = self.mutex.try_lock()
+            {
+                self.contended_spins.store(self.contended_spins.load(Relaxed) + spins, Relaxed);
+                return value;
+            }
+        }
+    }
+
+    /// Unlocks without a guard, as a panic handler must once it has stopped the other CPUs.
+    /// Interrupts are left as they are.
+    ///
+    /// # Safety
+    ///
+    /// Whoever holds the lock will neither use nor drop its guard.
+    pub unsafe fn force_unlock(&self) {
+        self.holder.store(NOBODY, Relaxed);
+        // SAFETY: passed on from the caller.
+        unsafe { self.mutex.force_unlock() };
+    }
+
+    /// The counters, read without locking.
+    pub fn stats(&self) -> LockStats {
+        LockStats {
+            name: self.name,
+            holder: u8::try_from(self.holder.load(Relaxed)).ok().map(CpuId::new),
+            acquisitions: self.acquisitions.load(Relaxed),
+            contended_spins: self.contended_spins.load(Relaxed),
+        }
+    }
+}
+
+/// Access to a [`Lock`]'s value. Dropping it unlocks, then restores interrupts.
+pub struct LockGuard<'a, T, P: Platform> {
+    holder: &'a AtomicU16,
+    // Fields drop in this order.
+    value: SpinMutexGuard<'a, T>,
+    #[cfg(loom)]
+    _shadow: crate::sync::shadow::Held<'a>,
+    _interrupts: Masked<P>,
+}
+
+impl<T, P: Platform> Drop for LockGuard<'_, T, P> {
+    #[inline]
+    fn drop(&mut self) {
+        self.holder.store(NOBODY, Relaxed);
+    }
+}
+
+impl<T, P: Platform> Deref for LockGuard<'_, T, P> {
+    type Target = T;
+
+    #[inline]
+    fn deref(&self) -> &T {
+        &self.value
+    }
+}
+
+impl<T, P: Platform> DerefMut for LockGuard<'_, T, P> {
+    #[inline]
+    fn deref_mut(&mut self) -> &mut T {
+        &mut self.value
+    }
+}
+
+/// Interrupts are masked on this CPU. The raw pointer keeps it from being sent to another.
+struct Masked<P: Platform> {
+    were_enabled: bool,
+    platform: PhantomData<*const P>,
+}
+
+impl<P: Platform> Masked<P> {
+    #[inline]
+    fn new() -> Self {
+        Self { were_enabled: P::mask_interrupts(), platform: PhantomData }
+    }
+}
+
+impl<P: Platform> Drop for Masked<P> {
+    #[inline]
+    fn drop(&mut self) {
+        if self.were_enabled {
+            P::unmask_interrupts();
+        }
+    }
+}

@@ -1,0 +1,118 @@
+//! Enabling, disabling and asking about frames.
+
+#![forbid(unsafe_code)]
+
+use core::ops::Range;
+
+use super::{PageAllocator, PageError};
+use crate::frame::frames_touching;
+use crate::{Frame, NodeId, PhysAddr, Platform};
+
+/// What a frame is to the page allocator.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum FrameState {
+    /// The memory map does not call it usable.
+    NotRam,
+    /// It was reserved before the page allocator took over.
+    Reserved,
+    /// It can be allocated.
+    Free,
+    /// It is allocated.
+    InUse,
+    /// It will not be handed out.
+    Disabled,
+    /// It is allocated, and will be disabled once it is freed.
+    DisabledInUse,
+}
+
+impl FrameState {
+    /// Whether the frame may be handed out, now or after it is freed.
+    pub fn is_enabled(self) -> bool {
+        matches!(self, Self::Free | Self::InUse)
+    }
+
+    /// Whether somebody has the frame. That includes a reserved one.
+    pub fn is_allocated(self) -> bool {
+        matches!(self, Self::InUse | Self::DisabledInUse | Self::Reserved)
+    }
+}
+
+impl<P: Platform> PageAllocator<'_, P> {
+    /// Stops handing out every frame that the range touches. For a frame in use, that takes effect
+    /// when it is freed; until then, all CPUs bypass their lists. Frames that are reserved or not
+    /// RAM are passed over.
+    pub fn disable(&self, address: PhysAddr, bytes: usize) {
+        let _pause = self.pause_lists();
+        for (span, share) in self.spans_in(touched(address, bytes)) {
+            let mut pool = self.pool(span.node, span.zone).lock();
+            self.pauses.add(pool.extents[span.slot].disable(share));
+        }
+    }
+
+    /// Undoes [`disable`](Self::disable) for every frame that the range touches. All of them must be
+    /// RAM. Reserved frames stay reserved.
+    pub fn enable(&self, address: PhysAddr, bytes: usize) -> Result<(), PageError> {
+        let frames = touched(address, bytes);
+        self.ensure_ram(frames.clone())?;
+        for (span, share) in self.spans_in(frames) {
+            let mut pool = self.pool(span.node, span.zone).lock();
+            self.settle_pending(pool.extents[span.slot].enable(share));
+        }
+        Ok(())
+    }
+
+    /// The state of the frame at `address`. A frame in a CPU's list is free; to tell, this empties
+    /// the lists.
+    pub fn query(&self, address: PhysAddr) -> FrameState {
+        let frame = Frame::containing(address).number();
+        match self.span_of(frame) {
+            Some(span) => {
+                let _pause = self.pause_lists();
+                self.pool(span.node, span.zone).lock().extents[span.slot].state(frame)
+            }
+            None if self.ensure_ram(frame..frame + 1).is_ok() => FrameState::Reserved,
+            None => FrameState::NotRam,
+        }
+    }
+
+    /// The node of a frame that this allocator manages.
+    pub fn node_of(&self, frame: Frame) -> Option<NodeId> {
+        self.span_of(frame.number()).map(|span| span.node)
+    }
+
+    fn ensure_ram(&self, frames: Range<usize>) -> Result<(), PageError> {
+        let run =
+            self.usable.iter().map(|run| run.numbers()).find(|run| run.contains(&frames.start));
+        match run.map_or(frames.start, |run| run.end) {
+            hole if hole < frames.end => Err(PageError::NotRam(Frame(hole).address())),
+            _ => Ok(()),
+        }
+    }
+
+    /// The lists must be paused.
+    pub(super) fn ensure_in_use(&self, frames: Range<usize>) -> Result<(), PageError> {
+        self.ensure_ram(frames.clone())?;
+        let not_allocated = |frame| Err(PageError::NotAllocated(Frame(frame).address()));
+        let mut next = frames.start;
+        for (span, share) in self.spans_in(frames.clone()) {
+            if share.start != next {
+                break;
+            }
+            next = share.end;
+            if let Some(unused) =
+                self.pool(span.node, span.zone).lock().extents[span.slot].find_unused(share)
+            {
+                return not_allocated(unused);
+            }
+        }
+        if next == frames.end { Ok(()) } else { not_allocated(next) }
+    }
+}
+
+fn touched(address: PhysAddr, bytes: usize) -> Range<usize> {
+    let frames = frames_touching(address.0..address.0.saturating_add(bytes as u64));
+    // The very last byte of the address space would otherwise be an empty range.
+    let first = Frame::containing(address).number();
+    if bytes != 0 && frames.is_empty() { first..first + 1 } else { frames }
+}

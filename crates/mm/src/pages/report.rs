@@ -1,0 +1,111 @@
+//! The page allocator's figures, and the check of its invariants.
+
+#![forbid(unsafe_code)]
+
+use core::sync::atomic::Ordering::Relaxed;
+
+use super::lists::FrameList;
+use super::{PageAllocator, Zone};
+use crate::{Corruption, FRAME_BYTES, LockStats, NodeId, Order, Platform};
+
+/// Where every usable frame is. On an idle machine, `usable_frames` is the sum of the reserved, free,
+/// in-use and disabled frames.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct PageStats {
+    /// Whole frames that the firmware calls usable.
+    pub usable_frames: usize,
+    /// Reserved in the memory map.
+    pub reserved_frames: usize,
+    /// Ready to be allocated, cached ones included.
+    pub free_frames: usize,
+    /// The free frames that are in per-CPU lists.
+    pub cached_frames: usize,
+    /// Allocated, including all that the heap holds.
+    pub in_use_frames: usize,
+    /// Disabled and not in use.
+    pub disabled_frames: usize,
+    /// How often a CPU that was short emptied another CPU's list.
+    pub steals: u64,
+    /// The size of the allocator's tables.
+    pub bookkeeping_bytes: usize,
+}
+
+/// One zone of one node. Frames in per-CPU lists do not count as free here; see
+/// [`PageAllocator::flush`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct ZoneStats {
+    /// The node.
+    pub node: NodeId,
+    /// The zone.
+    pub zone: Zone,
+    /// The frames that the allocator manages there.
+    pub managed_frames: usize,
+    /// How many of them are free.
+    pub free_frames: usize,
+    /// The number of free blocks, indexed by order.
+    pub free_blocks: [usize; Order::MAX.get() as usize + 1],
+}
+
+impl<P: Platform> PageAllocator<'_, P> {
+    /// Counts the frames.
+    pub fn stats(&self) -> PageStats {
+        let usable_frames = self.usable.iter().map(|run| run.count()).sum();
+        let cached_frames = self.lists.iter().map(FrameList::cached_frames).sum();
+        let mut stats = PageStats {
+            usable_frames,
+            reserved_frames: usable_frames - self.managed_frames(),
+            free_frames: cached_frames,
+            cached_frames,
+            steals: self.steals.load(Relaxed),
+            bookkeeping_bytes: self.bookkeeping_bytes,
+            ..PageStats::default()
+        };
+        for pool in self.pools {
+            for extent in &*pool.lock().extents {
+                stats.free_frames += extent.buddy.free_units();
+                stats.in_use_frames += extent.in_use;
+                stats.disabled_frames += extent.parked_frames;
+            }
+        }
+        stats.in_use_frames = stats.in_use_frames.saturating_sub(cached_frames);
+        stats
+    }
+
+    pub(crate) fn managed_frames(&self) -> usize {
+        self.spans.iter().map(|span| span.frames.len()).sum()
+    }
+
+    /// Each zone that has memory, node by node. No lock is held between items.
+    pub fn zones(&self) -> impl Iterator<Item = ZoneStats> {
+        let all = NodeId::all().flat_map(|node| Zone::ALL.map(|zone| (node, zone)));
+        all.filter(|&(node, zone)| self.has_memory(node, zone)).map(|(node, zone)| {
+            let pool = self.pool(node, zone).lock();
+            let free_frames = pool.free_frames();
+            let mut stats =
+                ZoneStats { node, zone, managed_frames: 0, free_frames, free_blocks: [0; _] };
+            for extent in &*pool.extents {
+                stats.managed_frames += extent.buddy.units().len();
+                let totals = stats.free_blocks.iter_mut();
+                totals.zip(extent.buddy.free_blocks()).for_each(|(total, blocks)| *total += blocks);
+            }
+            stats
+        })
+    }
+
+    /// Every lock. The shared ones that per-CPU lists spare are named `page pool`.
+    pub fn locks(&self) -> impl Iterator<Item = LockStats> {
+        (self.pools.iter().map(|pool| pool.stats()))
+            .chain(self.lists.iter().map(|list| list.cache.lock_stats()))
+            .chain([self.compacting.stats()])
+    }
+
+    /// Empties the per-CPU lists and checks every invariant. Other CPUs may go on allocating.
+    pub fn check(&self) -> Result<(), Corruption> {
+        let _pause = self.pause_lists();
+        (self.pools.iter())
+            .try_for_each(|pool| pool.lock().extents.iter().try_for_each(|extent| extent.check()))
+            .map_err(|corruption| corruption.in_units_of(FRAME_BYTES))
+    }
+}

@@ -1,0 +1,157 @@
+//! What the allocators need to know about the machine that they run on.
+
+use crate::sync::{Ordering, fence};
+use crate::trace::{CallSite, Event};
+use crate::{FrameRange, NodeId};
+
+/// The number of a CPU, or of a thread on a hosted platform.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct CpuId(u8);
+
+impl CpuId {
+    /// How many CPUs can have caches of their own.
+    pub const LIMIT: usize = 256;
+
+    /// CPU number `index`. Number CPUs from 0, without gaps.
+    #[inline]
+    pub const fn new(index: u8) -> Self {
+        Self(index)
+    }
+
+    /// The number, for indexing.
+    #[inline]
+    pub const fn index(self) -> usize {
+        self.0 as usize
+    }
+}
+
+/// The allocators' view of CPUs and interrupts.
+///
+/// Only [`cpu`](Self::cpu) is required. Add the interrupt pair before a handler allocates, and the
+/// fence pair for full speed.
+///
+/// ```
+/// use cleave_mm::{CpuId, Platform};
+///
+/// struct OneCpu;
+///
+/// // SAFETY: this kernel runs on one CPU and never preempts.
+/// unsafe impl Platform for OneCpu {
+///     fn cpu() -> Option<CpuId> {
+///         Some(CpuId::new(0))
+///     }
+///     // With no other CPU, there is nobody to order against.
+///     fn fence_fast_path() {}
+///     fn fence_cpu(_: CpuId) {}
+/// }
+/// ```
+///
+/// # Safety
+///
+/// - Between [`pin`](Self::pin) and [`unpin`](Self::unpin), and while interrupts are masked, `cpu`
+///   keeps its value, and only interrupt handlers of the caller's own CPU see that value too.
+/// - The two fences are overridden together or not at all, and keep the promise of
+///   [`fence_cpu`](Self::fence_cpu).
+/// - No method allocates.
+pub unsafe trait Platform: 'static {
+    /// The calling CPU. With `None` the caller has no cache and takes a lock for every request.
+    fn cpu() -> Option<CpuId>;
+
+    /// The NUMA node of the calling CPU.
+    #[inline]
+    fn node() -> NodeId {
+        NodeId::FIRST
+    }
+
+    /// Keeps the caller on its CPU until [`unpin`](Self::unpin). Calls nest. Only a kernel that
+    /// preempts kernel code needs it.
+    #[inline]
+    fn pin() {}
+
+    /// Undoes one [`pin`](Self::pin).
+    #[inline]
+    fn unpin() {}
+
+    /// Masks interrupts, and returns whether they were enabled.
+    #[inline]
+    fn mask_interrupts() -> bool {
+        false
+    }
+
+    /// Enables interrupts again, after [`mask_interrupts`](Self::mask_interrupts) returned true.
+    #[inline]
+    fn unmask_interrupts() {}
+
+    /// Whether an interrupt handler is running. Compaction never runs in one.
+    #[inline]
+    fn in_interrupt() -> bool {
+        false
+    }
+
+    /// Called in a loop while waiting for a lock.
+    #[inline]
+    fn relax() {
+        core::hint::spin_loop();
+    }
+
+    /// The cheap half of an asymmetric fence, run by every allocation from a per-CPU cache.
+    /// Make it empty if you implement [`fence_cpu`](Self::fence_cpu).
+    #[inline]
+    fn fence_fast_path() {
+        fence(Ordering::SeqCst);
+    }
+
+    /// The costly half, run before taking from another CPU's cache. It returns once both the caller
+    /// and `cpu` have executed a full memory barrier, even if `cpu` has interrupts masked: an NMI in
+    /// a kernel, `membarrier` on Linux.
+    #[inline]
+    fn fence_cpu(cpu: CpuId) {
+        let _ = cpu;
+        fence(Ordering::SeqCst);
+    }
+
+    /// Receives each event while tracing is on, possibly under the allocators' locks.
+    /// [`Log`](crate::trace::Log) turns events into the text that `cleave trace` reads.
+    #[inline]
+    fn trace(event: &Event<'_>) {
+        let _ = event;
+    }
+
+    /// The caller's return addresses, for traces and checked mode.
+    #[inline]
+    fn call_site() -> CallSite {
+        CallSite::default()
+    }
+
+    /// Fills frames with junk in checked mode, since the page allocator never touches them itself.
+    ///
+    /// # Safety
+    ///
+    /// Nothing else uses `frames`.
+    #[inline]
+    unsafe fn fill_frames(frames: FrameRange, junk: u8) {
+        let _ = (frames, junk);
+    }
+}
+
+/// The platform that assumes nothing: right on any number of CPUs or threads, without per-CPU
+/// caches. It masks no interrupts, so handlers must not allocate.
+#[derive(Debug)]
+pub struct Portable;
+
+// SAFETY: it names no CPU, and keeps the default fences.
+unsafe impl Platform for Portable {
+    #[inline]
+    fn cpu() -> Option<CpuId> {
+        None
+    }
+}
+
+/// Runs `work` with the caller held on its CPU; gives `None` if it has no CPU number.
+#[inline(always)]
+pub(crate) fn on_this_cpu<P: Platform, R>(work: impl FnOnce(CpuId) -> Option<R>) -> Option<R> {
+    P::pin();
+    let result = P::cpu().and_then(work);
+    P::unpin();
+    result
+}

@@ -1,0 +1,38 @@
+//! The primitives that `loom` swaps for its own, so that it checks the code that ships.
+
+pub(crate) use core::sync::atomic::Ordering;
+#[cfg(not(loom))]
+pub(crate) use core::sync::atomic::{AtomicBool, AtomicI32, AtomicUsize, fence};
+
+#[cfg(loom)]
+pub(crate) use loom::sync::atomic::{AtomicBool, AtomicI32, AtomicUsize, fence};
+
+/// Shows `loom` a lock that it could not see, since `spin` uses the real atomics.
+#[cfg(loom)]
+pub(crate) mod shadow {
+    extern crate std;
+
+    use loom::cell::UnsafeCell;
+    use loom::sync::{Mutex, MutexGuard};
+
+    /// Made on first use, because `Lock::new` is `const` and loom's constructors are not.
+    pub(crate) struct Shadow(std::sync::OnceLock<(Mutex<()>, UnsafeCell<()>)>);
+
+    // SAFETY: the cell holds nothing; it only lets loom report two holders at once.
+    unsafe impl Sync for Shadow {}
+
+    pub(crate) struct Held<'a>(#[expect(dead_code)] MutexGuard<'a, ()>);
+
+    impl Shadow {
+        pub(crate) const fn new() -> Self {
+            Self(std::sync::OnceLock::new())
+        }
+
+        pub(crate) fn lock(&self) -> Held<'_> {
+            let (mutex, data) = self.0.get_or_init(|| (Mutex::new(()), UnsafeCell::new(())));
+            let held = Held(mutex.lock().unwrap());
+            data.with_mut(|_| ());
+            held
+        }
+    }
+}
