@@ -1,0 +1,168 @@
+//! C's rules for sizes, alignments and errors, laid over the heap's calls.
+
+use core::alloc::Layout;
+use core::ffi::{c_int, c_void};
+use core::marker::PhantomData;
+use core::ptr::{self, NonNull};
+
+use cleave_mm::{FRAME_BYTES as PAGE_BYTES, Heap, NotAllocated, Platform, Source};
+
+use crate::Host;
+
+/// The alignment of `max_align_t`, which every block has.
+const LEAST_ALIGN: usize = 16;
+const ENOMEM: c_int = 12;
+const EINVAL: c_int = 22;
+
+/// The header's `struct cleave_heap_stats`.
+#[repr(C)]
+pub struct Stats {
+    arenas: usize,
+    arena_bytes: usize,
+    live_bytes: usize,
+    free_bytes: usize,
+    mappings: usize,
+    mapped_bytes: usize,
+}
+
+/// The bodies of the functions that [`export_malloc!`](crate::export_malloc) defines.
+pub struct Family<'a, P, S, H>(&'a Heap<P, S>, PhantomData<H>);
+
+#[allow(missing_docs, reason = "the header describes them")]
+impl<'a, P: Platform, S: Source, H: Host> Family<'a, P, S, H> {
+    #[inline(always)]
+    pub fn new(heap: &'a Heap<P, S>) -> Self {
+        Self(heap, PhantomData)
+    }
+
+    #[inline(always)]
+    pub fn malloc(self, size: usize) -> *mut c_void {
+        Self::or_out_of_memory(self.allocate(size, LEAST_ALIGN))
+    }
+
+    #[inline]
+    pub fn calloc(self, count: usize, size: usize) -> *mut c_void {
+        let layout = layout(count.saturating_mul(size), LEAST_ALIGN);
+        Self::or_out_of_memory(layout.and_then(|layout| self.0.allocate_zeroed(layout)))
+    }
+
+    /// # Safety
+    ///
+    /// If a block starts at `block`, it is live and is not used again.
+    #[inline(always)]
+    pub unsafe fn free(self, block: *mut c_void) {
+        if let Some(block) = NonNull::new(block.cast()) {
+            // SAFETY: passed on from the caller.
+            unsafe { self.0.free(block) }.unwrap_or_else(|error| Self::refuse("free", error));
+        }
+    }
+
+    /// # Safety
+    ///
+    /// As for [`free`](Self::free), unless the call fails.
+    #[inline]
+    pub unsafe fn realloc(self, block: *mut c_void, size: usize) -> *mut c_void {
+        let Some(block) = NonNull::new(block.cast()) else {
+            return self.malloc(size);
+        };
+        // SAFETY: the block is the caller's, and the heap takes its usable size for its size.
+        unsafe {
+            let usable =
+                self.0.usable_size(block).unwrap_or_else(|error| Self::refuse("realloc", error));
+            let old = Layout::from_size_align_unchecked(usable, LEAST_ALIGN);
+            if size == 0 {
+                self.0.deallocate(block, old);
+                return ptr::null_mut();
+            }
+            Self::or_out_of_memory(self.0.reallocate(block, old, size))
+        }
+    }
+
+    /// # Safety
+    ///
+    /// `result` is valid for writing.
+    pub unsafe fn posix_memalign(
+        self,
+        result: *mut *mut c_void,
+        align: usize,
+        size: usize,
+    ) -> c_int {
+        if !align.is_power_of_two() || align < size_of::<*mut c_void>() {
+            return EINVAL;
+        }
+        let Some(block) = self.allocate(size, align) else {
+            return ENOMEM;
+        };
+        // SAFETY: passed on from the caller.
+        unsafe { result.write(block.as_ptr().cast()) };
+        0
+    }
+
+    #[inline(never)]
+    pub fn aligned_alloc(self, align: usize, size: usize) -> *mut c_void {
+        if !align.is_power_of_two() {
+            return Self::fail(EINVAL);
+        }
+        Self::or_out_of_memory(self.allocate(size, align))
+    }
+
+    pub fn valloc(self, size: usize) -> *mut c_void {
+        self.aligned_alloc(PAGE_BYTES, size)
+    }
+
+    pub fn pvalloc(self, size: usize) -> *mut c_void {
+        self.valloc(size.max(1).div_ceil(PAGE_BYTES).saturating_mul(PAGE_BYTES))
+    }
+
+    /// # Safety
+    ///
+    /// If a block starts at `block`, it is live.
+    pub unsafe fn usable_size(self, block: *mut c_void) -> usize {
+        NonNull::new(block.cast()).map_or(0, |block| {
+            // SAFETY: passed on from the caller.
+            unsafe { self.0.usable_size(block) }
+                .unwrap_or_else(|error| Self::refuse("malloc_usable_size", error))
+        })
+    }
+
+    pub fn stats(self) -> Stats {
+        let stats = self.0.stats();
+        Stats {
+            arenas: stats.arenas,
+            arena_bytes: stats.arena_bytes,
+            live_bytes: stats.live_bytes,
+            free_bytes: stats.free_bytes,
+            mappings: stats.mappings,
+            mapped_bytes: stats.mapped_bytes,
+        }
+    }
+
+    #[inline(always)]
+    fn allocate(self, size: usize, align: usize) -> Option<NonNull<u8>> {
+        self.0.allocate(layout(size, align)?)
+    }
+
+    #[inline(always)]
+    fn or_out_of_memory(block: Option<NonNull<u8>>) -> *mut c_void {
+        block.map_or_else(|| Self::fail(ENOMEM), |block| block.as_ptr().cast())
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn fail(code: c_int) -> *mut c_void {
+        H::set_errno(code);
+        ptr::null_mut()
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn refuse(function: &str, error: NotAllocated) -> ! {
+        H::abort(format_args!("{function}(): {error}"))
+    }
+}
+
+/// A request for no bytes gets a block of its own all the same. None exceeds `PTRDIFF_MAX`.
+#[inline(always)]
+fn layout(size: usize, align: usize) -> Option<Layout> {
+    Layout::from_size_align(size.max(1), align.max(LEAST_ALIGN)).ok()
+}

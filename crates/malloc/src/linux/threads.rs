@@ -1,0 +1,137 @@
+//! Threads in the role of CPUs.
+
+use core::ffi::c_void;
+use core::ptr;
+use core::sync::atomic::{Ordering::SeqCst, fence};
+
+use cleave_mm::{CpuId, Platform};
+use spin::Once;
+
+use super::local::{NUMBER, UNASKED, WAITS};
+use super::process::{Process, keeping_errno};
+use super::{barrier, numbers};
+use crate::Host;
+
+/// What [`NUMBER`] holds in a thread that found none, or has handed its own back.
+const NO_NUMBER: usize = CpuId::LIMIT;
+
+/// A waiter spins, then yields, and at last sleeps, since a yield never lets a holder of lower
+/// priority run.
+const SPINS: usize = 100;
+const SPINS_AND_YIELDS: usize = SPINS + 100;
+const NAP: libc::timespec = libc::timespec { tv_sec: 0, tv_nsec: 50_000 };
+
+/// The key whose destructor tells of a thread's end, or `None` if threads cannot have caches here.
+static EXIT_KEY: Once<Option<libc::pthread_key_t>> = Once::new();
+static RETIRE: Once<fn(CpuId)> = Once::new();
+
+/// The [`Platform`] of a Linux process, for any number of heaps and page allocators.
+///
+/// A thread takes a number at its first request and hands it back when it ends; the next thread
+/// with that number inherits its caches. Beyond 256 threads at once, and late in a thread's exit,
+/// there is no number and requests take locks. Signal handlers must not allocate.
+#[derive(Debug)]
+pub struct Threads;
+
+impl Threads {
+    /// Has `retire` called before a number changes hands, in a thread that holds that number and
+    /// no lock. Only the first call counts.
+    pub fn on_exit(retire: fn(CpuId)) {
+        RETIRE.call_once(|| retire);
+    }
+
+    /// Lets new threads have the numbers of those that a `fork` left behind.
+    ///
+    /// # Safety
+    ///
+    /// The caller is the only thread of a new child, and [`on_exit`](Self::on_exit) retires the
+    /// caches of everything that runs on this platform.
+    pub unsafe fn forget_others() {
+        numbers::abandon_all_but(number());
+    }
+}
+
+// SAFETY: a number has one holder at a time and changes only between heap calls. `fence_cpu`
+// returns only after a barrier on every thread. Nothing here uses a heap that holds a lock.
+unsafe impl Platform for Threads {
+    #[inline(always)]
+    fn cpu() -> Option<CpuId> {
+        number().or_else(enrol)
+    }
+
+    /// Comes before every lock. Enrolling may use the C library's heap, which may be this one, so
+    /// it must not be left to the `cpu` call that follows the locking.
+    #[inline]
+    fn mask_interrupts() -> bool {
+        Self::cpu();
+        WAITS.set(0);
+        false
+    }
+
+    fn relax() {
+        let waits = WAITS.get();
+        WAITS.set(waits + 1);
+        match waits {
+            ..SPINS => core::hint::spin_loop(),
+            // SAFETY: it touches no memory.
+            SPINS..SPINS_AND_YIELDS => _ = keeping_errno(|| unsafe { libc::sched_yield() }),
+            // SAFETY: it only reads `NAP`. Unlike `nanosleep`, it is no cancellation point.
+            _ => _ = keeping_errno(|| unsafe { libc::syscall(libc::SYS_nanosleep, &NAP, 0usize) }),
+        }
+    }
+
+    #[inline(always)]
+    fn fence_fast_path() {}
+
+    fn fence_cpu(cpu: CpuId) {
+        fence(SeqCst);
+        // Whoever takes a free number from now on passes a barrier in doing so.
+        if numbers::is_taken(cpu) && barrier::on_all_threads().is_none() {
+            Process::abort(format_args!("membarrier and sched_setaffinity are no longer allowed"));
+        }
+    }
+}
+
+#[inline(always)]
+fn number() -> Option<CpuId> {
+    u8::try_from(NUMBER.get()).ok().map(CpuId::new)
+}
+
+#[cold]
+#[inline(never)]
+fn enrol() -> Option<CpuId> {
+    if NUMBER.get() != UNASKED {
+        return None;
+    }
+    // Until we are done, a request that comes back here goes without a cache.
+    NUMBER.set(NO_NUMBER);
+    keeping_errno(|| {
+        let key = (*EXIT_KEY.call_once(create_exit_key))?;
+        // SAFETY: the key is live. Any value but null makes its destructor run.
+        (unsafe { libc::pthread_setspecific(key, ptr::dangling()) } == 0).then_some(())?;
+        let cpu = numbers::take_free().or_else(|| numbers::take_abandoned().inspect(retire))?;
+        NUMBER.set(cpu.index());
+        Some(cpu)
+    })
+}
+
+fn create_exit_key() -> Option<libc::pthread_key_t> {
+    let mut key = 0;
+    // SAFETY: `key` is ours to write.
+    (barrier::prepare() && unsafe { libc::pthread_key_create(&mut key, Some(leave)) } == 0)
+        .then_some(key)
+}
+
+extern "C" fn leave(_: *mut c_void) {
+    let own = number().inspect(retire);
+    NUMBER.set(NO_NUMBER);
+    if let Some(cpu) = own {
+        numbers::hand_back(cpu);
+    }
+}
+
+fn retire(cpu: &CpuId) {
+    if let Some(retire) = RETIRE.get() {
+        retire(*cpu);
+    }
+}
