@@ -11,6 +11,7 @@ use crate::Host;
 
 /// The alignment of `max_align_t`, which every block has.
 const LEAST_ALIGN: usize = 16;
+const LARGEST_COMMON_BYTES: usize = 64 << 10;
 const ENOMEM: c_int = 12;
 const EINVAL: c_int = 22;
 
@@ -37,6 +38,10 @@ impl<'a, P: Platform, S: Source, H: Host> Family<'a, P, S, H> {
 
     #[inline(always)]
     pub fn malloc(self, size: usize) -> *mut c_void {
+        // One test here spares the common sizes the tests for 0 and for overflow.
+        if !(1..=LARGEST_COMMON_BYTES).contains(&size) {
+            return self.aligned_alloc(LEAST_ALIGN, size);
+        }
         Self::or_out_of_memory(self.allocate(size, LEAST_ALIGN))
     }
 

@@ -27,7 +27,7 @@ static RETIRE: Once<fn(CpuId)> = Once::new();
 
 /// The [`Platform`] of a Linux process, for any number of heaps and page allocators.
 ///
-/// A thread takes a number at its first request and hands it back when it ends; the next thread
+/// A thread takes a number with its first lock and hands it back when it ends; the next thread
 /// with that number inherits its caches. Beyond 256 threads at once, and late in a thread's exit,
 /// there is no number and requests take locks. Signal handlers must not allocate.
 #[derive(Debug)]
@@ -47,7 +47,7 @@ impl Threads {
     /// The caller is the only thread of a new child, and [`on_exit`](Self::on_exit) retires the
     /// caches of everything that runs on this platform.
     pub unsafe fn forget_others() {
-        numbers::abandon_all_but(number());
+        numbers::abandon_all_but(Self::cpu());
     }
 }
 
@@ -56,14 +56,16 @@ impl Threads {
 unsafe impl Platform for Threads {
     #[inline(always)]
     fn cpu() -> Option<CpuId> {
-        number().or_else(enrol)
+        u8::try_from(NUMBER.get()).ok().map(CpuId::new)
     }
 
-    /// Comes before every lock. Enrolling may use the C library's heap, which may be this one, so
-    /// it must not be left to the `cpu` call that follows the locking.
+    /// Comes before every lock, and a thread without a number soon takes one. Enrolling here keeps
+    /// it out of the fast path, and lets it use the C library's heap, which may be this one.
     #[inline]
     fn mask_interrupts() -> bool {
-        Self::cpu();
+        if NUMBER.get() == UNASKED {
+            enrol();
+        }
         WAITS.set(0);
         false
     }
@@ -92,17 +94,9 @@ unsafe impl Platform for Threads {
     }
 }
 
-#[inline(always)]
-fn number() -> Option<CpuId> {
-    u8::try_from(NUMBER.get()).ok().map(CpuId::new)
-}
-
 #[cold]
 #[inline(never)]
-fn enrol() -> Option<CpuId> {
-    if NUMBER.get() != UNASKED {
-        return None;
-    }
+fn enrol() {
     // Until we are done, a request that comes back here goes without a cache.
     NUMBER.set(NO_NUMBER);
     keeping_errno(|| {
@@ -111,8 +105,8 @@ fn enrol() -> Option<CpuId> {
         (unsafe { libc::pthread_setspecific(key, ptr::dangling()) } == 0).then_some(())?;
         let cpu = numbers::take_free().or_else(|| numbers::take_abandoned().inspect(retire))?;
         NUMBER.set(cpu.index());
-        Some(cpu)
-    })
+        Some(())
+    });
 }
 
 fn create_exit_key() -> Option<libc::pthread_key_t> {
@@ -123,7 +117,7 @@ fn create_exit_key() -> Option<libc::pthread_key_t> {
 }
 
 extern "C" fn leave(_: *mut c_void) {
-    let own = number().inspect(retire);
+    let own = Threads::cpu().inspect(retire);
     NUMBER.set(NO_NUMBER);
     if let Some(cpu) = own {
         numbers::hand_back(cpu);

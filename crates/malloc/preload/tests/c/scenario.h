@@ -1,0 +1,40 @@
+/* The C files here make one program, which runs the scenario that its argument names. */
+
+#define _GNU_SOURCE
+#include <cleave_malloc.h>
+#include <errno.h>
+#include <pthread.h>
+#include <stdatomic.h>
+#include <stdint.h>
+#include <stdio.h>
+#include <string.h>
+#include <sys/wait.h>
+#include <unistd.h>
+
+/* Null unless the library is preloaded. */
+#pragma weak cleave_malloc_stats
+
+#define KIB ((size_t)1 << 10)
+#define MIB ((size_t)1 << 20)
+#define COUNT(array) (sizeof(array) / sizeof *(array))
+
+#define CHECK(condition)                                                                           \
+    do {                                                                                           \
+        if (!(condition)) {                                                                        \
+            dprintf(2, "%s:%d: %s\n", __FILE__, __LINE__, #condition);                             \
+            _exit(1);                                                                              \
+        }                                                                                          \
+    } while (0)
+
+/* Defines a scenario, which `main.c` finds by its name. */
+#define SCENARIO(name) void scenario_##name(void)
+
+int cleave_malloc_stress(uint64_t seed, uint32_t operations);
+
+size_t resident_bytes(void);
+size_t address_space_bytes(void);
+int is_filled(const void *block, unsigned char value, size_t size);
+pthread_t spawn(void *(*work)(void *), uintptr_t argument);
+void join(pthread_t thread);
+/* A thread that runs the stress program with its argument as the seed. */
+void *stress(void *seed);

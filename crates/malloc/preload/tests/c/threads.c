@@ -1,0 +1,136 @@
+/* Threads that share blocks, come and go, and outnumber the caches. */
+
+#include "scenario.h"
+
+#include <linux/filter.h>
+#include <linux/seccomp.h>
+#include <sys/prctl.h>
+#include <sys/syscall.h>
+
+static _Atomic(size_t *) mailboxes[256];
+static atomic_int running;
+
+/* Swaps blocks with other threads. Each holds its own size throughout. */
+static void *trade(void *seed) {
+    uint32_t random = (uint32_t)(uintptr_t)seed;
+    for (int i = 0; i < 300000; i++) {
+        random = random * 1664525 + 1013904223;
+        size_t size = 16 + (random >> 12) % 600, *block = memset(malloc(size), (int)size, size);
+        *block = size;
+        block = atomic_exchange(&mailboxes[random >> 24], block);
+        CHECK(block == NULL || is_filled(block + 1, *block, *block - sizeof *block));
+        free(block);
+    }
+    stress(seed);
+    running--;
+    return NULL;
+}
+
+static void trade_while_caches_are_emptied(void) {
+    pthread_t threads[4];
+    running = COUNT(threads);
+    for (size_t i = 0; i < COUNT(threads); i++)
+        threads[i] = spawn(trade, i);
+    while (running != 0)
+        malloc_trim(0), usleep(500);
+    for (size_t i = 0; i < COUNT(threads); i++)
+        join(threads[i]);
+    for (size_t i = 0; i < COUNT(mailboxes); i++)
+        free(mailboxes[i]);
+    CHECK(cleave_malloc_stats().live_bytes < 8 * KIB);
+}
+
+SCENARIO(blocks_pass_between_threads) { trade_while_caches_are_emptied(); }
+
+static void forbid(int call) {
+    struct sock_filter rules[] = {
+        BPF_STMT(BPF_LD | BPF_W | BPF_ABS, offsetof(struct seccomp_data, nr)),
+        BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, call, 0, 1),
+        BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_ERRNO | EPERM),
+        BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_ALLOW),
+    };
+    struct sock_fprog filter = {COUNT(rules), rules};
+    CHECK(prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0) == 0);
+    CHECK(prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER, &filter) == 0);
+}
+
+SCENARIO(a_sandbox_may_forbid_membarrier) {
+    cpu_set_t before, after;
+    forbid(SYS_membarrier);
+    CHECK(sched_getaffinity(0, sizeof before, &before) == 0);
+    trade_while_caches_are_emptied();
+    CHECK(sched_getaffinity(0, sizeof after, &after) == 0 && CPU_EQUAL(&before, &after));
+}
+
+SCENARIO(a_sandbox_may_forbid_every_barrier_from_the_start) {
+    forbid(SYS_membarrier);
+    forbid(SYS_sched_setaffinity);
+    CHECK(execl("/proc/self/exe", "scenarios", "blocks_pass_between_threads", NULL) == 0);
+}
+
+static void *use_briefly(void *seed) {
+    CHECK(cleave_malloc_stress((uintptr_t)seed, 30) == 0);
+    return NULL;
+}
+
+static void run_short_threads(void *(*work)(void *), size_t count) {
+    for (size_t first = 0; first < count; first += 4) {
+        pthread_t threads[4];
+        for (size_t i = 0; i < COUNT(threads); i++)
+            threads[i] = spawn(work, (first + i) % 100);
+        for (size_t i = 0; i < COUNT(threads); i++)
+            join(threads[i]);
+    }
+}
+
+SCENARIO(thousands_of_short_threads_leave_nothing) {
+    run_short_threads(use_briefly, 400);
+    size_t resident = resident_bytes(), live_bytes = cleave_malloc_stats().live_bytes;
+    run_short_threads(use_briefly, 5000);
+    CHECK(resident_bytes() < resident + 2 * MIB);
+    CHECK(cleave_malloc_stats().live_bytes == live_bytes);
+}
+
+static pthread_barrier_t everyone;
+
+static void *use_among_many(void *seed) {
+    void *block = memset(malloc(100), (int)(uintptr_t)seed, 100);
+    pthread_barrier_wait(&everyone);
+    use_briefly(seed);
+    pthread_barrier_wait(&everyone);
+    CHECK(is_filled(block, (uintptr_t)seed, 100));
+    free(block);
+    return NULL;
+}
+
+SCENARIO(threads_may_outnumber_the_caches) {
+    pthread_t threads[400];
+    pthread_barrier_init(&everyone, NULL, COUNT(threads));
+    for (size_t i = 0; i < COUNT(threads); i++)
+        threads[i] = spawn(use_among_many, i);
+    for (size_t i = 0; i < COUNT(threads); i++)
+        join(threads[i]);
+}
+
+static pthread_key_t key;
+static atomic_int destructor_runs;
+
+/* It sets its key again, and so runs in every round of destructors, the last included. */
+static void destroy(void *round) {
+    use_briefly(round);
+    destructor_runs++;
+    pthread_setspecific(key, (char *)round + 1);
+}
+
+static void *exit_busily(void *seed) {
+    pthread_setspecific(key, "rounds");
+    return use_briefly(seed);
+}
+
+SCENARIO(destructors_may_allocate) {
+    CHECK(pthread_key_create(&key, destroy) == 0);
+    run_short_threads(exit_busily, 4);
+    size_t live_bytes = cleave_malloc_stats().live_bytes;
+    run_short_threads(exit_busily, 400);
+    CHECK(destructor_runs == 404 * 4 && cleave_malloc_stats().live_bytes == live_bytes);
+}

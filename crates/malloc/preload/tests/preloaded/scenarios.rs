@@ -1,0 +1,112 @@
+//! One test for each scenario in `tests/c`.
+
+use std::os::unix::process::ExitStatusExt;
+use std::path::PathBuf;
+use std::process::Command;
+use std::sync::LazyLock;
+
+use crate::{LIBRARY, PACKAGE, folder, shell, succeed, text};
+
+/// Without `-fno-builtin`, the compiler would remove calls and assume their results.
+const BUILD: &str = r#"
+    flags="-O1 -g -Wall -Wextra -Werror -fno-builtin -fPIC -pthread -I../../../include"
+    gcc $flags -shared early.c -o "$OUT/libearly.so"
+    gcc $flags -ffreestanding -c ../../../tests/c/stress.c -o "$OUT/stress.o"
+    flags="$flags -Wno-alloc-size-larger-than"
+    gcc $flags -pie -rdynamic main.c edges.c fork.c memory.c misuse.c threads.c \
+        "$OUT/stress.o" "$OUT/libearly.so" -o "$OUT/scenarios"
+"#;
+
+static BUILT: LazyLock<PathBuf> = LazyLock::new(|| {
+    let out = folder("scenarios");
+    succeed(shell(BUILD, "").current_dir(format!("{PACKAGE}/tests/c")).env("OUT", &out));
+    out
+});
+
+fn scenario(limit: &str, name: &str) -> Command {
+    let mut command = shell(&format!("ulimit {limit}; exec ./scenarios {name}"), &*LIBRARY);
+    command.current_dir(&*BUILT);
+    command
+}
+
+macro_rules! passing {
+    ($($name:ident)*) => {$(
+        #[test]
+        fn $name() {
+            succeed(&mut scenario("-c 0", stringify!($name)));
+        }
+    )*};
+}
+
+macro_rules! aborting {
+    ($($name:ident: $start:literal)*) => {$(
+        #[test]
+        fn $name() {
+            assert_aborts(stringify!($name), $start);
+        }
+    )*};
+}
+
+fn assert_aborts(name: &str, start: &str) {
+    let output = scenario("-c 0", name).output().unwrap();
+    let message = text(&output.stderr);
+    assert_eq!(output.status.signal(), Some(libc::SIGABRT), "{}: {message}", output.status);
+    assert!(message.starts_with(&format!("cleave-malloc: {start}0x")), "{message}");
+    assert!(message.ends_with(" is not a live block of this heap\n"), "{message}");
+}
+
+#[test]
+fn exhaustion_is_clean() {
+    for kibibytes in [50_000, 300_000] {
+        succeed(&mut scenario(&format!("-v {kibibytes}"), "exhaustion_is_clean"));
+    }
+}
+
+passing! {
+    // edges.c
+    size_zero_gives_a_block_of_its_own
+    null_is_no_block
+    realloc_to_zero_frees
+    sizes_that_overflow_fail
+    a_failed_realloc_leaves_the_block
+    realloc_keeps_contents_between_all_kinds_of_block
+    bad_alignments_are_refused
+    every_alignment_is_kept
+    success_leaves_errno_alone
+    stats_count_blocks_and_mappings
+    // memory.c
+    a_gibibyte_of_small_blocks_goes_back
+    a_gibibyte_freed_out_of_order_goes_back
+    malloc_trim_gives_back_the_rest
+    a_reused_buffer_faults_once
+    calloc_leaves_fresh_pages_untouched
+    calloc_clears_pages_that_were_used
+    a_mapping_grows_without_being_copied
+    // threads.c
+    blocks_pass_between_threads
+    a_sandbox_may_forbid_membarrier
+    a_sandbox_may_forbid_every_barrier_from_the_start
+    thousands_of_short_threads_leave_nothing
+    threads_may_outnumber_the_caches
+    destructors_may_allocate
+    // fork.c
+    children_of_a_busy_process_have_a_working_heap
+    fork_does_not_deadlock_with_stdio
+    libraries_may_allocate_before_main_and_in_fork_handlers
+}
+
+aborting! {
+    free_of_the_stack: "free(): "
+    free_of_another_mapping: "free(): "
+    free_of_a_small_number: "free(): "
+    free_of_a_block_with_a_high_bit_set: "free(): "
+    free_of_a_mapping_with_a_high_bit_set: "free(): "
+    free_inside_a_small_block: "free(): "
+    free_inside_a_large_block: "free(): "
+    free_inside_a_mapping: "free(): "
+    realloc_of_a_literal: "realloc(): "
+    usable_size_of_a_literal: "malloc_usable_size(): "
+    second_free_of_a_large_block: "free(): "
+    second_free_of_a_mapping: "free(): "
+    second_free_of_a_small_block: "invalid or double free: "
+}
