@@ -1,0 +1,93 @@
+# `make run` boots Cleave and `make test` tests it. Both install what is missing.
+# docs/kernel.md describes every target and option.
+
+MEM ?= 4G
+CPUS ?= 4
+NODES ?= 1
+FIRMWARE ?= bios
+TIMEOUT ?= 600
+BOOTS ?= 200
+
+.DEFAULT_GOAL := iso
+.NOTPARALLEL:
+.PHONY: run debug iso tools test test-host test-kernel test-machines soak bench lint clean FORCE
+MAKEFLAGS += --no-print-directory
+
+include mk/setup.mk
+
+is_on = $(filter-out 0 no off false,$1)
+NAME := cleave$(if $(call is_on,$(CHECKED)),-checked)
+ISO := build/$(NAME)$(if $(call is_on,$(TRACE)),-trace).iso
+
+# Runs `cargo $1` on the kernel, with the features $2. A custom target and build-std are unstable,
+# hence RUSTC_BOOTSTRAP.
+kernel_cargo = PATH="$(KERNEL_PATH)" RUSTC_BOOTSTRAP=1 cargo $1 --package cleave-kernel \
+	--profile kernel --features "bare-metal $2" \
+	--target x86_64-kernel.json --target-dir target/kernel -Zjson-target-spec -Zpanic-abort-tests \
+	-Zbuild-std=core,alloc -Zbuild-std-features=compiler-builtins-mem
+
+# Copies $1 to the target only if they differ, so that what depends on it is not made again.
+publish = mkdir -p build && { cmp -s $1 $@ || { cp $1 $@.$$$$ && mv $@.$$$$ $@; }; }
+
+RUN = build/cleave run $(ISO) --mem $(MEM) --cpus $(CPUS) --nodes $(NODES) --firmware $(FIRMWARE) \
+	--timeout $(TIMEOUT) --log build/serial.log
+QEMU = $(if $(call is_on,$(KVM)),-accel kvm -cpu host) $(QEMU_ARGS)
+
+# The commands travel in the environment, where no character needs quoting.
+export CMD
+run: $(ISO)
+	@$(RUN) $(if $(value CMD),--cmd="$$CMD") -- $(QEMU)
+
+debug: $(ISO)
+	@echo "QEMU is waiting. In another terminal:"
+	@echo "  gdb build/$(NAME).elf -ex 'target remote localhost:1234' -ex 'hbreak rust_main' -ex continue"
+	@$(RUN) -- -S -gdb tcp:localhost:1234 $(QEMU)
+
+iso: $(ISO)
+
+tools: build/cleave
+
+test: test-host test-kernel
+
+test-host: setup-host-tests
+	cargo test --workspace
+
+# Each file in tests/ is a kernel, and runs in both modes. `test-machines` then boots the real ISO.
+test-kernel: setup-boot build/cleave
+	@$(call kernel_cargo,test) --no-fail-fast $(if $(TEST),--test $(TEST)) -- $(FILTER)
+	@$(call kernel_cargo,test,checked) --no-fail-fast $(if $(TEST),--test $(TEST)) -- $(FILTER)
+
+test-machines: build/cleave.iso build/cleave-checked.iso build/cleave-trace.iso
+	cargo test --package cleave-kernel --features machines --test machines -- $(FILTER)
+
+soak: $(ISO)
+	@for boot in $$(seq $(BOOTS)); do \
+		$(RUN) --cmd "stress 20000 $$boot; check" -- $(QEMU) >/dev/null \
+			|| { tail build/serial.log; echo "soak: boot $$boot failed; see build/serial.log"; exit 1; }; \
+		echo "soak: boot $$boot of $(BOOTS) passed"; \
+	done
+
+bench: $(ISO)
+	@$(RUN) --cmd bench -- -smp 1 -icount shift=0 | sed -n '/^cleave> bench/,/^ok/p'
+
+lint: setup-kernel
+	cargo fmt --all --check
+	cargo clippy --workspace --all-targets --features cleave-kernel/machines -- -D warnings
+	@$(call kernel_cargo,clippy) --bins --test '*' -- -D warnings
+
+build/cleave: setup-rust
+	@cargo build --profile tool --package cleave-cli
+	@$(call publish,target/tool/cleave)
+
+build/cleave.elf build/cleave-checked.elf: setup-kernel
+	@$(call kernel_cargo,rustc,$(findstring checked,$@)) --bin cleave-kernel -- -Clto=fat
+	@$(call publish,target/kernel/x86_64-kernel/kernel/cleave-kernel)
+
+build/%-trace.iso: build/%.elf grub.cfg | setup-boot build/cleave
+	@build/cleave iso $< $@ --trace
+
+build/%.iso: build/%.elf grub.cfg | setup-boot build/cleave
+	@build/cleave iso $< $@
+
+clean:
+	rm -rf build target

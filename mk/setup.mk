@@ -1,0 +1,70 @@
+# Finds what is missing and installs it. Every download has a time limit.
+
+# Without this, any call of cargo may start a download.
+export RUSTUP_AUTO_INSTALL := 0
+
+# Each gives the Debian packages $2 unless the command, or one of the files, $1 is there.
+unless_command = $(shell command -v $1 >/dev/null || echo $2)
+unless_file = $(shell ls -d $1 2>/dev/null | grep -q . || echo $2)
+
+BUILD_PACKAGES = \
+	$(call unless_command,gcc,gcc libc6-dev) \
+	$(call unless_command,strip,binutils)
+BOOT_PACKAGES = \
+	$(call unless_command,qemu-system-x86_64,qemu-system-x86) \
+	$(call unless_file,/usr/bin/grub*-mkrescue /usr/local/bin/grub*-mkrescue,grub-common) \
+	$(call unless_file,/usr/lib/grub*/i386-pc /usr/share/grub2/i386-pc,grub-pc-bin) \
+	$(call unless_file,/usr/lib/grub*/x86_64-efi /usr/share/grub2/x86_64-efi,grub-efi-amd64-bin) \
+	$(call unless_file,/usr/share/ovmf /usr/share/edk2,ovmf) \
+	$(call unless_command,xorriso,xorriso) \
+	$(call unless_command,mformat,mtools)
+HOST_TEST_PACKAGES = \
+	$(call unless_command,chromium || command -v chromium-browser,chromium) \
+	$(call unless_command,sqlite3,sqlite3) \
+	$(call unless_command,python3,python3) \
+	$(call unless_command,git,git) \
+	$(call unless_command,mtrace,libc-devtools)
+DEBIAN_RUST_PACKAGES := rustc-web cargo-web rust-web-src rust-web-clippy
+
+SUDO = $(if $(filter 0,$(shell id -u)),,sudo)
+APT = $(SUDO) env DEBIAN_FRONTEND=noninteractive timeout --foreground $1 apt-get -qq \
+	-o Acquire::Retries=2 -o Acquire::http::Timeout=20 -o DPkg::Lock::Timeout=120
+
+# A shell command that installs the packages $1, if there are any.
+install = $(if $(strip $1),$(call install_now,$(strip $1)),true)
+install_now = { \
+	echo "set-up: missing $1"; \
+	command -v apt-get >/dev/null || { echo "set-up: please install those (the names are Debian's)"; exit 1; }; \
+	$(call APT,120) update; \
+	$(call APT,900) install -y --no-install-recommends $1 >/dev/null \
+		|| { echo "set-up: could not install $1"; exit 1; }; }
+
+# The kernel builds `core` and `alloc` from source. That takes the active toolchain if it has the
+# source, and otherwise Debian's, whose folder must then come before rustup's on the PATH.
+has_source = test -d "$$($1 --print sysroot 2>/dev/null)/lib/rustlib/src/rust/library/core"
+KERNEL_PATH = $(shell $(call has_source,rustc) || echo /usr/bin:)$(PATH)
+
+.PHONY: setup-rust setup-kernel setup-boot setup-host-tests
+
+setup-rust:
+	@command -v cargo >/dev/null || { echo "set-up: Rust is missing; see https://rustup.rs"; exit 1; }
+	@$(call install,$(BUILD_PACKAGES))
+	@cargo --version >/dev/null 2>&1 || { \
+		echo "set-up: missing the toolchain of rust-toolchain.toml"; \
+		timeout --foreground 600 rustup toolchain install --no-self-update \
+			|| { echo "set-up: rustup could not install it"; exit 1; }; }
+	@cargo fetch --offline >/dev/null 2>&1 || timeout --foreground 300 cargo fetch \
+		|| { echo "set-up: could not download the crates"; exit 1; }
+
+setup-kernel: setup-rust
+	@$(call has_source,rustc) || $(call has_source,/usr/bin/rustc) || { \
+		echo "set-up: missing the source of Rust's library; asking rustup"; \
+		timeout --foreground 20 rustup component add rust-src; } || { \
+		echo "set-up: rustup did not deliver (try: rustup component add rust-src); using Debian's Rust"; \
+		$(call install,$(DEBIAN_RUST_PACKAGES)); }
+
+setup-boot: setup-kernel
+	@$(call install,$(BOOT_PACKAGES))
+
+setup-host-tests: setup-rust
+	@$(call install,$(HOST_TEST_PACKAGES))

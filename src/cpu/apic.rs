@@ -1,0 +1,147 @@
+//! The calling CPU's local APIC: its timer, and messages to other CPUs.
+
+use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+
+use x86_64::instructions::interrupts::without_interrupts;
+use x86_64::registers::model_specific::Msr;
+
+use crate::interrupts::Vector;
+use crate::memory::layout::physical_to_pointer;
+
+const BASE_MSR: u32 = 0x1b;
+const BASE_X2APIC: u64 = 1 << 10;
+const X2APIC_FIRST_MSR: u32 = 0x800;
+const ENABLED: u32 = 1 << 8;
+const SEND_PENDING: u32 = 1 << 12;
+const ASSERT: u32 = 1 << 14;
+const MASKED: u32 = 1 << 16;
+const PERIODIC: u32 = 1 << 17;
+const FROM_PIC: u32 = 0x700;
+const DIVIDE_BY_16: u32 = 0b0011;
+
+static ADDRESS: AtomicU64 = AtomicU64::new(0);
+/// The firmware chooses the mode; in x2APIC mode the registers are MSRs.
+static X2APIC: AtomicBool = AtomicBool::new(false);
+
+#[derive(Clone, Copy)]
+enum Register {
+    Id = 0x02,
+    TaskPriority = 0x08,
+    EndOfInterrupt = 0x0b,
+    Spurious = 0x0f,
+    Command = 0x30,
+    Destination = 0x31,
+    Timer = 0x32,
+    Line0 = 0x35,
+    TimerStart = 0x38,
+    TimerNow = 0x39,
+    TimerDivider = 0x3e,
+}
+
+impl Register {
+    fn msr(self) -> Msr {
+        Msr::new(X2APIC_FIRST_MSR + self as u32)
+    }
+
+    fn pointer(self) -> *mut u32 {
+        physical_to_pointer(ADDRESS.load(Relaxed) + 16 * self as u64)
+    }
+
+    fn read(self) -> u32 {
+        // SAFETY: `enable` found where the registers are, and all of the first 4 GiB is mapped.
+        unsafe {
+            match X2APIC.load(Relaxed) {
+                true => self.msr().read() as u32,
+                false => self.pointer().read_volatile(),
+            }
+        }
+    }
+
+    fn write(self, value: u32) {
+        // SAFETY: as in `read`; only this module writes the registers.
+        unsafe {
+            match X2APIC.load(Relaxed) {
+                true => self.msr().write(value.into()),
+                false => self.pointer().write_volatile(value),
+            }
+        }
+    }
+}
+
+#[derive(Clone, Copy)]
+pub enum Message {
+    Interrupt(Vector),
+    Nmi,
+    /// Resets the CPU, which then waits for `Start`.
+    Init,
+    /// Starts the CPU in real mode at this page.
+    Start(u8),
+}
+
+pub fn enable() {
+    let mut base_msr = Msr::new(BASE_MSR);
+    // SAFETY: every x86_64 CPU has this MSR. Only the mode changes, to that of the boot CPU.
+    unsafe {
+        let base = base_msr.read();
+        if super::id() == 0 {
+            ADDRESS.store(base & !0xfff, Relaxed);
+            X2APIC.store(base & BASE_X2APIC != 0, Relaxed);
+        } else if X2APIC.load(Relaxed) {
+            base_msr.write(base | BASE_X2APIC);
+        }
+    }
+    Register::Spurious.write(ENABLED | Vector::Spurious as u32);
+    Register::TaskPriority.write(0);
+    Register::Line0.write(if super::id() == 0 { FROM_PIC } else { MASKED });
+    Register::TimerDivider.write(DIVIDE_BY_16);
+    set_timer(0);
+}
+
+pub fn id() -> u32 {
+    Register::Id.read() >> if X2APIC.load(Relaxed) { 0 } else { 24 }
+}
+
+/// Whether a message can name this CPU; 255 means "all" in xAPIC mode.
+pub fn can_reach(apic_id: u32) -> bool {
+    X2APIC.load(Relaxed) || apic_id < 255
+}
+
+pub fn send(apic_id: u32, message: Message) {
+    let command = ASSERT
+        | match message {
+            Message::Interrupt(vector) => vector as u32,
+            Message::Nmi => 0x400,
+            Message::Init => 0x500,
+            Message::Start(page) => 0x600 | u32::from(page),
+        };
+    if X2APIC.load(Relaxed) {
+        // SAFETY: a valid command. The fences keep it from overtaking earlier stores.
+        return unsafe {
+            core::arch::asm!("mfence", "lfence", options(nostack, preserves_flags));
+            Register::Command.msr().write(u64::from(apic_id) << 32 | u64::from(command));
+        };
+    }
+    // A handler that sent a message between the two writes would change the destination.
+    without_interrupts(|| {
+        while Register::Command.read() & SEND_PENDING != 0 {
+            core::hint::spin_loop();
+        }
+        Register::Destination.write(apic_id << 24);
+        Register::Command.write(command);
+    });
+}
+
+pub fn end_of_interrupt() {
+    Register::EndOfInterrupt.write(0);
+}
+
+/// Interrupts this CPU every `period` timer ticks, or never if that is 0.
+pub fn set_timer(period: u32) {
+    Register::Timer.write(PERIODIC | Vector::Timer as u32);
+    Register::TimerStart.write(period);
+}
+
+/// The ticks that are left of the timer's period.
+pub fn timer_remaining() -> u32 {
+    Register::TimerNow.read()
+}

@@ -1,0 +1,97 @@
+//! The CPUs. They are numbered from 0, the boot CPU, without gaps; on each, `gs` points at its own
+//! [`PerCpu`] from before the first Rust instruction.
+
+pub(crate) mod apic;
+pub mod clock;
+mod descriptors;
+pub mod fence;
+pub mod jobs;
+pub mod smp;
+pub mod stack;
+
+use core::arch::asm;
+use core::mem::offset_of;
+use core::sync::atomic::{AtomicU32, AtomicUsize, Ordering::*};
+
+use cleave_mm::NodeId;
+
+/// Further CPUs are left asleep.
+pub const MAX_CPUS: usize = 64;
+
+pub(crate) static CPUS: [PerCpu; MAX_CPUS] = [const { PerCpu::new() }; MAX_CPUS];
+static ONLINE: AtomicUsize = AtomicUsize::new(1);
+
+#[repr(C, align(64))]
+pub(crate) struct PerCpu {
+    id: AtomicUsize,
+    node: AtomicUsize,
+    apic_id: AtomicU32,
+    /// How many interrupt handlers are running. Only this CPU writes it.
+    pub interrupt_depth: AtomicU32,
+    fence: fence::State,
+    mailbox: jobs::Mailbox,
+}
+
+impl PerCpu {
+    const fn new() -> Self {
+        Self {
+            id: AtomicUsize::new(0),
+            node: AtomicUsize::new(0),
+            apic_id: AtomicU32::new(0),
+            interrupt_depth: AtomicU32::new(0),
+            fence: fence::State::new(),
+            mailbox: jobs::Mailbox::new(),
+        }
+    }
+}
+
+/// The number of the calling CPU.
+#[inline(always)]
+pub fn id() -> usize {
+    let id: usize;
+    // SAFETY: `gs` points at this CPU's data, whose `id` is below `MAX_CPUS`. It never changes, and
+    // code never moves between CPUs, so the compiler may treat it as a constant.
+    unsafe {
+        asm!("mov {}, gs:[{}]", out(reg) id, const offset_of!(PerCpu, id),
+            options(nostack, preserves_flags, pure, nomem));
+        core::hint::assert_unchecked(id < MAX_CPUS);
+    }
+    id
+}
+
+/// The NUMA node of the calling CPU.
+#[inline]
+pub fn node() -> NodeId {
+    node_of(id())
+}
+
+#[inline]
+pub fn node_of(cpu: usize) -> NodeId {
+    NodeId::new(CPUS[cpu].node.load(Relaxed) % NodeId::LIMIT).unwrap_or(NodeId::FIRST)
+}
+
+/// How many CPUs are running.
+pub fn count() -> usize {
+    ONLINE.load(SeqCst)
+}
+
+/// Whether the caller is an interrupt handler.
+#[inline]
+pub fn in_interrupt() -> bool {
+    current().interrupt_depth.load(Relaxed) != 0
+}
+
+#[inline]
+pub(crate) fn current() -> &'static PerCpu {
+    &CPUS[id()]
+}
+
+fn others() -> impl Iterator<Item = usize> + Clone {
+    (0..count()).filter(|&cpu| cpu != id())
+}
+
+/// Makes the calling CPU able to report exceptions.
+pub(crate) fn init() {
+    descriptors::load();
+    crate::interrupts::load_table();
+}

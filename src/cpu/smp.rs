@@ -1,0 +1,177 @@
+//! Starting the other CPUs, one at a time. Their first instructions are in `boot/other_cpus.s`.
+
+use core::convert::Infallible;
+use core::fmt;
+use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::*};
+use core::time::Duration;
+
+use spin::Once;
+use x86_64::instructions::{interrupts, tlb};
+use x86_64::registers::control::Cr3;
+
+use super::apic::{self, Message};
+use super::stack::Stack;
+use super::{CPUS, MAX_CPUS, ONLINE, clock, jobs};
+use crate::memory::layout::{PAGE_BYTES, physical_to_pointer};
+use crate::memory::paging;
+use crate::{acpi, memory, println};
+
+/// The waits that Intel's start-up sequence asks for.
+const RESET_TIME: Duration = Duration::from_millis(10);
+const RETRY_TIME: Duration = Duration::from_micros(200);
+/// Generous, because a virtual CPU may have to wait for a real one.
+const ANSWER_TIME: Duration = Duration::from_secs(2);
+
+/// What the CPU that is starting needs before it can run Rust.
+#[repr(C)]
+pub(crate) struct Launch {
+    pub root_table: AtomicU64,
+    pub stack_top: AtomicU64,
+    pub cpu: AtomicU64,
+    /// Cleared by the new CPU when it answers or by the boot CPU when it gives up, whichever is first.
+    open: AtomicBool,
+}
+
+pub(crate) static LAUNCH: Launch = Launch {
+    root_table: AtomicU64::new(0),
+    stack_top: AtomicU64::new(0),
+    cpu: AtomicU64::new(0),
+    open: AtomicBool::new(false),
+};
+static TRAMPOLINE_PAGE: Once<u8> = Once::new();
+
+#[derive(Debug, PartialEq)]
+pub enum StartError {
+    NoAnswer,
+    NoMemory,
+    NoTrampoline,
+    OverLimit,
+    Unreachable,
+}
+
+impl fmt::Display for StartError {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str(match self {
+            Self::NoAnswer => "it did not answer",
+            Self::NoMemory => "there is no memory for its stacks",
+            Self::NoTrampoline => "no page below 1 MiB is free for its start-up code",
+            Self::OverLimit => "the limit on CPUs is reached",
+            Self::Unreachable => "it needs x2APIC mode, which the firmware left off",
+        })
+    }
+}
+
+/// Copies the start-up code to the frame at `address`, if real mode can reach that.
+///
+/// # Safety
+/// The frame must be the caller's for ever.
+pub(crate) unsafe fn install_trampoline(address: u64) {
+    unsafe extern "C" {
+        static trampoline_start: u8;
+        static trampoline_end: u8;
+    }
+    let Ok(page) = u8::try_from(address / PAGE_BYTES) else { return };
+    let (start, end) = (&raw const trampoline_start, &raw const trampoline_end);
+    // SAFETY: the code is far smaller than the frame, which is ours.
+    unsafe { start.copy_to(physical_to_pointer(address), end.addr() - start.addr()) };
+    TRAMPOLINE_PAGE.call_once(|| page);
+}
+
+/// Records who the boot CPU is. Its node decides where the first allocations come from.
+pub(crate) fn init_boot_cpu() {
+    apic::enable();
+    describe(0, apic::id());
+}
+
+/// How many CPUs will run if all of them answer.
+pub(crate) fn planned() -> usize {
+    MAX_CPUS.min(1 + others().count())
+}
+
+fn others() -> impl Iterator<Item = u32> {
+    acpi::cpus().filter(|&apic_id| apic_id != CPUS[0].apic_id.load(Relaxed))
+}
+
+/// Starts every CPU that ACPI lists, and reports those that it cannot.
+pub(crate) fn start_all() {
+    let listed = 1 + others().count();
+    if listed > MAX_CPUS {
+        println!("cpus: ACPI lists {listed}; using the first {MAX_CPUS}, which is the limit");
+    }
+    // All are reset together, so that they share one wait.
+    reset(others().take(MAX_CPUS - 1));
+    for apic_id in others().take(MAX_CPUS - 1) {
+        if let Err(error) = start(apic_id) {
+            println!("cpus: going on without the CPU with APIC id {apic_id}: {error}");
+        }
+    }
+}
+
+fn reset(apic_ids: impl Iterator<Item = u32>) {
+    let reachable = apic_ids.filter(|&apic_id| apic::can_reach(apic_id));
+    if reachable.inspect(|&apic_id| apic::send(apic_id, Message::Init)).count() > 0 {
+        clock::delay(RESET_TIME);
+    }
+}
+
+/// Starts a CPU that is waiting after a reset, and gives it the next number. For the boot CPU only.
+pub fn start(apic_id: u32) -> Result<(), StartError> {
+    let cpu = super::count();
+    let page = *TRAMPOLINE_PAGE.get().ok_or(StartError::NoTrampoline)?;
+    if cpu == MAX_CPUS {
+        return Err(StartError::OverLimit);
+    }
+    if !apic::can_reach(apic_id) {
+        return Err(StartError::Unreachable);
+    }
+    describe(cpu, apic_id);
+    let stacks = Stack::ALL.map(|stack| stack.range(cpu));
+    // SAFETY: only the boot CPU starts others, and `cpu` is not 0.
+    let map = |stack| unsafe { paging::map_stack(stack, super::node_of(cpu)) };
+    let mapped = stacks.iter().cloned().try_for_each(map).ok_or(StartError::NoMemory);
+    mapped.and_then(|()| launch(cpu, apic_id, page)).inspect_err(|_| {
+        // SAFETY: as above, and that CPU is not running.
+        stacks.into_iter().for_each(|stack| unsafe { paging::unmap_stack(stack) });
+    })
+}
+
+fn launch(cpu: usize, apic_id: u32, page: u8) -> Result<(), StartError> {
+    LAUNCH.root_table.store(Cr3::read().0.start_address().as_u64(), Relaxed);
+    LAUNCH.stack_top.store(Stack::Main.range(cpu).end, Relaxed);
+    LAUNCH.cpu.store(&raw const CPUS[cpu] as u64, Relaxed);
+    LAUNCH.open.store(true, SeqCst);
+
+    let online = || super::count() > cpu;
+    let answered = [RETRY_TIME, ANSWER_TIME].into_iter().any(|patience| {
+        apic::send(apic_id, Message::Start(page));
+        clock::spin_until(patience, online)
+    });
+    if !answered && LAUNCH.open.swap(false, SeqCst) {
+        // It must not wake later, on a stack that the next CPU has by then.
+        reset([apic_id].into_iter());
+        return Err(StartError::NoAnswer);
+    }
+    while !online() {
+        core::hint::spin_loop();
+    }
+    Ok(())
+}
+
+fn describe(cpu: usize, apic_id: u32) {
+    CPUS[cpu].id.store(cpu, Relaxed);
+    CPUS[cpu].apic_id.store(apic_id, Relaxed);
+    CPUS[cpu].node.store(memory::node_of_cpu(apic_id).index(), Relaxed);
+}
+
+pub(crate) extern "C" fn other_cpu_main() -> ! {
+    if !LAUNCH.open.swap(false, SeqCst) {
+        crate::power::halt_for_ever();
+    }
+    super::init();
+    apic::enable();
+    ONLINE.fetch_add(1, SeqCst);
+    // Until now, shootdowns have passed this CPU by.
+    tlb::flush_all();
+    interrupts::enable();
+    match jobs::wait_for(|| None::<Infallible>) {}
+}

@@ -1,0 +1,45 @@
+//! The address space.
+//!
+//! ```text
+//! 0                      unmapped
+//! 0x10_0000              the kernel's image: code (r-x), constants (r--), data (rw-)
+//! 0xffff_8000_0000_0000  all RAM and the first 4 GiB, at their physical address plus this (rw-)
+//! 0xffff_c000_0000_0000  direct mappings (rw-)
+//! 0xffff_e000_0000_0000  the stacks of the other CPUs (rw-)
+//! ```
+
+use core::ops::Range;
+
+pub const PAGE_BYTES: u64 = 4096;
+pub const PHYSICAL_WINDOW: u64 = 0xffff_8000_0000_0000;
+pub const DIRECT_MAPPINGS: Range<u64> = 0xffff_c000_0000_0000..STACKS;
+pub const STACKS: u64 = 0xffff_e000_0000_0000;
+/// The window ends here, at 64 TiB.
+pub const MAX_PHYSICAL: u64 = DIRECT_MAPPINGS.start - PHYSICAL_WINDOW;
+
+// From linker.ld.
+unsafe extern "C" {
+    static __code_start: u8;
+    static __rodata_start: u8;
+    static __data_start: u8;
+    static __image_end: u8;
+}
+
+/// The whole kernel. Its virtual and physical addresses are the same.
+pub fn image() -> Range<u64> {
+    code().start..&raw const __image_end as u64
+}
+
+pub fn code() -> Range<u64> {
+    &raw const __code_start as u64..constants().start
+}
+
+pub fn constants() -> Range<u64> {
+    &raw const __rodata_start as u64..&raw const __data_start as u64
+}
+
+/// Where the physical `address` can be read and written.
+#[inline]
+pub fn physical_to_pointer<T>(address: u64) -> *mut T {
+    (PHYSICAL_WINDOW + address) as *mut T
+}

@@ -1,0 +1,160 @@
+//! Puts `cleave-mm` to work: the page allocator, the global heap and direct mappings.
+
+mod early;
+pub mod layout;
+mod mmu;
+pub mod paging;
+pub mod trace;
+
+use cleave_mm::trace::Level;
+use cleave_mm::{
+    AreaFrameAllocator, BuddyAllocatorManager, Corruption, DirectMappings, FRAME_BYTES, LockStats,
+    MemoryMap, NodeId, PageAllocator, PageSource, Source, Topology,
+};
+pub(crate) use early::BootError;
+use layout::{DIRECT_MAPPINGS, PHYSICAL_WINDOW, physical_to_pointer};
+use spin::Once;
+
+use crate::acpi::numa::{self, Nodes};
+use crate::boot_info::BootInfo;
+use crate::cpu::smp;
+use crate::units::Bytes;
+use crate::{Kernel, console, println};
+
+/// Larger heap blocks are direct mappings.
+pub const DIRECT_THRESHOLD_BYTES: usize = PageSource::<Kernel>::MAPPING_THRESHOLD;
+/// The arenas that follow the seed page at boot.
+const LADDER: [usize; 4] = [32 << 10, 256 << 10, 16 << 20, 1 << 30];
+
+#[global_allocator]
+pub static HEAP: BuddyAllocatorManager<Kernel, PageSource<Kernel>> =
+    BuddyAllocatorManager::new(PageSource::new());
+
+static MAP: Once<MemoryMap> = Once::new();
+static NODES: Once<Nodes<'static>> = Once::new();
+static PAGES: Once<PageAllocator<'static, Kernel>> = Once::new();
+static MAPPINGS: Once<DirectMappings<Kernel, mmu::X86>> = Once::new();
+
+/// From the firmware's map to a heap that has climbed its ladder.
+///
+/// # Safety
+/// Only for the boot CPU, once, while no free RAM is in use.
+pub(crate) unsafe fn init(info: &BootInfo) -> Result<(), BootError> {
+    let mut map = early::read_map(info)?;
+    // SAFETY: the caller's promise.
+    unsafe { early::set_up_paging(info, &mut map) }?;
+    match numa::read(&map) {
+        Some(Ok(nodes)) => _ = NODES.call_once(|| nodes),
+        Some(Err(error)) => println!("NUMA: using one node, because {error}"),
+        None => {}
+    }
+    smp::init_boot_cpu();
+
+    let seed = AreaFrameAllocator::new(&mut map, "heap seed").allocate_contiguous(1)?;
+    let offset = PHYSICAL_WINDOW as usize;
+    // SAFETY: what is still available is unused, and the window maps all RAM.
+    let pages = unsafe { PageAllocator::in_place(&mut map, topology(), smp::planned(), offset) }?;
+    let pages = PAGES.call_once(|| pages);
+    let map = MAP.call_once(|| map);
+
+    // Room for blocks to grow and move, however full RAM is.
+    let window_bytes = (4 * map.usable_frames() * FRAME_BYTES).max(64 << 30) as u64;
+    let window_end = DIRECT_MAPPINGS.end.min(DIRECT_MAPPINGS.start.saturating_add(window_bytes));
+    let window = DIRECT_MAPPINGS.start as usize..window_end as usize;
+    // SAFETY: the window maps all RAM, and this part of the address space is theirs alone.
+    let mappings = unsafe { DirectMappings::new(pages, offset, window) };
+    let mappings = mappings.map_err(|_| BootError::NoRoomFor("direct mappings"))?;
+    // SAFETY: the window maps all RAM.
+    unsafe { HEAP.attach(pages, offset) };
+    HEAP.attach_mappings(MAPPINGS.call_once(|| mappings));
+
+    if info.has_option("trace") {
+        trace::start(Level::Events);
+    }
+    let seed = physical_to_pointer(seed.start().address().0);
+    // SAFETY: the page is reserved for this.
+    let seeded = unsafe { HEAP.seed(core::ptr::slice_from_raw_parts_mut(seed, FRAME_BYTES)) };
+    seeded.map_err(|_| BootError::NoRoomFor("the heap"))?;
+    climb_ladder();
+    Ok(())
+}
+
+fn climb_ladder() {
+    let report = |verb| {
+        let arena = HEAP.arenas().max_by_key(|arena| arena.id).expect("there is the seed");
+        let (size, unit) = (Bytes(arena.bytes as u64), Bytes(arena.unit_bytes as u64));
+        println!("heap: {verb} {size:>7} at {:#x}, smallest block {unit}", arena.address);
+    };
+    report("seeded with");
+    for bytes in LADDER {
+        if let Err(error) = HEAP.grow(bytes) {
+            return println!("heap: no arena of {}: {error}", Bytes(bytes as u64));
+        }
+        report("added arena");
+    }
+}
+
+/// The memory map as the page allocator took it over.
+pub fn map() -> &'static MemoryMap {
+    MAP.get().expect("memory is set up at boot")
+}
+
+#[inline]
+pub fn pages() -> &'static PageAllocator<'static, Kernel> {
+    PAGES.get().expect("memory is set up at boot")
+}
+
+pub fn mappings() -> &'static DirectMappings<Kernel, mmu::X86> {
+    MAPPINGS.get().expect("memory is set up at boot")
+}
+
+pub fn topology() -> &'static Topology {
+    NODES.get().map_or(&Topology::ONE_NODE, |nodes| &nodes.topology)
+}
+
+pub(crate) fn node_of_cpu(apic_id: u32) -> NodeId {
+    NODES.get().and_then(|nodes| nodes.node_of_cpu(apic_id)).unwrap_or(NodeId::FIRST)
+}
+
+/// Whether a fault at `address` was only compaction at work, and is over.
+pub(crate) fn wait_for_moving_page(address: u64) -> bool {
+    let mappings = MAPPINGS.get().filter(|_| DIRECT_MAPPINGS.contains(&address));
+    mappings.is_some_and(|mappings| mappings.wait_for_move(address as usize))
+}
+
+/// Checks every invariant of every layer.
+pub fn check() -> Result<(), Corruption> {
+    HEAP.check()?;
+    mappings().check()?;
+    pages().check()
+}
+
+/// The counters of every lock that lives for good. It takes none of them.
+pub fn locks() -> impl Iterator<Item = LockStats> {
+    let pages = PAGES.get().into_iter().flat_map(PageAllocator::locks);
+    let mappings = MAPPINGS.get().map(DirectMappings::lock_stats);
+    pages.chain(HEAP.locks()).chain(mappings).chain([trace::lock_stats(), console::CONSOLE.stats()])
+}
+
+/// What is allocated, for finding leaks. It is exact while no other CPU allocates.
+#[derive(Clone, Copy)]
+pub struct Usage {
+    heap_bytes: i64,
+    /// Apart from those of the heap's arenas and tables, which it may keep.
+    frames: i64,
+}
+
+impl Usage {
+    pub fn now() -> Self {
+        HEAP.trim();
+        let heap = HEAP.stats();
+        let heap_frames = heap.arena_bytes / FRAME_BYTES;
+        let frames = pages().stats().in_use_frames as i64 - heap_frames as i64;
+        Self { heap_bytes: heap.live_bytes as i64, frames }
+    }
+
+    /// How many heap bytes and frames have been allocated since `earlier`, and not freed.
+    pub fn since(self, earlier: Self) -> (i64, i64) {
+        (self.heap_bytes - earlier.heap_bytes, self.frames - earlier.frames)
+    }
+}

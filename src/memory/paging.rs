@@ -1,0 +1,184 @@
+//! The kernel's page tables, which all CPUs share. [`layout`] shows what they map.
+
+use core::ops::Range;
+
+use cleave_mm::{NodeId, Request};
+use x86_64::registers::control::{Cr3, Cr3Flags};
+use x86_64::structures::paging::mapper::Translate;
+use x86_64::structures::paging::page_table::PageTableEntry;
+use x86_64::structures::paging::{
+    FrameAllocator, FrameDeallocator, Mapper, OffsetPageTable, Page, PageSize, PageTable,
+    PageTableFlags as Flags, PhysFrame, Size1GiB, Size2MiB, Size4KiB,
+};
+use x86_64::{PhysAddr, VirtAddr};
+
+use super::layout::{self, PAGE_BYTES, PHYSICAL_WINDOW, physical_to_pointer};
+use super::pages;
+use crate::cpu::stack;
+
+const CODE: Flags = Flags::PRESENT;
+const CONSTANTS: Flags = Flags::PRESENT.union(Flags::NO_EXECUTE);
+pub(super) const DATA: Flags = CONSTANTS.union(Flags::WRITABLE);
+pub(super) const TABLE: Flags = Flags::PRESENT.union(Flags::WRITABLE);
+const DEVICE: Flags = DATA.union(Flags::NO_CACHE).union(Flags::WRITE_THROUGH);
+
+/// Builds the page tables and switches to them. Returns `None` if `frames` runs out.
+///
+/// # Safety
+/// Only for the boot CPU, once. `frames` must give unused frames below 4 GiB.
+pub(super) unsafe fn init(
+    ram: impl Iterator<Item = Range<u64>>,
+    devices: impl Iterator<Item = Range<u64>>,
+    frames: &mut impl FrameAllocator<Size4KiB>,
+) -> Option<()> {
+    let root = frames.allocate_frame()?;
+    // SAFETY: the frame is unused, and the stub's tables map it.
+    let mut tables = unsafe {
+        physical_to_pointer::<PageTable>(root.start_address().as_u64()).write_bytes(0, 1);
+        Tables::new(root, frames)
+    };
+    tables.map_image()?;
+    for range in ram {
+        tables.map_window(range, DATA)?;
+    }
+    for range in devices {
+        tables.map_window(range, DEVICE)?;
+    }
+    // SAFETY: the new tables map the image and the window where the stub's did.
+    unsafe { Cr3::write(root, Cr3Flags::empty()) };
+    Some(())
+}
+
+/// Backs a stack with frames, from `node` if it has any. Returns `None` if memory runs out.
+///
+/// # Safety
+/// `range` must lie at [`layout::STACKS`], and only one CPU may change that area at a time.
+pub(crate) unsafe fn map_stack(range: Range<u64>, node: NodeId) -> Option<()> {
+    let mut allocator = pages();
+    // SAFETY: the caller's promise.
+    let mut tables = unsafe { Tables::new(Cr3::read().0, &mut allocator) };
+    for page in range.step_by(PAGE_BYTES as usize) {
+        let local = pages().allocate(Request::FRAME.on_node(node));
+        let frame = local.or_else(|_| pages().allocate(Request::FRAME)).ok()?;
+        tables.map::<Size4KiB>(page, frame.range().start().address().0, DATA)?;
+        frame.leak();
+    }
+    Some(())
+}
+
+/// Frees as much of a stack as [`map_stack`] mapped. The page tables stay.
+///
+/// # Safety
+/// As for `map_stack`, and no running CPU may ever have used the stack.
+pub(crate) unsafe fn unmap_stack(range: Range<u64>) {
+    // SAFETY: the caller's promise.
+    let mut mapper = unsafe { mapper(Cr3::read().0) };
+    for page in range.step_by(PAGE_BYTES as usize) {
+        let page = Page::<Size4KiB>::containing_address(VirtAddr::new(page));
+        if let Ok((frame, flush)) = mapper.unmap(page) {
+            flush.flush();
+            // SAFETY: `map_stack` allocated the frame, and nothing maps it any more.
+            unsafe { pages().deallocate_frame(frame) };
+        }
+    }
+}
+
+/// # Safety
+/// `root` must be a root table, of which the caller changes only what nobody else does.
+unsafe fn mapper(root: PhysFrame) -> OffsetPageTable<'static> {
+    let root = physical_to_pointer(root.start_address().as_u64());
+    // SAFETY: the caller's promise; every table can be reached through the window.
+    unsafe { OffsetPageTable::new(&mut *root, VirtAddr::new(PHYSICAL_WINDOW)) }
+}
+
+/// The physical address behind `address`, and the size of its page.
+pub fn translate(address: u64) -> Option<(u64, u64)> {
+    let address = VirtAddr::try_new(address).ok()?;
+    let indices = [address.p4_index(), address.p3_index(), address.p2_index(), address.p1_index()];
+    let mut next = Cr3::read().0.start_address().as_u64();
+    for (index, shift) in indices.into_iter().zip([39, 30, 21, 12]) {
+        // SAFETY: `next` is a page table, and so RAM. An entry is copied, as others may change it.
+        let entry = unsafe {
+            physical_to_pointer::<PageTableEntry>(next).add(index.into()).read_volatile()
+        };
+        next = entry.flags().contains(Flags::PRESENT).then(|| entry.addr().as_u64())?;
+        if shift == 12 || entry.flags().contains(Flags::HUGE_PAGE) {
+            return Some((next + address.as_u64() % (1 << shift), 1 << shift));
+        }
+    }
+    None
+}
+
+struct Tables<'a, A> {
+    mapper: OffsetPageTable<'static>,
+    frames: &'a mut A,
+}
+
+impl<'a, A: FrameAllocator<Size4KiB>> Tables<'a, A> {
+    /// # Safety
+    /// `root` must be a root table, and whatever is mapped through this must be sound to map.
+    unsafe fn new(root: PhysFrame, frames: &'a mut A) -> Self {
+        // SAFETY: the caller's promise.
+        Self { mapper: unsafe { mapper(root) }, frames }
+    }
+
+    /// Maps the image where it lies, and its 2 MiB pages of the window in small pages, so that code
+    /// and constants cannot be written through the window either.
+    fn map_image(&mut self) -> Option<()> {
+        let image = layout::image();
+        for page in round_out(image.clone()).step_by(PAGE_BYTES as usize) {
+            let (own, alias) = match page {
+                _ if layout::code().contains(&page) => (CODE, CONSTANTS),
+                _ if layout::constants().contains(&page) => (CONSTANTS, CONSTANTS),
+                _ => (DATA, DATA),
+            };
+            self.map::<Size4KiB>(PHYSICAL_WINDOW + page, page, alias)?;
+            if image.contains(&page) && !stack::is_guard(0, page) {
+                self.map::<Size4KiB>(page, page, own)?;
+            }
+        }
+        Some(())
+    }
+
+    /// Adds what is still missing of `range` to the window, in the largest pages that fit.
+    fn map_window(&mut self, range: Range<u64>, flags: Flags) -> Option<()> {
+        const CPUID_1_GIB_PAGES: u32 = 1 << 26;
+        let has_1_gib_pages = core::arch::x86_64::__cpuid(0x8000_0001).edx & CPUID_1_GIB_PAGES != 0;
+        let Range { start: mut frame, end } = round_out(range);
+        while frame < end {
+            let page = PHYSICAL_WINDOW + frame;
+            let whole_gib = frame.is_multiple_of(Size1GiB::SIZE) && end - frame >= Size1GiB::SIZE;
+            // This fails where a part of the GiB is mapped already.
+            if has_1_gib_pages && whole_gib && self.map::<Size1GiB>(page, frame, flags).is_some() {
+                frame += Size1GiB::SIZE;
+                continue;
+            }
+            if !self.is_mapped(page) {
+                self.map::<Size2MiB>(page, frame, flags)?;
+            }
+            frame += Size2MiB::SIZE;
+        }
+        Some(())
+    }
+
+    fn is_mapped(&self, page: u64) -> bool {
+        self.mapper.translate_addr(VirtAddr::new(page)).is_some()
+    }
+
+    fn map<S: PageSize>(&mut self, page: u64, frame: u64, flags: Flags) -> Option<()>
+    where
+        OffsetPageTable<'static>: Mapper<S>,
+    {
+        let page = Page::<S>::containing_address(VirtAddr::new(page));
+        let frame = PhysFrame::containing_address(PhysAddr::new(frame));
+        // SAFETY: promised to `new`.
+        let mapped =
+            unsafe { self.mapper.map_to_with_table_flags(page, frame, flags, TABLE, self.frames) };
+        // No TLB holds an entry for a page that was not present.
+        mapped.ok().map(|flush| flush.ignore())
+    }
+}
+
+fn round_out(Range { start, end }: Range<u64>) -> Range<u64> {
+    start - start % Size2MiB::SIZE..end.min(layout::MAX_PHYSICAL).next_multiple_of(Size2MiB::SIZE)
+}

@@ -1,0 +1,66 @@
+//! The machine, as the memory manager sees it.
+
+use cleave_mm::trace::{CallSite, Event};
+use cleave_mm::{CpuId, FrameRange, NodeId, Platform};
+use x86_64::instructions::interrupts;
+
+use crate::cpu::{self, fence, stack};
+use crate::memory::layout::physical_to_pointer;
+
+/// A named spin lock that masks interrupts.
+pub type Lock<T> = cleave_mm::Lock<T, Kernel>;
+
+pub struct Kernel;
+
+// SAFETY: code never moves between CPUs, `fence_cpu` is an NMI that waits for its answer, and
+// nothing here allocates.
+unsafe impl Platform for Kernel {
+    #[inline(always)]
+    fn cpu() -> Option<CpuId> {
+        Some(CpuId::new(cpu::id() as u8))
+    }
+
+    #[inline]
+    fn node() -> NodeId {
+        cpu::node()
+    }
+
+    #[inline]
+    fn mask_interrupts() -> bool {
+        let were_enabled = interrupts::are_enabled();
+        interrupts::disable();
+        were_enabled
+    }
+
+    #[inline]
+    fn unmask_interrupts() {
+        interrupts::enable();
+    }
+
+    #[inline]
+    fn in_interrupt() -> bool {
+        cpu::in_interrupt()
+    }
+
+    #[inline(always)]
+    fn fence_fast_path() {}
+
+    fn fence_cpu(cpu: CpuId) {
+        fence::barrier_on(cpu.index());
+    }
+
+    fn trace(event: &Event<'_>) {
+        crate::memory::trace::record(event);
+    }
+
+    #[inline(always)]
+    fn call_site() -> CallSite {
+        stack::return_addresses().collect()
+    }
+
+    unsafe fn fill_frames(frames: FrameRange, junk: u8) {
+        let start = physical_to_pointer::<u8>(frames.start().address().0);
+        // SAFETY: the window maps all RAM, and the caller promises that the frames are unused.
+        unsafe { start.write_bytes(junk, frames.bytes()) };
+    }
+}

@@ -1,0 +1,147 @@
+//! The commands that only look.
+
+use cleave_mm::{FRAME_BYTES, Order};
+
+use super::arguments::Arguments;
+use super::reply::{Outcome, fail, ok};
+use crate::boot_info::{self, print_range};
+use crate::memory::{self, HEAP, pages, topology};
+use crate::units::Bytes;
+use crate::{cpu, print, println};
+
+fn bytes(count: usize) -> Bytes {
+    Bytes(count as u64)
+}
+
+pub fn map(arguments: Arguments) -> Outcome {
+    arguments.end()?;
+    boot_info::get().print();
+    println!("reserved in usable memory:");
+    for reservation in memory::map().reservations() {
+        let start = reservation.range.start().address().0;
+        print_range(start..start + reservation.range.bytes() as u64);
+        println!("{}", reservation.reason);
+    }
+    ok!()
+}
+
+pub fn stats(arguments: Arguments) -> Outcome {
+    arguments.end()?;
+    let (heap, frames) = (HEAP.stats(), pages().stats());
+    for (name, count) in [
+        ("usable", frames.usable_frames),
+        ("  reserved", frames.reserved_frames),
+        ("  free", frames.free_frames),
+        ("    in per-CPU lists", frames.cached_frames),
+        ("  in use", frames.in_use_frames),
+        ("  disabled", frames.disabled_frames),
+    ] {
+        println!("{name:<20} {count:>10} frames {:>10}", bytes(count * FRAME_BYTES));
+    }
+    println!(
+        "heap: {} live, {} free; {} in {} arenas, {} in {} direct mappings",
+        bytes(heap.live_bytes),
+        bytes(heap.free_bytes),
+        bytes(heap.arena_bytes),
+        heap.arenas,
+        bytes(heap.mapped_bytes),
+        heap.mappings,
+    );
+    ok!(
+        usable_frames = frames.usable_frames,
+        reserved_frames = frames.reserved_frames,
+        free_frames = frames.free_frames,
+        in_use_frames = frames.in_use_frames,
+        disabled_frames = frames.disabled_frames,
+        page_metadata_bytes = frames.bookkeeping_bytes,
+        heap_live_bytes = heap.live_bytes,
+        cpus = cpu::count(),
+        nodes = topology().nodes().count(),
+    )
+}
+
+pub fn arenas(arguments: Arguments) -> Outcome {
+    arguments.end()?;
+    println!("  id node address                  size      owned       used  largest free  unit");
+    let (mut count, mut smallest, mut largest) = (0, usize::MAX, 0);
+    for arena in HEAP.arenas() {
+        print!("{:>4} {:>4} {:#x}", arena.id, arena.node.index(), arena.address);
+        let [size, owned, used, free, unit] = [
+            arena.bytes,
+            arena.owned_bytes,
+            arena.used_bytes,
+            arena.largest_free_bytes,
+            arena.unit_bytes,
+        ]
+        .map(bytes);
+        println!(" {size:>10} {owned:>10} {used:>10} {free:>13} {unit:>5}");
+        (count, smallest, largest) =
+            (count + 1, smallest.min(arena.bytes), largest.max(arena.bytes));
+    }
+    ok!(count = count, smallest = smallest, largest = largest)
+}
+
+pub fn buddyinfo(arguments: Arguments) -> Outcome {
+    arguments.end()?;
+    pages().flush();
+    for node in topology().nodes() {
+        print!("node {}: CPUs", node.index());
+        let mut cpus = (0..cpu::count()).filter(|&cpu| cpu::node_of(cpu) == node).peekable();
+        if cpus.peek().is_none() {
+            print!(" none");
+        }
+        cpus.for_each(|cpu| print!(" {cpu}"));
+        print!("; distances");
+        topology().nodes().for_each(|to| print!(" {}", topology().distance(node, to)));
+        println!();
+    }
+    for zone in pages().zones() {
+        let [free, all] = [zone.free_frames, zone.managed_frames].map(|it| bytes(it * FRAME_BYTES));
+        print!("node {} {:<6} {free:>10} free of {all:>10}:", zone.node.index(), zone.zone);
+        for (order, count) in Order::all().zip(zone.free_blocks).filter(|&(_, count)| count != 0) {
+            print!(" {count}x{:#}", bytes(order.bytes()));
+        }
+        println!();
+    }
+    ok!()
+}
+
+pub fn slabinfo(arguments: Arguments) -> Outcome {
+    arguments.end()?;
+    println!("   class    slabs       size   blocks    taken   cached");
+    for class in HEAP.classes().filter(|class| class.slabs + class.cached_blocks != 0) {
+        print!("{:>8} {:>8} {:>10}", class.block_bytes, class.slabs, bytes(class.slab_bytes));
+        println!(" {:>8} {:>8} {:>8}", class.blocks, class.taken_blocks, class.cached_blocks);
+    }
+    ok!()
+}
+
+/// Locks with the same job have the same name, and share a line.
+pub fn locks(arguments: Arguments) -> Outcome {
+    arguments.end()?;
+    println!("name               locks  acquisitions  contended spins");
+    for (index, name) in memory::locks().map(|lock| lock.name).enumerate() {
+        if memory::locks().position(|lock| lock.name == name) == Some(index) {
+            let named = || memory::locks().filter(|lock| lock.name == name);
+            let acquisitions: u64 = named().map(|lock| lock.acquisitions).sum();
+            let spins: u64 = named().map(|lock| lock.contended_spins).sum();
+            println!("{name:<18} {:>5} {acquisitions:>13} {spins:>16}", named().count());
+        }
+    }
+    ok!()
+}
+
+pub fn check(arguments: Arguments) -> Outcome {
+    arguments.end()?;
+    memory::check()?;
+    let it = pages().stats();
+    let found = it.reserved_frames + it.free_frames + it.in_use_frames + it.disabled_frames;
+    if found != memory::map().usable_frames() {
+        return Err(fail!(
+            "{found} frames are accounted for, of {}",
+            memory::map().usable_frames()
+        ));
+    }
+    println!("slabs, arenas, direct mappings and zones hold; all {found} frames are accounted for");
+    ok!()
+}

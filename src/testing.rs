@@ -1,0 +1,110 @@
+//! The framework of the kernels in `tests/`. `cleave test` boots them and judges their output.
+
+use crate::memory::{self, Usage};
+use crate::power::{self, Outcome};
+use crate::{console, print, println};
+
+/// Makes a file in `tests/` a kernel. Each argument is a machine to run it on, in the options of
+/// `cleave run` and `cleave iso`.
+#[macro_export]
+macro_rules! test_kernel {
+    ($($machine:expr),+ $(,)?) => {
+        const MACHINES: &str = concat!($($machine, "\n"),+);
+
+        #[used]
+        #[unsafe(link_section = ".machines")]
+        static MACHINES_SECTION: [u8; MACHINES.len()] = *MACHINES.as_bytes().first_chunk().unwrap();
+
+        #[unsafe(no_mangle)]
+        extern "C" fn rust_main(boot_information: u64) -> ! {
+            // SAFETY: this is `rust_main`, and that is the stub's argument.
+            unsafe { $crate::boot(boot_information) };
+            run_tests();
+            $crate::power::stop($crate::power::Outcome::Success)
+        }
+    };
+}
+
+/// Declares tests that must panic. The text before each is what its panic must contain; ` & `
+/// separates parts.
+#[macro_export]
+macro_rules! should_panic {
+    ($($message:literal fn $name:ident() $body:block)*) => {$(
+        #[test_case]
+        #[allow(non_upper_case_globals)]
+        const $name: $crate::testing::ShouldPanic = $crate::testing::ShouldPanic {
+            name: concat!(module_path!(), "::", stringify!($name)),
+            message: $message,
+            run: || $body,
+        };
+    )*};
+}
+
+pub trait Test {
+    fn name(&self) -> &'static str;
+    fn expected_panic(&self) -> Option<&'static str>;
+    fn run(&self);
+}
+
+impl<F: Fn()> Test for F {
+    fn name(&self) -> &'static str {
+        core::any::type_name::<F>()
+    }
+
+    fn expected_panic(&self) -> Option<&'static str> {
+        None
+    }
+
+    fn run(&self) {
+        self();
+    }
+}
+
+pub struct ShouldPanic {
+    pub name: &'static str,
+    pub message: &'static str,
+    pub run: fn(),
+}
+
+impl Test for ShouldPanic {
+    fn name(&self) -> &'static str {
+        self.name
+    }
+
+    fn expected_panic(&self) -> Option<&'static str> {
+        Some(self.message)
+    }
+
+    fn run(&self) {
+        (self.run)();
+    }
+}
+
+/// Runs the tests. A panic ends the machine, so the runner boots again and names the next test.
+pub fn run(tests: &[&dyn Test]) {
+    print!("first test and filter: ");
+    let answer = console::read_line().unwrap_or_default();
+    let (first, filter) = answer.split_once(' ').unwrap_or((&answer, ""));
+    let chosen = tests.iter().filter(|test| test.name().contains(filter));
+    let count = chosen.clone().count();
+
+    for (index, test) in chosen.enumerate().skip(first.parse().unwrap_or(0)) {
+        print!("test {}/{count} {}", index + 1, test.name());
+        test.expected_panic().inspect(|message| print!(" (should panic: {message})"));
+        print!(" ... ");
+
+        let before = Usage::now();
+        test.run();
+        let (bytes, frames) = Usage::now().since(before);
+        assert!(
+            (bytes, frames) == (0, 0),
+            "the test leaked {bytes} heap bytes and {frames} frames"
+        );
+        memory::check().unwrap_or_else(|corruption| panic!("{corruption}"));
+        if test.expected_panic().is_some() {
+            println!("no panic");
+            power::stop(Outcome::Failure);
+        }
+        println!("ok");
+    }
+}
