@@ -6,5 +6,6 @@
 #![doc(hidden)]
 #![forbid(unsafe_code)]
 
+pub mod map;
 pub mod text;
 pub mod trace;

@@ -7,11 +7,13 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::Parser;
-use cleave_cli::trace;
+use cleave_cli::{map, trace};
 
 #[derive(Parser)]
 #[command(name = "cleave", version, about)]
 enum Command {
+    /// Try the page allocator on the memory map of a real machine
+    Map(map::Args),
     /// Summarise the heap trace in a serial log: totals, leaks by call site, and faults
     Trace(trace::Args),
     #[command(flatten)]
@@ -20,6 +22,7 @@ enum Command {
 
 fn main() -> ExitCode {
     let result = match Command::parse() {
+        Command::Map(args) => map::run(&args).and_then(print),
         Command::Trace(args) => trace::run(&args).and_then(print),
         Command::Boot(command) => boot::run(command),
     };

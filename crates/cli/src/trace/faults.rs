@@ -1,7 +1,7 @@
 //! Events that contradict the events before them.
 
+use super::blocks::Moment;
 use super::event::Span;
-use super::ledger::Moment;
 use super::sites::Sites;
 use crate::text::format::{count, counted};
 

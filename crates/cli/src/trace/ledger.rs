@@ -1,30 +1,15 @@
 //! The live heap blocks, and the events that do not fit them.
 //!
-//! A step counts events from 1. Live blocks never overlap: the older of two makes way.
+//! Live blocks never overlap: the older of two makes way.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::HashMap;
 
-use super::event::Span;
+use super::blocks::{Block, Blocks, Moment};
 use super::faults::{Fault, Faults, Kind};
-use super::sites::SiteId;
 use super::totals::{Tally, slot};
 
 /// At least this many of the latest frees are remembered, to name the first half of a double free.
 const REMEMBERED_FREES: usize = 1 << 14;
-
-#[derive(Clone, Copy, Debug)]
-pub struct Moment {
-    pub step: u64,
-    pub line: u64,
-    pub site: SiteId,
-}
-
-#[derive(Clone, Copy, Debug)]
-pub struct Block {
-    pub granted: Span,
-    pub size: u64,
-    pub born: Moment,
-}
 
 /// What a free, or the first half of a resize, turned out to be.
 #[derive(Clone, Copy)]
@@ -70,7 +55,9 @@ pub struct Ledger {
     /// Blocks whose place was taken, or that ended while tracing was off. The caller empties this.
     pub vanished: Vec<Block>,
     pub freed_in_pauses: u64,
-    live: BTreeMap<u64, Block>,
+    /// Of the live blocks.
+    pub granted_bytes: u64,
+    live: Blocks,
     /// An upper bound on the granted bytes of blocks from before the last `begin`.
     older_bytes: u64,
     /// The last step before tracing was last switched on.
@@ -83,7 +70,7 @@ pub struct Ledger {
 
 impl Ledger {
     pub fn live(&self) -> impl Iterator<Item = &Block> {
-        self.live.values()
+        self.live.iter()
     }
 
     /// Live blocks that may have been freed while tracing was off.
@@ -96,7 +83,7 @@ impl Ledger {
         self.pause_step = step;
         self.older_bytes = live_bytes.unwrap_or(u64::MAX);
         while self.older_bytes == 0
-            && let Some(&block) = self.live.values().next()
+            && let Some(block) = self.live.overlapping(0, u64::MAX)
         {
             self.evict(block);
         }
@@ -107,7 +94,7 @@ impl Ledger {
     }
 
     pub fn insert(&mut self, block: Block) {
-        while let Some(other) = self.overlapping(block.granted.addr, block.granted.end()) {
+        while let Some(other) = self.live.overlapping(block.granted.addr, block.granted.end()) {
             if !self.predates_pause(other.born) {
                 self.flag(
                     Kind::Overlap(other.granted),
@@ -120,7 +107,8 @@ impl Ledger {
         }
         self.all.add(&block);
         slot(&mut self.by_site, block.born.site.0).add(&block);
-        self.live.insert(block.granted.addr, block);
+        self.granted_bytes += block.granted.bytes;
+        self.live.insert(block);
     }
 
     pub fn release(&mut self, addr: u64, bytes: u64, now: Moment) -> Release {
@@ -139,7 +127,7 @@ impl Ledger {
     }
 
     fn release_unknown(&mut self, addr: u64, bytes: u64, now: Moment) -> Release {
-        let mut around = self.overlapping(addr, addr.saturating_add(1));
+        let mut around = self.live.overlapping(addr, addr.saturating_add(1));
         if let Some(stale) = around.take_if(|block| self.predates_pause(block.born)) {
             self.evict(stale);
         }
@@ -158,17 +146,13 @@ impl Ledger {
         Release::Unmatched { addr }
     }
 
-    fn overlapping(&self, start: u64, end: u64) -> Option<Block> {
-        let (_, &last) = self.live.range(..end).next_back()?;
-        (last.granted.end() > start).then_some(last)
-    }
-
     fn predates_pause(&self, moment: Moment) -> bool {
         moment.step <= self.pause_step
     }
 
     fn remove(&mut self, addr: u64) -> Option<Block> {
-        let block = self.live.remove(&addr)?;
+        let block = self.live.remove(addr)?;
+        self.granted_bytes -= block.granted.bytes;
         self.all.remove(&block);
         self.by_site[block.born.site.0].remove(&block);
         Some(block)

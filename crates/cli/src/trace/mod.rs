@@ -3,6 +3,7 @@
 //! The log streams through [`reader`], which picks one boot, into a [`replay`] that keeps the live
 //! blocks and feeds the exports. Nothing keeps the events.
 
+mod blocks;
 mod coverage;
 mod event;
 mod export;

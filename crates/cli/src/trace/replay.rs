@@ -2,10 +2,11 @@
 
 use anyhow::Result;
 
+use super::blocks::{Block, Moment};
 use super::coverage::Coverage;
 use super::event::{Event, Operation};
 use super::export::{Exports, Format, Step};
-use super::ledger::{Block, Ledger, Moment, Release};
+use super::ledger::Ledger;
 use super::record::Record;
 use super::sites::Sites;
 use super::totals::Totals;
@@ -73,7 +74,7 @@ impl Replay {
             Operation::Resize { granted, size, old, old_size } => {
                 (Some(ledger.release(old, old_size, now)), Some(Block { granted, size, born: now }))
             }
-            _ => (None::<Release>, None),
+            _ => (None, None),
         };
         if let Some(block) = made {
             ledger.insert(block);

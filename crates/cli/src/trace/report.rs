@@ -98,7 +98,6 @@ impl Report {
     /// A line for each layer that did something.
     pub(super) fn totals(&self) -> Vec<(&'static str, String)> {
         let Replay { totals: t, ledger, .. } = &self.replay;
-        let granted: u64 = ledger.live().map(|block| block.granted.bytes).sum();
         let part = |number: u64, text: String| (number > 0).then_some(text);
         let plain = |number: u64, what: &str| part(number, format!("{} {what}", count(number)));
         let sized = |number: u64, noun: &str, bytes: u64| {
@@ -155,7 +154,7 @@ impl Report {
                     "{} in {} ({} granted)",
                     counted(ledger.all.live_bytes, "byte"),
                     counted(ledger.all.live_blocks, "block"),
-                    count(granted)
+                    count(ledger.granted_bytes)
                 ))],
             ),
             ("slabs", vec![plain(t.slabs_added, "added"), plain(t.slabs_returned, "returned")]),

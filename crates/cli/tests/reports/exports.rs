@@ -57,7 +57,7 @@ fn perfetto_gets_each_event_and_the_live_bytes_of_the_chosen_boot() {
     assert_eq!(live, [5000, 5100, 5200, 8200, 1008100, 1008000, 8000, 8024]);
     assert_eq!(phase("i").count(), 24);
     let args = json!({"seq": 7, "addr": "0xffff800000202000", "size": 100, "granted": 112, "arena": 0, "site": "0x1010,0x3000"});
-    let expected = json!({"ph": "i", "s": "t", "pid": 1, "tid": 2, "ts": 30200.0, "name": "heap alloc", "cat": "heap", "args": args});
+    let expected = json!({"ph": "i", "s": "t", "pid": 1, "tid": 2, "ts": 30200, "name": "heap alloc", "cat": "heap", "args": args});
     assert_eq!(phase("i").nth(7), Some(&expected));
 }
 

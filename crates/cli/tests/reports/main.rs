@@ -3,6 +3,7 @@
 mod command;
 mod exports;
 mod logs;
+mod maps;
 mod page;
 mod saved;
 mod sites;

@@ -7,10 +7,11 @@ mod perfetto;
 use std::io::{self, BufWriter, Seek, Write};
 
 use anyhow::{Context, Result};
-use tempfile::SpooledTempFile;
+use tempfile::{SpooledData, SpooledTempFile};
 
+use super::blocks::{Block, Moment};
 use super::event::Event;
-use super::ledger::{Block, Moment, Release};
+use super::ledger::Release;
 use super::report::Report;
 use super::sites::Sites;
 
@@ -102,8 +103,12 @@ impl Default for Spool {
 
 impl Spool {
     fn copy_to(self, out: &mut impl Write) -> io::Result<()> {
-        let mut file = self.0.into_inner()?;
-        file.rewind()?;
-        io::copy(&mut io::BufReader::with_capacity(64 << 10, file), out).map(drop)
+        match self.0.into_inner()?.into_inner() {
+            SpooledData::InMemory(memory) => out.write_all(memory.get_ref()),
+            // From file to file, the system does the copying.
+            SpooledData::OnDisk(mut file) => {
+                file.rewind().and_then(|()| io::copy(&mut file, out).map(drop))
+            }
+        }
     }
 }

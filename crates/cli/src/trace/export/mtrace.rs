@@ -3,7 +3,8 @@
 use std::io::{self, Write};
 
 use super::{Spool, Step};
-use crate::trace::ledger::{Block, Release};
+use crate::trace::blocks::Block;
+use crate::trace::ledger::Release;
 use crate::trace::sites::{Site, Sites};
 use crate::trace::totals::slot;
 

@@ -2,6 +2,8 @@
 
 use std::io::{self, Write};
 
+use serde::Serialize;
+
 use super::{Spool, Step};
 use crate::trace::sites::Sites;
 use crate::trace::totals::{Totals, slot};
@@ -16,38 +18,30 @@ pub struct Perfetto {
 impl Perfetto {
     pub fn event(&mut self, step: &Step, sites: &Sites) -> io::Result<()> {
         let (out, event) = (&mut self.body.0, step.event);
-        let time = format!("{}.{:03}", event.nanoseconds / 1000, event.nanoseconds % 1000);
+        let micros = event.nanoseconds / 1000;
         // Perfetto takes thread 0 for the idle task.
-        let thread = u32::from(event.cpu) + 1;
-        write!(
-            out,
-            ",\n{{\"ph\":\"i\",\"s\":\"t\",\"pid\":1,\"tid\":{thread},\"ts\":{time},\"name\":"
-        )?;
-        serde_json::to_writer(&mut *out, &[event.layer, event.name].join(" "))?;
-        out.write_all(b",\"cat\":")?;
-        serde_json::to_writer(&mut *out, event.layer)?;
-        write!(out, ",\"args\":{{\"seq\":{}", event.seq)?;
+        put(out, ",\n{\"ph\":\"i\",\"s\":\"t\",\"pid\":1,\"tid\":", u32::from(event.cpu) + 1)?;
+        put(out, ",\"ts\":", micros)?;
+        put(out, ",\"name\":", [event.layer, event.name].join(" "))?;
+        put(out, ",\"cat\":", event.layer)?;
+        put(out, ",\"args\":{\"seq\":", event.seq)?;
         for (key, value) in event.keys.iter() {
-            out.write_all(b",")?;
-            serde_json::to_writer(&mut *out, key)?;
-            out.write_all(b":")?;
+            put(out, ",", key)?;
             if key == "site" {
                 let id = step.now.site;
-                let quoted = || serde_json::Value::from(sites[id].to_string()).to_string();
+                let quoted = || format!(":{}", serde_json::Value::from(sites[id].to_string()));
                 out.write_all(slot(&mut self.sites, id.0).get_or_insert_with(quoted).as_bytes())?;
             } else if let Ok(number) = value.parse::<u64>() {
-                serde_json::to_writer(&mut *out, &number)?;
+                put(out, ":", number)?;
             } else {
-                serde_json::to_writer(&mut *out, value)?;
+                put(out, ":", value)?;
             }
         }
         out.write_all(b"}}")?;
         if step.released.is_some() || step.made.is_some() {
-            let bytes = step.live_bytes;
-            write!(
-                out,
-                ",\n{{\"ph\":\"C\",\"pid\":1,\"ts\":{time},\"name\":\"heap\",\"args\":{{\"live bytes\":{bytes}}}}}"
-            )?;
+            put(out, ",\n{\"ph\":\"C\",\"pid\":1,\"name\":\"heap\",\"ts\":", micros)?;
+            put(out, ",\"args\":{\"live bytes\":", step.live_bytes)?;
+            out.write_all(b"}}")?;
         }
         Ok(())
     }
@@ -61,4 +55,10 @@ impl Perfetto {
         self.body.copy_to(out)?;
         writeln!(out, "\n]}}")
     }
+}
+
+/// Writes fixed JSON, then a value. Building each event as a whole would take several times as long.
+fn put(out: &mut impl Write, json: &str, value: impl Serialize) -> io::Result<()> {
+    out.write_all(json.as_bytes())?;
+    Ok(serde_json::to_writer(out, &value)?)
 }

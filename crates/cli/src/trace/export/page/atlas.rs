@@ -2,8 +2,8 @@
 
 use std::collections::BTreeMap;
 
+use crate::trace::blocks::Block;
 use crate::trace::event::{ArenaId, Operation, Span};
-use crate::trace::ledger::Block;
 use crate::trace::sites::SiteId;
 
 /// The `died` of what is still there.
@@ -135,7 +135,7 @@ pub fn join_neighbours(shapes: &mut Vec<Shape>, stride: u64) {
     let stops = |shape: &Shape| {
         (shape.span.arena, shape.born.div_ceil(stride), shape.died.div_ceil(stride))
     };
-    shapes.sort_by_key(|shape| (stops(shape), shape.span.addr));
+    shapes.sort_by_cached_key(|shape| (stops(shape), shape.span.addr));
     shapes.dedup_by(|next, run| {
         let is_neighbour = run.span.end() == next.span.addr && stops(run) == stops(next);
         match (&mut run.kind, next.kind) {

@@ -34,7 +34,6 @@ pub fn encode(
     if shapes.len() > MAX_SEPARATE_SHAPES {
         join_neighbours(&mut shapes, stride);
     }
-    shapes.sort_by_key(|shape| (shape.span.arena, shape.span.addr));
     let places = Places::new(arenas, &shapes);
     let sites = SiteTable::new(report, &stops);
     let (replay, usage) = (&report.replay, report.replay.ledger.all);
@@ -131,7 +130,7 @@ fn shape_rows(
         );
     };
     let mut largest_first: Vec<&Shape> = shapes.iter().collect();
-    largest_first.sort_by_key(|shape| Reverse(shape.span.bytes));
+    largest_first.sort_by_cached_key(|shape| Reverse(shape.span.bytes));
     let (mut text, mut written) = (String::new(), 0);
     for shape in largest_first {
         let length = text.len();
@@ -156,15 +155,13 @@ impl Places {
     fn new(announced: &BTreeMap<ArenaId, Arena>, shapes: &[Shape]) -> Self {
         // Direct mappings, and arenas whose announcement is missing, reach as far as their shapes.
         let mut implied = BTreeMap::new();
-        for run in shapes.chunk_by(|a, b| a.span.arena == b.span.arena) {
-            let Span { addr, arena, .. } = run[0].span;
-            let bytes = run.iter().map(|shape| shape.span.end() - addr).max().unwrap_or(1);
-            let born = run.iter().map(|shape| shape.born).min().unwrap_or(0);
-            let span = Span { addr, bytes, arena };
-            implied.insert(
-                arena,
-                Arena { span, unit: 0, is_older: arena != ArenaId::Direct, born, died: NEVER },
-            );
+        for &Shape { span, born, .. } in shapes {
+            let is_older = span.arena != ArenaId::Direct;
+            let first = Arena { span, unit: 0, is_older, born, died: NEVER };
+            let arena = implied.entry(span.arena).or_insert(first);
+            let (addr, end) = (arena.span.addr.min(span.addr), arena.span.end().max(span.end()));
+            arena.span = Span { addr, bytes: end - addr, ..span };
+            arena.born = arena.born.min(born);
         }
         let all: BTreeMap<_, _> = implied.iter().chain(announced).collect();
         let mut places = Self { origins: BTreeMap::new(), json: Vec::new() };

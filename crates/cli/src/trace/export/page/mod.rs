@@ -13,7 +13,8 @@ use atlas::{Atlas, NEVER, Shape};
 use timeline::Timeline;
 
 use super::Step;
-use crate::trace::ledger::{Block, Release};
+use crate::trace::blocks::Block;
+use crate::trace::ledger::Release;
 use crate::trace::report::Report;
 
 const MAX_PAGE_BYTES: usize = 19_000_000;

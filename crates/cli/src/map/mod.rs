@@ -1,0 +1,88 @@
+//! `cleave map`: the real page allocator, tried on a memory map that someone pasted.
+
+mod cursor;
+mod forms;
+mod holes;
+mod pasted;
+mod recognise;
+mod scan;
+mod trial;
+
+use std::io::Read;
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, bail, ensure};
+
+use crate::text::Input;
+use crate::text::format::{counted, table};
+use pasted::PastedMap;
+
+const MAX_INPUT_BYTES: u64 = 64 << 20;
+const TOO_LARGE: &str = "larger than the limit of 64 MiB; cut it down, as with `journalctl -k -b`";
+const MAX_LISTED_MAPS: usize = 50;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// A memory map, or a dmesg, journal or Xen log that holds one; - for standard input
+    file: PathBuf,
+    /// Which map of the file, from 1 [default: the first that comes from the firmware]
+    #[arg(long, value_name = "N")]
+    map: Option<usize>,
+}
+
+pub fn run(args: &Args) -> Result<String> {
+    let input = Input::open(&args.file)?;
+    let name = input.name.clone();
+    ensure!(input.total_bytes.is_none_or(|bytes| bytes <= MAX_INPUT_BYTES), "{name}: {TOO_LARGE}");
+    report(input, args.map).context(name)
+}
+
+/// Finds the maps in `log`, and reports on number `choice` or the best one.
+pub fn report(log: impl Read, choice: Option<usize>) -> Result<String> {
+    let mut log = log.take(MAX_INPUT_BYTES + 1);
+    let maps = scan::scan(&mut log);
+    ensure!(log.limit() > 0, TOO_LARGE);
+    let maps = maps?;
+
+    let chosen = choice.unwrap_or_else(|| {
+        let is_excerpt = |map: &PastedMap| map.damage.is_none() && !map.has_low_memory();
+        let best = (1..).zip(&maps).min_by_key(|(_, map)| (is_excerpt(map), map.source.origin));
+        best.map_or(1, |(number, _)| number)
+    });
+    let Some(map) = chosen.checked_sub(1).and_then(|index| maps.get(index)) else {
+        bail!("there is no map {chosen}. {}", list(&maps, chosen).trim_end());
+    };
+    let others = if maps.len() > 1 { list(&maps, chosen) + "\n" } else { String::new() };
+    if let Some(damage) = &map.damage {
+        bail!("{}", format!("{damage}\n{others}").trim_end());
+    }
+
+    let entries = map.entries().count();
+    let noun = if entries == 1 { "entry" } else { "entries" };
+    let (name, lines) = (map.source.name, lines(map));
+    let mut text = format!("{others}Using the {name} map on lines {lines}: {entries} {noun}\n");
+    if !map.has_low_memory() {
+        text += "note: It has nothing below 1 MiB, so its first lines may be missing.\n";
+    }
+    if let Some(line) = map.interruptions.first() {
+        text += &format!("note: Line {line} stands inside the map, but is no map line.\n");
+    }
+    Ok(text + &trial::run(map).with_context(|| format!("the map on lines {lines}"))?)
+}
+
+fn list(maps: &[PastedMap], chosen: usize) -> String {
+    let listed =
+        (1..).zip(maps).filter(|&(number, _)| number <= MAX_LISTED_MAPS || number == chosen);
+    let rows = listed.map(|(number, map)| {
+        let damage = map.damage.as_ref().map(|damage| format!("damaged on line {}", damage.line));
+        let remark =
+            damage.unwrap_or_else(|| if number == chosen { "used" } else { "" }.to_owned());
+        [number.to_string(), map.source.name.to_owned(), lines(map), remark]
+    });
+    let table = table([">map", "source", "lines", ""], rows);
+    format!("The file holds {}; --map N picks one.\n{table}", counted(maps.len() as u64, "map"))
+}
+
+fn lines(map: &PastedMap) -> String {
+    format!("{} to {}", map.lines.start(), map.lines.end())
+}

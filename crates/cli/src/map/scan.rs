@@ -1,0 +1,146 @@
+//! Finding the maps in a log.
+//!
+//! Damage is pinned on every map that it may belong to, so no map is smaller than it looks.
+
+use std::io::Read;
+
+use anyhow::{Result, bail, ensure};
+
+use super::cursor::Parsed;
+use super::forms::{Entry, Kind};
+use super::pasted::{Damage, PastedMap};
+use super::recognise::{self, LINUX_EFI, Source};
+use crate::text::{Line, for_each_line};
+
+const MAX_MAPS: usize = 10_000;
+
+/// Other messages may slip in between the entries of one map, but not many in a row.
+const MAX_INTERRUPTION: u64 = 3;
+
+/// Every map in `log`, sound or damaged, in order. There is at least one.
+pub fn scan(log: impl Read) -> Result<Vec<PastedMap>> {
+    let mut scanner = Scanner::default();
+    let mut normal = String::new();
+    for_each_line(log, |line| {
+        recognise::normalise(line.text, &mut normal);
+        if !normal.is_empty() {
+            scanner.read(line, &normal);
+        }
+        ensure!(scanner.maps.len() <= MAX_MAPS, "more than the limit of {MAX_MAPS} maps");
+        Ok(())
+    })?;
+
+    let maps: Vec<_> = scanner.maps.into_iter().flat_map(PastedMap::finish).collect();
+    if maps.is_empty() {
+        let hint = scanner.near_miss.map(|damage| format!("\n{damage}")).unwrap_or_default();
+        bail!(
+            "no memory map in its {} lines. Paste the output of `dmesg | grep BIOS-e820`, \
+             of `xl dmesg`, or of GRUB's `lsmmap`{hint}",
+            scanner.previous.number
+        );
+    }
+    Ok(maps)
+}
+
+#[derive(Default)]
+struct Scanner {
+    maps: Vec<PastedMap>,
+    /// Whether the last map may go on: no heading has come since.
+    is_open: bool,
+    /// The runtime map lists only what the firmware keeps mapped, so it is no map of the machine.
+    in_efi_runtime_map: bool,
+    lines_since_entry: u64,
+    /// A line since the last entry that means damage if the map goes on.
+    omission: Option<Damage>,
+    near_miss: Option<Damage>,
+    previous: Previous,
+}
+
+#[derive(Default)]
+struct Previous {
+    number: u64,
+    text: String,
+    normal: String,
+    is_entry: bool,
+}
+
+impl Scanner {
+    fn read(&mut self, line: Line, normal: &str) {
+        let entry = recognise::entry(normal);
+        let is_entry = entry.is_some();
+        match entry {
+            Some((LINUX_EFI, _)) if self.in_efi_runtime_map => return,
+            Some((source, entry)) => self.add(line, normal, source, entry),
+            None if recognise::is_heading(normal) => {
+                self.is_open = false;
+                self.in_efi_runtime_map = normal.contains("runtime");
+            }
+            None => self.pass(line, normal),
+        }
+        self.previous.number = line.number;
+        self.previous.is_entry = is_entry;
+        line.text.clone_into(&mut self.previous.text);
+        normal.clone_into(&mut self.previous.normal);
+    }
+
+    fn pass(&mut self, line: Line, normal: &str) {
+        self.lines_since_entry += 1;
+        let Some(map) = self.maps.last_mut() else {
+            if self.near_miss.is_none()
+                && normal.contains("000")
+                && recognise::resembles_entry(normal)
+            {
+                self.near_miss = Some(Damage::new(line, "it is in no known form"));
+            }
+            return;
+        };
+        if self.previous.is_entry && recognise::is_remnant(normal, &self.previous.normal) {
+            map.spoil(Damage::new(line, REMNANT));
+        } else if self.lines_since_entry <= MAX_INTERRUPTION && self.omission.is_none() {
+            if recognise::is_omission(normal) {
+                self.omission = Some(Damage::new(line, "lines of the map were left out here"));
+            } else if recognise::resembles_entry(normal) {
+                self.omission = Some(Damage::new(line, REMNANT));
+            }
+        }
+    }
+
+    fn add(&mut self, line: Line, normal: &str, source: Source, entry: Parsed<Entry>) {
+        let omission = self.omission.take();
+        let goes_on = self.goes_on(source, entry.as_ref().ok());
+        let mut map = self.maps.pop_if(|_| goes_on).unwrap_or_else(|| PastedMap::new(source, line));
+        let previous = Line { number: self.previous.number, text: &self.previous.text };
+        if goes_on && let Some(omission) = omission {
+            map.spoil(omission);
+        }
+        if !self.previous.is_entry && recognise::is_remnant(&self.previous.normal, normal) {
+            map.spoil(Damage::new(previous, REMNANT));
+        }
+        if goes_on && !self.previous.is_entry {
+            map.interruptions.push(previous.number);
+        }
+        map.add(line, entry);
+        self.maps.push(map);
+        self.is_open = true;
+        self.in_efi_runtime_map = false;
+        self.lines_since_entry = 0;
+    }
+
+    fn goes_on(&self, source: Source, entry: Option<&Entry>) -> bool {
+        let Some(map) = self.maps.last().filter(|map| self.is_open && map.source == source) else {
+            return false;
+        };
+        let is_near = self.lines_since_entry <= MAX_INTERRUPTION;
+        match (map.rows.last().map(|row| &row.entry), entry) {
+            (_, Some(Entry { index: Some(0), .. })) => false,
+            (Some(Entry { index: Some(last), .. }), Some(Entry { index: Some(next), .. })) => {
+                is_near || last.checked_add(1) == Some(*next)
+            }
+            (Some(Entry { kind: Kind::Gap, .. }), _) => true,
+            (Some(last), Some(next)) => is_near || next.bytes.start >= last.bytes.end,
+            _ => is_near,
+        }
+    }
+}
+
+const REMNANT: &str = "it is only part of a map line, or its label is garbled";
