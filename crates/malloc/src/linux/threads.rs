@@ -21,8 +21,6 @@ const SPINS: usize = 100;
 const SPINS_AND_YIELDS: usize = SPINS + 100;
 const NAP: libc::timespec = libc::timespec { tv_sec: 0, tv_nsec: 50_000 };
 
-/// The key whose destructor tells of a thread's end, or `None` if threads cannot have caches here.
-static EXIT_KEY: Once<Option<libc::pthread_key_t>> = Once::new();
 static RETIRE: Once<fn(CpuId)> = Once::new();
 
 /// The [`Platform`] of a Linux process, for any number of heaps and page allocators.
@@ -36,7 +34,11 @@ pub struct Threads;
 impl Threads {
     /// Has `retire` called before a number changes hands, in a thread that holds that number and
     /// no lock. Only the first call counts.
+    ///
+    /// A heap that serves the C library's `malloc` must call this at start-up, to get one of the
+    /// first 32 thread-specific keys. Setting any later one allocates.
     pub fn on_exit(retire: fn(CpuId)) {
+        exit_key();
         RETIRE.call_once(|| retire);
     }
 
@@ -60,7 +62,7 @@ unsafe impl Platform for Threads {
     }
 
     /// Comes before every lock, and a thread without a number soon takes one. Enrolling here keeps
-    /// it out of the fast path, and lets it use the C library's heap, which may be this one.
+    /// it out of the fast path, and out from under the locks that retiring a cache needs.
     #[inline]
     fn mask_interrupts() -> bool {
         if NUMBER.get() == UNASKED {
@@ -100,7 +102,7 @@ fn enrol() {
     // Until we are done, a request that comes back here goes without a cache.
     NUMBER.set(NO_NUMBER);
     keeping_errno(|| {
-        let key = (*EXIT_KEY.call_once(create_exit_key))?;
+        let key = exit_key()?;
         // SAFETY: the key is live. Any value but null makes its destructor run.
         (unsafe { libc::pthread_setspecific(key, ptr::dangling()) } == 0).then_some(())?;
         let cpu = numbers::take_free().or_else(|| numbers::take_abandoned().inspect(retire))?;
@@ -109,11 +111,15 @@ fn enrol() {
     });
 }
 
-fn create_exit_key() -> Option<libc::pthread_key_t> {
-    let mut key = 0;
-    // SAFETY: `key` is ours to write.
-    (barrier::prepare() && unsafe { libc::pthread_key_create(&mut key, Some(leave)) } == 0)
-        .then_some(key)
+/// The key whose destructor tells of a thread's end, or `None` if threads cannot have caches here.
+fn exit_key() -> Option<libc::pthread_key_t> {
+    static KEY: Once<Option<libc::pthread_key_t>> = Once::new();
+    *KEY.call_once(|| {
+        let mut key = 0;
+        // SAFETY: `key` is ours to write.
+        (barrier::prepare() && unsafe { libc::pthread_key_create(&mut key, Some(leave)) } == 0)
+            .then_some(key)
+    })
 }
 
 extern "C" fn leave(_: *mut c_void) {

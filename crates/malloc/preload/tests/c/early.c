@@ -11,7 +11,7 @@ static void allocate_around_fork(void) {
 }
 
 __attribute__((constructor)) static void before_main(void) {
-    /* Setting a key beyond glibc's first 32 allocates, and the heap has yet to make its own. */
+    /* Setting a key beyond glibc's first 32 allocates, so the heap must have its own by now. */
     pthread_key_t key;
     for (int i = 0; i < 40; i++)
         CHECK(pthread_key_create(&key, NULL) == 0);
