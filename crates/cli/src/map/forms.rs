@@ -214,11 +214,11 @@ fn named_type(line: &mut Cursor, usable: &[&str], reserved: &[&str]) -> Parsed<K
     Ok(kind)
 }
 
-/// Whether `line` ends as an entry of some form does.
-pub fn ends_like_an_entry(line: &str) -> bool {
-    let line = line.trim_end_matches(|c: char| c == ')' || c.is_ascii_digit());
-    let mut endings = [E820_USABLE, E820_RESERVED, &["type ", "mb"]].into_iter().flatten();
-    endings.any(|ending| line.ends_with(ending))
+/// Whether `line` holds what follows the range in an e820 or EFI entry.
+pub fn has_entry_ending(line: &str) -> bool {
+    let mut endings =
+        [E820_USABLE, E820_RESERVED, &["type ", "mb)", " attr=0"]].into_iter().flatten();
+    endings.any(|ending| line.contains(ending))
 }
 
 fn prefixed_hex(line: &mut Cursor) -> Parsed<u64> {

@@ -64,6 +64,9 @@ pub fn report(log: impl Read, choice: Option<usize>) -> Result<String> {
     if !map.has_low_memory() {
         text += "note: It has nothing below 1 MiB, so its first lines may be missing.\n";
     }
+    if !map.has_ram_above_low_memory() {
+        text += "note: It has no RAM above 1 MiB, so its last lines may be missing.\n";
+    }
     if let Some(line) = map.interruptions.first() {
         text += &format!("note: Line {line} stands inside the map, but is no map line.\n");
     }

@@ -69,6 +69,10 @@ impl PastedMap {
         self.entries().any(|entry| entry.bytes.start < LOW_MEMORY_END)
     }
 
+    pub fn has_ram_above_low_memory(&self) -> bool {
+        self.entries().any(is_high_ram)
+    }
+
     pub(super) fn spoil(&mut self, damage: Damage) {
         if self.damage.as_ref().is_none_or(|first| damage.line < first.line) {
             self.damage = Some(damage);
@@ -129,7 +133,7 @@ impl PastedMap {
             if entry.index.is_some() || bytes.is_empty() {
                 continue;
             }
-            if entry.kind == Kind::Usable && bytes.end > LOW_MEMORY_END {
+            if is_high_ram(entry) {
                 let ram = first_ram.get_or_insert(bytes);
                 if let Some(start) = candidate.take()
                     && bytes.start == ram.start
@@ -157,4 +161,8 @@ impl PastedMap {
             self.spoil(Damage { line, message: format!("the entry {side} it is missing") });
         }
     }
+}
+
+fn is_high_ram(entry: &Entry) -> bool {
+    entry.kind == Kind::Usable && entry.bytes.end > LOW_MEMORY_END
 }

@@ -109,14 +109,12 @@ pub fn resembles_entry(line: &str) -> bool {
     if ["update", "remov", "==>", "grep"].iter().any(|word| line.contains(word)) {
         return false;
     }
-    let long_numbers = line.split(|c: char| !c.is_ascii_hexdigit()).filter(|run| run.len() >= 12);
-    let long_numbers = long_numbers.count();
+    let has_address = line.split(|c: char| !c.is_ascii_hexdigit()).any(|run| run.len() >= 12);
     let is_lsmmap = ["base_addr", ", length = 0x", ", type = 0x", "available ram", "reserved ram"]
         .iter()
         .any(|part| line.contains(part));
-    let is_xen_efi = line.contains(" attr=0");
     let is_cut = line.contains("(xen) [0000") || line.contains("(xen) 0000");
-    is_lsmmap || is_cut || (long_numbers > 0 && (is_xen_efi || forms::ends_like_an_entry(line)))
+    is_lsmmap || is_cut || (has_address && forms::has_entry_ending(line))
 }
 
 /// Whether the line is someone's mark for lines left out.

@@ -103,6 +103,8 @@ fn clean(raw: &mut Vec<u8>) -> String {
             '\u{feff}' | '\u{200b}'..='\u{200f}' | '\u{2060}' | '\u{ad}' => {}
             // Word processors and blogs put dashes in place of hyphens.
             '\u{2010}'..='\u{2015}' | '\u{2212}' => text.push('-'),
+            // The full-width forms of ASCII, from East Asian input methods.
+            '\u{ff01}'..='\u{ff5e}' => text.extend(char::from_u32(character as u32 - 0xfee0)),
             _ if character.is_whitespace() => text.push(' '),
             _ if character.is_control() => {}
             _ => text.push(character),

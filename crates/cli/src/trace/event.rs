@@ -65,6 +65,8 @@ pub enum Operation {
         unit: u64,
         is_older: bool,
     },
+    /// The heap took this block for its own use.
+    ArenaKeep(Span),
     ArenaReturn(Span),
     ArenaRegain(Span),
     ArenaRemove(Span),
@@ -207,6 +209,7 @@ impl<'a> Keys<'a> {
                 let (unit, is_older) = (self.decimal("unit")?, name == "have");
                 Operation::ArenaAdd { span: span()?, unit, is_older }
             }
+            ("arena", "keep") => Operation::ArenaKeep(span()?),
             ("arena", "return") => Operation::ArenaReturn(span()?),
             ("arena", "regain") => Operation::ArenaRegain(span()?),
             ("arena", "remove") => Operation::ArenaRemove(span()?),

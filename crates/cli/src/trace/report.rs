@@ -67,13 +67,18 @@ impl Report {
         }
         notes.extend(coverage.notes());
         if coverage.stretches > 1 {
-            notes.push(format!(
-                "Tracing was on {} times. In between, {} ended unseen; of those listed as live, \
-                 {} may have too.",
-                coverage.stretches,
-                counted(ledger.freed_in_pauses, "block"),
-                count(ledger.live_across_pause()),
-            ));
+            let mut note = format!(
+                "Tracing was on {} times; the figures cover all of them.",
+                coverage.stretches
+            );
+            let (ended, unsure) = (ledger.freed_in_pauses, ledger.live_across_pause());
+            if ended + unsure > 0 {
+                let (ended, unsure) = (counted(ended, "block"), count(unsure));
+                note += &format!(
+                    " In between, {ended} ended unseen; of those listed as live, {unsure} may have too."
+                );
+            }
+            notes.push(note);
         }
         if totals.unknown > 0 {
             let events = counted(totals.unknown, "event");

@@ -72,7 +72,7 @@ impl Totals {
             Operation::ArenaAdd { is_older: true, .. } => self.arenas_older += 1,
             Operation::ArenaAdd { span, .. } => self.arenas_added.add(span.bytes),
             Operation::ArenaReturn(span) => self.arena_returns.add(span.bytes),
-            Operation::ArenaRegain(_) => {}
+            Operation::ArenaKeep(_) | Operation::ArenaRegain(_) => {}
             Operation::ArenaRemove(_) => self.arenas_removed += 1,
             Operation::PagesAlloc { size } => self.page_allocations.add(size),
             Operation::PagesFree { size } => self.page_frees.add(size),

@@ -8,7 +8,7 @@ use crate::command::{Scratch, cleave, export, fixture, installed};
 use crate::logs::Log;
 
 /// What glibc's script prints for the export of `log`, with single spaces.
-pub fn glibc_mtrace(log: &str) -> Option<Vec<String>> {
+fn glibc_mtrace(log: &str) -> Option<Vec<String>> {
     let scratch = Scratch::new();
     let file = scratch.write("mtrace", export("--mtrace", &[], log));
     let output = Command::new(installed(&["mtrace"])?).arg(file).output().unwrap();

@@ -230,6 +230,7 @@ fn missing_lines_are_named_where_the_map_shows_them() {
     without(&forms[1], 1)
         .fails_with("line 2 is a damaged map line: the entry before it is missing");
     without(&forms[1], 3).fails_with("line 3 is a damaged map line: the entry after it is missing");
+    without(&forms[4], 1).says("its last lines may be missing");
     without(&forms[4], 0).says("its first lines may be missing");
     map(forms[4].replacen('\n', "\n[...]\n", 1))
         .fails_with("line 2 is a damaged map line: lines of the map were left out");

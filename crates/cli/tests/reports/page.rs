@@ -106,6 +106,15 @@ fn the_slider_shows_each_split_and_merge() {
 }
 
 #[test]
+fn the_heaps_own_blocks_are_not_shown_as_free() {
+    let mut log = Log::new(0);
+    log.event("arena add addr=0x10000 size=65536 arena=0 unit=16 node=0");
+    log.event("arena keep addr=0x10000 size=36864 arena=0");
+    let Some(seen) = look(&export("--html", &[], &log.text), &[["#zoom-all", ""]]) else { return };
+    assert_eq!(seen[1]["strip"], "kkkkkkkkkfffffff");
+}
+
+#[test]
 fn call_sites_sort_and_filter() {
     let mut log = Log::new(0);
     log.heap("alloc", 0x1000, 900, "0xb").heap("alloc", 0x2000, 1000, "0xc");

@@ -34,6 +34,7 @@ pub fn forms(text: &str) -> Vec<(&'static str, Vec<u8>)> {
         ("journal", each_line("Mar 01 10:15:00 desk kernel: ", "   \n").into()),
         ("grep -n", each_line("boot.log:17:", "\n").into()),
         ("no-break spaces", text.replace(' ', "\u{a0}").into()),
+        ("full-width brackets", text.replace('(', "（").replace(')', "）").into()),
         ("code fence", format!("Here it is:\n```\n{text}```\nThanks!\n").into()),
         (
             "binary noise",

@@ -28,6 +28,24 @@ fn every_kind_of_event_is_counted() {
         .says("No faults");
 }
 
+/// A kernel wrote this log. It is never made again: every release has to read it as it is.
+#[test]
+fn a_real_log_of_version_1_agrees_with_the_kernels_own_counts() {
+    let log = fixture("traces/version-1.log");
+    assert!(
+        log.contains("end events=29 ")
+            && log.contains("end events=76 ")
+            && log.contains("heap_live_bytes=103424")
+    );
+    let run = trace(log);
+    assert_eq!(
+        run.last_line(),
+        "ok events=105 live_blocks=2 live_bytes=103400 peak_bytes=107400 dropped=0"
+    );
+    run.says("(103,424 granted)").says("No faults");
+    assert!(!run.report().contains("does not know"));
+}
+
 #[test]
 fn a_log_reads_the_same_however_it_was_saved() {
     for (form, bytes) in saved::forms(&fixture(EVERY_EVENT)) {
@@ -124,8 +142,7 @@ fn stretches_of_one_boot_add_up() {
     log.begin(16 + 64 + 128).free(0x1000, 16).alloc(0x2010, 5).free(0x9000, 128).end();
     let run = trace(&log.text);
     assert_eq!(run.last_line(), "ok events=6 live_blocks=2 live_bytes=69 peak_bytes=112 dropped=0");
-    run.says("on 2 times. In between, 1 block ended unseen; of those listed as live, 1 may")
-        .says("No faults");
+    run.says("In between, 1 block ended unseen; of those listed as live, 1 may").says("No faults");
     assert_eq!(trace(&log.begin(0).end().text).value("live_blocks"), 0);
 }
 

@@ -7,7 +7,7 @@
   /** The colours along the tree's strip of memory, in sixteenths. */
   function strip() {
     const canvas = /** @type {HTMLCanvasElement} */ (byId("tree"));
-    const names = new Map(["free", "slab", "returned"].map((name) => [colour(name), name]));
+    const names = new Map(["free", "slab", "returned", "kept"].map((name) => [colour(name), name]));
     return [...Array(16).keys()].map((index) => {
       const x = TREE.left + ((canvas.width - TREE.left) * (index + 0.8)) / 16;
       const pixel = canvas.getContext("2d")?.getImageData(x, TREE.rows * TREE.rowHeight + 20, 1, 1).data ?? [];

@@ -22,6 +22,8 @@ pub enum Kind {
     },
     /// A part of the arena that the page allocator has back.
     Returned,
+    /// In use by the heap itself.
+    Kept,
 }
 
 /// It is there after the steps from `born` up to, but not including, `died`.
@@ -54,7 +56,7 @@ pub struct Atlas {
     pub arenas: BTreeMap<ArenaId, Arena>,
     /// The shapes that have died, and that some stop of the slider shows.
     pub past: Vec<Shape>,
-    /// The slabs and returned parts that are there now. They never overlap.
+    /// The shapes other than blocks that are there now. They never overlap.
     regions: BTreeMap<(ArenaId, u64), Shape>,
 }
 
@@ -73,6 +75,7 @@ impl Atlas {
             Operation::SlabAdd { span, class } => {
                 self.place(span, Kind::Slab { class }, step, stride)
             }
+            Operation::ArenaKeep(span) => self.place(span, Kind::Kept, step, stride),
             Operation::ArenaReturn(span) => self.place(span, Kind::Returned, step, stride),
             Operation::SlabReturn(span) | Operation::ArenaRegain(span) => {
                 self.clear(span, step, stride)

@@ -121,6 +121,7 @@ fn shape_rows(
             Kind::Block { size, site, count } => (0, size, sites.index(site), count),
             Kind::Slab { class } => (1, class, -1, 1),
             Kind::Returned => (2, 0, -1, 1),
+            Kind::Kept => (3, 0, -1, 1),
         };
         let (bytes, born) = (shape.span.bytes, shape.born);
         let lifetime = if shape.died == NEVER { 0 } else { shape.died - born };

@@ -161,7 +161,7 @@ fn span(operation: Operation) -> Option<Span> {
         Alloc { granted, .. } | Free { granted } | Resize { granted, .. } => Some(granted),
         SlabAdd { span, .. } | ArenaAdd { span, .. } => Some(span),
         SlabReturn(span) | ArenaReturn(span) | ArenaRegain(span) | ArenaRemove(span) => Some(span),
-        Split(span) | Merge(span) => Some(span),
+        ArenaKeep(span) | Split(span) | Merge(span) => Some(span),
         Fail { .. } | PagesAlloc { .. } | PagesFree { .. } | Steal { .. } | Unknown => None,
     }
 }

@@ -77,6 +77,7 @@ const stops = trace.stops.map(
 const BLOCK = 0;
 const SLAB = 1;
 const RETURNED = 2;
+const KEPT = 3;
 
 /** @param {number[]} row */
 function toShape([arena, kind, start, bytes, born, lifetime, size, site, count]) {

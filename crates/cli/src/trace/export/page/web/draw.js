@@ -67,8 +67,7 @@ function siteColour(site) {
 
 /** @param {Shape} shape */
 function shapeColour(shape) {
-  if (shape.kind === BLOCK) return siteColour(shape.site);
-  return colour(shape.kind === SLAB ? "slab" : "returned");
+  return shape.kind === BLOCK ? siteColour(shape.site) : colour(["", "slab", "returned", "kept"][shape.kind]);
 }
 
 /**

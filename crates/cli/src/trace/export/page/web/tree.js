@@ -130,7 +130,7 @@ function drawCell({ pen, box, label }, { start, bytes, row, state, shape }, x, s
   pen.globalAlpha = shape?.kind === BLOCK ? 0.12 : 0.28;
   box(fill, left, top + height, width, stripTop - top - height - 2);
   pen.globalAlpha = 1;
-  const names = [shape ? size(shape.size) : "free", `${size(shape?.size ?? 0)} slab`, "returned"];
+  const names = [shape ? size(shape.size) : "free", `${size(shape?.size ?? 0)} slab`, "returned", "the heap's own"];
   const text = names[shape?.kind ?? 0];
   if (pen.measureText(text).width + 6 < width) {
     label(text, left + width / 2, top + height / 2 + 1, "center", shape?.kind === BLOCK ? "#fff" : colour("text"));
@@ -176,6 +176,7 @@ function describeTreePoint(x, y) {
   const place = `${size(shape.end - shape.start)} at ${address(arena, shape.start)}`;
   if (shape.kind === SLAB) return `${place}: a slab of ${count(shape.size)}-byte blocks`;
   if (shape.kind === RETURNED) return `${place}: returned to the page allocator`;
+  if (shape.kind === KEPT) return `${place}: used by the heap itself`;
   const blocks = shape.count > 1 ? ` in ${count(shape.count)} blocks` : "";
   const fate = shape.died === Infinity ? "never freed" : `freed by event ${count(shape.died)}`;
   return `${place}: ${count(shape.size)} bytes requested${blocks}\nMade by event ${count(shape.born)}, ${fate}\n${siteText(shape.site)}`;
