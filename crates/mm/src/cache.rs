@@ -159,6 +159,11 @@ impl<P: Platform, const BINS: usize, const SLOTS: usize> Cache<P, BINS, SLOTS> {
 
     /// Lets a new owner in after the old one vanished, perhaps halfway through a push or a pop.
     pub(crate) fn forget_owner(&self) {
+        let ledger = self.ledger.lock();
+        // A failing pop lowers `top` past the oldest item for a moment.
+        for (bin, &bottom) in self.bins.iter().zip(&ledger.bottoms) {
+            bin.top.store(bin.top.load(Relaxed).max(bottom.into()), Release);
+        }
         self.busy.store(false, Relaxed);
     }
 

@@ -1,1 +1,132 @@
+//! The core against a model that keeps one `bool` for each unit.
 
+extern crate std;
+
+use std::boxed::Box;
+use std::vec::Vec;
+use std::{format, vec};
+
+use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
+
+use super::*;
+
+fn with_buddy(units: Range<usize>, max_order: u32, grouped: bool, test: impl FnOnce(&mut Buddy)) {
+    let bytes = Carver::measure(|carver| Buddy::new(units.clone(), max_order, grouped, carver));
+    let mut memory = Box::new_uninit_slice(bytes);
+    let mut buddy = Buddy::new(units.clone(), max_order, grouped, &mut Carver::new(&mut memory));
+    buddy.free_range(units, ());
+    test(&mut buddy);
+    buddy.check().unwrap();
+}
+
+fn blocks_of(buddy: &Buddy) -> Vec<Block> {
+    core::iter::successors(buddy.next_free(0, 0), |last| buddy.next_free(last.end(), 0)).collect()
+}
+
+/// The largest aligned blocks that make up what is free.
+fn expected_blocks(free: &[bool], top_order: u32) -> Vec<Block> {
+    let (mut blocks, mut start) = (Vec::new(), 0);
+    while start < free.len() {
+        let fits = |block: &Block| {
+            start.is_multiple_of(block.len())
+                && free.get(block.units()).is_some_and(|units| !units.contains(&false))
+        };
+        let block = (0..=top_order).map(|order| Block { start, order }).take_while(fits).last();
+        start = block.map_or(start + 1, Block::end);
+        blocks.extend(block);
+    }
+    blocks
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { cases: 150, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
+
+    #[test]
+    fn free_blocks_always_match_the_model(
+        start in 0..3000usize,
+        len in prop_oneof![1..40usize, 1..9000usize],
+        max_order in 9..15u32,
+        grouped: bool,
+        steps in prop::collection::vec((0..7u8, 0..1usize << 16, 0..12u32), 1..120),
+    ) {
+        with_buddy(start..start + len, max_order, grouped, |buddy| {
+            let mut free = [vec![false; start], vec![true; len]].concat();
+            let mut live: Vec<Range<usize>> = Vec::new();
+            for (kind, pick, order) in steps {
+                let (count, align_order) = (1 + pick % (1 << order), pick as u32 % 7 / 3);
+                let has_run = |first: usize| free.get(first..first + count).is_some_and(|run| !run.contains(&false));
+                let has_block = |order| expected_blocks(&free, buddy.top_order()).iter().any(|block| block.order >= order);
+                let (expected, taken) = match kind {
+                    0 => (has_block(order), buddy.best_fit(order).map(|block| {
+                        buddy.take_front(block, 1 << order, [Mobility::Pinned, Mobility::Movable][pick % 2], ());
+                        block.start..block.start + (1 << order)
+                    })),
+                    1 => (has_block(order_for(count).max(align_order)), buddy.allocate(count, align_order, ()).map(|first| first..first + count)),
+                    2 => (
+                        (0..free.len()).step_by(1 << align_order).any(has_run),
+                        buddy.allocate_across_blocks(count, align_order, ()).map(|first| first..first + count),
+                    ),
+                    3 => {
+                        let run = start + pick % len..start + pick % len + count;
+                        (has_run(run.start), buddy.try_take_range(run.clone(), ()).then_some(run))
+                    }
+                    _ if live.is_empty() => continue,
+                    _ => {
+                        let run = live.swap_remove(pick % live.len());
+                        free[run.clone()].fill(true);
+                        buddy.free_range(run, ());
+                        (false, None)
+                    }
+                };
+                assert_eq!(taken.is_some(), expected, "kind {kind}");
+                if let Some(run) = taken {
+                    assert!(!free[run.clone()].contains(&false), "{run:?} was not free");
+                    assert!(!matches!(kind, 1 | 2) || run.start.is_multiple_of(1 << align_order));
+                    free[run.clone()].fill(false);
+                    live.push(run);
+                }
+                assert_eq!(blocks_of(buddy), expected_blocks(&free, buddy.top_order()));
+                buddy.check().unwrap();
+                for group in groups_of(&buddy.units()).filter(|_| grouped) {
+                    let units = free.iter().skip(group << GROUP_ORDER).take(1 << GROUP_ORDER);
+                    assert_eq!(buddy.free_units_in_group(group), units.filter(|&&free| free).count());
+                }
+            }
+        });
+    }
+}
+
+#[test]
+fn two_buddies_of_the_top_order_stay_apart() {
+    with_buddy(0..16, 3, false, |buddy| {
+        assert_eq!(blocks_of(buddy), [Block { start: 0, order: 3 }, Block { start: 8, order: 3 }]);
+        assert_eq!([8, 8, 1].map(|count| buddy.allocate(count, 0, ())), [Some(0), Some(8), None]);
+    });
+}
+
+#[test]
+fn a_region_of_14_smallest_blocks_yields_all_14() {
+    with_buddy(1..15, 18, false, |buddy| {
+        let mut taken: Vec<_> = core::iter::from_fn(|| buddy.allocate(1, 0, ())).collect();
+        taken.sort_unstable();
+        assert_eq!(taken, (1..15).collect::<Vec<_>>());
+    });
+}
+
+#[test]
+fn odd_sized_runs_are_packed_without_gaps() {
+    with_buddy(0..1024, 18, false, |buddy| {
+        let starts: Vec<_> = (0..100).map(|_| buddy.allocate(5, 0, ()).unwrap()).collect();
+        assert_eq!(starts, (0..500).step_by(5).collect::<Vec<_>>());
+    });
+}
+
+#[test]
+fn check_notices_a_block_freed_twice() {
+    let mut memory = Box::new_uninit_slice(4096);
+    let mut buddy = Buddy::new(0..64, 18, false, &mut Carver::new(&mut memory));
+    buddy.free_range(0..64, ());
+    buddy.free(Block { start: 5, order: 0 }, ());
+    assert!(format!("{}", buddy.check().unwrap_err()).ends_with("0x5: free blocks do not overlap"));
+}

@@ -7,9 +7,6 @@ use super::classes::Class;
 use super::{BuddyAllocatorManager, PAGE_BYTES, Source};
 use crate::{CpuId, LockGuard, NodeId, Platform};
 
-/// Smaller free blocks are left alone until memory is really short.
-const LEAST_SPARE_BLOCK_BYTES: usize = 256 << 10;
-
 impl<P: Platform, S: Source> BuddyAllocatorManager<P, S> {
     /// Returns every CPU's cached blocks to their slabs, and empty slabs to their arenas.
     pub fn flush(&self) {
@@ -31,9 +28,9 @@ impl<P: Platform, S: Source> BuddyAllocatorManager<P, S> {
         self.arenas.lock().trim(None, PAGE_BYTES);
     }
 
-    /// Gives back the large free blocks of one node, and disturbs no CPU.
+    /// Gives back the free pages of one node, and disturbs no CPU.
     pub(crate) fn trim_lightly(&self, node: NodeId) {
-        self.arenas.lock().trim(Some(node), LEAST_SPARE_BLOCK_BYTES);
+        self.arenas.lock().trim(Some(node), PAGE_BYTES);
     }
 
     /// Empties the cache of a thread that is ending or has vanished, so that another can take its number.

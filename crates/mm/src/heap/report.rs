@@ -21,6 +21,8 @@ pub struct HeapStats {
     pub arenas: usize,
     /// What the arenas own: their live and free bytes, the slabs' slack, and the per-CPU caches.
     pub arena_bytes: usize,
+    /// What the heap holds from its source for its own tables.
+    pub bookkeeping_bytes: usize,
     /// The number of direct mappings.
     pub mappings: usize,
     /// Their size.
@@ -64,6 +66,7 @@ impl<P: Platform, S: Source> BuddyAllocatorManager<P, S> {
             free_bytes: arena_bytes - totals.used_bytes + free_in_slabs,
             arenas: totals.arenas,
             arena_bytes,
+            bookkeeping_bytes: self.arenas.bookkeeping_bytes(),
             mappings: totals.mappings,
             mapped_bytes: totals.mapped_bytes,
         }

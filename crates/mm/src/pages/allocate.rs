@@ -73,25 +73,25 @@ impl<P: Platform> PageAllocator<'_, P> {
             .ok_or(PageError::OutOfMemory)
     }
 
-    /// Uses up a node: its high zones, then what the heap can spare, then its low memory, then what
-    /// its CPUs have cached.
+    /// Uses up a node. What its heap can spare comes before its low memory, and what its CPUs have
+    /// cached comes last.
     fn search_node(&self, request: Request, node: NodeId) -> Option<Range<usize>> {
-        let high_zones = request.zones().filter(|&zone| zone != Zone::Dma);
-        if let found @ Some(_) = self.take(request, node, high_zones.clone()) {
-            return found;
-        }
-        if request.effort != Effort::Steal
-            && let Some(reclaimer) = self.reclaimer.get()
-        {
+        let high_zones =
+            request.zones().filter(|&zone| zone != Zone::Dma && self.has_memory(node, zone));
+        let trim_heap = || {
+            let reclaimer = self.reclaimer.get().filter(|_| request.effort != Effort::Steal)?;
             reclaimer.release(Some(node));
-            if let found @ Some(_) = self.take(request, node, high_zones) {
-                return found;
-            }
-        }
-        if request.effort == Effort::Glance {
-            return None;
+            Some(())
+        };
+        let high = self.take(request, node, high_zones.clone()).or_else(|| {
+            high_zones.clone().next().and_then(|_| trim_heap())?;
+            self.take(request, node, high_zones)
+        });
+        if high.is_some() || request.effort == Effort::Glance {
+            return high;
         }
         self.take(request, node, [Zone::Dma].into_iter()).or_else(|| {
+            trim_heap();
             self.steal(Some(node));
             self.take(request, node, request.zones())
         })

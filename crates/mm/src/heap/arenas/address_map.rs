@@ -31,8 +31,8 @@ pub(in crate::heap) enum Owner {
 
 /// Pages for tables.
 pub(super) trait TablePages {
-    fn take(&mut self) -> Option<usize>;
-    fn give_back(&mut self, page: usize);
+    fn take_table(&mut self) -> Option<usize>;
+    fn give_back_table(&mut self, page: usize);
 }
 
 pub(super) struct Table([AtomicUsize; ENTRIES]);
@@ -90,7 +90,7 @@ impl Table {
         }
         let link = &self.0[first];
         if link.load(Acquire) == 0 {
-            let page = pages.take()?;
+            let page = pages.take_table()?;
             // SAFETY: the page is ours, and zeros are empty entries.
             unsafe { pointer(page).write_bytes(0, PAGE_BYTES) };
             link.store(page | TABLE, Release);
@@ -100,7 +100,7 @@ impl Table {
         let written = child.write(level - 1, address, bytes, entry, pages);
         if (entry == 0 || written.is_none()) && child.0.iter().all(|slot| slot.load(Acquire) == 0) {
             link.store(0, Release);
-            pages.give_back(page);
+            pages.give_back_table(page);
         }
         written
     }

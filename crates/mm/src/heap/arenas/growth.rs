@@ -6,7 +6,7 @@ use core::sync::atomic::Ordering::{Relaxed, Release};
 
 use super::address_map::TablePages;
 use super::arena::{Arena, MAX_SPAN_BYTES};
-use super::{ArenaRef, Grain, Manager, Owner, Want, bytes_of, units_of};
+use super::{ArenaRef, Arenas, Grain, Manager, Owner, Want, bytes_of, units_of};
 use crate::bits::ones;
 use crate::heap::{PAGE_BYTES, Source, addresses, slice};
 use crate::{NodeId, Platform};
@@ -43,14 +43,33 @@ impl fmt::Display for GrowError {
 
 impl core::error::Error for GrowError {}
 
-impl<S: Source> TablePages for &S {
-    fn take(&mut self) -> Option<usize> {
-        Some(self.take_bookkeeping(PAGE_BYTES)?.expose_provenance().get())
+impl<P: Platform, S: Source> Arenas<P, S> {
+    fn take_bookkeeping(&self, bytes: usize) -> Option<Range<usize>> {
+        let bytes = bytes.next_multiple_of(PAGE_BYTES);
+        let start = self.source.take_bookkeeping(bytes)?.expose_provenance().get();
+        self.bookkeeping_bytes.fetch_add(bytes, Relaxed);
+        Some(start..start + bytes)
     }
 
-    fn give_back(&mut self, page: usize) {
-        // SAFETY: the address map gives back only pages that it took, once they are unlinked.
-        unsafe { Source::give_back(*self, slice(page..page + PAGE_BYTES)) };
+    fn give_back_bookkeeping(&self, memory: Range<usize>) {
+        self.bookkeeping_bytes.fetch_sub(memory.len(), Relaxed);
+        self.give_back(memory);
+    }
+
+    /// Callers pass only what came from the source and has just left the last table that knew it.
+    fn give_back(&self, memory: Range<usize>) {
+        // SAFETY: so nothing can reach it any more.
+        unsafe { self.source.give_back(slice(memory)) };
+    }
+}
+
+impl<P: Platform, S: Source> TablePages for &Arenas<P, S> {
+    fn take_table(&mut self) -> Option<usize> {
+        self.take_bookkeeping(PAGE_BYTES).map(|page| page.start)
+    }
+
+    fn give_back_table(&mut self, page: usize) {
+        self.give_back_bookkeeping(page..page + PAGE_BYTES);
     }
 }
 
@@ -80,8 +99,9 @@ impl<P: Platform, S: Source> Manager<'_, P, S> {
         let unit = 1 << grain.shift();
         let start = region.start.next_multiple_of(unit);
         let mut span = start..(region.end / unit * unit).min(start.saturating_add(MAX_SPAN_BYTES));
-        let bookkeeping = self.take_bookkeeping(&span, grain).unwrap_or_else(|| {
-            let tail = region.end - Arena::bookkeeping_bytes(&span, grain)..region.end;
+        let bookkeeping_bytes = Arena::bookkeeping_bytes(&span, grain);
+        let bookkeeping = self.arenas.take_bookkeeping(bookkeeping_bytes).unwrap_or_else(|| {
+            let tail = region.end - bookkeeping_bytes..region.end;
             span.end = span.end.min(tail.start / unit * unit);
             tail
         });
@@ -126,7 +146,7 @@ impl<P: Platform, S: Source> Manager<'_, P, S> {
                 return Some(());
             }
             // The block may have been all that was left. Half of it leaves room for bookkeeping.
-            self.give_back(block.clone());
+            self.arenas.give_back(block.clone());
             bytes = *bytes.start()..=block.len() / 2;
         }
         None
@@ -134,28 +154,18 @@ impl<P: Platform, S: Source> Manager<'_, P, S> {
 
     fn add_arena(&mut self, span: &Range<usize>, node: NodeId) -> Option<()> {
         let grain = if span.len() < LEAST_COARSE_BYTES { Grain::Fine } else { Grain::Coarse };
-        let bookkeeping = self.take_bookkeeping(span, grain)?;
+        let bookkeeping = self.arenas.take_bookkeeping(Arena::bookkeeping_bytes(span, grain))?;
         // SAFETY: it was measured for this span, and goes back only with the arena.
         let arena = unsafe {
             Arena::create(span, grain, self.directory.next_id, node, bookkeeping.clone())
         };
-        let entered = self.arenas.map.insert(
-            span.start,
-            span.len(),
-            Owner::Arena(arena),
-            &mut &self.arenas.source,
-        );
+        let entered =
+            self.arenas.map.insert(span.start, span.len(), Owner::Arena(arena), &mut self.arenas);
         match entered {
             Some(()) => self.enlist(arena),
-            None => self.give_back(bookkeeping),
+            None => self.arenas.give_back_bookkeeping(bookkeeping),
         }
         entered
-    }
-
-    fn take_bookkeeping(&self, span: &Range<usize>, grain: Grain) -> Option<Range<usize>> {
-        let bytes = Arena::bookkeeping_bytes(span, grain).next_multiple_of(PAGE_BYTES);
-        let start = self.arenas.source.take_bookkeeping(bytes)?.expose_provenance().get();
-        Some(start..start + bytes)
     }
 
     fn enlist(&mut self, arena: ArenaRef) {
@@ -211,7 +221,7 @@ impl<P: Platform, S: Source> Manager<'_, P, S> {
             state.owned_bytes -= memory.len();
             self.arenas.owned_bytes.fetch_sub(memory.len(), Relaxed);
             self.trace_part("return", arena, &memory);
-            self.give_back(memory);
+            self.arenas.give_back(memory);
         }
         drop(state);
         if is_empty { self.remove_arena(arena) } else { self.reshelve(arena) }
@@ -221,13 +231,7 @@ impl<P: Platform, S: Source> Manager<'_, P, S> {
         self.trace_part("remove", arena, &arena.span);
         self.directory.totals.arenas -= 1;
         self.rack(arena.node, arena.grain).take_down(arena);
-        self.arenas.map.remove(arena.span.start, arena.span.len(), &mut &self.arenas.source);
-        self.give_back(arena.bookkeeping.clone());
-    }
-
-    /// Callers pass only what came from the source and has just left the last table that knew it.
-    fn give_back(&self, memory: Range<usize>) {
-        // SAFETY: so nothing can reach it any more.
-        unsafe { self.arenas.source.give_back(slice(memory)) };
+        self.arenas.map.remove(arena.span.start, arena.span.len(), &mut self.arenas);
+        self.arenas.give_back_bookkeeping(arena.bookkeeping.clone());
     }
 }

@@ -9,32 +9,32 @@ use crate::Platform;
 use crate::heap::{PAGE_BYTES, Source, addresses, slice};
 
 /// Pages set aside for the address map, so that entering a mapping cannot fail after it is made.
-struct Spares<'a, S: Source> {
+struct Spares<T: TablePages> {
     pages: [Option<usize>; MAX_NEW_TABLES],
-    source: &'a S,
+    supply: T,
 }
 
-impl<'a, S: Source> Spares<'a, S> {
-    fn new(mut source: &'a S) -> Option<Self> {
-        let spares = Self { pages: core::array::from_fn(|_| source.take()), source };
+impl<T: TablePages> Spares<T> {
+    fn new(mut supply: T) -> Option<Self> {
+        let spares = Self { pages: core::array::from_fn(|_| supply.take_table()), supply };
         spares.pages.iter().all(Option::is_some).then_some(spares)
     }
 }
 
-impl<S: Source> TablePages for Spares<'_, S> {
-    fn take(&mut self) -> Option<usize> {
+impl<T: TablePages> TablePages for Spares<T> {
+    fn take_table(&mut self) -> Option<usize> {
         self.pages.iter_mut().find_map(Option::take)
     }
 
-    fn give_back(&mut self, page: usize) {
-        TablePages::give_back(&mut self.source, page);
+    fn give_back_table(&mut self, page: usize) {
+        self.supply.give_back_table(page);
     }
 }
 
-impl<S: Source> Drop for Spares<'_, S> {
+impl<T: TablePages> Drop for Spares<T> {
     fn drop(&mut self) {
-        while let Some(page) = self.take() {
-            self.give_back(page);
+        while let Some(page) = self.take_table() {
+            self.give_back_table(page);
         }
     }
 }
@@ -42,7 +42,7 @@ impl<S: Source> Drop for Spares<'_, S> {
 impl<P: Platform, S: Source> Arenas<P, S> {
     pub(in crate::heap) fn map(&self, layout: Layout) -> Option<usize> {
         let mapping = addresses(self.source.map(layout)?);
-        if self.lock().enter_mapping(&mapping, &mut &self.source).is_none() {
+        if self.lock().enter_mapping(&mapping, &mut &*self).is_none() {
             // SAFETY: it was made just now, and nobody has seen it.
             unsafe { self.source.unmap(slice(mapping)) };
             return None;
@@ -52,7 +52,7 @@ impl<P: Platform, S: Source> Arenas<P, S> {
 
     /// The caller owns `old`, as the address map gave it.
     pub(in crate::heap) fn remap(&self, old: Range<usize>, layout: Layout) -> Option<usize> {
-        let mut spares = Spares::new(&self.source)?;
+        let mut spares = Spares::new(self)?;
         // The old range must leave the map first: once it moves, another CPU may be given it.
         self.lock().remove_mapping(&old);
         // SAFETY: the source made this mapping, and its owner waits for us.
@@ -85,7 +85,7 @@ impl<P: Platform, S: Source> Manager<'_, P, S> {
     }
 
     fn remove_mapping(&mut self, mapping: &Range<usize>) {
-        self.arenas.map.remove(mapping.start, PAGE_BYTES, &mut &self.arenas.source);
+        self.arenas.map.remove(mapping.start, PAGE_BYTES, &mut self.arenas);
         self.directory.totals.mappings -= 1;
         self.directory.totals.mapped_bytes -= mapping.len();
     }

@@ -39,6 +39,7 @@ pub(super) struct Arenas<P, S> {
     trace_level: AtomicU8,
     /// Written under the lock; caches and slabs read it to scale themselves.
     owned_bytes: AtomicUsize,
+    bookkeeping_bytes: AtomicUsize,
     pub(super) source: S,
     directory: Lock<Directory, P>,
     map: address_map::Table,
@@ -109,6 +110,7 @@ impl<P: Platform, S: Source> Arenas<P, S> {
             seed: AtomicUsize::new(0),
             trace_level: AtomicU8::new(Level::Off as u8),
             owned_bytes: AtomicUsize::new(0),
+            bookkeeping_bytes: AtomicUsize::new(0),
             source,
             directory: Lock::new("arenas", directory),
             map: address_map::Table::new(),
@@ -148,6 +150,10 @@ impl<P: Platform, S: Source> Arenas<P, S> {
     #[inline]
     pub(super) fn owned_bytes(&self) -> usize {
         self.owned_bytes.load(Relaxed)
+    }
+
+    pub(super) fn bookkeeping_bytes(&self) -> usize {
+        self.bookkeeping_bytes.load(Relaxed)
     }
 
     #[inline]

@@ -9,8 +9,9 @@ use crate::Platform;
 use crate::heap::place::Place;
 use crate::heap::{BuddyAllocatorManager, PAGE_BYTES, Source};
 
-/// How many frees are remembered, and so the most blocks that are held.
-const HISTORY: usize = 256;
+/// How many frees are remembered, and the most of those blocks that are held.
+const HISTORY: usize = 512;
+const MAX_HELD: usize = 256;
 /// The blocks held take no more than this part of the heap, nor more than the bytes below.
 const HEAP_SHARE: usize = 16;
 const MAX_HELD_BYTES: usize = 4 << 20;
@@ -96,8 +97,9 @@ impl<P: Platform, S: Source> BuddyAllocatorManager<P, S> {
         let mut quarantine = self.quarantine.lock();
         // Making a cache would take the registry's lock, which comes before ours.
         let has_cache = P::cpu().is_some_and(|cpu| self.caches.all.get(cpu).is_some());
-        let outcome = quarantine
-            .shrink_to(HISTORY - 1, limit - held_bytes, |address| self.release(address, has_cache));
+        let outcome = quarantine.shrink_to(MAX_HELD - 1, limit - held_bytes, |address| {
+            self.release(address, has_cache)
+        });
         if outcome.is_ok() {
             let slot = quarantine.slot(0);
             (quarantine.origins[slot], quarantine.blocks[slot]) = (Some(origin), held);

@@ -1,0 +1,87 @@
+//! Odd maps, reservations, and the area frame allocator.
+
+use cleave_mm::{AreaFrameAllocator, FrameAllocator, MapError, MemoryArea, MemoryMap, Topology};
+
+use crate::support::machine::with_pages;
+use crate::support::{GIB, MIB, area, flat_map};
+
+fn runs(areas: &[MemoryArea]) -> String {
+    format!("{:?}", MemoryMap::new(areas.iter().copied()).unwrap().usable().collect::<Vec<_>>())
+}
+
+#[test]
+fn unaligned_edges_round_inwards() {
+    assert_eq!(runs(&[area(0x10_0800..0x20_0400, true)]), "[0x101000..0x200000]");
+}
+
+#[test]
+fn a_reserved_range_inside_a_usable_one_wins_in_either_order() {
+    let (usable, reserved) = (area(0x1000..0x9000, true), area(0x3fff..0x4001, false));
+    assert_eq!(runs(&[usable, reserved]), "[0x1000..0x3000, 0x5000..0x9000]");
+    assert_eq!(runs(&[reserved, usable]), "[0x1000..0x3000, 0x5000..0x9000]");
+}
+
+#[test]
+fn empty_and_unsorted_entries_are_harmless() {
+    let areas = [
+        area(0x8000..0xa000, true),
+        area(0x8800..0x8800, false),
+        area(0x1000..0x2000, true),
+        area(0x5000..0x5000, true),
+    ];
+    assert_eq!(runs(&areas), "[0x1000..0x2000, 0x8000..0xa000]");
+}
+
+#[test]
+fn a_frame_may_span_two_usable_entries() {
+    assert_eq!(runs(&[area(0x9_fc00..0xa_0000, true), area(0..0x9_fc00, true)]), "[0x0..0xa0000]");
+}
+
+#[test]
+fn an_entry_that_runs_past_the_address_space_is_clipped() {
+    let endless = MemoryArea { start: 0x4000, bytes: u64::MAX, usable: false };
+    assert_eq!(runs(&[area(0..0x8000, true), endless]), "[0x0..0x4000]");
+}
+
+#[test]
+fn a_full_table_is_an_error_and_changes_nothing() {
+    let islands =
+        |count| (0..count).map(|index| area(index * MIB + 4096..index * MIB + 5 * 4096, true));
+    assert_eq!(MemoryMap::new(islands(257)).err(), Some(MapError::TooManyRuns));
+    let mut map = MemoryMap::new(islands(256)).unwrap();
+    assert_eq!(map.reserve(0x2000..0x3000, "middle"), Err(MapError::TooManyRuns));
+    assert_eq!((map.reserved_frames(), map.reservations().count()), (0, 0));
+}
+
+#[test]
+fn the_area_allocator_skips_boot_data_and_loses_no_frame_after_a_hole() {
+    let mut map =
+        MemoryMap::new([area(0x10_0000..0x10_8000, true), area(0..0x3000, true)]).unwrap();
+    map.reserve(0x10_1000..0x10_2001, "kernel").unwrap();
+    map.reserve(0x10_2800..0x10_3800, "module").unwrap();
+    map.reserve(0x10_5ff8..0x10_6000, "boot information").unwrap();
+    let mut area = AreaFrameAllocator::new(&mut map, "early");
+    let frames: Vec<_> =
+        std::iter::from_fn(|| area.allocate_frame()).map(|frame| frame.address().0).collect();
+    assert_eq!(frames, [0x1000, 0x2000, 0x10_0000, 0x10_4000, 0x10_6000, 0x10_7000]);
+    assert_eq!(
+        map.reservations().map(|entry| entry.usable_frames).sum::<usize>(),
+        map.usable_frames()
+    );
+}
+
+#[test]
+fn the_page_allocator_gets_all_that_the_area_allocator_left() {
+    let mut map = flat_map(64 * MIB);
+    let mut area = AreaFrameAllocator::new(&mut map, "early");
+    let (single, table) = (area.allocate_frame().unwrap(), area.allocate_contiguous(100).unwrap());
+    assert_eq!(table.start().address().0, 16 << 20, "large tables spare low memory");
+    assert_eq!(area.allocate_contiguous(GIB), Err(MapError::NoRoom { bytes: GIB * 4096 }));
+    with_pages(&map, &Topology::ONE_NODE, 1, |pages| {
+        let all: Vec<_> =
+            std::iter::from_fn(|| pages.allocate(cleave_mm::Request::FRAME).ok()).collect();
+        assert_eq!(all.len(), 64 * 256 - 102);
+        let is_early = |frame| frame == single || table.iter().any(|other| other == frame);
+        assert!(!all.iter().any(|frames| is_early(frames.range().start())));
+    });
+}

@@ -1,0 +1,43 @@
+//! A simulated platform, and machines made of host memory.
+
+pub mod heap_model;
+pub mod machine;
+pub mod page_model;
+pub mod sim;
+
+use std::alloc::Layout;
+use std::ops::Range;
+
+use cleave_mm::{MemoryArea, MemoryMap};
+
+pub const KIB: usize = 1 << 10;
+pub const MIB: usize = 1 << 20;
+pub const GIB: usize = 1 << 30;
+
+/// One random operation. Property tests and the fuzzer both make these, and a model reads them.
+pub type Step = (u8, u32, u32);
+
+pub fn layout(size: usize, align: usize) -> Layout {
+    Layout::from_size_align(size, align).unwrap()
+}
+
+pub fn area(bytes: Range<usize>, usable: bool) -> MemoryArea {
+    MemoryArea { start: bytes.start as u64, bytes: bytes.len() as u64, usable }
+}
+
+/// RAM from address 0 without holes.
+pub fn flat_map(bytes: usize) -> MemoryMap {
+    MemoryMap::new([area(0..bytes, true)]).unwrap()
+}
+
+/// SplitMix64.
+pub struct Random(pub u64);
+
+impl Random {
+    pub fn below(&mut self, limit: usize) -> usize {
+        self.0 = self.0.wrapping_add(0x9e37_79b9_7f4a_7c15);
+        let mixed = (self.0 ^ self.0 >> 30).wrapping_mul(0xbf58_476d_1ce4_e5b9);
+        let mixed = (mixed ^ mixed >> 27).wrapping_mul(0x94d0_49bb_1331_11eb);
+        (mixed ^ mixed >> 31) as usize % limit
+    }
+}

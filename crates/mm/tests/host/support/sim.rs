@@ -1,0 +1,71 @@
+//! A platform on which a test says which CPU a thread is, and when an interrupt comes.
+
+use std::cell::{Cell, RefCell};
+use std::sync::atomic::{Ordering, fence};
+
+use cleave_mm::trace::{CallSite, Event};
+use cleave_mm::{CpuId, FrameRange, NodeId, Platform};
+
+pub struct Sim;
+
+thread_local! {
+    pub static CPU: Cell<Option<CpuId>> = const { Cell::new(Some(CpuId::new(0))) };
+    pub static NODE: Cell<NodeId> = const { Cell::new(NodeId::FIRST) };
+    pub static MASKED: Cell<bool> = const { Cell::new(false) };
+    pub static IN_INTERRUPT: Cell<bool> = const { Cell::new(false) };
+    /// Runs once, in the middle of the next pop from a cache.
+    pub static INTERRUPT: Cell<Option<Box<dyn FnOnce()>>> = const { Cell::new(None) };
+    pub static EVENTS: RefCell<Vec<String>> = const { RefCell::new(Vec::new()) };
+    pub static FILLS: Cell<Option<(FrameRange, u8)>> = const { Cell::new(None) };
+}
+
+pub fn become_cpu(index: usize) {
+    CPU.set(Some(CpuId::new(index as u8)));
+}
+
+// SAFETY: tests that share an allocator between threads give each its own CPU number. The methods
+// allocate only from the test program's heap, never from the one under test.
+unsafe impl Platform for Sim {
+    fn cpu() -> Option<CpuId> {
+        CPU.get()
+    }
+
+    fn node() -> NodeId {
+        NODE.get()
+    }
+
+    fn mask_interrupts() -> bool {
+        !MASKED.replace(true)
+    }
+
+    fn unmask_interrupts() {
+        MASKED.set(false);
+    }
+
+    fn in_interrupt() -> bool {
+        IN_INTERRUPT.get()
+    }
+
+    fn relax() {
+        std::thread::yield_now();
+    }
+
+    fn fence_fast_path() {
+        fence(Ordering::SeqCst);
+        if let Some(handler) = INTERRUPT.take() {
+            handler();
+        }
+    }
+
+    fn trace(event: &Event<'_>) {
+        EVENTS.with_borrow_mut(|events| events.push(event.to_string()));
+    }
+
+    fn call_site() -> CallSite {
+        [0x1234, 0x5678].into_iter().collect()
+    }
+
+    unsafe fn fill_frames(frames: FrameRange, junk: u8) {
+        FILLS.set(Some((frames, junk)));
+    }
+}
