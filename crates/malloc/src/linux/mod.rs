@@ -20,6 +20,7 @@ mod mmap;
 mod numbers;
 mod pages;
 mod process;
+mod spares;
 mod threads;
 
 pub use mmap::Mmap;

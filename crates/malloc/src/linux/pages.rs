@@ -121,7 +121,7 @@ pub(super) fn addresses(memory: NonNull<[u8]>) -> Range<usize> {
     start..start + memory.len()
 }
 
-fn memory(start: usize, bytes: usize) -> Option<NonNull<[u8]>> {
+pub(super) fn memory(start: usize, bytes: usize) -> Option<NonNull<[u8]>> {
     Some(NonNull::slice_from_raw_parts(NonNull::new(pointer(start).cast())?, bytes))
 }
 

@@ -5,7 +5,7 @@
 #define FAILS_WITH(code, call) CHECK((errno = 0, (call) == NULL && errno == (code)))
 
 /* From a slab, a cached run of pages, an arena and a direct mapping. */
-static const size_t SIZES[] = {1, 24, 1000, 4 * KIB, 40 * KIB, 70 * KIB, 3 * MIB, 40 * MIB};
+static const size_t SIZES[] = {1, 24, 1000, 4 * KIB, 40 * KIB, 70 * KIB, MIB, 3 * MIB, 40 * MIB};
 static const size_t TOO_LARGE[] = {SIZE_MAX,    SIZE_MAX - 15,      SIZE_MAX - 4095,
                                    PTRDIFF_MAX, PTRDIFF_MAX - 4096, (size_t)PTRDIFF_MAX + 1,
                                    MIB << 40,   PTRDIFF_MAX - 15};
@@ -117,11 +117,11 @@ SCENARIO(success_leaves_errno_alone) {
 
 SCENARIO(stats_count_blocks_and_mappings) {
     struct cleave_heap_stats before = cleave_malloc_stats();
-    void *small = malloc(100), *largest_in_arena = malloc(32 * MIB), *mapped = malloc(32 * MIB + 1);
+    void *small = malloc(100), *largest_in_arena = malloc(MIB), *mapped = malloc(MIB + 1);
     struct cleave_heap_stats during = cleave_malloc_stats();
-    CHECK(during.mappings == 1 && during.mapped_bytes == 32 * MIB + 4096);
-    CHECK(during.live_bytes == before.live_bytes + 112 + 32 * MIB + during.mapped_bytes);
-    CHECK(during.arenas == 2 && during.arena_bytes == 36 * MIB && during.free_bytes > 3 * MIB);
+    CHECK(during.mappings == 1 && during.mapped_bytes == MIB + 4096);
+    CHECK(during.live_bytes == before.live_bytes + 112 + MIB + during.mapped_bytes);
+    CHECK(during.arenas == 1 && during.arena_bytes == 4 * MIB && during.free_bytes > 2 * MIB);
     free(small), free(largest_in_arena), free(mapped);
     struct cleave_heap_stats after = cleave_malloc_stats();
     CHECK(after.live_bytes == before.live_bytes && after.mappings == 0);

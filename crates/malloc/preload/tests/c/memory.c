@@ -35,7 +35,7 @@ static void rise_and_fall(size_t count) {
     CHECK(fill(lists, count, 1024 * MIB, 16, 497) >= 1024 * MIB);
     CHECK(resident_bytes() > 1024 * MIB && resident_bytes() < 1150 * MIB);
     empty(lists, count);
-    printf("%zu MiB stay resident\n", resident_bytes() / MIB), fflush(stdout);
+    dprintf(1, "%zu KiB stay resident\n", resident_bytes() / KIB);
     CHECK(resident_bytes() < 64 * MIB);
 }
 
@@ -46,20 +46,49 @@ SCENARIO(a_gibibyte_freed_out_of_order_goes_back) { rise_and_fall(64); }
 SCENARIO(malloc_trim_gives_back_the_rest) {
     struct link *list = NULL;
     size_t before = resident_bytes();
-    fill(&list, 1, 24 * MIB, 100, 1);
+    fill(&list, 1, 3 * MIB, 100, 1);
+    free(memset(malloc(20 * MIB), 1, 20 * MIB));
     empty(&list, 1);
-    CHECK(resident_bytes() > before + 24 * MIB);
-    CHECK(malloc_trim(0) == 1 && resident_bytes() < before + 2 * MIB);
+    CHECK(resident_bytes() > before + 22 * MIB);
+    CHECK(malloc_trim(0) == 1 && resident_bytes() < before + MIB);
 }
 
-SCENARIO(a_reused_buffer_faults_once) {
+static char *grow_to(size_t limit) {
+    char *block = NULL;
+    for (size_t size = 64; size <= limit; size *= 2)
+        block = memset(realloc(block, size), 1, size);
+    return block;
+}
+
+SCENARIO(a_growing_buffer_leaves_little_behind) {
+    size_t before = resident_bytes();
+    CHECK(grow_to(16 * MIB) != NULL && resident_bytes() < before + 19 * MIB);
+}
+
+static long faults_once_warm(void (*work)(void)) {
     struct rusage before, after;
-    free(memset(malloc(32 * MIB), 1, 32 * MIB));
-    getrusage(RUSAGE_SELF, &before);
-    for (int round = 0; round < 20; round++)
-        free(memset(malloc(32 * MIB), 1, 32 * MIB));
-    getrusage(RUSAGE_SELF, &after);
-    CHECK(after.ru_minflt - before.ru_minflt < 100);
+    for (int round = 0; round < 10; round++) {
+        getrusage(RUSAGE_SELF, &before);
+        work();
+        getrusage(RUSAGE_SELF, &after);
+    }
+    return after.ru_minflt - before.ru_minflt;
+}
+
+static void use_a_buffer(void) { free(memset(malloc(32 * MIB), 1, 32 * MIB)); }
+
+static void grow_a_buffer(void) { free(grow_to(16 * MIB)); }
+
+static void use_small_blocks(void) {
+    struct link *list = NULL;
+    fill(&list, 1, 20 * MIB, 100, 100);
+    empty(&list, 1);
+}
+
+SCENARIO(repeated_work_stops_faulting) {
+    CHECK(faults_once_warm(use_a_buffer) < 100);
+    CHECK(faults_once_warm(grow_a_buffer) < 100);
+    CHECK(faults_once_warm(use_small_blocks) < 100);
 }
 
 SCENARIO(calloc_leaves_fresh_pages_untouched) {
@@ -103,7 +132,7 @@ SCENARIO(exhaustion_is_clean) {
         errno = 0;
         size_t total = fill(&list, 1, SIZE_MAX, sizes[i], 1);
         CHECK(errno == ENOMEM);
-        dprintf(1, "%zu: %zu of %zu\n", sizes[i], total, room);
+        dprintf(1, "blocks of %zu bytes filled %zu of %zu\n", sizes[i], total, room);
         CHECK(total + sizes[i] > room / 100 * 85);
         struct link *second = list->next;
         CHECK(realloc(list, room) == NULL && list->next == second);

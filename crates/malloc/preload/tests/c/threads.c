@@ -42,6 +42,37 @@ static void trade_while_caches_are_emptied(void) {
 
 SCENARIO(blocks_pass_between_threads) { trade_while_caches_are_emptied(); }
 
+/* Marks each page, so that two mappings that overlap would show. */
+static void *resize_mappings(void *seed) {
+    uint32_t random = (uint32_t)(uintptr_t)seed;
+    char *block = NULL, mark = (char)(1 + random);
+    size_t size = 0;
+    for (int i = 0; i < 400; i++) {
+        random = random * 1664525 + 1013904223;
+        size_t new_size = MIB / 2 + (random >> 8) % (4 * MIB);
+        if (random >> 31) {
+            free(block);
+            block = NULL, size = 0;
+        }
+        CHECK((block = realloc(block, new_size)) != NULL);
+        for (size_t at = 0; at < new_size; at += 4096) {
+            CHECK(at >= size || block[at] == mark);
+            block[at] = mark;
+        }
+        size = new_size;
+        sched_yield();
+    }
+    free(block);
+    return NULL;
+}
+
+SCENARIO(freed_mappings_pass_between_threads) {
+    pthread_t threads[] = {spawn(resize_mappings, 1), spawn(resize_mappings, 2)};
+    resize_mappings(NULL);
+    join(threads[0]), join(threads[1]);
+    CHECK(cleave_malloc_stats().mappings == 0);
+}
+
 static void forbid(int call) {
     struct sock_filter rules[] = {
         BPF_STMT(BPF_LD | BPF_W | BPF_ABS, offsetof(struct seccomp_data, nr)),

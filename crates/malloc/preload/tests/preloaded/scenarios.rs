@@ -78,12 +78,14 @@ passing! {
     a_gibibyte_of_small_blocks_goes_back
     a_gibibyte_freed_out_of_order_goes_back
     malloc_trim_gives_back_the_rest
-    a_reused_buffer_faults_once
+    a_growing_buffer_leaves_little_behind
+    repeated_work_stops_faulting
     calloc_leaves_fresh_pages_untouched
     calloc_clears_pages_that_were_used
     a_mapping_grows_without_being_copied
     // threads.c
     blocks_pass_between_threads
+    freed_mappings_pass_between_threads
     a_sandbox_may_forbid_membarrier
     a_sandbox_may_forbid_every_barrier_from_the_start
     thousands_of_short_threads_leave_nothing
