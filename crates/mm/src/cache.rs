@@ -303,7 +303,6 @@ impl<'a, P: Platform, const BINS: usize, const SLOTS: usize> Owner<'a, P, BINS, 
 }
 
 /// Items on their way out of a cache, oldest first.
-#[derive(Clone)]
 pub(crate) struct Items<'a>(core::slice::Iter<'a, AtomicUsize>);
 
 impl Iterator for Items<'_> {
@@ -313,7 +312,14 @@ impl Iterator for Items<'_> {
     fn next(&mut self) -> Option<usize> {
         self.0.next().map(|slot| slot.load(Relaxed))
     }
+
+    #[inline]
+    fn size_hint(&self) -> (usize, Option<usize>) {
+        self.0.size_hint()
+    }
 }
+
+impl ExactSizeIterator for Items<'_> {}
 
 /// The slots that a refill has yet to fill.
 pub(crate) struct Batch<'a>(&'a [AtomicUsize]);

@@ -10,6 +10,7 @@ use crate::bits::BitTree;
 
 const NO_WORD: u32 = u32::MAX;
 
+#[derive(Clone)]
 pub(super) struct Level {
     /// The number, counted from index 0, of the first word that we store.
     first_word: usize,

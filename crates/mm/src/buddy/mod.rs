@@ -178,6 +178,34 @@ impl<'a> Buddy<'a> {
         self.insert(block);
     }
 
+    /// Frees many blocks of one order, using `starts` as scratch. It works order by order and without
+    /// a branch on whether a buddy is free, which for scattered frees is a coin toss.
+    pub(crate) fn free_many(&mut self, mut starts: &mut [usize], mut order: u32) {
+        while order < self.top_order() && !starts.is_empty() {
+            // A copy, so that the loop keeps the layout in registers.
+            let (layout, mut merged) = (self.levels[order as usize].clone(), 0);
+            for next in 0..starts.len() {
+                let block = Block { start: starts[next], order };
+                let (word, bit) = layout.locate(block.start, order);
+                let bits = &mut self.words[layout.position(word)];
+                let (before, merges) = (*bits, (*bits >> (bit ^ 1)) as u32 & 1);
+                // Either clears the buddy's bit or sets the block's own.
+                *bits ^= 1 << (bit ^ merges);
+                if before == 0 {
+                    self.list(block, word);
+                } else if *bits == 0 {
+                    self.unlist(block, word);
+                }
+                starts[merged] = block.start & !block.len();
+                merged += merges as usize;
+            }
+            let level = &mut self.levels[order as usize];
+            level.free_blocks = level.free_blocks + (starts.len() - merged) as u32 - merged as u32;
+            (starts, order) = (&mut starts[..merged], order + 1);
+        }
+        starts.iter().for_each(|&start| self.insert(Block { start, order }));
+    }
+
     #[inline]
     fn top_order(&self) -> u32 {
         self.levels.len() as u32 - 1
@@ -191,24 +219,36 @@ impl<'a> Buddy<'a> {
         self.words[level.position(word)] >> bit & 1 != 0
     }
 
-    #[inline]
+    #[inline(always)]
     fn insert(&mut self, block: Block) {
         if let Some(word) = self.flip(block, true) {
-            let lane = self.lane_of(block);
-            self.levels[block.order as usize].list(self.words, lane, word);
-            self.stocked[lane] |= 1 << block.order;
+            self.list(block, word);
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn remove(&mut self, block: Block) {
         if let Some(word) = self.flip(block, false) {
-            let lane = self.lane_of(block);
-            let level = &mut self.levels[block.order as usize];
-            level.unlist(self.words, lane, word);
-            if level.lowest_word(lane).is_none() {
-                self.stocked[lane] &= !(1 << block.order);
-            }
+            self.unlist(block, word);
+        }
+    }
+
+    /// Notes that `block` has made its `word` non-zero.
+    #[inline]
+    fn list(&mut self, block: Block, word: usize) {
+        let lane = self.lane_of(block);
+        self.levels[block.order as usize].list(self.words, lane, word);
+        self.stocked[lane] |= 1 << block.order;
+    }
+
+    /// Notes that `block` was the last in its `word`.
+    #[inline]
+    fn unlist(&mut self, block: Block, word: usize) {
+        let lane = self.lane_of(block);
+        let level = &mut self.levels[block.order as usize];
+        level.unlist(self.words, lane, word);
+        if level.lowest_word(lane).is_none() {
+            self.stocked[lane] &= !(1 << block.order);
         }
     }
 

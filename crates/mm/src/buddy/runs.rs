@@ -42,17 +42,19 @@ impl Buddy<'_> {
     }
 
     /// Like [`allocate`](Self::allocate), but also finds room that spans several smaller blocks.
-    /// It visits free blocks one by one, so it is the last resort before failing.
+    /// It visits runs of free blocks one by one, using up one of `visits` for each.
     pub(crate) fn allocate_across_blocks(
         &mut self,
         count: usize,
         align_order: u32,
+        visits: &mut usize,
         watcher: impl Watcher,
     ) -> Option<usize> {
         // Any run this long contains a block of at least this order.
         let least_order = count.ilog2().saturating_sub(1).min(self.top_order());
         let mut from = self.units.start;
         while let Some(block) = self.next_free(from, least_order) {
+            *visits = visits.checked_sub(1)?;
             let mut start = block.start;
             while let Some(before) = start.checked_sub(1).and_then(|last| self.free_block_at(last))
             {

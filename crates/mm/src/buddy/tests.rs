@@ -65,13 +65,21 @@ proptest! {
                     1 => (has_block(order_for(count).max(align_order)), buddy.allocate(count, align_order, ()).map(|first| first..first + count)),
                     2 => (
                         (0..free.len()).step_by(1 << align_order).any(has_run),
-                        buddy.allocate_across_blocks(count, align_order, ()).map(|first| first..first + count),
+                        buddy.allocate_across_blocks(count, align_order, &mut { usize::MAX }, ()).map(|first| first..first + count),
                     ),
                     3 => {
                         let run = start + pick % len..start + pick % len + count;
                         (has_run(run.start), buddy.try_take_range(run.clone(), ()).then_some(run))
                     }
                     _ if live.is_empty() => continue,
+                    4 => {
+                        let run = live.swap_remove(pick % live.len());
+                        free[run.clone()].fill(true);
+                        let mut units: Vec<_> = run.collect();
+                        units.sort_by_key(|unit| unit.wrapping_mul(pick | 1).reverse_bits());
+                        units.chunks_mut(100).for_each(|batch| buddy.free_many(batch, 0));
+                        (false, None)
+                    }
                     _ => {
                         let run = live.swap_remove(pick % live.len());
                         free[run.clone()].fill(true);

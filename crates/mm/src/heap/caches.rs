@@ -6,10 +6,11 @@ use core::sync::atomic::{AtomicPtr, AtomicUsize};
 
 use super::arenas::Want;
 use super::classes::{CACHE_BINS, CACHE_SLOTS, Class};
+use super::place::Place;
 use super::{BuddyAllocatorManager, LEAST_CACHED_HEAP_BYTES, Source, pointer};
 use crate::cache::Cache;
 use crate::platform::on_this_cpu;
-use crate::trace::Level;
+use crate::trace::{Level, emit};
 use crate::{CpuId, Lock, NodeId, Platform};
 
 pub(super) type CpuCache<P> = Cache<P, CACHE_BINS, CACHE_SLOTS>;
@@ -108,8 +109,20 @@ impl<P: Platform, S: Source> BuddyAllocatorManager<P, S> {
             self.caches.all.set(cpu, Some(cache));
             self.caches.count.fetch_add(1, Relaxed);
             self.update_lanes(cache);
+            self.trace_cache(cache);
         }
         self.caches.all.get(cpu)
+    }
+
+    /// Tells the trace that a cache's block is neither free nor a caller's.
+    pub(super) fn trace_cache(&self, cache: &CpuCache<P>) {
+        let address = core::ptr::from_ref(cache).addr();
+        if self.arenas.traces(Level::Events)
+            && let Some(arena) = self.place_of(address).and_then(Place::arena)
+            && let Some(size) = self.granted_bytes(address)
+        {
+            emit::<P>(format_args!("arena keep addr={address:#x} size={size} arena={}", arena.id));
+        }
     }
 
     /// Shows a cache to the fast path, or hides it. The registry must be locked.

@@ -18,7 +18,10 @@ impl<P: Platform, S: Source> BuddyAllocatorManager<P, S> {
             self.pauses.remove(1);
         }
         self.arenas.lock().set_trace(level);
-        self.caches.all.iter().for_each(|cache| self.update_lanes(cache));
+        for cache in self.caches.all.iter() {
+            self.update_lanes(cache);
+            self.trace_cache(cache);
+        }
         drop(registry);
         if level == Level::Detail {
             self.pauses.add(1);

@@ -38,7 +38,7 @@ impl Place {
     }
 
     /// The class whose stack may take the block, if that is known without a lock.
-    #[inline]
+    #[inline(always)]
     pub(super) fn class(self) -> Option<Class> {
         match self {
             Self::Slab { class, .. } => Some(class),
@@ -50,7 +50,7 @@ impl Place {
 
 impl<P: Platform, S: Source> BuddyAllocatorManager<P, S> {
     /// Gives `None` if no block can start at `address`. It takes no lock.
-    #[inline]
+    #[inline(always)]
     pub(super) fn place_of(&self, address: usize) -> Option<Place> {
         let starts_page = address.is_multiple_of(PAGE_BYTES);
         let arena = match self.arenas.owner_of(address)? {

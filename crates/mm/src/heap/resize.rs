@@ -46,7 +46,11 @@ impl<P: Platform, S: Source> BuddyAllocatorManager<P, S> {
                 let pages =
                     Layout::from_size_align(new.size().next_multiple_of(PAGE_BYTES), new.align())
                         .ok()?;
-                self.arenas.remap(address..address + bytes, pages)
+                if pages.size() == bytes {
+                    Some(address)
+                } else {
+                    self.arenas.remap(address..address + bytes, pages)
+                }
             }
         }
     }

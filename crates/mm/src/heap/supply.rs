@@ -145,10 +145,12 @@ impl<P: Platform, S: Source> BuddyAllocatorManager<P, S> {
                 .into_iter()
                 .find_map(|grain| manager.allocate(want, node, grain, search))
         };
-        attempt(&mut manager, Search::Quick).or_else(|| {
-            manager.grow_for(want, node);
-            attempt(&mut manager, Search::Thorough)
-        })
+        attempt(&mut manager, Search::Quick)
+            .or_else(|| attempt(&mut manager, Search::Brief))
+            .or_else(|| {
+                manager.grow_for(want, node);
+                attempt(&mut manager, Search::Thorough)
+            })
     }
 
     /// Frees a block into this CPU's cache if it has a class, and otherwise where it came from.

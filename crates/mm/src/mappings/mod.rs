@@ -220,9 +220,9 @@ impl<P: Platform, M: Mmu> DirectMappings<P, M> {
         let (count, align_order) =
             (slots_of(&(0..bytes)).len(), (align / SLOT_BYTES).max(1).ilog2());
         let mut slots = self.slots.lock();
-        let first = slots
-            .allocate(count, align_order, ())
-            .or_else(|| slots.allocate_across_blocks(count, align_order, ()))?;
+        let first = slots.allocate(count, align_order, ()).or_else(|| {
+            slots.allocate_across_blocks(count, align_order, &mut { usize::MAX }, ())
+        })?;
         Some(first * SLOT_BYTES)
     }
 

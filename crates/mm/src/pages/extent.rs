@@ -70,7 +70,7 @@ impl<'a> Extent<'a> {
     }
 
     pub(super) fn take_across_blocks(&mut self, count: usize) -> Option<Range<usize>> {
-        let start = self.buddy.allocate_across_blocks(count, 0, ())?;
+        let start = self.buddy.allocate_across_blocks(count, 0, &mut { usize::MAX }, ())?;
         self.in_use += count;
         Some(start..start + count)
     }
@@ -92,9 +92,13 @@ impl<'a> Extent<'a> {
     }
 
     /// Frees blocks of one order, and returns how many frames were waiting to be disabled.
-    #[inline]
-    pub(super) fn free_blocks(&mut self, starts: impl Iterator<Item = usize>, order: u32) -> usize {
-        starts.map(|start| self.free(Block { start, order }.units())).sum()
+    pub(super) fn free_blocks(&mut self, starts: &mut [usize], order: u32) -> usize {
+        if self.pending_frames != 0 {
+            return starts.iter().map(|&start| self.free(Block { start, order }.units())).sum();
+        }
+        self.in_use -= starts.len() << order;
+        self.buddy.free_many(starts, order);
+        0
     }
 
     /// Returns how many frames it disabled that are still in use.

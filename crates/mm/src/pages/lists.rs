@@ -90,6 +90,16 @@ fn bin_for_range(range: FrameRange, mobility: Mobility) -> Option<usize> {
     bin_of(range.count, mobility).filter(|_| range.start & (range.count - 1) == 0)
 }
 
+/// Moves the items that are `wanted` to the front, without a branch on each, and splits there.
+fn partition(items: &mut [usize], wanted: impl Fn(&usize) -> bool) -> (&mut [usize], &mut [usize]) {
+    let mut front = items.iter().take_while(|item| wanted(item)).count();
+    for next in front..items.len() {
+        items.swap(front, next);
+        front += usize::from(wanted(&items[front]));
+    }
+    items.split_at_mut(front)
+}
+
 impl<P: Platform> PageAllocator<'_, P> {
     #[inline(always)]
     pub(super) fn pop_cached(&self, request: Request) -> Option<usize> {
@@ -167,14 +177,16 @@ impl<P: Platform> PageAllocator<'_, P> {
     }
 
     /// Takes each extent's lock once, however the blocks are ordered.
-    fn free_blocks(&self, starts: Items<'_>, bin: usize) {
-        let (order, mut done) = (BINS[bin].0, 0);
-        while let Some(lowest) = starts.clone().filter(|&start| start >= done).min() {
-            let span = self.span_of(lowest).expect("cached frames are managed");
-            let ours = starts.clone().filter(|start| span.frames.contains(start));
+    fn free_blocks(&self, blocks: Items<'_>, bin: usize) {
+        let mut starts = [0; BINS[0].1.end];
+        let count = starts.iter_mut().zip(blocks).map(|(slot, start)| *slot = start).count();
+        let mut rest = &mut starts[..count];
+        while let Some(&first) = rest.first() {
+            let span = self.span_of(first).expect("cached frames are managed");
+            let ours;
+            (ours, rest) = partition(rest, |start| span.frames.contains(start));
             let mut pool = self.pool(span.node, span.zone).lock();
-            self.settle_pending(pool.extents[span.slot].free_blocks(ours, order.get()));
-            done = span.frames.end;
+            self.settle_pending(pool.extents[span.slot].free_blocks(ours, BINS[bin].0.get()));
         }
     }
 
@@ -182,7 +194,7 @@ impl<P: Platform> PageAllocator<'_, P> {
     fn empty(&self, list: &FrameList<P>) -> usize {
         let mut frames = 0;
         list.cache.lock().steal_all(|bin, starts| {
-            frames += starts.clone().count() * BINS[bin].0.frames();
+            frames += starts.len() * BINS[bin].0.frames();
             self.free_blocks(starts, bin);
         });
         frames

@@ -132,6 +132,12 @@ fn the_heap_maps_what_is_large_or_what_no_arena_can_hold() {
         assert_eq!((machine.heap.stats().mappings, machine.heap.stats().live_bytes), (1, size));
         // SAFETY: the block is live, with these sizes.
         unsafe {
+            assert!(
+                machine
+                    .heap
+                    .free(block.map_addr(|at| (at.get() ^ 1 << 60).try_into().unwrap()))
+                    .is_err()
+            );
             let block = machine.heap.reallocate(block, layout(size, 8), new_size).unwrap();
             assert_eq!(machine.heap.usable_size(block), Ok(new_size));
             machine.heap.deallocate(block, layout(new_size, 8));

@@ -83,6 +83,7 @@ fn every_layer_reports_and_then_falls_silent() {
         "slab add",
         "slab return",
         "arena have",
+        "arena keep",
         "arena add",
         "arena regain",
         "arena return",

@@ -42,14 +42,20 @@ impl Table {
         Self([const { AtomicUsize::new(0) }; ENTRIES])
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn get(&self, address: usize) -> Option<Owner> {
         let mut table = self;
         for level in (0..=TOP_LEVEL).rev() {
             let entry = table.0[slot(address, level)].load(Acquire);
             match self.child(entry) {
                 Some(child) => table = child,
-                None => return owner(entry),
+                // The top bits play no part in the walk, so a wild address could reach a real owner.
+                None => {
+                    return owner(entry).filter(|owner| match owner {
+                        Owner::Arena(arena) => arena.span.contains(&address),
+                        Owner::Mapping { .. } => (entry ^ address) < KEY_LIMIT,
+                    });
+                }
             }
         }
         None
@@ -65,7 +71,7 @@ impl Table {
     ) -> Option<()> {
         let entry = match owner {
             Owner::Arena(arena) => arena.to_bits() | ARENA,
-            Owner::Mapping { bytes } => bytes | MAPPING,
+            Owner::Mapping { bytes } => address & !(KEY_LIMIT - 1) | bytes | MAPPING,
         };
         self.write(TOP_LEVEL, address, bytes, entry, pages)
     }
@@ -136,7 +142,7 @@ fn owner(entry: usize) -> Option<Owner> {
     match entry & KIND {
         // SAFETY: `insert` took the bits from an arena, which is removed from here before it goes.
         ARENA => Some(Owner::Arena(unsafe { ArenaRef::from_bits(entry - ARENA) })),
-        MAPPING => Some(Owner::Mapping { bytes: entry - MAPPING }),
+        MAPPING => Some(Owner::Mapping { bytes: entry % KEY_LIMIT - MAPPING }),
         _ => None,
     }
 }

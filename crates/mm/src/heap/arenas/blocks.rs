@@ -14,6 +14,7 @@ use crate::{NodeId, Platform};
 
 /// Smaller free blocks are not worth a call to the source when it asks for a trim.
 const LEAST_IDLE_BLOCK_BYTES: usize = 32 << 10;
+const BRIEF_VISITS: usize = 64;
 
 /// A block's size, before it is rounded up to an arena's unit, and its alignment.
 #[derive(Clone, Copy)]
@@ -34,7 +35,10 @@ impl Want {
 pub(in crate::heap) enum Search {
     /// One free block that is large enough, in bounded time.
     Quick,
-    /// Also neighbouring free blocks that are large enough together.
+    /// Also a few runs of neighbouring free blocks, which may be large enough together. That is worth
+    /// its time before the heap grows.
+    Brief,
+    /// Every such run, before a request fails.
     Thorough,
 }
 
@@ -137,20 +141,23 @@ impl<P: Platform, S: Source> Manager<'_, P, S> {
         let (arena, start) = if let Some(shelf) = shelves_from(want.order().max(shift)).next() {
             let arena = rack.shelves[shelf as usize].first()?;
             (arena, arena.state.borrow_mut().buddy.allocate(count, align_order, self.watch(arena))?)
-        } else if search == Search::Thorough {
-            shelves_from(count.ilog2().saturating_sub(1) + shift).flat_map(arenas_on).find_map(
-                |arena| {
-                    let mut state = arena.state.borrow_mut();
-                    Some((
-                        arena,
-                        state.buddy.allocate_across_blocks(
-                            count,
-                            align_order,
-                            self.watch(arena),
-                        )?,
-                    ))
-                },
-            )?
+        } else if search != Search::Quick {
+            let mut visits = if search == Search::Brief { BRIEF_VISITS } else { usize::MAX };
+            shelves_from(count.ilog2().saturating_sub(1) + shift)
+                .flat_map(arenas_on)
+                .take(visits)
+                .find_map(|arena| {
+                let mut state = arena.state.borrow_mut();
+                Some((
+                    arena,
+                    state.buddy.allocate_across_blocks(
+                        count,
+                        align_order,
+                        &mut visits,
+                        self.watch(arena),
+                    )?,
+                ))
+            })?
         } else {
             return None;
         };

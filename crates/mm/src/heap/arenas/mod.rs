@@ -127,16 +127,12 @@ impl<P: Platform, S: Source> Arenas<P, S> {
     }
 
     /// Needs no lock for an address in a block that the caller owns.
-    #[inline]
+    #[inline(always)]
     pub(super) fn owner_of(&self, address: usize) -> Option<Owner> {
         match self.seed() {
             Some(seed) if seed.span.contains(&address) => Some(Owner::Arena(seed)),
             _ if !S::GROWS => None,
-            // The map ignores an address's top bits, so a wild one could reach the wrong arena.
-            _ => self.map.get(address).filter(|owner| match owner {
-                Owner::Arena(arena) => arena.span.contains(&address),
-                Owner::Mapping { .. } => true,
-            }),
+            _ => self.map.get(address),
         }
     }
 
