@@ -6,16 +6,16 @@
 use std::alloc::GlobalAlloc;
 use std::hint::black_box;
 use std::process::Command;
-use std::{env, fs};
+use std::{env, fs, iter};
 
 use cleave_malloc::linux::Threads;
-use cleave_mm::{FRAME_BYTES, Platform, Portable};
+use cleave_mm::{Platform, Portable};
 use fastrand::Rng;
 
 use crate::Benchmark;
 use crate::frames::machine::Machine;
 use crate::frames::workloads::{Pair, assert_distinct, take};
-use crate::frames::{Allocator, HUGE};
+use crate::frames::{Allocator, HUGE, MEMORY_BYTES};
 use crate::heap::script::{Script, Sizes};
 use crate::heap::{arenas, seeded};
 use crate::measure::{OUT_OF_MEMORY, Outcome, split_warm_up};
@@ -68,8 +68,8 @@ pub const BENCHMARKS: &[Benchmark] = &[
     ("memory", |options| rows(options, MEMORY)),
 ];
 
-const BEFORE: Column = Column::reference("small");
-const AFTER: Column = Column::subject("grown");
+const BEFORE: Column = Column::reference("before");
+const AFTER: Column = Column::subject("after");
 
 fn rows(options: &Options, axis: Axis) -> Vec<Row> {
     let row = |(index, (_, title, _)): (usize, &(Axis, &str, Case))| {
@@ -148,18 +148,17 @@ fn count_script(heap: &impl GlobalAlloc, script: &Script) -> Outcome<usize> {
 }
 
 /// Takes all memory as 2 MiB blocks and frees a random half, so that what is free is scattered.
-fn scatter(pages: &impl Allocator, bytes: usize) -> Outcome<()> {
-    let mut blocks = take::<HUGE>(pages, bytes / FRAME_BYTES / HUGE)?;
+fn scatter(pages: &impl Allocator) {
+    let mut blocks: Vec<_> = iter::from_fn(|| pages.allocate::<HUGE>()).collect();
     Rng::with_seed(0).shuffle(&mut blocks);
     // SAFETY: each was allocated above, and comes up once.
     blocks[..blocks.len() / 2].iter().for_each(|&block| unsafe { pages.free::<HUGE>(block) });
-    Ok(())
 }
 
 fn frame_pairs<P: Platform, const COUNT: usize>(scale: usize) -> Outcome<usize> {
-    let mut machine = Machine::new(4 * GIB * scale, 1);
+    let mut machine = Machine::new(MEMORY_BYTES * scale, 1);
     let pages = machine.pages::<P>();
-    scatter(&pages, 4 * GIB * scale)?;
+    scatter(&pages);
     let mut pairs = || (0..OPS).try_for_each(|_| Pair::<COUNT>::step(&pages)).ok_or(OUT_OF_MEMORY);
     cleave_bench_counted(&mut pairs)?;
     Ok(OPS)
@@ -167,9 +166,9 @@ fn frame_pairs<P: Platform, const COUNT: usize>(scale: usize) -> Outcome<usize> 
 
 /// Allocates frames and frees them in random order, which refills and spills a cache all the time.
 fn many_frames<P: Platform>(random: &mut Rng, scale: usize) -> Outcome<usize> {
-    let mut machine = Machine::new(4 * GIB * scale, 1);
+    let mut machine = Machine::new(MEMORY_BYTES * scale, 1);
     let pages = machine.pages::<P>();
-    scatter(&pages, 4 * GIB * scale)?;
+    scatter(&pages);
     let mut held = Vec::new();
     cleave_bench_counted(&mut || take::<1>(&pages, OPS).map(|frames| held = frames))?;
     assert_distinct::<1>(&held);

@@ -79,11 +79,18 @@ pub fn median(samples: impl Iterator<Item = f64>) -> f64 {
 pub struct Lap {
     pub start: Instant,
     pub end: Instant,
+    pub on_cpu: Duration,
     pub ops: usize,
 }
 
 impl Lap {
+    /// For a thread that works alone: time lost to other processes does not count.
     pub fn nanoseconds_each(self) -> f64 {
+        self.on_cpu.as_nanos() as f64 / self.ops as f64
+    }
+
+    /// For threads that work together, and may wait for each other.
+    pub fn wall_nanoseconds_each(self) -> f64 {
         (self.end - self.start).as_nanos() as f64 / self.ops as f64
     }
 }
@@ -122,18 +129,25 @@ pub fn split_warm_up<T>(ops: &[T]) -> (&[T], &[T]) {
 #[inline(always)]
 fn timed_loop<T>(ops: &[T], step: &mut impl FnMut(&T) -> Option<()>) -> Outcome<Lap> {
     let allowed = PATIENCE * ops.len() as u32;
-    let start = Instant::now();
-    let mut lap = Lap { start, end: start, ops: 0 };
+    let (start, on_cpu_before, mut done) = (Instant::now(), time_on_cpu(), 0);
     for chunk in ops.chunks(CHUNK_OPS) {
         for op in chunk {
             step(op).ok_or(OUT_OF_MEMORY)?;
         }
-        lap = Lap { start, end: Instant::now(), ops: lap.ops + chunk.len() };
-        if lap.end - start > allowed {
+        done += chunk.len();
+        // The first clock is the cheap one.
+        if start.elapsed() > allowed && time_on_cpu() - on_cpu_before > allowed {
             break;
         }
     }
-    Ok(lap)
+    Ok(Lap { start, end: Instant::now(), on_cpu: time_on_cpu() - on_cpu_before, ops: done })
+}
+
+fn time_on_cpu() -> Duration {
+    let mut now = libc::timespec { tv_sec: 0, tv_nsec: 0 };
+    // SAFETY: `now` is ours to write.
+    unsafe { libc::clock_gettime(libc::CLOCK_THREAD_CPUTIME_ID, &mut now) };
+    Duration::new(now.tv_sec as u64, now.tv_nsec as u32)
 }
 
 #[cfg(test)]

@@ -60,7 +60,7 @@ pub fn per_thread(threads: usize, work: impl Fn(&StartLine) -> Outcome<Lap> + Sy
     let (first, second) = on_two_cpus(racer, racer)?;
     let (first, second) = (first?, second?);
     let (start, end) = (first.start.min(second.start), first.end.max(second.end));
-    Ok(Lap { start, end, ops: (first.ops + second.ops) / 2 }.nanoseconds_each())
+    Ok(Lap { start, end, ops: (first.ops + second.ops) / 2, ..first }.wall_nanoseconds_each())
 }
 
 pub fn on_two_cpus<A: Send, B: Send>(

@@ -29,6 +29,7 @@ pub const BENCHMARKS: &[Benchmark] = &[("churn", |options| {
 fn percent_in_huge_blocks(movable: Request, mut random: Rng) -> Outcome {
     let mut machine = Machine::new(MEMORY_BYTES, 1);
     let pages = machine.pages::<Threads>();
+    let all_frames = pages.stats().free_frames;
     let allocate = |random: &mut Rng| {
         let is_pinned = random.u8(..10) == 0;
         let frame = pages.allocate(if is_pinned { Request::FRAME } else { movable });
@@ -43,7 +44,7 @@ fn percent_in_huge_blocks(movable: Request, mut random: Rng) -> Outcome {
     pages.flush();
 
     let free_frames = pages.stats().free_frames;
-    assert_eq!(free_frames + live.len(), FRAMES, "frames were lost");
+    assert_eq!(free_frames + live.len(), all_frames, "frames were lost");
     let frames_in = |order: Order| {
         pages
             .zones()

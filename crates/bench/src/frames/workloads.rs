@@ -56,7 +56,9 @@ impl Workload for Half {
             *places.next()? = frames.allocate::<1>()?;
             Some(())
         })?;
+        // A contender that was stopped early still frees as many as the others.
         held.truncate(allocating.ops);
+        held.extend(take::<1>(frames, self.frames - allocating.ops)?);
         assert_distinct::<1>(&held);
         self.random.clone().shuffle(&mut held);
         let freeing = time(&held, |&frame| {

@@ -112,6 +112,6 @@ impl Workload for Cross {
         let queue =
             Queue { batches: std::array::from_fn(batch), is_closed: AtomicBool::new(false) };
         let (lap, ()) = on_two_cpus(|| self.produce(heap, &queue), || self.consume(heap, &queue))?;
-        lap.map(Lap::nanoseconds_each)
+        lap.map(Lap::wall_nanoseconds_each)
     }
 }

@@ -206,10 +206,8 @@ impl fmt::Display for Row {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{} ({})", self.title, self.unit)?;
         for line in self.cells.chunks(3) {
-            writeln!(f)?;
-            for cell in line {
-                write!(f, "  {:>22} {:<7}", cell.column.name, cell.text())?;
-            }
+            let padded = |cell: &Cell| format!("{:>24} {:<7}", cell.column.name, cell.text());
+            write!(f, "\n{}", line.iter().map(padded).collect::<String>().trim_end())?;
         }
         self.verdicts.iter().try_for_each(|verdict| write!(f, "\n  {verdict}"))
     }
