@@ -39,10 +39,10 @@ pub fn run(args: &Args) -> Result<String> {
 
 /// Finds the maps in `log`, and reports on number `choice` or the best one.
 pub fn report(log: impl Read, choice: Option<usize>) -> Result<String> {
-    let mut log = log.take(MAX_INPUT_BYTES + 1);
-    let maps = scan::scan(&mut log);
-    ensure!(log.limit() > 0, TOO_LARGE);
-    let maps = maps?;
+    let mut bytes = Vec::new();
+    log.take(MAX_INPUT_BYTES + 1).read_to_end(&mut bytes)?;
+    ensure!(bytes.len() as u64 <= MAX_INPUT_BYTES, TOO_LARGE);
+    let maps = scan::scan(&*bytes)?;
 
     let chosen = choice.unwrap_or_else(|| {
         let is_excerpt = |map: &PastedMap| map.damage.is_none() && !map.has_low_memory();

@@ -9,6 +9,7 @@ mod event;
 mod export;
 mod faults;
 mod ledger;
+mod overview;
 mod program;
 mod reader;
 mod record;

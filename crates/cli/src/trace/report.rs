@@ -3,6 +3,7 @@
 use std::cmp::Reverse;
 
 use super::ledger::Usage;
+use super::overview::overview;
 use super::replay::Replay;
 use super::sites::{SiteId, Sites};
 use crate::text::format::{count, counted, size, table};
@@ -28,7 +29,7 @@ impl Report {
             text += &format!("note: {note}\n");
         }
         text += "\n";
-        for (layer, what) in self.totals() {
+        for (layer, what) in overview(totals, ledger) {
             text += &format!("  {layer:8}{what}\n");
         }
         text += &self.histogram();
@@ -98,110 +99,6 @@ impl Report {
             }),
         });
         notes
-    }
-
-    /// A line for each layer that did something.
-    pub(super) fn totals(&self) -> Vec<(&'static str, String)> {
-        let Replay { totals: t, ledger, .. } = &self.replay;
-        let part = |number: u64, text: String| (number > 0).then_some(text);
-        let plain = |number: u64, what: &str| part(number, format!("{} {what}", count(number)));
-        let sized = |number: u64, noun: &str, bytes: u64| {
-            part(number, format!("{} ({})", counted(number, noun), size(bytes)))
-        };
-        let rows = [
-            (
-                "heap",
-                vec![
-                    sized(t.allocations.count, "allocation", t.allocations.amount),
-                    part(
-                        t.resizes,
-                        format!(
-                            "{} ({} in place)",
-                            counted(t.resizes, "resize"),
-                            count(t.resizes_in_place)
-                        ),
-                    ),
-                    part(t.frees, counted(t.frees, "free")),
-                    part(
-                        t.failures,
-                        format!(
-                            "{} (up to {})",
-                            counted(t.failures, "failure"),
-                            size(t.largest_failure)
-                        ),
-                    ),
-                ],
-            ),
-            (
-                "older",
-                vec![part(
-                    ledger.older_frees,
-                    format!(
-                        "{} older than the trace freed or resized",
-                        counted(ledger.older_frees, "block")
-                    ),
-                )],
-            ),
-            (
-                "peak",
-                vec![part(
-                    ledger.all.peak_bytes,
-                    format!(
-                        "{} on line {}",
-                        counted(ledger.all.peak_bytes, "byte"),
-                        ledger.all.peak_line
-                    ),
-                )],
-            ),
-            (
-                "live",
-                vec![Some(format!(
-                    "{} in {} ({} granted)",
-                    counted(ledger.all.live_bytes, "byte"),
-                    counted(ledger.all.live_blocks, "block"),
-                    count(ledger.granted_bytes)
-                ))],
-            ),
-            ("slabs", vec![plain(t.slabs_added, "added"), plain(t.slabs_returned, "returned")]),
-            (
-                "arenas",
-                vec![
-                    plain(t.arenas_older, "there already"),
-                    plain(
-                        t.arenas_added.count,
-                        &format!("added ({})", size(t.arenas_added.amount)),
-                    ),
-                    sized(t.arena_returns.count, "returned part", t.arena_returns.amount),
-                    plain(t.arenas_removed, "removed"),
-                ],
-            ),
-            (
-                "buddy",
-                vec![
-                    part(t.splits, counted(t.splits, "split")),
-                    part(t.merges, counted(t.merges, "merge")),
-                ],
-            ),
-            (
-                "pages",
-                vec![
-                    sized(t.page_allocations.count, "allocation", t.page_allocations.amount),
-                    sized(t.page_frees.count, "free", t.page_frees.amount),
-                    part(
-                        t.steals.count,
-                        format!(
-                            "{} ({})",
-                            counted(t.steals.count, "steal"),
-                            counted(t.steals.amount, "frame")
-                        ),
-                    ),
-                ],
-            ),
-        ];
-        let joined = rows.map(|(layer, parts)| {
-            (layer, parts.into_iter().flatten().collect::<Vec<_>>().join(", "))
-        });
-        joined.into_iter().filter(|(_, text)| !text.is_empty()).collect()
     }
 
     /// The sites that made a block, those with the most live bytes first.

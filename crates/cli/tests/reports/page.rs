@@ -80,10 +80,8 @@ fn the_slider_shows_each_split_and_merge() {
     );
     assert_eq!(empty["tree"], json!(["free 32 KiB"]));
     assert_eq!(one_split["tree"], json!(["split 32 KiB", "free 16 KiB", "free 16 KiB"]));
-    assert_eq!(
-        two_splits["caption"],
-        "buddy split addr=0xffff800000200000 size=16384 arena=0 free=1x8K,1x16K"
-    );
+    assert_eq!(two_splits["caption"], "buddy split addr=0xffff800000200000 size=16384 arena=0");
+    assert_eq!(two_splits["detail"], "Other free blocks: 1×8K  1×16K");
     let tree = |first| json!(["split 32 KiB", "split 16 KiB", first, "free 8 KiB", "free 16 KiB"]);
     assert_eq!(
         (&two_splits["tree"], &allocated["tree"]),

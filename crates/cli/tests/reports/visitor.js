@@ -2,18 +2,23 @@
 
 (() => {
   /** @param {string} selector */
-  const all = (selector) => [...document.querySelectorAll(selector)].map((node) => /** @type {HTMLElement} */ (node));
+  const all = (selector) =>
+    [...document.querySelectorAll(selector)].map((node) => /** @type {HTMLElement} */ (node));
 
   /** The colours along the tree's strip of memory, in sixteenths. */
   function strip() {
     const canvas = /** @type {HTMLCanvasElement} */ (byId("tree"));
     const names = new Map(["free", "slab", "returned", "kept"].map((name) => [colour(name), name]));
-    return [...Array(16).keys()].map((index) => {
-      const x = TREE.left + ((canvas.width - TREE.left) * (index + 0.8)) / 16;
-      const pixel = canvas.getContext("2d")?.getImageData(x, TREE.rows * TREE.rowHeight + 20, 1, 1).data ?? [];
-      const hex = [...pixel].slice(0, 3).map((part) => part.toString(16).padStart(2, "0"));
-      return (names.get(`#${hex.join("")}`) ?? "block")[0];
-    }).join("");
+    return [...Array(16).keys()]
+      .map((index) => {
+        const x = TREE.left + ((canvas.width - TREE.left) * (index + 0.8)) / 16;
+        const pixel =
+          canvas.getContext("2d")?.getImageData(x, TREE.rows * TREE.rowHeight + 20, 1, 1).data ??
+          [];
+        const hex = [...pixel].slice(0, 3).map((part) => part.toString(16).padStart(2, "0"));
+        return (names.get(`#${hex.join("")}`) ?? "block")[0];
+      })
+      .join("");
   }
 
   const look = () => ({
@@ -22,6 +27,7 @@
     notes: all("#notes li").map((node) => node.textContent),
     position: byId("position").textContent,
     caption: byId("caption").textContent,
+    detail: byId("caption-detail").textContent,
     arenas: all(".arena:not([hidden])").map((node) => node.textContent),
     tree: drawn.cells.map((cell) => `${cell.state} ${size(cell.bytes)}`),
     slots: drawn.grids.map((grid) => [slotCount(grid.slab), ...grid.blocks.keys()]),

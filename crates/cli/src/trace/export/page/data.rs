@@ -10,11 +10,12 @@ use super::atlas::{Arena, Kind, NEVER, Shape, join_neighbours};
 use super::timeline::{Stop, Timeline};
 use crate::text::format::{count, excerpt};
 use crate::trace::event::{ArenaId, Span};
+use crate::trace::overview::overview;
 use crate::trace::report::Report;
 use crate::trace::sites::SiteId;
 
 const MAX_ARENAS: usize = 1000;
-const MAX_SITES_BYTES: usize = 3 << 20;
+const MAX_SITES_BYTES: usize = 2 << 20;
 /// Above this, neighbours are drawn as one.
 const MAX_SEPARATE_SHAPES: usize = 250_000;
 /// JavaScript's numbers are exact up to here, so addresses are offsets from an arena's origin.
@@ -48,7 +49,7 @@ pub fn encode(
     let first_stop = json!([
         0,
         replay.first_line,
-        stops.first().map_or(0, |stop| stop.nanoseconds),
+        replay.totals.nanoseconds.map_or(0, |(first, _)| first),
         -1,
         0,
         0,
@@ -90,7 +91,7 @@ pub fn encode(
         "faultHeadline": replay.ledger.faults.headline(),
         "faults": replay.ledger.faults.describe(&report.sites),
         "notes": notes,
-        "totals": report.totals(),
+        "totals": overview(&replay.totals, &replay.ledger),
         "histogram": Vec::from_iter(replay.totals.histogram()),
         "stride": stride,
         "stops": Vec::from_iter([first_stop].into_iter().chain(stops)),

@@ -10,7 +10,7 @@ use crate::trace::sites::SiteId;
 
 const MAX_STOPS: usize = 1 << 15;
 const MAX_SLICES: usize = 1 << 10;
-const MAX_CAPTION_BYTES: usize = 200;
+const MAX_CAPTION_BYTES: usize = 230;
 /// The page has a lane for each CPU below this.
 const MAX_LANES: u16 = 256;
 
@@ -29,10 +29,13 @@ pub struct Stop {
     pub site: Option<SiteId>,
 }
 
-/// A run of events.
+/// A run of events. There are always enough of these for a smooth chart, however few the stops.
+#[derive(Default)]
 struct Slice {
     last_step: u64,
     nanoseconds: (u64, u64),
+    live_bytes: u64,
+    peak_bytes: u64,
     cpu_events: BTreeMap<u16, u64>,
 }
 
@@ -114,16 +117,17 @@ impl Timeline {
     }
 
     fn count_activity(&mut self) {
-        let Stop { step, nanoseconds, cpu, .. } = self.latest;
+        let Stop { step, nanoseconds, cpu, live_bytes, .. } = self.latest;
         if (step - 1).is_multiple_of(self.slice_steps) {
             if self.slices.len() == MAX_SLICES {
                 self.join_slices();
             }
             let nanoseconds = (nanoseconds, nanoseconds);
-            self.slices.push(Slice { last_step: step, nanoseconds, cpu_events: BTreeMap::new() });
+            self.slices.push(Slice { nanoseconds, ..Slice::default() });
         }
         if let Some(slice) = self.slices.last_mut() {
             (slice.last_step, slice.nanoseconds.1) = (step, nanoseconds);
+            (slice.live_bytes, slice.peak_bytes) = (live_bytes, slice.peak_bytes.max(live_bytes));
             if cpu < MAX_LANES {
                 *slice.cpu_events.entry(cpu).or_default() += 1;
             }
@@ -135,6 +139,7 @@ impl Timeline {
         let mut slices = std::mem::take(&mut self.slices).into_iter();
         while let (Some(first), Some(mut second)) = (slices.next(), slices.next()) {
             second.nanoseconds.0 = first.nanoseconds.0;
+            second.peak_bytes = second.peak_bytes.max(first.peak_bytes);
             for (cpu, events) in first.cpu_events {
                 *second.cpu_events.entry(cpu).or_default() += events;
             }
@@ -147,10 +152,11 @@ impl Timeline {
         if self.latest.step > 0 {
             self.commit();
         }
-        let slices =
-            self.slices.iter().map(|Slice { last_step, nanoseconds: (from, to), cpu_events }| {
-                json!([last_step, from, to, Vec::from_iter(cpu_events)])
-            });
+        let slices = self.slices.iter().map(|slice| {
+            let Slice { last_step, nanoseconds: (from, to), live_bytes, peak_bytes, cpu_events } =
+                slice;
+            json!([last_step, from, to, live_bytes, peak_bytes, Vec::from_iter(cpu_events)])
+        });
         (self.stops, slices.collect())
     }
 }

@@ -20,15 +20,15 @@ function shapesThere(arena) {
  * @param {number} height
  */
 function drawStrip({ box, width }, shapes, x, top, height) {
-  const chosen = shapes.filter((shape) => shape.kind === BLOCK && view.site >= 0 && shape.site === view.site);
-  for (const layer of [shapes.filter((shape) => shape.kind !== BLOCK), shapes.filter((shape) => shape.kind === BLOCK), chosen]) {
+  const blocks = shapes.filter((shape) => shape.kind === BLOCK);
+  const chosen = blocks.filter((block) => view.site >= 0 && block.site === view.site);
+  for (const layer of [shapes.filter((shape) => shape.kind !== BLOCK), blocks, chosen]) {
     let drawnTo = -Infinity;
     for (const shape of layer) {
       const [left, right] = [Math.max(0, x(shape.start)), Math.min(width, x(shape.end))];
       if (right <= drawnTo || right < left) continue;
-      const inset = shape.kind === BLOCK ? height / 8 : 0;
       const length = right - left > 3 ? right - left - 1 : Math.max(1, right - left);
-      box(shapeColour(shape), left, top + inset, length, height - 2 * inset);
+      box(shapeColour(shape), left, top, length, height);
       drawnTo = left + length;
     }
   }

@@ -44,7 +44,7 @@
  * @property {[number, number][]} histogram
  * @property {number} stride The events from one stop to the next.
  * @property {[number, number, number, number, number, number, string, number, number, number, number][]} stops
- * @property {[number, number, number, [number, number][]][]} slices Last step, first and last time, events by CPU.
+ * @property {[number, number, number, number, number, [number, number][]][]} slices
  * @property {Arena[]} arenas
  * @property {Site[]} sites Those with the most live bytes first.
  * @property {number[][]} shapes
@@ -69,10 +69,31 @@ const trace = JSON.parse(byId("data").textContent);
 
 /** The slider's positions: the state after an event. The first lies before all events. */
 const stops = trace.stops.map(
-  ([step, line, nanoseconds, cpu, liveBytes, peakBytes, caption, site, arena, start, bytes]) =>
-    ({ step, line, nanoseconds, cpu, liveBytes, peakBytes, caption, site, arena, start, bytes }),
+  ([step, line, nanoseconds, cpu, liveBytes, peakBytes, caption, site, arena, start, bytes]) => ({
+    step,
+    line,
+    nanoseconds,
+    cpu,
+    liveBytes,
+    peakBytes,
+    caption,
+    site,
+    arena,
+    start,
+    bytes,
+  }),
 );
 /** @typedef {typeof stops[number]} Stop */
+
+/** Runs of events, each with its last step, its first and last time, and its events by CPU. */
+const slices = trace.slices.map(([step, from, nanoseconds, liveBytes, peakBytes, byCpu]) => ({
+  step,
+  from,
+  nanoseconds,
+  liveBytes,
+  peakBytes,
+  byCpu,
+}));
 
 const BLOCK = 0;
 const SLAB = 1;

@@ -1,6 +1,15 @@
 // Text, elements and canvases. Text from the trace only ever becomes a text node.
 
-const SITE_COLOURS = ["#2f74e0", "#e07b1a", "#12999e", "#c94fb3", "#a08a12", "#7a5be0", "#d2503c", "#4f9a2f"];
+const SITE_COLOURS = [
+  "#2f74e0",
+  "#e07b1a",
+  "#12999e",
+  "#c94fb3",
+  "#a08a12",
+  "#7a5be0",
+  "#d2503c",
+  "#4f9a2f",
+];
 
 /** @param {number} number */
 function count(number) {
@@ -54,7 +63,8 @@ const themeColours = new Map();
 
 /** @param {string} name A variable of the style sheet. */
 function colour(name) {
-  const value = themeColours.get(name) ?? getComputedStyle(document.body).getPropertyValue(`--${name}`);
+  const value =
+    themeColours.get(name) ?? getComputedStyle(document.body).getPropertyValue(`--${name}`);
   themeColours.set(name, value);
   return value;
 }
@@ -67,7 +77,9 @@ function siteColour(site) {
 
 /** @param {Shape} shape */
 function shapeColour(shape) {
-  return shape.kind === BLOCK ? siteColour(shape.site) : colour(["", "slab", "returned", "kept"][shape.kind]);
+  return shape.kind === BLOCK
+    ? siteColour(shape.site)
+    : colour(["", "slab", "returned", "kept"][shape.kind]);
 }
 
 /**

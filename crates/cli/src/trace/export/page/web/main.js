@@ -7,8 +7,12 @@ function render() {
   const stop = stops[view.stop];
   inputById("slider").value = String(view.stop);
   byId("position").textContent = describeStop(stop);
-  byId("caption").textContent = byId("caption").title = stop.caption;
-  byId("caption-site").textContent = siteText(stop.site);
+  const [event, free] = stop.caption.split(" free=");
+  const detail = free
+    ? `Other free blocks: ${free.replaceAll("x", "×").replaceAll(",", "  ")}`
+    : siteText(stop.site);
+  byId("caption").textContent = byId("caption").title = event;
+  byId("caption-detail").textContent = byId("caption-detail").title = detail;
   drawTimeline();
   drawArenas();
   drawTree();
@@ -35,7 +39,10 @@ function play(on) {
   byId("play").textContent = on ? "Pause" : "Play";
   if (!on) return;
   if (view.stop === stops.length - 1) goTo(0);
-  playing = setInterval(() => (view.stop < stops.length - 1 ? goTo(view.stop + 1) : play(false)), stops.length > 500 ? 80 : 350);
+  playing = setInterval(
+    () => (view.stop < stops.length - 1 ? goTo(view.stop + 1) : play(false)),
+    stops.length > 500 ? 80 : 350,
+  );
 }
 
 /**
@@ -51,8 +58,11 @@ function zoomByHand(arena, offset, bytes) {
 /** @param {number} site */
 function chooseSite(site) {
   view.site = site === view.site ? -1 : site;
-  const blocks = shapesByArena.flat().filter((shape) => shape.kind === BLOCK && shape.site === site);
-  const block = blocks.find(isThere) ?? blocks.find((shape) => shape.died === Infinity) ?? blocks[0];
+  const blocks = shapesByArena
+    .flat()
+    .filter((shape) => shape.kind === BLOCK && shape.site === site);
+  const block =
+    blocks.find(isThere) ?? blocks.find((shape) => shape.died === Infinity) ?? blocks[0];
   if (block && view.site >= 0) {
     if (!isThere(block)) view.stop = stopOfStep(block.born);
     reveal({ arena: block.arena, start: block.start, bytes: block.end - block.start });
@@ -111,7 +121,11 @@ function setUpMap() {
   on("zoom-all", "click", () => zoomByHand(view.arena, 0, Infinity));
   on("tree", "click", (event) => {
     const { offset, cell } = treePoint(event.offsetX, event.offsetY);
-    zoomByHand(view.arena, offset, Math.min(Math.max(cell?.bytes ?? 0, view.bytes / 64), view.bytes / 2));
+    zoomByHand(
+      view.arena,
+      offset,
+      Math.min(Math.max(cell?.bytes ?? 0, view.bytes / 64), view.bytes / 2),
+    );
   });
   addTooltip(byId("tree"), describeTreePoint);
 }
@@ -120,7 +134,9 @@ function setUpMap() {
 function openAtAddress() {
   const step = /^#event=(\d+)$/.exec(location.hash)?.[1];
   view.stop = step ? stopOfStep(Number(step)) : stops.length - 1;
-  const latest = stops.findLast((stop, index) => index <= view.stop && stop.arena >= 0 && isThere(trace.arenas[stop.arena]));
+  const latest = stops.findLast(
+    (stop, index) => index <= view.stop && stop.arena >= 0 && isThere(trace.arenas[stop.arena]),
+  );
   if (latest) reveal(latest);
   else zoom(0, 0, Infinity);
   render();

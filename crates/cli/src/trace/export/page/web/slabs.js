@@ -35,7 +35,14 @@ function drawSlots({ box }, slab, shapes, { left, top, width, height }) {
 
   const columns = Math.min(slots, Math.floor(width / side));
   /** @type {Grid} */
-  const grid = { slab, left: Math.round(left + (width - columns * side) / 2), top, side, columns, blocks: new Map() };
+  const grid = {
+    slab,
+    left: Math.round(left + (width - columns * side) / 2),
+    top,
+    side,
+    columns,
+    blocks: new Map(),
+  };
   const first = firstIndex(shapes.length, (index) => shapes[index].start >= slab.start);
   for (let index = first; shapes[index]?.start < slab.end; index += 1) {
     const block = shapes[index];
@@ -44,13 +51,20 @@ function drawSlots({ box }, slab, shapes, { left, top, width, height }) {
     }
   }
   const stop = stops[view.stop];
-  const current = stop.arena === slab.arena && stop.caption.startsWith("heap ") ? slotOf(slab, stop.start) : -1;
+  const current =
+    stop.arena === slab.arena && stop.caption.startsWith("heap ") ? slotOf(slab, stop.start) : -1;
   for (let slot = 0; slot < slots; slot += 1) {
     const [x, y] = [grid.left + (slot % columns) * side, top + Math.floor(slot / columns) * side];
     const block = grid.blocks.get(slot);
     const border = slot === current ? Math.min(2, Math.floor(side / 4)) : 0;
     if (slot === current) box(colour("mark"), x - 1, y - 1, side + 1, side + 1);
-    box(block ? shapeColour(block) : colour("slab"), x + border, y + border, side - 1 - 2 * border, side - 1 - 2 * border);
+    box(
+      block ? shapeColour(block) : colour("slab"),
+      x + border,
+      y + border,
+      side - 1 - 2 * border,
+      side - 1 - 2 * border,
+    );
   }
   return [grid];
 }

@@ -24,7 +24,8 @@ function showSummary() {
   byId("name").textContent = trace.name;
   byId("headline").textContent = trace.headline;
   /** @type {(name: string, value: string, isBad?: boolean) => HTMLElement} */
-  const figure = (name, value, isBad) => element("div", isBad ? "bad" : "", element("dt", "", name), element("dd", "", value));
+  const figure = (name, value, isBad) =>
+    element("div", isBad ? "bad" : "", element("dt", "", name), element("dd", "", value));
   byId("figures").append(
     figure("Peak", size(trace.peakBytes)),
     figure("Left at the end", size(trace.liveBytes)),
@@ -34,8 +35,14 @@ function showSummary() {
   );
 
   const notes = [...trace.notes];
-  if (trace.stride > 1) notes.push(`The slider moves ${count(trace.stride)} events at a time. A shorter log shows every event.`);
-  if (trace.shapesLeftOut > 0) notes.push(`The map has no room for ${count(trace.shapesLeftOut)} small blocks, and shows their place as free.`);
+  if (trace.stride > 1)
+    notes.push(
+      `The slider moves ${count(trace.stride)} events at a time. A shorter log shows every event.`,
+    );
+  if (trace.shapesLeftOut > 0)
+    notes.push(
+      `The map has no room for ${count(trace.shapesLeftOut)} small blocks, and shows their place as free.`,
+    );
   byId("notes").append(...notes.map((note) => element("li", "", note)));
 
   byId("faults").hidden = trace.faultCount === 0;
@@ -57,7 +64,8 @@ function setUpSites(choose) {
   for (const [column, title] of SITE_COLUMNS) {
     const button = element("button", "", title);
     button.addEventListener("click", () => {
-      siteOrder.descending = siteOrder.column === column ? !siteOrder.descending : column !== "name";
+      siteOrder.descending =
+        siteOrder.column === column ? !siteOrder.descending : column !== "name";
       siteOrder.column = column;
       showSites();
     });
@@ -75,22 +83,35 @@ function showSites() {
   const table = /** @type {HTMLTableElement} */ (byId("sites"));
   const { column, descending } = siteOrder;
   SITE_COLUMNS.forEach(([key], index) => {
-    table.rows[0].cells[index].ariaSort = key === column ? (descending ? "descending" : "ascending") : null;
+    table.rows[0].cells[index].ariaSort =
+      key === column ? (descending ? "descending" : "ascending") : null;
   });
   const filter = inputById("filter").value.toLowerCase();
   const shown = [...trace.sites.entries()]
     .filter(([index, site]) => site.requests > 0 && siteText(index).toLowerCase().includes(filter))
-    .sort(([, a], [, b]) => (Number(a[column] > b[column]) - Number(a[column] < b[column])) * (descending ? -1 : 1));
+    .sort(
+      ([, a], [, b]) =>
+        (Number(a[column] > b[column]) - Number(a[column] < b[column])) * (descending ? -1 : 1),
+    );
 
-  table.tBodies[0].replaceChildren(...shown.slice(0, MAX_SITE_ROWS).map(([index, site]) => {
-    const key = element("span", "key");
-    key.style.background = siteColour(index);
-    const name = element("div", "site", key, site.name, element("div", "muted", site.location));
-    const row = tableRow(name, ...SITE_COLUMNS.slice(1).map(([number]) => count(Number(site[number]))));
-    row.dataset.site = String(index);
-    row.classList.toggle("chosen", index === view.site);
-    return row;
-  }));
-  const rest = shown.length > MAX_SITE_ROWS ? ` Sort or filter to see the other ${count(shown.length - MAX_SITE_ROWS)}.` : "";
-  byId("sites-hint").textContent = `Bytes are as requested. Click a site to find its blocks in the map.${rest}`;
+  table.tBodies[0].replaceChildren(
+    ...shown.slice(0, MAX_SITE_ROWS).map(([index, site]) => {
+      const key = element("span", "key");
+      key.style.background = siteColour(index);
+      const name = element("div", "site", key, site.name, element("div", "muted", site.location));
+      const row = tableRow(
+        name,
+        ...SITE_COLUMNS.slice(1).map(([number]) => count(Number(site[number]))),
+      );
+      row.dataset.site = String(index);
+      row.classList.toggle("chosen", index === view.site);
+      return row;
+    }),
+  );
+  const rest =
+    shown.length > MAX_SITE_ROWS
+      ? ` Sort or filter to see the other ${count(shown.length - MAX_SITE_ROWS)}.`
+      : "";
+  byId("sites-hint").textContent =
+    `Bytes are as requested. Click a site to find its blocks in the map.${rest}`;
 }

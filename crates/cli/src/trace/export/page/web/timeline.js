@@ -6,7 +6,7 @@ const CHART = { left: 62, right: 104, top: 8, height: 112 };
 const cpuEvents = (() => {
   /** @type {Map<number, number>} */
   const totals = new Map();
-  for (const [cpu, events] of trace.slices.flatMap((slice) => slice[3])) {
+  for (const [cpu, events] of slices.flatMap((slice) => slice.byCpu)) {
     totals.set(cpu, (totals.get(cpu) ?? 0) + events);
   }
   return [...totals].sort(([a], [b]) => a - b);
@@ -61,12 +61,13 @@ function drawLiveBytes({ pen, box, label }, axis) {
   pen.beginPath();
   pen.moveTo(CHART.left, y(0));
   let [level, peak] = [0, 0];
-  stops.forEach((stop, index) => {
-    const [x, next] = [Math.round(axis.x(stop)), stops[index + 1]];
-    peak = Math.max(peak, stop.peakBytes);
+  const points = stops.length > slices.length ? stops : slices;
+  points.forEach((point, index) => {
+    const [x, next] = [Math.round(axis.x(point)), points[index + 1]];
+    peak = Math.max(peak, point.peakBytes);
     if (next && Math.round(axis.x(next)) === x) return;
-    for (const bytes of [level, peak, stop.liveBytes]) pen.lineTo(x, y(bytes));
-    [level, peak] = [stop.liveBytes, 0];
+    for (const bytes of [level, peak, point.liveBytes]) pen.lineTo(x, y(bytes));
+    [level, peak] = [point.liveBytes, 0];
   });
   pen.strokeStyle = pen.fillStyle = colour("accent");
   pen.lineWidth = 1.5;
@@ -95,9 +96,9 @@ function drawLanes({ pen, box, label }, axis, top, laneHeight) {
     label(`${count(events)} events`, CHART.left + axis.width + 8, y + laneHeight / 2, "left");
   });
   let previousStep = 0;
-  for (const [step, from, to, byCpu] of trace.slices) {
+  for (const { step, from, nanoseconds, byCpu } of slices) {
     const left = axis.x({ step: previousStep, nanoseconds: from });
-    const width = Math.max(1, axis.x({ step, nanoseconds: to }) - left);
+    const width = Math.max(1, axis.x({ step, nanoseconds }) - left);
     for (const [cpu, events] of byCpu) {
       pen.globalAlpha = 0.25 + (0.75 * events) / (step - previousStep);
       box(colour("accent"), left, laneTops.get(cpu) ?? 0, width, laneHeight - 2);
@@ -120,6 +121,11 @@ function drawTicks({ label }, axis, y) {
   const first = Math.ceil(axis.from / gap);
   for (let tick = 0; tick < 30 && (first + tick) * gap <= axis.to; tick += 1) {
     const value = (first + tick) * gap;
-    label(axis.byEvent ? count(value) : `${(value / 1e9).toFixed(decimals)} s`, axis.place(value), y, "center");
+    label(
+      axis.byEvent ? count(value) : `${(value / 1e9).toFixed(decimals)} s`,
+      axis.place(value),
+      y,
+      "center",
+    );
   }
 }

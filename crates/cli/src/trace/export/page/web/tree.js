@@ -32,8 +32,13 @@ function splitInThisOperation() {
   const blocks = new Set();
   /** @type {(index: number, direction: number, operation: string) => void} */
   const collect = (index, direction, operation) => {
-    for (; stops[index]?.caption.startsWith(operation) || stops[index]?.caption.startsWith("pages "); index += direction) {
-      if (stops[index].arena === view.arena) blocks.add(`${stops[index].start}+${stops[index].bytes}`);
+    for (
+      ;
+      stops[index]?.caption.startsWith(operation) || stops[index]?.caption.startsWith("pages ");
+      index += direction
+    ) {
+      if (stops[index].arena === view.arena)
+        blocks.add(`${stops[index].start}+${stops[index].bytes}`);
     }
   };
   if (trace.stride === 1) {
@@ -81,11 +86,27 @@ function drawTree() {
   [drawn.cells, drawn.shapes, drawn.grids] = [[], [], []];
   byId("tree-title").textContent = arena?.name ?? "No arena";
   if (!arena || !isThere(arena)) {
-    page.label("There is no such arena at this point of the trace.", page.width / 2, stripTop / 2, "center");
+    page.label(
+      "There is no such arena at this point of the trace.",
+      page.width / 2,
+      stripTop / 2,
+      "center",
+    );
     return;
   }
-  const [from, to] = [Math.max(view.start, arena.start), Math.min(view.start + view.bytes, arena.start + arena.bytes)];
-  byId("tree-title").append(element("span", "muted", to - from < arena.bytes ? `, ${size(to - from)} of ${size(arena.bytes)}` : `, all ${size(arena.bytes)}`));
+  const [from, to] = [
+    Math.max(view.start, arena.start),
+    Math.min(view.start + view.bytes, arena.start + arena.bytes),
+  ];
+  byId("tree-title").append(
+    element(
+      "span",
+      "muted",
+      to - from < arena.bytes
+        ? `, ${size(to - from)} of ${size(arena.bytes)}`
+        : `, all ${size(arena.bytes)}`,
+    ),
+  );
   byId("free-label").textContent = arena.older ? "free, or in use since before the trace" : "free";
   drawn.shapes = shapesThere(view.arena).filter((shape) => shape.end > from && shape.start < to);
   drawn.cells = treeCells(arena, drawn.shapes);
@@ -101,11 +122,27 @@ function drawTree() {
     const room = { left, top, width: x(slab.end) - left - 2, height: stripTop - top - 4 };
     drawn.grids.push(...drawSlots(page, slab, drawn.shapes, room));
   }
-  page.box(colour(arena.unit > 0 ? "free" : "split"), x(from), stripTop, x(to) - x(from), TREE.stripHeight);
-  drawStrip(page, drawn.shapes, (offset) => Math.max(TREE.left, x(offset)), stripTop, TREE.stripHeight);
+  page.box(
+    colour(arena.unit > 0 ? "free" : "split"),
+    x(from),
+    stripTop,
+    x(to) - x(from),
+    TREE.stripHeight,
+  );
+  drawStrip(
+    page,
+    drawn.shapes,
+    (offset) => Math.max(TREE.left, x(offset)),
+    stripTop,
+    TREE.stripHeight,
+  );
   markEvent(page, x, stripTop);
 
-  for (let row = 0; row < TREE.rows && arena.unit > 0 && view.bytes / 2 ** row >= arena.unit; row += 1) {
+  for (
+    let row = 0;
+    row < TREE.rows && arena.unit > 0 && view.bytes / 2 ** row >= arena.unit;
+    row += 1
+  ) {
     page.label(size(view.bytes / 2 ** row), TREE.left - 8, (row + 0.5) * TREE.rowHeight, "right");
   }
   const [middle, below] = [stripTop + TREE.stripHeight / 2, stripTop + TREE.stripHeight + 11];
@@ -130,10 +167,22 @@ function drawCell({ pen, box, label }, { start, bytes, row, state, shape }, x, s
   pen.globalAlpha = shape?.kind === BLOCK ? 0.12 : 0.28;
   box(fill, left, top + height, width, stripTop - top - height - 2);
   pen.globalAlpha = 1;
-  const names = [shape ? size(shape.size) : "free", `${size(shape?.size ?? 0)} slab`, "returned", "the heap's own"];
-  const text = names[shape?.kind ?? 0];
+  const names = [
+    shape ? size(shape.size) : "free",
+    `${size(shape?.size ?? 0)} slab`,
+    "returned",
+    "the heap's own",
+  ];
+  const isPart = shape?.kind === BLOCK && shape.end - shape.start > bytes;
+  const text = (isPart ? "part of " : "") + names[shape?.kind ?? 0];
   if (pen.measureText(text).width + 6 < width) {
-    label(text, left + width / 2, top + height / 2 + 1, "center", shape?.kind === BLOCK ? "#fff" : colour("text"));
+    label(
+      text,
+      left + width / 2,
+      top + height / 2 + 1,
+      "center",
+      shape?.kind === BLOCK ? "#fff" : colour("text"),
+    );
   }
 }
 
@@ -145,13 +194,22 @@ function drawCell({ pen, box, label }, { start, bytes, row, state, shape }, x, s
  */
 function markEvent({ pen, width }, x, stripTop) {
   const stop = stops[view.stop];
-  const [left, right] = [Math.max(TREE.left, x(stop.start)), Math.min(width - 1, x(stop.start + stop.bytes))];
+  const [left, right] = [
+    Math.max(TREE.left, x(stop.start)),
+    Math.min(width - 1, x(stop.start + stop.bytes)),
+  ];
   if (stop.arena !== view.arena || right < left) return;
   pen.strokeStyle = colour("mark");
   pen.lineWidth = 2;
   pen.strokeRect(left, stripTop, Math.max(1, right - left), TREE.stripHeight);
   const cell = drawn.cells.find(({ start, bytes }) => start === stop.start && bytes === stop.bytes);
-  if (cell) pen.strokeRect(left, cell.row * TREE.rowHeight + 1, Math.max(1, right - left - 1), TREE.rowHeight - 4);
+  if (cell)
+    pen.strokeRect(
+      left,
+      cell.row * TREE.rowHeight + 1,
+      Math.max(1, right - left - 1),
+      TREE.rowHeight - 4,
+    );
 }
 
 /**
@@ -162,8 +220,12 @@ function markEvent({ pen, width }, x, stripTop) {
 function treePoint(x, y) {
   const pixelBytes = view.bytes / (byId("tree").clientWidth - TREE.left);
   const [offset, row] = [view.start + (x - TREE.left) * pixelBytes, Math.floor(y / TREE.rowHeight)];
-  const cell = drawn.cells.findLast((at) => at.row <= row && at.start <= offset && offset < at.start + at.bytes);
-  const inStrip = drawn.shapes.findLast((at) => at.start <= offset + pixelBytes && offset - pixelBytes < at.end);
+  const cell = drawn.cells.findLast(
+    (at) => at.row <= row && at.start <= offset && offset < at.start + at.bytes,
+  );
+  const inStrip = drawn.shapes.findLast(
+    (at) => at.start <= offset + pixelBytes && offset - pixelBytes < at.end,
+  );
   const inGrid = drawn.grids.map((grid) => blockInGrid(grid, x, y)).find(Boolean);
   return { offset, cell, shape: row >= TREE.rows || !cell ? inStrip : (inGrid ?? cell.shape) };
 }
@@ -172,7 +234,8 @@ function treePoint(x, y) {
 function describeTreePoint(x, y) {
   const { cell, shape } = treePoint(x, y);
   const arena = trace.arenas[view.arena];
-  if (!shape) return cell ? `${size(cell.bytes)} at ${address(arena, cell.start)}: ${cell.state}` : "";
+  if (!shape)
+    return cell ? `${size(cell.bytes)} at ${address(arena, cell.start)}: ${cell.state}` : "";
   const place = `${size(shape.end - shape.start)} at ${address(arena, shape.start)}`;
   if (shape.kind === SLAB) return `${place}: a slab of ${count(shape.size)}-byte blocks`;
   if (shape.kind === RETURNED) return `${place}: returned to the page allocator`;
@@ -202,8 +265,11 @@ function zoom(index, offset, bytes) {
  * @param {{arena: number, start: number, bytes: number}} range
  */
 function reveal({ arena, start, bytes }) {
-  const slab = shapesThere(arena).find((shape) => shape.kind === SLAB && shape.start <= start && start < shape.end);
+  const slab = shapesThere(arena).find(
+    (shape) => shape.kind === SLAB && shape.start <= start && start < shape.end,
+  );
   if (slab) [start, bytes] = [slab.start, slab.end - slab.start];
-  const isInside = arena === view.arena && start >= view.start && start + bytes <= view.start + view.bytes;
+  const isInside =
+    arena === view.arena && start >= view.start && start + bytes <= view.start + view.bytes;
   if (!isInside || bytes * (slab ? 16 : 64) < view.bytes) zoom(arena, start, bytes * 8);
 }
