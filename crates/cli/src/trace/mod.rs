@@ -96,8 +96,6 @@ pub fn run(args: &Args) -> Result<String> {
     let input = Input::open(&args.log)?;
     let name = input.name.clone();
     let mut report = read(input, &options).with_context(|| name.clone())?;
-    let mut text = format!("{name}: ");
-    text += &report.summary();
     for (format, path) in outputs {
         let mut write = || {
             let mut file = BufWriter::new(File::create(path)?);
@@ -106,7 +104,7 @@ pub fn run(args: &Args) -> Result<String> {
         };
         write().with_context(|| format!("cannot write {}", path.display()))?;
     }
-    Ok(text)
+    Ok(format!("{name}: {}", report.summary()))
 }
 
 fn kernels_beside(log: &Path) -> Vec<PathBuf> {

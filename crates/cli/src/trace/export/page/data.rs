@@ -46,39 +46,9 @@ pub fn encode(
             count(sites.left_out)
         ));
     }
-    let first_stop = json!([
-        0,
-        replay.first_line,
-        replay.totals.nanoseconds.map_or(0, |(first, _)| first),
-        -1,
-        0,
-        0,
-        "",
-        -1,
-        -1,
-        0,
-        0
-    ]);
-    let stops = stops.iter().map(|stop| {
-        let (arena, offset) = stop.span.and_then(|span| places.locate(span)).unwrap_or((-1, 0));
-        let Stop { step, line, nanoseconds, cpu, live_bytes, peak_bytes, caption, span, site } =
-            stop;
-        let (site, bytes) =
-            (site.map_or(-1, |site| sites.index(site)), span.map_or(0, |span| span.bytes));
-        json!([
-            step,
-            line,
-            nanoseconds,
-            cpu,
-            live_bytes,
-            peak_bytes,
-            caption,
-            site,
-            arena,
-            offset,
-            bytes
-        ])
-    });
+    let nanoseconds = replay.totals.nanoseconds.map_or(0, |(first, _)| first);
+    let before_all = Stop { nanoseconds, ..Stop::default() };
+    let stops = [&before_all].into_iter().chain(&stops).map(|stop| stop_row(stop, &places, &sites));
     let head = escape(&json!({
         "name": excerpt(log_name, 200),
         "headline": report.headline(),
@@ -94,7 +64,7 @@ pub fn encode(
         "totals": overview(&replay.totals, &replay.ledger),
         "histogram": Vec::from_iter(replay.totals.histogram()),
         "stride": stride,
-        "stops": Vec::from_iter([first_stop].into_iter().chain(stops)),
+        "stops": Vec::from_iter(stops),
         "slices": slices,
         "arenas": places.json,
         "sites": sites.rows,
@@ -107,6 +77,14 @@ pub fn encode(
 /// With `<` escaped, no text can end the element or open a comment in it.
 fn escape(value: &Value) -> String {
     value.to_string().replace('<', "\\u003c")
+}
+
+fn stop_row(stop: &Stop, places: &Places, sites: &SiteTable) -> Value {
+    let Stop { step, line, nanoseconds: time, cpu, live_bytes: live, peak_bytes: peak, .. } = stop;
+    let (arena, offset) = stop.span.and_then(|span| places.locate(span)).unwrap_or((-1, 0));
+    let site = stop.site.map_or(-1, |site| sites.index(site));
+    let bytes = stop.span.map_or(0, |span| span.bytes);
+    json!([step, line, time, cpu, live, peak, stop.caption, site, arena, offset, bytes])
 }
 
 /// The rows that fit in `room` bytes, and the number of shapes that do not. The smallest go first.
