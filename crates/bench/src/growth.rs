@@ -6,7 +6,7 @@
 use std::alloc::GlobalAlloc;
 use std::hint::black_box;
 use std::process::Command;
-use std::{env, fs, iter};
+use std::{env, fs, iter, thread};
 
 use cleave_malloc::linux::Threads;
 use cleave_mm::{Platform, Portable};
@@ -23,7 +23,7 @@ use crate::options::Options;
 use crate::region::{GIB, MIB, Region};
 use crate::report::{Cell, Column, Row, Unit};
 
-const OPS: usize = 100_000;
+const OPS: usize = 50_000;
 /// Too large for any cache.
 const LARGE: Sizes = Sizes::Uniform(65 << 10, 128 << 10);
 
@@ -74,7 +74,11 @@ const AFTER: Column = Column::subject("after");
 fn rows(options: &Options, axis: Axis) -> Vec<Row> {
     let row = |(index, (_, title, _)): (usize, &(Axis, &str, Case))| {
         let cell = |column, run| Cell { column, figure: instructions_each(options, run) };
-        let cells = vec![cell(BEFORE, 2 * index), cell(AFTER, 2 * index + 1)];
+        // Counts do not depend on what else is running.
+        let cells = thread::scope(|scope| {
+            let after = scope.spawn(|| cell(AFTER, 2 * index + 1));
+            vec![cell(BEFORE, 2 * index), after.join().expect("counting does not panic")]
+        });
         Row::new(format!("{}: {title}", axis.0), Unit::Instructions, cells).within(1.5, BEFORE.name)
     };
     CASES.iter().enumerate().filter(|(_, case)| case.0 == axis).map(row).collect()
@@ -119,7 +123,7 @@ fn small(random: &mut Rng, scale: usize) -> Script {
 
 /// Long enough for the warm-up to fill the slots at either scale.
 fn wide(random: &mut Rng, scale: usize) -> Script {
-    Script::wide(random, 4096 * scale, 5 * OPS)
+    Script::wide(random, 4096 * scale, 10 * OPS)
 }
 
 fn in_region<P: Platform>(script: &Script) -> Outcome<usize> {

@@ -28,7 +28,7 @@ pub struct Options {
     pub seed: u64,
 
     /// Rounds to take the median of
-    #[arg(long, default_value_t = 9, value_parser = between(1, 1000))]
+    #[arg(long, default_value_t = LEAST_PUBLISHED_ROUNDS, value_parser = between(1, 1000))]
     pub rounds: usize,
 
     /// Operations in a round

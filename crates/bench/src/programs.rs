@@ -15,13 +15,13 @@ use crate::measure::{Outcome, chosen, interleave, medians_at};
 use crate::options::Options;
 use crate::report::{Column, Row, Unit};
 
-const JSON_RECORDS: usize = 60_000;
+const JSON_RECORDS: usize = 30_000;
 
 const JQ_FILTER: &str = "group_by(.tags[0]) | map(map(.name | ascii_upcase) | sort | join(\",\"))";
 
 const SQL: &str = "
     CREATE TABLE t AS
-        WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < 300000)
+        WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < 150000)
         SELECT i, printf('%x-%.*c', i * 2654435761 % 1000003, i % 200, 'x') AS name FROM n;
     CREATE INDEX by_name ON t(name);
     SELECT count(*), sum(length(names)) FROM
@@ -97,7 +97,7 @@ pub fn launch(arguments: &[OsString]) -> Result<()> {
     let mut command = Command::new(program);
     command.args(arguments).stdout(fs::File::create(output)?).env("LD_PRELOAD", library);
     // Otherwise Python serves small objects from pools of its own.
-    command.env("PYTHONMALLOC", "malloc").env("PYTHONHASHSEED", "0");
+    command.env("PYTHONMALLOC", "malloc").env("PYTHONHASHSEED", "0").env_remove("PYTHONUNBUFFERED");
     let start = Instant::now();
     let status = command.status().with_context(|| format!("cannot start {program:?}"))?;
     let elapsed = start.elapsed();

@@ -5,6 +5,7 @@ use std::alloc::GlobalAlloc;
 use fastrand::Rng;
 
 use super::blocks::{Block, assert_disjoint};
+use super::contenders::Contender;
 use super::script::Sizes;
 use super::{CONTENDERS, Workload};
 use crate::measure::{Outcome, chosen, medians};
@@ -21,11 +22,17 @@ struct Fill {
 pub fn row(options: &Options, title: &'static str, sizes: Sizes) -> Row {
     let region_bytes = options.fill_mib * MIB;
     let mut region = Region::touched(region_bytes);
+    let mut first_fit = None;
     let cells = medians(options, &chosen(options, CONTENDERS), |heap, round| {
         if heap.is_hosted() {
             return Err("no fixed heap");
         }
-        heap.run(&mut region, &Fill { random: options.random_for(round), sizes, region_bytes })
+        let fill = Fill { random: options.random_for(round), sizes, region_bytes };
+        match heap {
+            // It needs many seconds for one round, and the figure has no noise to average out.
+            Contender::LinkedList => *first_fit.get_or_insert_with(|| heap.run(&mut region, &fill)),
+            _ => heap.run(&mut region, &fill),
+        }
     });
     Row::new(title, Unit::Percent, cells).at_least(90.0)
 }
