@@ -92,8 +92,9 @@ fn bin_for_range(range: FrameRange, mobility: Mobility) -> Option<usize> {
 
 /// Moves the items that are `wanted` to the front, without a branch on each, and splits there.
 fn partition(items: &mut [usize], wanted: impl Fn(&usize) -> bool) -> (&mut [usize], &mut [usize]) {
-    let mut front = items.iter().take_while(|item| wanted(item)).count();
-    for next in front..items.len() {
+    let in_place = items.iter().take_while(|item| wanted(item)).count();
+    let mut front = in_place;
+    for next in in_place..items.len() {
         items.swap(front, next);
         front += usize::from(wanted(&items[front]));
     }

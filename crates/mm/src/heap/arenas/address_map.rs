@@ -15,10 +15,10 @@ const KEY_LIMIT: usize = 1 << 48;
 /// The most tables that one `insert` adds.
 pub(super) const MAX_NEW_TABLES: usize = TOP_LEVEL as usize;
 
-const KIND: usize = 0b11;
+// An entry's kind is one bit, so that each step of the walk is one test.
 const TABLE: usize = 1;
 const ARENA: usize = 2;
-const MAPPING: usize = 3;
+const MAPPING: usize = 4;
 
 #[derive(Clone, Copy)]
 pub(in crate::heap) enum Owner {
@@ -44,21 +44,16 @@ impl Table {
 
     #[inline(always)]
     pub(super) fn get(&self, address: usize) -> Option<Owner> {
-        let mut table = self;
-        for level in (0..=TOP_LEVEL).rev() {
-            let entry = table.0[slot(address, level)].load(Acquire);
-            match self.child(entry) {
-                Some(child) => table = child,
-                // The top bits play no part in the walk, so a wild address could reach a real owner.
-                None => {
-                    return owner(entry).filter(|owner| match owner {
-                        Owner::Arena(arena) => arena.span.contains(&address),
-                        Owner::Mapping { .. } => (entry ^ address) < KEY_LIMIT,
-                    });
-                }
-            }
+        let mut entry = self.0[slot(address, TOP_LEVEL)].load(Acquire);
+        for level in (0..TOP_LEVEL).rev() {
+            let Some(child) = self.child(entry) else { break };
+            entry = child.0[slot(address, level)].load(Acquire);
         }
-        None
+        // The top bits play no part in the walk, so a wild address could reach a real owner.
+        owner(entry).filter(|owner| match owner {
+            Owner::Arena(arena) => arena.span.contains(&address),
+            Owner::Mapping { .. } => (entry ^ address) < KEY_LIMIT,
+        })
     }
 
     /// Enters `bytes` at `address`, a power of two aligned to its size. On failure nothing changes.
@@ -101,7 +96,7 @@ impl Table {
             unsafe { pointer(page).write_bytes(0, PAGE_BYTES) };
             link.store(page | TABLE, Release);
         }
-        let page = link.load(Acquire) & !KIND;
+        let page = link.load(Acquire) & !TABLE;
         let child = self.child(link.load(Acquire))?;
         let written = child.write(level - 1, address, bytes, entry, pages);
         if (entry == 0 || written.is_none()) && child.0.iter().all(|slot| slot.load(Acquire) == 0) {
@@ -133,18 +128,17 @@ impl Table {
     #[inline]
     fn child(&self, entry: usize) -> Option<&Self> {
         // SAFETY: `write` made that page a table, and the module's rule keeps it while we are inside.
-        (entry & KIND == TABLE).then(|| unsafe { pointer(entry - TABLE).cast().as_ref() })
+        (entry & TABLE != 0).then(|| unsafe { pointer(entry - TABLE).cast().as_ref() })
     }
 }
 
 #[inline]
 fn owner(entry: usize) -> Option<Owner> {
-    match entry & KIND {
+    if entry & ARENA != 0 {
         // SAFETY: `insert` took the bits from an arena, which is removed from here before it goes.
-        ARENA => Some(Owner::Arena(unsafe { ArenaRef::from_bits(entry - ARENA) })),
-        MAPPING => Some(Owner::Mapping { bytes: entry % KEY_LIMIT - MAPPING }),
-        _ => None,
+        return Some(Owner::Arena(unsafe { ArenaRef::from_bits(entry - ARENA) }));
     }
+    (entry & MAPPING != 0).then(|| Owner::Mapping { bytes: entry % KEY_LIMIT - MAPPING })
 }
 
 #[inline]
