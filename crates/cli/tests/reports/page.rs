@@ -183,6 +183,21 @@ fn a_long_trace_is_thinned_but_exact_at_each_stop() {
 }
 
 #[test]
+fn neighbours_are_joined_before_any_block_is_left_out() {
+    let mut log = Log::new(0);
+    for index in 0..300_000 {
+        log.alloc((1 << 30) + 16 * index, 10);
+    }
+    let page = export("--html", &[], &log.text);
+    let data = page.split_once("application/json\">").unwrap().1.split_once('<').unwrap().0;
+    let data: Value = serde_json::from_str(data).unwrap();
+    let shapes = data["shapes"].as_array().unwrap();
+    let sum = |column: usize| shapes.iter().map(|row| row[column].as_u64().unwrap()).sum::<u64>();
+    // One run for each stop of 16 events, with the bytes and the count of its blocks.
+    assert_eq!([shapes.len() as u64, sum(6), sum(8)], [300_000 / 16, 3_000_000, 300_000]);
+}
+
+#[test]
 fn the_page_stays_under_20_mb() {
     let mut log = Log::new(0);
     for index in 0..400_000_u64 {

@@ -133,12 +133,14 @@ fn is_on_a_stop(shape: &Shape, stride: u64) -> bool {
     shape.born.next_multiple_of(stride) < shape.died
 }
 
-/// Joins blocks that lie side by side and come and go at the same stops.
+/// Joins blocks that lie side by side and come and go at the same stops. In `shapes`, the past ones
+/// come first, and the others are in address order.
 pub fn join_neighbours(shapes: &mut Vec<Shape>, stride: u64) {
     let stops = |shape: &Shape| {
         (shape.span.arena, shape.born.div_ceil(stride), shape.died.div_ceil(stride))
     };
-    shapes.sort_by_cached_key(|shape| (stops(shape), shape.span.addr));
+    let past = shapes.partition_point(|shape| shape.died != NEVER);
+    shapes[..past].sort_by_cached_key(|shape| (stops(shape), shape.span.addr));
     shapes.dedup_by(|next, run| {
         let is_neighbour = run.span.end() == next.span.addr && stops(run) == stops(next);
         match (&mut run.kind, next.kind) {
