@@ -10,7 +10,8 @@ BOOTS ?= 200
 
 .DEFAULT_GOAL := iso
 .NOTPARALLEL:
-.PHONY: run debug iso tools test test-host test-kernel test-machines soak bench lint clean FORCE
+.PHONY: run debug iso tools test test-host test-kernel test-machines soak clean
+.PHONY: bench bench-host bench-kernel lint lint-host lint-kernel
 MAKEFLAGS += --no-print-directory
 
 include mk/setup.mk
@@ -45,17 +46,18 @@ debug: $(ISO)
 
 iso: $(ISO)
 
-tools: build/cleave
+tools: build/cleave build/libcleave_malloc.so
 
-test: test-host test-kernel
+test: test-host test-kernel test-machines
 
 test-host: setup-host-tests
 	cargo test --workspace
 
-# Each file in tests/ is a kernel, and runs in both modes. `test-machines` then boots the real ISO.
+# Each file in tests/ is a kernel, and runs in both modes; `checked` only in its own.
+KERNEL_TESTS = --no-fail-fast $(if $(TEST),--test $(TEST)) -- $(FILTER)
 test-kernel: setup-boot build/cleave
-	@$(call kernel_cargo,test) --no-fail-fast $(if $(TEST),--test $(TEST)) -- $(FILTER)
-	@$(call kernel_cargo,test,checked) --no-fail-fast $(if $(TEST),--test $(TEST)) -- $(FILTER)
+	@$(if $(filter checked,$(TEST)),,$(call kernel_cargo,test) $(KERNEL_TESTS))
+	@$(call kernel_cargo,test,checked) $(KERNEL_TESTS)
 
 test-machines: build/cleave.iso build/cleave-checked.iso build/cleave-trace.iso
 	cargo test --package cleave-kernel --features machines --test machines -- $(FILTER)
@@ -67,17 +69,37 @@ soak: $(ISO)
 		echo "soak: boot $$boot of $(BOOTS) passed"; \
 	done
 
-bench: $(ISO)
-	@$(RUN) --cmd bench -- -smp 1 -icount shift=0 | sed -n '/^cleave> bench/,/^ok/p'
+bench: bench-host bench-kernel
 
-lint: setup-kernel
+bench-host: setup-bench tools
+	cargo run --release --package cleave-bench
+
+# With -icount, the time-stamp counter counts instructions.
+bench-kernel: $(ISO)
+	@$(RUN) --cmd bench -- -icount shift=0 >/dev/null || { tail build/serial.log; exit 1; }
+	@echo "In the kernel, where a tick is an instruction:"
+	@sed -n '/^time-stamp/,/^ok/p' build/serial.log
+
+lint: lint-host lint-kernel
+
+lint-host: setup-lint
 	cargo fmt --all --check
 	cargo clippy --workspace --all-targets --features cleave-kernel/machines -- -D warnings
-	@$(call kernel_cargo,clippy) --bins --test '*' -- -D warnings
+	cargo fmt --manifest-path fuzz/Cargo.toml --check
+	timeout 600 cargo clippy --manifest-path fuzz/Cargo.toml -- -D warnings
+	cd crates/cli && timeout 300 npm ci --silent && npm run --silent lint
+
+lint-kernel: setup-kernel
+	@$(call kernel_cargo,clippy) --bins --tests --no-deps -- -D warnings
+	@$(call kernel_cargo,clippy,checked) --bins --tests --no-deps -- -D warnings
 
 build/cleave: setup-rust
 	@cargo build --profile tool --package cleave-cli
 	@$(call publish,target/tool/cleave)
+
+build/libcleave_malloc.so: setup-rust
+	@cargo build --release --package cleave-preload
+	@$(call publish,target/release/libcleave_preload.so)
 
 build/cleave.elf build/cleave-checked.elf: setup-kernel
 	@$(call kernel_cargo,rustc,$(findstring checked,$@)) --bin cleave-kernel -- -Clto=fat

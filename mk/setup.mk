@@ -19,11 +19,16 @@ BOOT_PACKAGES = \
 	$(call unless_command,xorriso,xorriso) \
 	$(call unless_command,mformat,mtools)
 HOST_TEST_PACKAGES = \
-	$(call unless_command,chromium || command -v chromium-browser,chromium) \
 	$(call unless_command,sqlite3,sqlite3) \
 	$(call unless_command,python3,python3) \
 	$(call unless_command,git,git) \
 	$(call unless_command,mtrace,libc-devtools)
+BENCH_PACKAGES = \
+	$(call unless_command,valgrind,valgrind) \
+	$(call unless_command,python3,python3) \
+	$(call unless_command,jq,jq) \
+	$(call unless_command,sqlite3,sqlite3) \
+	$(call unless_file,/usr/lib*/libmimalloc.so.* /usr/lib/*/libmimalloc.so.*,libmimalloc2.0)
 DEBIAN_RUST_PACKAGES := rustc-web cargo-web rust-web-src rust-web-clippy
 
 SUDO = $(if $(filter 0,$(shell id -u)),,sudo)
@@ -44,7 +49,7 @@ install_now = { \
 has_source = test -d "$$($1 --print sysroot 2>/dev/null)/lib/rustlib/src/rust/library/core"
 KERNEL_PATH = $(shell $(call has_source,rustc) || echo /usr/bin:)$(PATH)
 
-.PHONY: setup-rust setup-kernel setup-boot setup-host-tests
+.PHONY: setup-rust setup-kernel setup-boot setup-host-tests setup-bench setup-lint
 
 setup-rust:
 	@command -v cargo >/dev/null || { echo "set-up: Rust is missing; see https://rustup.rs"; exit 1; }
@@ -66,5 +71,14 @@ setup-kernel: setup-rust
 setup-boot: setup-kernel
 	@$(call install,$(BOOT_PACKAGES))
 
+# Ubuntu has no package for Chromium. The test that needs it then says that it was skipped.
 setup-host-tests: setup-rust
 	@$(call install,$(HOST_TEST_PACKAGES))
+	@-$(call install,$(call unless_command,chromium,chromium))
+
+# The benchmarks say which rows they could not measure, so they go on without these.
+setup-bench: setup-rust
+	@-$(call install,$(BENCH_PACKAGES))
+
+setup-lint: setup-rust
+	@$(call install,$(call unless_command,npm,npm))

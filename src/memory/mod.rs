@@ -146,9 +146,8 @@ pub struct Usage {
 
 impl Usage {
     pub fn now() -> Self {
-        HEAP.trim();
         let heap = HEAP.stats();
-        let heap_frames = heap.arena_bytes / FRAME_BYTES;
+        let heap_frames = (heap.arena_bytes + heap.bookkeeping_bytes) / FRAME_BYTES;
         let frames = pages().stats().in_use_frames as i64 - heap_frames as i64;
         Self { heap_bytes: heap.live_bytes as i64, frames }
     }

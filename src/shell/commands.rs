@@ -56,8 +56,17 @@ pub static COMMANDS: &[Command] = commands! {
 };
 
 fn help(arguments: Arguments) -> Outcome {
+    const USAGE_COLUMNS: usize = 24;
     arguments.end()?;
-    COMMANDS.iter().for_each(|it| println!("  {:<25} {}", it.usage(), it.summary));
+    for command in COMMANDS {
+        let usage = command.usage();
+        // A usage that overflows its column gets a line of its own.
+        if command.name.len() + command.parameters.len() < USAGE_COLUMNS {
+            println!("  {usage:USAGE_COLUMNS$} {}", command.summary);
+        } else {
+            println!("  {usage}\n  {:USAGE_COLUMNS$} {}", "", command.summary);
+        }
+    }
     println!("Numbers are decimal or 0x hex, and may end in K, M or G.");
     ok!()
 }

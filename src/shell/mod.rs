@@ -1,6 +1,8 @@
 //! The shell on COM1. It never allocates for its own needs, so it works when memory is exhausted and
 //! leaves no mark in statistics or traces.
 
+#![expect(clippy::result_large_err, reason = "boxing an error would allocate")]
+
 mod arguments;
 mod commands;
 mod heap;

@@ -87,17 +87,26 @@ fn boot(machine: &Machine, image: &Path, answer: &str, limit: Duration) -> Resul
             }
         });
         match &mut report {
-            Some(_) if lines.unfinished == QUESTION.as_bytes() => {
-                writeln!(input, "{answer}")?;
-                report = None;
-            }
             Some(report) => report.extend(text),
             None => serial::show(&text)?,
+        }
+        if lines.unfinished == QUESTION.as_bytes() {
+            writeln!(input, "{answer}")?;
+        }
+        // The echo of the answer is the report's last line.
+        if let Some(after) = report.as_deref().and_then(after_question) {
+            serial::show(after)?;
+            report = None;
         }
     };
     serial::show(&report.unwrap_or_default())?;
     progress.note(&String::from_utf8_lossy(&lines.unfinished));
     Ok((progress, end))
+}
+
+fn after_question(output: &[u8]) -> Option<&[u8]> {
+    let question = output.windows(QUESTION.len()).position(|text| text == QUESTION.as_bytes())?;
+    output[question..].splitn(2, |&byte| byte == b'\n').nth(1)
 }
 
 struct Test {

@@ -1,0 +1,8 @@
+//! Boots the real ISO on many machines and drives its shell, as a user does. These tests run on the
+//! host; `make test-machines` builds what they need.
+
+mod boot;
+mod memory;
+mod session;
+mod shell;
+mod trace;

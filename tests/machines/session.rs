@@ -1,0 +1,134 @@
+//! Booting the ISO, and reading what the shell answers.
+
+use std::io::{BufRead, BufReader, Write};
+use std::process::{Child, ChildStdout, Command, Output, Stdio};
+
+pub const ISO: &str = "build/cleave.iso";
+pub const CHECKED_ISO: &str = "build/cleave-checked.iso";
+pub const PROMPT: &str = "cleave> ";
+pub const MIB: u64 = 1 << 20;
+
+/// `program`, which is ended if it hangs.
+fn limited(program: &str, arguments: &str) -> Command {
+    let mut command = Command::new("timeout");
+    command.args(["240", program]).args(arguments.split_whitespace());
+    command
+}
+
+/// The `cleave` command.
+pub fn cleave(arguments: &str) -> Command {
+    limited("build/cleave", arguments)
+}
+
+/// QEMU with nothing but the ISO and `arguments`.
+pub fn bare_qemu(arguments: &str) -> Command {
+    limited("qemu-system-x86_64", &format!("-cdrom {ISO} -display none -nic none {arguments}"))
+}
+
+/// Standard output, then standard error.
+pub fn text(output: &Output) -> String {
+    String::from_utf8_lossy(&[&output.stdout[..], &output.stderr].concat()).replace('\r', "")
+}
+
+/// Runs `command` to its end, with `input` waiting from the start.
+pub fn with_input(command: &mut Command, input: &[u8]) -> Output {
+    let mut child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
+    child.stdin.take().unwrap().write_all(input).unwrap();
+    child.wait_with_output().unwrap()
+}
+
+/// A program that answers each line and then shows a prompt.
+pub struct Session {
+    child: Child,
+    output: BufReader<ChildStdout>,
+    prompt: &'static str,
+    /// What came before the first prompt.
+    pub report: String,
+    /// Everything so far.
+    pub log: String,
+}
+
+impl Session {
+    /// Boots the ISO with these options of `cleave run`.
+    pub fn boot(options: &str) -> Self {
+        Self::boot_iso(ISO, options)
+    }
+
+    pub fn boot_iso(iso: &str, options: &str) -> Self {
+        Self::start(cleave(&format!("run {iso} {options}")), PROMPT)
+    }
+
+    pub fn start(mut command: Command, prompt: &'static str) -> Self {
+        let mut child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
+        let output = BufReader::new(child.stdout.take().unwrap());
+        let mut session = Self { child, output, prompt, report: String::new(), log: String::new() };
+        session.report = session.read_to_prompt();
+        session
+    }
+
+    fn read_to_prompt(&mut self) -> String {
+        let mut bytes = Vec::new();
+        while !bytes.ends_with(format!("\n{}", self.prompt).as_bytes()) {
+            let count = self.output.read_until(b' ', &mut bytes).unwrap();
+            assert!(count > 0, "no prompt after:\n{}{}", self.log, String::from_utf8_lossy(&bytes));
+        }
+        let text = String::from_utf8_lossy(&bytes);
+        self.log += &text;
+        text[..text.len() - self.prompt.len()].into()
+    }
+
+    pub fn ask(&mut self, line: &str) -> Answer {
+        writeln!(self.child.stdin.as_ref().unwrap(), "{line}").unwrap();
+        Answer(self.read_to_prompt())
+    }
+
+    /// Runs a command that must succeed.
+    pub fn ok(&mut self, line: &str) -> Answer {
+        let answer = self.ask(line);
+        assert_eq!(answer.closing_line().split(' ').next(), Some("ok"), "{}", answer.0);
+        answer
+    }
+
+    /// Runs a command that must fail, and name `cause`.
+    pub fn refuses(&mut self, line: &str, cause: &str) {
+        let answer = self.ask(line);
+        let error = answer.closing_line().strip_prefix("error: ");
+        assert!(error.is_some_and(|error| error.contains(cause)), "not `{cause}`: {}", answer.0);
+    }
+}
+
+impl Drop for Session {
+    fn drop(&mut self) {
+        // The shell knows the first word and QEMU's monitor the second. Either may have gone already.
+        let _ = self.child.stdin.take().unwrap().write_all(b"exit\nquit\n");
+        let _ = std::io::copy(&mut self.output, &mut std::io::sink());
+        let _ = self.child.wait();
+    }
+}
+
+/// The echo of a command, its output and its closing line.
+pub struct Answer(pub String);
+
+impl Answer {
+    fn closing_line(&self) -> &str {
+        let mut closing = self.0.lines().skip(1).filter(|line| is_closing(line));
+        let (first, last) = (closing.next(), self.0.lines().last());
+        assert!(first == last && closing.next().is_none(), "not one closing line: {}", self.0);
+        last.unwrap()
+    }
+
+    pub fn get(&self, key: &str) -> u64 {
+        value(self.closing_line(), key)
+    }
+}
+
+pub fn is_closing(line: &str) -> bool {
+    line == "ok" || line.starts_with("ok ") || line.starts_with("error: ")
+}
+
+/// The number after `key=` in `line`.
+pub fn value(line: &str, key: &str) -> u64 {
+    let text = line.split_whitespace().find_map(|pair| pair.strip_prefix(key)?.strip_prefix('='));
+    let text = text.unwrap_or_else(|| panic!("no {key} in: {line}"));
+    text.strip_prefix("0x").map_or(text.parse(), |hex| u64::from_str_radix(hex, 16)).unwrap()
+}

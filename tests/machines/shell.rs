@@ -1,0 +1,152 @@
+//! The shell's commands, its line editing, and input that is wrong.
+
+use crate::session::*;
+
+const SMALL: &str = "--mem 32M --cpus 2";
+
+#[test]
+fn every_report_ends_in_one_ok() {
+    let mut shell = Session::boot(SMALL);
+    for (command, shown) in [
+        ("help", "pages alloc SIZE"),
+        ("map", "page bookkeeping"),
+        ("stats", "page_metadata_bytes="),
+        ("arenas", "smallest=4096"),
+        ("buddyinfo", "node 0 dma "),
+        ("slabinfo", "class"),
+        ("locks", "page pool"),
+    ] {
+        assert!(shell.ok(command).0.contains(shown), "{}", shell.log);
+    }
+}
+
+#[test]
+fn heap_blocks_are_counted_aligned_and_freed_once() {
+    let mut shell = Session::boot(SMALL);
+    let before = shell.ok("stats").get("heap_live_bytes");
+    let address = shell.ok("alloc 1 8KiB").get("addr");
+    assert_eq!(address % 8192, 0);
+    let grown = shell.ok(&format!("realloc {address:#x} 0x100k"));
+    assert_eq!(grown.get("size"), 256 << 10);
+    let address = grown.get("addr");
+    shell.refuses(&format!("realloc {address} 1G"), "out of memory");
+    assert_eq!(shell.ok("stats").get("heap_live_bytes"), before + (256 << 10));
+    shell.refuses(&format!("free {}", address + 16), "not allocated");
+    shell.ok(&format!("free {address}"));
+    shell.refuses(&format!("free {address}"), "not allocated");
+    assert_eq!(shell.ok("stats").get("heap_live_bytes"), before);
+}
+
+#[test]
+fn pages_are_allocated_disabled_and_enabled() {
+    let mut shell = Session::boot(SMALL);
+    assert_eq!(shell.ok("pages alloc 15000").get("size"), 16384);
+    assert!(shell.ok("pages alloc 64K dma").get("addr") < 16 * MIB);
+    shell.refuses("pages alloc 64M", "out of memory");
+    assert!(shell.ok("pages alloc 64M partial").get("size") <= 8 * MIB);
+
+    let chunk = shell.ok("pages alloc 5500");
+    let address = chunk.get("addr");
+    assert_eq!((chunk.get("size"), address % 8192), (8192, 0));
+    let mut state_after = |command: &str| {
+        shell.ok(&format!("pages {command} {address:#x} 8K"));
+        let state = shell.ok(&format!("pages query {address:#x}"));
+        (state.get("enabled"), state.get("allocated"))
+    };
+    assert_eq!(state_after("disable"), (0, 1));
+    assert_eq!(state_after("free"), (0, 0));
+    assert_eq!(state_after("enable"), (1, 0));
+    shell.refuses(&format!("pages free {address:#x} 8K"), "not allocated");
+    shell.ok("check");
+}
+
+#[test]
+fn wrong_input_is_refused_and_changes_nothing() {
+    let mut shell = Session::boot(SMALL);
+    let before = shell.ok("drain").get("frames");
+    for (line, cause) in [
+        ("bogus", "unknown command"),
+        ("pages", "unknown command"),
+        ("stats now", "usage: stats"),
+        ("alloc", "usage: alloc SIZE [ALIGN]"),
+        ("alloc 1 2 3", "usage"),
+        ("alloc 0", "size is 0"),
+        ("alloc -1", "not a 64-bit number"),
+        ("alloc 1\u{e9}2", "not a 64-bit number"),
+        ("alloc 17179869184G", "not a 64-bit number"),
+        ("alloc 16 3", "power of two"),
+        ("alloc 0x7ffffffffffffff0", "out of memory"),
+        ("alloc 0xffffffffffffffff", "too large"),
+        ("alloc 1 0x4000000000000000", "out of memory"),
+        ("free 0", "not allocated"),
+        ("realloc 0x100000 8", "not allocated"),
+        ("leak 0xffffffffffffffff", "out of memory"),
+        ("pages alloc 0", "size is 0"),
+        ("pages alloc 0xffffffffffffffff", "too large"),
+        ("pages alloc 4K node=999", "no such node"),
+        ("pages alloc 4K high", "usage"),
+        ("pages free 0x100000 4K", "not allocated"),
+        ("pages free 0x100001 4K", "not aligned"),
+        ("pages free 0xa0000 4K", "not RAM"),
+        ("pages free 0xfffffffffffff000 8K", "not RAM"),
+        ("pages enable 0xa0000 4K", "not RAM"),
+        ("pages enable 0xffffffffffffffff 0xffffffffffffffff", "not RAM"),
+        ("trace on loud", "usage"),
+        (&"a".repeat(5000), "longer than 256"),
+    ] {
+        shell.refuses(line, cause);
+    }
+    shell.ok("pages enable 0x100000 1M");
+    assert_eq!(shell.ok("drain").get("frames"), before);
+    shell.ok("check");
+}
+
+#[test]
+fn the_shell_works_without_any_memory() {
+    let mut shell = Session::boot(SMALL);
+    let frames = shell.ok("drain").get("frames");
+    shell.ok("pages disable 0 0xffffffffffffffff");
+    assert_eq!(shell.ok("drain").get("frames"), 0);
+    for command in ["alloc 1M", "pages alloc 4K", "fragment", "bench"] {
+        shell.refuses(command, "out of memory");
+    }
+    for command in ["help", "map", "stats", "arenas", "slabinfo", "compact", "stress 200", "check"]
+    {
+        shell.ok(command);
+    }
+    shell.ok("pages enable 0 0x9f000");
+    shell.ok("pages enable 1M 0x1edf000");
+    assert_eq!(shell.ok("drain").get("frames"), frames);
+}
+
+#[test]
+fn input_from_before_the_boot_is_kept_and_edited() {
+    let edits = "alloc 1\ralloc 2\nalloc 3\r\n\r\nallocx\x7f 5\x084\nno\x15alloc\t\x1b[A5\n";
+    let paste = "pages query 0x100000\r\n".repeat(400);
+    let input = format!("{edits}{paste}exit\n");
+    let output = with_input(&mut bare_qemu("-m 32M -serial stdio"), input.as_bytes());
+    assert!(output.status.success(), "`exit` did not switch off: {}", text(&output));
+    let text = text(&output);
+    let closing: Vec<_> = text.lines().filter(|line| is_closing(line)).collect();
+    assert_eq!(closing.len(), 5 + 400 + 1, "{text}");
+    let sizes: Vec<_> = closing[..5].iter().map(|line| value(line, "size")).collect();
+    assert_eq!(sizes, [1, 2, 3, 4, 5]);
+    assert!(closing[5..405].iter().all(|line| line.contains("allocated=1")), "{text}");
+}
+
+#[test]
+fn the_runner_fails_when_a_command_fails_or_time_runs_out() {
+    let run = |options: &str, commands: &str| {
+        let mut command = cleave(&format!("run {ISO} {SMALL} {options}"));
+        let output = command.args(["--cmd", commands]).output().unwrap();
+        (output.status.success(), text(&output))
+    };
+    assert!(run("", "stats; check").0);
+    let (passed, text) = run("", "free 1; stats");
+    assert!(
+        !passed && text.contains("usable_frames=") && text.contains("failed: free 1"),
+        "{text}"
+    );
+    let (passed, text) = run("--timeout 1", "stress 1G");
+    assert!(!passed && text.contains("no end after 1 s"), "{text}");
+}
