@@ -13,6 +13,9 @@
 //! A thief never waits for the owner, who may be halted, busy, or interrupted halfway through a pop.
 //! An interrupt handler that finds its own CPU's cache `busy` goes to the shared allocator, and from
 //! there it is a thief like any other.
+//!
+//! A platform that cannot number its CPUs has one cache for all. `busy` is then a real lock, which
+//! the holder of the ledger's lock takes too, and no fence is needed.
 
 use core::ops::Range;
 use core::sync::atomic::compiler_fence;
@@ -100,7 +103,9 @@ impl<P: Platform, const BINS: usize, const SLOTS: usize> Cache<P, BINS, SLOTS> {
             let index = bin.top.load(Relaxed) - 1;
             bin.top.store(index, Release);
             compiler_fence(SeqCst);
-            P::fence_fast_path();
+            if P::NUMBERS_CPUS {
+                P::fence_fast_path();
+            }
             if index < bin.floor.load(Relaxed) {
                 core::hint::cold_path();
                 bin.top.store(index + 1, Release);
@@ -128,17 +133,27 @@ impl<P: Platform, const BINS: usize, const SLOTS: usize> Cache<P, BINS, SLOTS> {
 
     #[inline(always)]
     fn unless_busy<R>(&self, work: impl FnOnce() -> Option<R>) -> Option<R> {
-        // A handler that comes between this load and the store is over before we go on.
-        if self.busy.load(Relaxed) {
+        if !self.try_enter() {
             core::hint::cold_path();
             return None;
         }
-        self.busy.store(true, Relaxed);
         compiler_fence(SeqCst);
         let result = work();
-        compiler_fence(SeqCst);
-        self.busy.store(false, Relaxed);
+        self.busy.store(false, Release);
         result
+    }
+
+    #[inline(always)]
+    fn try_enter(&self) -> bool {
+        if !P::NUMBERS_CPUS {
+            return !self.busy.swap(true, Acquire);
+        }
+        // A handler that comes between the load and the store is over before we go on.
+        let is_idle = !self.busy.load(Relaxed);
+        if is_idle {
+            self.busy.store(true, Relaxed);
+        }
+        is_idle
     }
 
     #[inline(always)]
@@ -149,12 +164,16 @@ impl<P: Platform, const BINS: usize, const SLOTS: usize> Cache<P, BINS, SLOTS> {
     /// For refilling and spilling. Gives `None` in a handler that interrupted a push or a pop.
     #[inline]
     pub(crate) fn lock_as_owner(&self) -> Option<Owner<'_, P, BINS, SLOTS>> {
-        (!self.busy.load(Relaxed)).then(|| Owner(self.lock()))
+        (!P::NUMBERS_CPUS || !self.busy.load(Relaxed)).then(|| Owner(self.lock()))
     }
 
     #[inline]
     pub(crate) fn lock(&self) -> Locked<'_, P, BINS, SLOTS> {
-        Locked { cache: self, ledger: self.ledger.lock() }
+        let ledger = self.ledger.lock();
+        while !P::NUMBERS_CPUS && !self.try_enter() {
+            P::relax();
+        }
+        Locked { cache: self, ledger }
     }
 
     /// Lets a new owner in after the old one vanished, perhaps halfway through a push or a pop.
@@ -171,8 +190,16 @@ impl<P: Platform, const BINS: usize, const SLOTS: usize> Cache<P, BINS, SLOTS> {
     ///
     /// The caller locked the cache and forgot the guard.
     pub(crate) unsafe fn force_unlock(&self) {
+        self.leave_if_shared();
         // SAFETY: passed on from the caller.
         unsafe { self.ledger.force_unlock() };
+    }
+
+    #[inline]
+    fn leave_if_shared(&self) {
+        if !P::NUMBERS_CPUS {
+            self.busy.store(false, Release);
+        }
     }
 
     pub(crate) fn owner(&self) -> CpuId {
@@ -188,6 +215,13 @@ impl<P: Platform, const BINS: usize, const SLOTS: usize> Cache<P, BINS, SLOTS> {
 pub(crate) struct Locked<'a, P: Platform, const BINS: usize, const SLOTS: usize> {
     cache: &'a Cache<P, BINS, SLOTS>,
     ledger: LockGuard<'a, Ledger<BINS>, P>,
+}
+
+impl<P: Platform, const BINS: usize, const SLOTS: usize> Drop for Locked<'_, P, BINS, SLOTS> {
+    #[inline]
+    fn drop(&mut self) {
+        self.cache.leave_if_shared();
+    }
 }
 
 impl<'a, P: Platform, const BINS: usize, const SLOTS: usize> Locked<'a, P, BINS, SLOTS> {
@@ -211,7 +245,7 @@ impl<'a, P: Platform, const BINS: usize, const SLOTS: usize> Locked<'a, P, BINS,
                 bin.limit.store(0, Relaxed);
             }
             compiler_fence(SeqCst);
-            if P::cpu() != Some(self.cache.owner) {
+            if P::NUMBERS_CPUS && P::cpu() != Some(self.cache.owner) {
                 P::fence_cpu(self.cache.owner);
             }
         }
@@ -304,6 +338,15 @@ impl<'a, P: Platform, const BINS: usize, const SLOTS: usize> Owner<'a, P, BINS, 
 
 /// Items on their way out of a cache, oldest first.
 pub(crate) struct Items<'a>(core::slice::Iter<'a, AtomicUsize>);
+
+impl Items<'_> {
+    #[inline]
+    pub(crate) fn copy_to(self, buffer: &mut [usize]) -> &mut [usize] {
+        let copy = &mut buffer[..self.len()];
+        copy.iter_mut().zip(self.0).for_each(|(item, slot)| *item = slot.load(Relaxed));
+        copy
+    }
+}
 
 impl Iterator for Items<'_> {
     type Item = usize;

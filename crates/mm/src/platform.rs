@@ -54,6 +54,10 @@ impl CpuId {
 ///   [`fence_cpu`](Self::fence_cpu).
 /// - No method allocates.
 pub unsafe trait Platform: 'static {
+    /// With `false`, [`cpu`](Self::cpu) gives `None` and all callers share one cache, which costs each
+    /// request an atomic swap. Handlers must then not allocate.
+    const NUMBERS_CPUS: bool = true;
+
     /// The calling CPU. With `None` the caller has no cache and takes a lock for every request.
     fn cpu() -> Option<CpuId>;
 
@@ -134,13 +138,15 @@ pub unsafe trait Platform: 'static {
     }
 }
 
-/// The platform that assumes nothing: right on any number of CPUs or threads, without per-CPU
-/// caches. It masks no interrupts, so handlers must not allocate.
+/// The platform that assumes nothing: right on any number of CPUs or threads, which all share one
+/// cache. It masks no interrupts, so handlers must not allocate.
 #[derive(Debug)]
 pub struct Portable;
 
 // SAFETY: it names no CPU, and keeps the default fences.
 unsafe impl Platform for Portable {
+    const NUMBERS_CPUS: bool = false;
+
     #[inline]
     fn cpu() -> Option<CpuId> {
         None
@@ -150,6 +156,9 @@ unsafe impl Platform for Portable {
 /// Runs `work` with the caller held on its CPU; gives `None` if it has no CPU number.
 #[inline(always)]
 pub(crate) fn on_this_cpu<P: Platform, R>(work: impl FnOnce(CpuId) -> Option<R>) -> Option<R> {
+    if !P::NUMBERS_CPUS {
+        return work(CpuId::new(0));
+    }
     P::pin();
     let result = P::cpu().and_then(work);
     P::unpin();

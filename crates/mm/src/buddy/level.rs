@@ -10,10 +10,9 @@ use crate::bits::BitTree;
 
 const NO_WORD: u32 = u32::MAX;
 
-#[derive(Clone)]
 pub(super) struct Level {
     /// The number, counted from index 0, of the first word that we store.
-    first_word: usize,
+    pub(super) first_word: usize,
     /// Where the bitmap lies among the buddy's words. Each lane's tree follows it.
     offset: u32,
     pub(super) words: u32,
@@ -21,7 +20,7 @@ pub(super) struct Level {
     pub(super) free_blocks: u32,
     lowest: [u32; 2],
     /// A word stands for `1 << block_shift` blocks and `1 << unit_shift` indices.
-    block_shift: u8,
+    pub(super) block_shift: u8,
     unit_shift: u8,
 }
 

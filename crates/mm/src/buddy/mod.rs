@@ -8,6 +8,7 @@
 
 #![forbid(unsafe_code)]
 
+mod batch;
 mod level;
 mod runs;
 mod survey;
@@ -74,6 +75,8 @@ pub(crate) struct Buddy<'a> {
     groups: &'a mut [Mobility],
     /// For each lane, a bit for each order that has a free block.
     stocked: [u64; 2],
+    /// Where the last search across blocks left off.
+    rover: usize,
 }
 
 impl<'a> Buddy<'a> {
@@ -94,7 +97,7 @@ impl<'a> Buddy<'a> {
         let levels = carver
             .build(orders, |_, order| Level::new(&units, order as u32, group_order, &mut words));
         let (words, groups) = (carver.zeroed(words), carver.zeroed(groups));
-        Self { units, levels, words, group_order, groups, stocked: [0; 2] }
+        Self { rover: units.start, units, levels, words, group_order, groups, stocked: [0; 2] }
     }
 
     /// A bit for each order that has a free block.
@@ -176,34 +179,6 @@ impl<'a> Buddy<'a> {
             watcher.merged(block, self);
         }
         self.insert(block);
-    }
-
-    /// Frees many blocks of one order, using `starts` as scratch. It works order by order and without
-    /// a branch on whether a buddy is free, which for scattered frees is a coin toss.
-    pub(crate) fn free_many(&mut self, mut starts: &mut [usize], mut order: u32) {
-        while order < self.top_order() && !starts.is_empty() {
-            // A copy, so that the loop keeps the layout in registers.
-            let (layout, mut merged) = (self.levels[order as usize].clone(), 0);
-            for next in 0..starts.len() {
-                let block = Block { start: starts[next], order };
-                let (word, bit) = layout.locate(block.start, order);
-                let bits = &mut self.words[layout.position(word)];
-                let (before, merges) = (*bits, (*bits >> (bit ^ 1)) as u32 & 1);
-                // Either clears the buddy's bit or sets the block's own.
-                *bits ^= 1 << (bit ^ merges);
-                if before == 0 {
-                    self.list(block, word);
-                } else if *bits == 0 {
-                    self.unlist(block, word);
-                }
-                starts[merged] = block.start & !block.len();
-                merged += merges as usize;
-            }
-            let level = &mut self.levels[order as usize];
-            level.free_blocks = level.free_blocks + (starts.len() - merged) as u32 - merged as u32;
-            (starts, order) = (&mut starts[..merged], order + 1);
-        }
-        starts.iter().for_each(|&start| self.insert(Block { start, order }));
     }
 
     #[inline]

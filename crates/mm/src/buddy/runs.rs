@@ -4,6 +4,9 @@ use core::ops::Range;
 
 use super::{Block, Buddy, Mobility, Watcher, order_for};
 
+/// How many free blocks an ordinary allocation looks at for a run that fits.
+const GLANCE_VISITS: usize = 8;
+
 impl Buddy<'_> {
     /// Allocates exactly `count` units, starting at a multiple of `1 << align_order`.
     #[inline]
@@ -13,12 +16,23 @@ impl Buddy<'_> {
         align_order: u32,
         watcher: impl Watcher,
     ) -> Option<usize> {
-        let block = self.best_fit(order_for(count).max(align_order))?;
+        let order = order_for(count).max(align_order);
+        let block = self.best_fit(order)?;
+        // A run that fits is better than breaking up a block that is larger than need be.
+        if block.order > order
+            && !count.is_power_of_two()
+            && let found @ Some(_) =
+                self.allocate_across_blocks(count, align_order, &mut { GLANCE_VISITS }, watcher)
+        {
+            return found;
+        }
         // The slack of the previous odd-sized run often lies just before the block. Starting there
         // packs such runs tightly, where each would otherwise strand its own slack.
         let start = match count.is_power_of_two() {
             true => block.start,
-            false => self.slack_before(block).next_multiple_of(1 << align_order),
+            false => {
+                self.run_start(block.start, block.order - 1).next_multiple_of(1 << align_order)
+            }
         };
         if start == block.start {
             self.take_front(block, count, Mobility::Pinned, watcher);
@@ -28,21 +42,8 @@ impl Buddy<'_> {
         Some(start)
     }
 
-    /// Where the ever smaller free blocks that lead up to `block` begin.
-    fn slack_before(&self, mut block: Block) -> usize {
-        for order in (0..block.order).rev() {
-            if block.start - self.units.start >= 1 << order {
-                let before = Block { start: block.start - (1 << order), order };
-                if self.is_free(before) {
-                    block = before;
-                }
-            }
-        }
-        block.start
-    }
-
-    /// Like [`allocate`](Self::allocate), but also finds room that spans several smaller blocks.
-    /// It visits runs of free blocks one by one, using up one of `visits` for each.
+    /// Finds room that spans several blocks, each too small for [`allocate`](Self::allocate). It visits
+    /// free blocks one by one, using up one of `visits` for each.
     pub(crate) fn allocate_across_blocks(
         &mut self,
         count: usize,
@@ -50,29 +51,70 @@ impl Buddy<'_> {
         visits: &mut usize,
         watcher: impl Watcher,
     ) -> Option<usize> {
-        // Any run this long contains a block of at least this order.
+        // The largest block of any run this long has at least this order.
         let least_order = count.ilog2().saturating_sub(1).min(self.top_order());
-        let mut from = self.units.start;
-        while let Some(block) = self.next_free(from, least_order) {
-            *visits = visits.checked_sub(1)?;
-            let mut start = block.start;
-            while let Some(before) = start.checked_sub(1).and_then(|last| self.free_block_at(last))
+        let most_order = order_for(count)
+            .max(align_order)
+            .saturating_sub(1)
+            .clamp(least_order, self.top_order());
+        for order in (least_order..=most_order).rev() {
+            // Going on from the last search spares visiting the same short runs every time.
+            for Range { start: mut from, end } in
+                [self.rover..self.units.end, self.units.start..self.rover]
             {
-                start = before.start;
-            }
-            from = self.free_run_end(block.end(), self.units.end);
-            let start = start.checked_next_multiple_of(1 << align_order)?;
-            if start + count <= from {
-                self.take_range(start..start + count, watcher);
-                return Some(start);
+                while from < end
+                    && let Some(block) = self.next_of_order(from, order)
+                {
+                    *visits = visits.checked_sub(1)?;
+                    let start = self
+                        .run_start(block.start, order)
+                        .checked_next_multiple_of(1 << align_order)?;
+                    from = self.run_end(block.end(), order);
+                    self.rover = from;
+                    if start + count <= from {
+                        self.take_range(start..start + count, watcher);
+                        return Some(start);
+                    }
+                }
             }
         }
         None
     }
 
+    /// Where the free blocks of `order` and below that lead up to `start` begin. Away from a run's
+    /// largest block, its blocks only get smaller.
+    #[inline]
+    fn run_start(&self, mut start: usize, order: u32) -> usize {
+        for order in (0..=order).rev() {
+            while start - self.units.start >= 1 << order
+                && self.is_free(Block { start: start - (1 << order), order })
+            {
+                start -= 1 << order;
+            }
+        }
+        start
+    }
+
+    /// The same, upwards from `end`.
+    #[inline]
+    fn run_end(&self, mut end: usize, order: u32) -> usize {
+        for order in (0..=order).rev() {
+            while end < self.units.end && self.is_free(Block { start: end, order }) {
+                end += 1 << order;
+            }
+        }
+        end
+    }
+
     /// Allocates `range` if all of it is free.
     pub(crate) fn try_take_range(&mut self, range: Range<usize>, watcher: impl Watcher) -> bool {
-        let is_free = self.free_run_end(range.start, range.end) >= range.end;
+        let mut end = range.start;
+        while end < range.end
+            && let Some(block) = self.free_block_at(end)
+        {
+            end = block.end();
+        }
+        let is_free = end >= range.end;
         if is_free {
             self.take_range(range, watcher);
         }
@@ -99,15 +141,5 @@ impl Buddy<'_> {
             self.free(block, watcher);
             range.start = block.end();
         }
-    }
-
-    /// Where the free run that starts at `end` stops, looking no further than `enough`.
-    fn free_run_end(&self, mut end: usize, enough: usize) -> usize {
-        while end < enough
-            && let Some(block) = self.free_block_at(end)
-        {
-            end = block.end();
-        }
-        end
     }
 }

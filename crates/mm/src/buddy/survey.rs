@@ -39,7 +39,8 @@ impl Buddy<'_> {
             .min_by_key(|block| block.start)
     }
 
-    fn next_of_order(&self, index: usize, order: u32) -> Option<Block> {
+    #[inline]
+    pub(super) fn next_of_order(&self, index: usize, order: u32) -> Option<Block> {
         let level = &self.levels[order as usize];
         let (mut word, bit) = level.locate(index, order);
         let mut bits = self.words[level.position(word)] >> bit << bit;

@@ -65,7 +65,7 @@ proptest! {
                     1 => (has_block(order_for(count).max(align_order)), buddy.allocate(count, align_order, ()).map(|first| first..first + count)),
                     2 => (
                         (0..free.len()).step_by(1 << align_order).any(has_run),
-                        buddy.allocate_across_blocks(count, align_order, &mut { usize::MAX }, ()).map(|first| first..first + count),
+                        buddy.allocate(count, align_order, ()).or_else(|| buddy.allocate_across_blocks(count, align_order, &mut { usize::MAX }, ())).map(|first| first..first + count),
                     ),
                     3 => {
                         let run = start + pick % len..start + pick % len + count;

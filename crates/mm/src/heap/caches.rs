@@ -4,7 +4,7 @@ use core::ops::Range;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicPtr, AtomicUsize};
 
-use super::arenas::Want;
+use super::arenas::{Owner, Want};
 use super::classes::{CACHE_BINS, CACHE_SLOTS, Class};
 use super::place::Place;
 use super::{BuddyAllocatorManager, LEAST_CACHED_HEAP_BYTES, Source, pointer};
@@ -160,7 +160,10 @@ impl<P: Platform, S: Source> BuddyAllocatorManager<P, S> {
     /// Puts a block into this CPU's cache, spilling the oldest if need be.
     pub(super) fn spill_and_push(&self, class: Class, address: usize) -> Option<()> {
         if let [home, _, ..] = self.nodes() {
-            self.place_of(address)?.arena().filter(|arena| arena.node == *home)?;
+            let Owner::Arena(arena) = self.arenas.owner_of(address)? else { return None };
+            if arena.node != *home {
+                return None;
+            }
             if self.caches.all.push(class, address).is_some() {
                 return Some(());
             }

@@ -16,6 +16,8 @@ pub(super) const MAX_CLASS_BYTES: usize = 64 << 10;
 pub(super) const CLASSES: usize = 80;
 const STEPS_PER_DOUBLING: usize = 8;
 const MAX_SLAB_PAGES: usize = 32;
+/// Slab sizes are tuned for classes that hold about this much, so a class's slabs grow with it.
+const TIERS: [usize; 4] = [64 << 10, 256 << 10, 1 << 20, 4 << 20];
 
 /// The stacks and slots of one CPU's cache.
 pub(super) const CACHE_BINS: usize = CLASSES.next_power_of_two();
@@ -29,11 +31,12 @@ struct Info {
     /// `2^32 / bytes`, rounded up: exact for dividing any multiple of `bytes` inside a slab.
     reciprocal: u32,
     slots: Range<u16>,
-    slab_pages: u8,
+    slab_pages: [u8; TIERS.len()],
 }
 
 static INFO: [Info; CLASSES] = {
-    let mut all = [const { Info { bytes: 0, reciprocal: 0, slots: 0..0, slab_pages: 0 } }; CLASSES];
+    let mut all =
+        [const { Info { bytes: 0, reciprocal: 0, slots: 0..0, slab_pages: [0; _] } }; CLASSES];
     let (mut class, mut bytes, mut slot) = (0, 0usize, 0);
     while class < CLASSES {
         let step = (bytes + 1).next_power_of_two() / 2 / STEPS_PER_DOUBLING;
@@ -49,7 +52,7 @@ static INFO: [Info; CLASSES] = {
             bytes: bytes as u32,
             reciprocal: (1u64 << 32).div_ceil(bytes as u64) as u32,
             slots: slot..slot + slots,
-            slab_pages: best_slab_pages(bytes, MAX_SLAB_PAGES) as u8,
+            slab_pages: best_slab_pages(bytes),
         };
         (class, slot) = (class + 1, slot + slots);
     }
@@ -115,11 +118,15 @@ impl Class {
         (number * self.bytes() == offset).then_some(number)
     }
 
-    /// The pages for a new slab: at most `limit`, unless one block needs more.
+    /// The pages for a new slab, when the class has `slab_bytes` in its others.
     #[inline]
-    pub(super) fn slab_pages(self, limit: usize) -> usize {
-        let best = usize::from(INFO[self.index()].slab_pages);
-        if best <= limit { best } else { best_slab_pages(self.bytes(), limit) }
+    pub(super) fn slab_pages(self, slab_bytes: usize) -> usize {
+        let tier = TIERS[1..].iter().filter(|&&bytes| 2 * slab_bytes >= bytes).count();
+        INFO[self.index()].slab_pages[tier].into()
+    }
+
+    pub(super) fn least_slab_pages(self) -> usize {
+        (self.bytes() + FOOTER_BYTES).div_ceil(PAGE_BYTES)
     }
 
     #[inline]
@@ -140,19 +147,22 @@ const fn blocks_in_slab(bytes: usize, pages: usize) -> usize {
     if blocks < MAX_BLOCKS { blocks } else { MAX_BLOCKS }
 }
 
-/// Weighs the waste at a slab's end against its size, since a large slab is seldom full.
-const fn best_slab_pages(bytes: usize, limit: usize) -> usize {
-    /// A page more must save this many ten-thousandths of the slab.
-    const PAGE_COST: usize = 8;
-    let mut pages = (bytes + FOOTER_BYTES).div_ceil(PAGE_BYTES);
-    let (mut best, mut least_cost) = (pages, usize::MAX);
-    while pages <= limit {
-        let used = blocks_in_slab(bytes, pages) * bytes * 10_000 / (pages * PAGE_BYTES);
-        let cost = 10_000 - used + pages * PAGE_COST;
-        if cost < least_cost {
-            (best, least_cost) = (pages, cost);
+/// For each tier, the size that wastes least: every slab has slack at its end, and the class's last
+/// slab is on average half empty.
+const fn best_slab_pages(bytes: usize) -> [u8; TIERS.len()] {
+    let (mut best, mut tier) = ([0; _], 0);
+    while tier < TIERS.len() {
+        let (mut pages, mut least_waste) = (1, usize::MAX);
+        while pages <= MAX_SLAB_PAGES {
+            let (slab, used) = (pages * PAGE_BYTES, blocks_in_slab(bytes, pages) * bytes);
+            if let Some(slack) = (TIERS[tier] * (slab - used)).checked_div(used)
+                && slack + slab / 2 < least_waste
+            {
+                (best[tier], least_waste) = (pages as u8, slack + slab / 2);
+            }
+            pages += 1;
         }
-        pages += 1;
+        tier += 1;
     }
     best
 }

@@ -37,7 +37,8 @@ impl<P: Platform, S: Source> BuddyAllocatorManager<P, S> {
     ///
     /// # Safety
     ///
-    /// `cpu` is the caller's own number, outside any heap call, or nobody's.
+    /// The platform numbers its CPUs, and `cpu` is nobody's number or the caller's own, outside any
+    /// heap call.
     pub unsafe fn retire_cpu(&self, cpu: CpuId) {
         if let Some(cache) = self.caches.all.get(cpu) {
             self.empty_cache(cache);

@@ -13,9 +13,6 @@ use super::{BuddyAllocatorManager, NotAllocated, PAGE_BYTES, Source};
 use crate::cache::Batch;
 use crate::{LockGuard, NodeId, Platform};
 
-/// No slab takes more than this part of the heap, or a small heap would be all slack.
-const SLAB_SHARE: usize = 128;
-
 impl<P: Platform, S: Source> BuddyAllocatorManager<P, S> {
     /// The class of a request, unless the heap has no use for classes.
     #[inline]
@@ -105,7 +102,7 @@ impl<P: Platform, S: Source> BuddyAllocatorManager<P, S> {
         if slabs.take(class, node, batch) != 0 {
             return;
         }
-        match self.cut_slab(class, want, node) {
+        match self.cut_slab(class, class.slab_pages(slabs.totals.bytes), want, node) {
             Some(Cut::Slab(memory)) => {
                 slabs.add(class, node, memory);
                 slabs.take(class, node, batch);
@@ -116,9 +113,9 @@ impl<P: Platform, S: Source> BuddyAllocatorManager<P, S> {
     }
 
     /// Room in the arenas that there are comes first, then growth, and then whatever scraps will do.
-    fn cut_slab(&self, class: Class, want: Want, node: NodeId) -> Option<Cut> {
+    fn cut_slab(&self, class: Class, pages: usize, want: Want, node: NodeId) -> Option<Cut> {
         let mut manager = self.arenas.lock();
-        let pages = class.slab_pages(self.arenas.owned_bytes() / SLAB_SHARE / PAGE_BYTES);
+
         let attempt = |manager: &mut Manager<P, S>, search| {
             (manager.allocate_slab(class, pages, node, search).map(Cut::Slab))
                 .or_else(|| manager.allocate(want, node, Grain::Fine, search).map(Cut::Block))
@@ -128,7 +125,7 @@ impl<P: Platform, S: Source> BuddyAllocatorManager<P, S> {
         }
         manager.grow_for(want, node);
         attempt(&mut manager, Search::Thorough).or_else(|| {
-            let mut shorter = (1..pages).rev().filter(|&fewer| class.slab_pages(fewer) == fewer);
+            let mut shorter = (class.least_slab_pages()..pages).rev();
             let slab = shorter
                 .find_map(|fewer| manager.allocate_slab(class, fewer, node, Search::Thorough));
             slab.map(Cut::Slab).or_else(|| {

@@ -25,12 +25,19 @@ impl<P: Platform> PageAllocator<'_, P> {
         Ok(range)
     }
 
+    /// Small enough to inline into a handle's `drop`.
     #[inline(always)]
     pub(crate) fn release(&self, range: FrameRange, mobility: Mobility) {
-        self.trace("free", range);
-        if self.push_cached(range, mobility).is_none() {
-            self.spill_or_free(range, mobility);
+        if self.tracing.load(Relaxed) || self.push_cached(range, mobility).is_none() {
+            self.release_slowly(range, mobility);
         }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn release_slowly(&self, range: FrameRange, mobility: Mobility) {
+        self.trace("free", range);
+        self.spill_or_free(range, mobility);
     }
 
     /// Like [`release`](Self::release), but the frames can merge at once.

@@ -97,6 +97,9 @@ impl<'a> Extent<'a> {
             return starts.iter().map(|&start| self.free(Block { start, order }.units())).sum();
         }
         self.in_use -= starts.len() << order;
+        if order != 0 {
+            starts.iter_mut().for_each(|start| *start >>= order);
+        }
         self.buddy.free_many(starts, order);
         0
     }

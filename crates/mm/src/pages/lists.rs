@@ -155,7 +155,6 @@ impl<P: Platform> PageAllocator<'_, P> {
     }
 
     /// Frees what the fast path could not take.
-    #[cold]
     pub(super) fn spill_or_free(&self, range: FrameRange, mobility: Mobility) {
         let cached = on_this_cpu::<P, _>(|cpu| {
             let (list, bin) = (self.lists.get(cpu.index())?, bin_for_range(range, mobility)?);
@@ -180,8 +179,7 @@ impl<P: Platform> PageAllocator<'_, P> {
     /// Takes each extent's lock once, however the blocks are ordered.
     fn free_blocks(&self, blocks: Items<'_>, bin: usize) {
         let mut starts = [0; BINS[0].1.end];
-        let count = starts.iter_mut().zip(blocks).map(|(slot, start)| *slot = start).count();
-        let mut rest = &mut starts[..count];
+        let mut rest = blocks.copy_to(&mut starts);
         while let Some(&first) = rest.first() {
             let span = self.span_of(first).expect("cached frames are managed");
             let ours;

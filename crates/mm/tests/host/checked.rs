@@ -43,18 +43,19 @@ fn poke(block: NonNull<u8>, offset: usize) {
 
 #[test]
 fn double_free_at_once_from_a_cache_and_after_a_merge() {
-    let push_through_quarantine = |heap: &Heap<Sim>| {
-        (0..300).for_each(|_| free(heap, heap.allocate(layout(1, 8)).unwrap(), 1))
-    };
-    for between in [|_: &Heap<Sim>| {}, push_through_quarantine, Heap::flush] {
+    // More frees than the quarantine holds push the block on into a cache, and a flush merges it.
+    for (other_frees, flushes) in [(0, false), (300, false), (0, true)] {
         expect(
             "double free",
             |_| 0,
             |heap, block, size| {
-                // Keeps the small blocks away from the place of the one under test.
-                push_through_quarantine(heap);
+                let others: Vec<_> =
+                    (0..other_frees).map(|_| heap.allocate(layout(1, 8)).unwrap()).collect();
                 free(heap, block, size);
-                between(heap);
+                others.into_iter().for_each(|other| free(heap, other, 1));
+                if flushes {
+                    heap.flush();
+                }
                 free(heap, block, size);
             },
         );

@@ -6,10 +6,10 @@ use std::rc::Rc;
 use std::sync::mpsc;
 use std::thread;
 
-use cleave_mm::{Lock, Request};
+use cleave_mm::{Heap, Lock, Request};
 
 use crate::support::heap_model::Blocks;
-use crate::support::machine::Machine;
+use crate::support::machine::{Machine, Ram};
 use crate::support::sim::{INTERRUPT, MASKED, Sim, become_cpu};
 use crate::support::{MIB, Random, layout};
 
@@ -88,6 +88,35 @@ fn heap_and_pages_survive_a_shortage_on_all_cpus() {
         }
     });
     assert_eq!(machine.settled(), at_start);
+}
+
+#[test]
+fn threads_without_numbers_share_one_cache() {
+    let ram = Ram::new(4 * MIB);
+    // SAFETY: the region is ours and outlives the heap.
+    let heap: Heap = unsafe { Heap::with_region(ram.region(0..4 * MIB)) };
+    on_cpus(4, |thread| {
+        let mut blocks = Vec::new();
+        for step in 0..100_000 {
+            let block = heap.allocate(layout(64, 8)).unwrap().cast();
+            // SAFETY: each block is ours from its allocation to its free.
+            unsafe {
+                block.write((thread, step));
+                blocks.push((block, step));
+                for (block, step) in blocks.drain(if step % 97 == 0 { 0.. } else { blocks.len().. })
+                {
+                    assert_eq!(block.read(), (thread, step));
+                    heap.deallocate(block.cast(), layout(64, 8));
+                }
+            }
+            if step % 5_000 == 0 {
+                heap.check().unwrap();
+            }
+        }
+        // SAFETY: as above.
+        blocks.into_iter().for_each(|(block, _)| unsafe { heap.free(block.cast()) }.unwrap());
+    });
+    assert_eq!(heap.stats().live_bytes, 0);
 }
 
 #[test]

@@ -86,11 +86,12 @@ impl Tag {
 
     #[inline]
     fn unpack(bits: u32) -> Self {
-        match bits.to_le_bytes() {
-            [1, class, pages_before, pages_after] => {
-                Self::Slab { class: Class(class), pages_before, pages_after }
+        let byte = |index: u32| (bits >> (8 * index)) as u8;
+        match bits {
+            _ if bits & 1 != 0 => {
+                Self::Slab { class: Class(byte(1)), pages_before: byte(2), pages_after: byte(3) }
             }
-            [0, 0, 0, 0] => Self::Nothing,
+            0 => Self::Nothing,
             _ => Self::BlockStart { pages: bits >> 1 },
         }
     }
