@@ -1,7 +1,7 @@
 //! Trace events, and the text format that `cleave trace` reads.
 //!
 //! Switch an allocator's events on with its `set_trace`. They arrive at
-//! [`Platform::trace`](crate::Platform::trace), which passes them to a [`Log`] under a lock.
+//! [`Platform::trace`], which passes them to a [`Log`] under a lock.
 //! Nothing here allocates.
 
 use core::fmt::{self, Write};

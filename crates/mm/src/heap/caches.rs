@@ -91,7 +91,7 @@ impl<P: Platform, S: Source> BuddyAllocatorManager<P, S> {
 
     #[cold]
     fn create_cache(&self, cpu: CpuId) -> Option<&CpuCache<P>> {
-        if self.is_tiny() || self.pauses.any() {
+        if !self.may_have_caches() || self.pauses.any() {
             return None;
         }
         let mut cache_bytes = self.caches.registry.lock();

@@ -162,7 +162,12 @@ impl<P: Platform, S: Source> BuddyAllocatorManager<P, S> {
     /// Whether the heap will never have a cache, so that blocks need not fit a class.
     #[inline]
     fn is_tiny(&self) -> bool {
-        !S::GROWS && self.seed_bytes.load(Relaxed) < LEAST_CACHED_HEAP_BYTES
+        !S::GROWS && (1..LEAST_CACHED_HEAP_BYTES).contains(&self.seed_bytes.load(Relaxed))
+    }
+
+    /// Before the seed comes, a heap is neither this nor tiny, so a request that races with it is safe.
+    fn may_have_caches(&self) -> bool {
+        S::GROWS || self.seed_bytes.load(Relaxed) >= LEAST_CACHED_HEAP_BYTES
     }
 
     #[inline]

@@ -13,6 +13,7 @@
 //! since that may flush the heap, and a flush may free a mapping.
 
 mod moving;
+mod populate;
 mod removal;
 mod tables;
 
@@ -25,13 +26,12 @@ pub use tables::{Entry, Mmu};
 
 use crate::bookkeeping::Carver;
 use crate::buddy::Buddy;
-use crate::pages::Effort;
 use crate::{
-    Corruption, FRAME_BYTES, Frame, FrameRange, Lock, LockStats, Mobility, Order, PageAllocator,
-    PageError, Platform, Request,
+    Corruption, FRAME_BYTES, Frame, Lock, LockStats, Order, PageAllocator, PageError, Platform,
+    Request,
 };
+use populate::PageSizes;
 use removal::Removal;
-use tables::{Level, Table};
 
 const SLOT_BYTES: usize = Order::HUGE.bytes();
 
@@ -226,82 +226,6 @@ impl<P: Platform, M: Mmu> DirectMappings<P, M> {
         Some(first * SLOT_BYTES)
     }
 
-    /// Backs `range` with frames from its start on, and returns how far it got.
-    fn populate(&self, range: Range<usize>, sizes: PageSizes) -> usize {
-        let (mut address, mut node) = (range.start, self.pages.home_node());
-        while address < range.end {
-            let slot_end = (address + 1).next_multiple_of(SLOT_BYTES).min(range.end);
-            let may_be_huge = sizes == PageSizes::Any && slot_end - address == SLOT_BYTES;
-            let huge = Request::order(Order::HUGE).movable().with_effort(Effort::Glance);
-            if let Some(page) = node
-                .filter(|_| may_be_huge)
-                .and_then(|node| self.pages.acquire(huge.on_node(node)).ok())
-            {
-                if self.link(address, Entry::HugePage(page.start())).is_none() {
-                    self.pages.release_to_pool(page);
-                    return address;
-                }
-                address = slot_end;
-                continue;
-            }
-            let Some(leaf) = self.leaf_for(address) else { return address };
-            let mut latest = None;
-            while address < slot_end {
-                let Ok(page) = self.pages.acquire(Request::FRAME.movable()) else { return address };
-                leaf.set(address, Entry::Page(page.start()));
-                (address, latest) = (address + FRAME_BYTES, Some(page.start()));
-            }
-            // Once single frames come from a farther node, so may huge pages.
-            node = latest.and_then(|frame| self.pages.node_of(frame));
-        }
-        address
-    }
-
-    /// The page table of a slot that the caller owns, made if need be.
-    fn leaf_for(&self, address: usize) -> Option<Table<M>> {
-        if let Entry::Table(frame) = self.slot_entry(address) {
-            return Some(self.table(frame, Level::Leaf));
-        }
-        let frame = self.new_table()?;
-        if self.link(address, Entry::Table(frame)).is_none() {
-            self.free_table(frame);
-            return None;
-        }
-        Some(self.table(frame, Level::Leaf))
-    }
-
-    /// Sets a slot's entry, adding the tables above it if need be.
-    fn link(&self, address: usize, entry: Entry) -> Option<()> {
-        let mut spares = [None; 2];
-        let linked = loop {
-            let slots = self.slots.lock();
-            let (mut table, missing) = self.deepest_table(address);
-            if missing <= spares.iter().flatten().count() {
-                for frame in spares.iter_mut().filter_map(Option::take).take(missing) {
-                    table.set(address, Entry::Table(frame));
-                    table = self.table(frame, table.level.below());
-                }
-                table.set(address, entry);
-                break Some(());
-            }
-            drop(slots);
-            let Some(frame) = self.new_table() else { break None };
-            spares = [Some(frame), spares[0]];
-        };
-        spares.into_iter().flatten().for_each(|frame| self.free_table(frame));
-        linked
-    }
-
-    fn new_table(&self) -> Option<Frame> {
-        let frame = self.pages.acquire(Request::FRAME).ok()?.start();
-        self.table(frame, Level::Leaf).clear();
-        Some(frame)
-    }
-
-    fn free_table(&self, frame: Frame) {
-        self.pages.release(FrameRange::new(frame, 1), Mobility::Pinned);
-    }
-
     fn remove(&self, mapping: Range<usize>) {
         Removal::begin(self).slots(slots_of(&mapping), true);
     }
@@ -322,12 +246,6 @@ impl<P: Platform, M: Mmu> DirectMappings<P, M> {
         }
         removal.slots(kept.end..slots_of(&mapping).end, true);
     }
-}
-
-#[derive(Clone, Copy, PartialEq)]
-enum PageSizes {
-    Any,
-    Small,
 }
 
 /// A mapping's slots, which include room for its guard page.

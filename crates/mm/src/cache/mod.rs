@@ -17,12 +17,19 @@
 //! A platform that cannot number its CPUs has one cache for all. `busy` is then a real lock, which
 //! the holder of the ledger's lock takes too, and no fence is needed.
 
-use core::ops::Range;
+mod locked;
+mod pause;
+mod transfer;
+
 use core::sync::atomic::compiler_fence;
+
+use locked::{Locked, Owner};
+pub(crate) use pause::{Pause, Pauses};
+pub(crate) use transfer::{Batch, Items};
 
 use crate::sync::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use crate::sync::{AtomicBool, AtomicI32, AtomicUsize};
-use crate::{CpuId, Lock, LockGuard, LockStats, Platform};
+use crate::{CpuId, Lock, LockStats, Platform};
 
 /// The `floor` of a closed stack: no pop succeeds.
 const CLOSED: i32 = i32::MAX;
@@ -208,221 +215,5 @@ impl<P: Platform, const BINS: usize, const SLOTS: usize> Cache<P, BINS, SLOTS> {
 
     pub(crate) fn lock_stats(&self) -> LockStats {
         self.ledger.stats()
-    }
-}
-
-/// A cache whose lock is held, by anyone.
-pub(crate) struct Locked<'a, P: Platform, const BINS: usize, const SLOTS: usize> {
-    cache: &'a Cache<P, BINS, SLOTS>,
-    ledger: LockGuard<'a, Ledger<BINS>, P>,
-}
-
-impl<P: Platform, const BINS: usize, const SLOTS: usize> Drop for Locked<'_, P, BINS, SLOTS> {
-    #[inline]
-    fn drop(&mut self) {
-        self.cache.leave_if_shared();
-    }
-}
-
-impl<'a, P: Platform, const BINS: usize, const SLOTS: usize> Locked<'a, P, BINS, SLOTS> {
-    /// Exact for the owner; a recent value for anyone else.
-    #[inline]
-    pub(crate) fn len(&self, bin: usize) -> usize {
-        (self.cache.bins[bin].top.load(Acquire) - i32::from(self.ledger.bottoms[bin])).max(0)
-            as usize
-    }
-
-    pub(crate) fn is_empty(&self) -> bool {
-        (0..BINS).all(|bin| self.len(bin) == 0)
-    }
-
-    /// Hands every item to `take`, stack by stack. The stacks stay closed until the owner reopens
-    /// them under the lock, so an item that it pushes meanwhile waits there for the next thief.
-    pub(crate) fn steal_all(&mut self, mut take: impl FnMut(usize, Items<'a>)) {
-        if core::mem::take(&mut self.ledger.open) {
-            for bin in &self.cache.bins {
-                bin.floor.store(CLOSED, Relaxed);
-                bin.limit.store(0, Relaxed);
-            }
-            compiler_fence(SeqCst);
-            if P::NUMBERS_CPUS && P::cpu() != Some(self.cache.owner) {
-                P::fence_cpu(self.cache.owner);
-            }
-        }
-        for bin in 0..BINS {
-            let len = self.len(bin);
-            if len != 0 {
-                take(bin, self.take_oldest(bin, len));
-            }
-        }
-    }
-
-    #[inline]
-    fn take_oldest(&mut self, bin: usize, count: usize) -> Items<'a> {
-        let bottom = usize::from(self.ledger.bottoms[bin]);
-        self.ledger.bottoms[bin] = (bottom + count) as u16;
-        Items(self.cache.slots[bottom..bottom + count].iter())
-    }
-}
-
-/// A cache whose lock is held by its owner, outside any push or pop.
-///
-/// `room` is the slots that a stack may use. Its start never changes, but its length may.
-pub(crate) struct Owner<'a, P: Platform, const BINS: usize, const SLOTS: usize>(
-    Locked<'a, P, BINS, SLOTS>,
-);
-
-impl<'a, P: Platform, const BINS: usize, const SLOTS: usize> Owner<'a, P, BINS, SLOTS> {
-    /// Takes the newest item, after letting `refill` supply up to `batch` if there is none. Those
-    /// come out in the order in which they went in.
-    #[inline]
-    pub(crate) fn pop_or_refill(
-        &mut self,
-        bin: usize,
-        room: Range<usize>,
-        batch: usize,
-        refill: impl FnOnce(&mut Batch<'_>),
-    ) -> Option<usize> {
-        let slots = &self.0.cache.slots;
-        let mut items = self.items(bin);
-        if items.is_empty() {
-            let end = room.start + batch;
-            let mut unfilled = Batch(&slots[room.start..end]);
-            refill(&mut unfilled);
-            items = room.start + unfilled.wanted()..end;
-        }
-        let newest = items.next_back()?;
-        self.open(bin, items, room.end);
-        Some(slots[newest].load(Relaxed))
-    }
-
-    /// Adds `item`, after handing `spill` the `batch` oldest if the stack is full.
-    #[inline]
-    pub(crate) fn push_or_spill(
-        &mut self,
-        bin: usize,
-        room: Range<usize>,
-        batch: usize,
-        item: usize,
-        spill: impl FnOnce(Items<'a>),
-    ) {
-        let len = self.0.len(bin);
-        if len >= room.len() {
-            spill(self.0.take_oldest(bin, len - room.len() + batch));
-        }
-        let (slots, items) = (&self.0.cache.slots, self.items(bin));
-        let newest = room.start + items.len();
-        for (from, to) in slots[items].iter().zip(&slots[room.start..]) {
-            to.store(from.load(Relaxed), Relaxed);
-        }
-        slots[newest].store(item, Relaxed);
-        self.open(bin, room.start..newest + 1, room.end);
-    }
-
-    #[inline]
-    fn items(&self, bin: usize) -> Range<usize> {
-        let bottom = usize::from(self.0.ledger.bottoms[bin]);
-        bottom..bottom + self.0.len(bin)
-    }
-
-    #[inline]
-    fn open(&mut self, bin: usize, items: Range<usize>, limit: usize) {
-        let Locked { cache, ledger } = &mut self.0;
-        ledger.open = true;
-        ledger.bottoms[bin] = items.start as u16;
-        cache.bins[bin].top.store(items.end as i32, Release);
-        cache.bins[bin].floor.store(items.start as i32, Relaxed);
-        cache.bins[bin].limit.store(limit as i32, Relaxed);
-    }
-}
-
-/// Items on their way out of a cache, oldest first.
-pub(crate) struct Items<'a>(core::slice::Iter<'a, AtomicUsize>);
-
-impl Items<'_> {
-    #[inline]
-    pub(crate) fn copy_to(self, buffer: &mut [usize]) -> &mut [usize] {
-        let copy = &mut buffer[..self.len()];
-        copy.iter_mut().zip(self.0).for_each(|(item, slot)| *item = slot.load(Relaxed));
-        copy
-    }
-}
-
-impl Iterator for Items<'_> {
-    type Item = usize;
-
-    #[inline]
-    fn next(&mut self) -> Option<usize> {
-        self.0.next().map(|slot| slot.load(Relaxed))
-    }
-
-    #[inline]
-    fn size_hint(&self) -> (usize, Option<usize>) {
-        self.0.size_hint()
-    }
-}
-
-impl ExactSizeIterator for Items<'_> {}
-
-/// The slots that a refill has yet to fill.
-pub(crate) struct Batch<'a>(&'a [AtomicUsize]);
-
-impl Batch<'_> {
-    /// Asks `refill` for one item, for a caller that has no cache.
-    #[inline]
-    pub(crate) fn single(refill: impl FnOnce(&mut Batch<'_>)) -> Option<usize> {
-        let slot = [AtomicUsize::new(0)];
-        let mut unfilled = Batch(&slot);
-        refill(&mut unfilled);
-        (unfilled.wanted() == 0).then(|| slot[0].load(Relaxed))
-    }
-
-    #[inline]
-    pub(crate) fn wanted(&self) -> usize {
-        self.0.len()
-    }
-
-    #[inline]
-    pub(crate) fn push(&mut self, item: usize) {
-        let (slot, rest) = self.0.split_last().expect("a refill gives no more than is wanted");
-        slot.store(item, Relaxed);
-        self.0 = rest;
-    }
-}
-
-/// Counts the reasons to keep caches empty. Owners read it under their cache's lock, so one that
-/// refills after a pause has begun does so before the pauser's theft, or not at all.
-pub(crate) struct Pauses(core::sync::atomic::AtomicUsize);
-
-impl Pauses {
-    pub(crate) const fn new() -> Self {
-        Self(core::sync::atomic::AtomicUsize::new(0))
-    }
-
-    #[inline]
-    pub(crate) fn any(&self) -> bool {
-        self.0.load(Acquire) != 0
-    }
-
-    pub(crate) fn add(&self, reasons: usize) {
-        self.0.fetch_add(reasons, SeqCst);
-    }
-
-    pub(crate) fn remove(&self, reasons: usize) {
-        self.0.fetch_sub(reasons, SeqCst);
-    }
-
-    pub(crate) fn begin(&self) -> Pause<'_> {
-        self.add(1);
-        Pause(self)
-    }
-}
-
-#[must_use]
-pub(crate) struct Pause<'a>(&'a Pauses);
-
-impl Drop for Pause<'_> {
-    fn drop(&mut self) {
-        self.0.remove(1);
     }
 }

@@ -1,0 +1,60 @@
+//! Items on their way into and out of a cache, read and written in its own slots.
+
+#![forbid(unsafe_code)]
+
+use crate::sync::AtomicUsize;
+use crate::sync::Ordering::Relaxed;
+
+/// Items on their way out of a cache, oldest first.
+pub(crate) struct Items<'a>(pub(super) core::slice::Iter<'a, AtomicUsize>);
+
+impl Items<'_> {
+    #[inline]
+    pub(crate) fn copy_to(self, buffer: &mut [usize]) -> &mut [usize] {
+        let copy = &mut buffer[..self.len()];
+        copy.iter_mut().zip(self.0).for_each(|(item, slot)| *item = slot.load(Relaxed));
+        copy
+    }
+}
+
+impl Iterator for Items<'_> {
+    type Item = usize;
+
+    #[inline]
+    fn next(&mut self) -> Option<usize> {
+        self.0.next().map(|slot| slot.load(Relaxed))
+    }
+
+    #[inline]
+    fn size_hint(&self) -> (usize, Option<usize>) {
+        self.0.size_hint()
+    }
+}
+
+impl ExactSizeIterator for Items<'_> {}
+
+/// The slots that a refill has yet to fill.
+pub(crate) struct Batch<'a>(pub(super) &'a [AtomicUsize]);
+
+impl Batch<'_> {
+    /// Asks `refill` for one item, for a caller that has no cache.
+    #[inline]
+    pub(crate) fn single(refill: impl FnOnce(&mut Batch<'_>)) -> Option<usize> {
+        let slot = [AtomicUsize::new(0)];
+        let mut unfilled = Batch(&slot);
+        refill(&mut unfilled);
+        (unfilled.wanted() == 0).then(|| slot[0].load(Relaxed))
+    }
+
+    #[inline]
+    pub(crate) fn wanted(&self) -> usize {
+        self.0.len()
+    }
+
+    #[inline]
+    pub(crate) fn push(&mut self, item: usize) {
+        let (slot, rest) = self.0.split_last().expect("a refill gives no more than is wanted");
+        slot.store(item, Relaxed);
+        self.0 = rest;
+    }
+}
