@@ -161,6 +161,18 @@ fn an_empty_trace_has_a_page() {
 }
 
 #[test]
+fn blocks_that_end_after_the_last_event_are_gone_at_the_last_stop() {
+    let mut log = Log::new(0);
+    log.alloc(0x1000, 100).alloc(0x2000, 200).end().begin(0);
+    let Some(seen) = look(&export("--html", &[], &log.text), &[["#back", ""]]) else { return };
+    assert!(seen[0]["position"].as_str().unwrap().ends_with("· 0 bytes live"));
+    assert_eq!(
+        [&seen[0]["arenas"][0], &seen[1]["arenas"][0]],
+        ["Arena 00 B live", "Arena 0100 B live"]
+    );
+}
+
+#[test]
 fn a_long_trace_is_thinned_but_exact_at_each_stop() {
     let mut log = Log::new(0);
     log.event("arena add addr=0x40000000 size=1073741824 arena=0 unit=16 node=0");

@@ -31,7 +31,7 @@ pub fn encode(
     room: usize,
 ) -> String {
     let stride = timeline.stride;
-    let (stops, slices) = timeline.finish();
+    let (stops, slices) = timeline.finish(report.replay.ledger.all.live_bytes);
     if shapes.len() > MAX_SEPARATE_SHAPES {
         join_neighbours(&mut shapes, stride);
     }

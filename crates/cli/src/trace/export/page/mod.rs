@@ -71,6 +71,11 @@ impl Page {
         out: &mut impl Write,
     ) -> io::Result<()> {
         let mut shapes = std::mem::take(&mut self.atlas.past);
+        // The last stop is the end of the log, so it shows nothing that ended after the last event.
+        shapes.retain_mut(|shape| {
+            shape.died = shape.died.min(report.replay.totals.events);
+            shape.born < shape.died
+        });
         shapes.extend(self.atlas.regions());
         shapes.extend(report.replay.ledger.live().map(|block| Shape::block(block, NEVER)));
         let script = SCRIPTS.concat();

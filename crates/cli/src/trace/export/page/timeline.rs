@@ -147,10 +147,14 @@ impl Timeline {
         }
     }
 
-    /// The stops, the last event's included, and the `slices` of data.js.
-    pub fn finish(mut self) -> (Vec<Stop>, Value) {
+    /// The stops, the last event's included, and the `slices` of data.js. Both end at `live_bytes`,
+    /// since a `begin` after the last event can still end blocks.
+    pub fn finish(mut self, live_bytes: u64) -> (Vec<Stop>, Value) {
         if self.latest.step > 0 {
             self.commit();
+        }
+        if let (Some(stop), Some(slice)) = (self.stops.last_mut(), self.slices.last_mut()) {
+            (stop.live_bytes, slice.live_bytes) = (live_bytes, live_bytes);
         }
         let slices = self.slices.iter().map(|slice| {
             let Slice { last_step, nanoseconds: (from, to), live_bytes, peak_bytes, cpu_events } =
