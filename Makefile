@@ -36,7 +36,7 @@ QEMU = $(if $(call is_on,$(KVM)),-accel kvm -cpu host) $(QEMU_ARGS)
 
 # The commands travel in the environment, where no character needs quoting.
 export CMD
-run: $(ISO)
+run: setup-boot $(ISO)
 	@$(RUN) $(if $(value CMD),--cmd="$$CMD") -- $(QEMU)
 
 debug: $(ISO)

@@ -46,7 +46,8 @@ install_now = { \
 
 # The kernel builds `core` and `alloc` from source. That takes the active toolchain if it has the
 # source, and otherwise Debian's, whose folder must then come before rustup's on the PATH.
-has_source = test -d "$$($1 --print sysroot 2>/dev/null)/lib/rustlib/src/rust/library/core"
+# Older makes do not pass exported variables to $(shell), hence the repeat.
+has_source = test -d "$$(RUSTUP_AUTO_INSTALL=0 $1 --print sysroot 2>/dev/null)/lib/rustlib/src/rust/library/core"
 KERNEL_PATH = $(shell $(call has_source,rustc) || echo /usr/bin:)$(PATH)
 
 .PHONY: setup-rust setup-kernel setup-boot setup-host-tests setup-bench setup-lint

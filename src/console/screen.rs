@@ -88,7 +88,14 @@ impl Screen {
 
     pub fn attach(&mut self, display: Display) {
         self.display = Some(display);
-        self.shown.as_flattened_mut().fill(u8::MAX);
+        match display {
+            // Zeroes would also hide the cursor, so every cell is drawn instead.
+            Display::VgaText => self.shown.as_flattened_mut().fill(u8::MAX),
+            // SAFETY: that is the frame buffer, which is mapped.
+            Display::Pixels { address, pitch, height } => unsafe {
+                physical_to_pointer::<u8>(address).write_bytes(0, pitch * height);
+            },
+        }
         self.redraw();
     }
 
