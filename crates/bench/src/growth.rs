@@ -9,7 +9,7 @@ use std::process::Command;
 use std::{env, fs, iter, thread};
 
 use cleave_malloc::linux::Threads;
-use cleave_mm::{Platform, Portable};
+use cleave_mm::{CpuId, Platform};
 use fastrand::Rng;
 
 use crate::Benchmark;
@@ -27,6 +27,16 @@ const OPS: usize = 50_000;
 /// Too large for any cache.
 const LARGE: Sizes = Sizes::Uniform(65 << 10, 128 << 10);
 
+/// Sends every call to the slabs or the buddy.
+struct Uncached;
+
+// SAFETY: it names no CPU, and keeps the default fences.
+unsafe impl Platform for Uncached {
+    fn cpu() -> Option<CpuId> {
+        None
+    }
+}
+
 /// What grows, and by which factor.
 type Axis = (&'static str, usize);
 const BLOCKS: Axis = ("10× the live blocks", 10);
@@ -38,28 +48,28 @@ type Case = fn(&mut Rng, usize) -> Outcome<usize>;
 
 const CASES: &[(Axis, &str, Case)] = &[
     (BLOCKS, "churn, cached", |random, scale| in_region::<Threads>(&small(random, scale))),
-    (BLOCKS, "churn, uncached", |random, scale| in_region::<Portable>(&small(random, scale))),
+    (BLOCKS, "churn, uncached", |random, scale| in_region::<Uncached>(&small(random, scale))),
     (BLOCKS, "wide, cached", |random, scale| in_region::<Threads>(&wide(random, scale))),
-    (BLOCKS, "wide, uncached", |random, scale| in_region::<Portable>(&wide(random, scale))),
+    (BLOCKS, "wide, uncached", |random, scale| in_region::<Uncached>(&wide(random, scale))),
     (BLOCKS, "large blocks", |random, scale| {
         in_region::<Threads>(&Script::churn(random, 1000 * scale, LARGE, OPS))
     }),
     (BLOCKS, "evens then odds, uncached", |random, scale| {
-        in_region::<Portable>(&Script::evens_then_odds(random, 10_000 * scale))
+        in_region::<Uncached>(&Script::evens_then_odds(random, 10_000 * scale))
     }),
     (ARENAS, "churn, cached", |random, scale| in_arenas::<Threads>(&small(random, scale), scale)),
     (ARENAS, "churn, uncached", |random, scale| {
-        in_arenas::<Portable>(&small(random, scale), scale)
+        in_arenas::<Uncached>(&small(random, scale), scale)
     }),
     (ARENAS, "large blocks", |random, scale| {
         in_arenas::<Threads>(&Script::churn(random, 24 * scale, LARGE, OPS), scale)
     }),
     (MEMORY, "one frame, cached", |_, scale| frame_pairs::<Threads, 1>(scale)),
-    (MEMORY, "one frame, uncached", |_, scale| frame_pairs::<Portable, 1>(scale)),
+    (MEMORY, "one frame, uncached", |_, scale| frame_pairs::<Uncached, 1>(scale)),
     (MEMORY, "2 MiB, cached", |_, scale| frame_pairs::<Threads, HUGE>(scale)),
-    (MEMORY, "2 MiB, uncached", |_, scale| frame_pairs::<Portable, HUGE>(scale)),
+    (MEMORY, "2 MiB, uncached", |_, scale| frame_pairs::<Uncached, HUGE>(scale)),
     (MEMORY, "many frames, cached", many_frames::<Threads>),
-    (MEMORY, "many frames, uncached", many_frames::<Portable>),
+    (MEMORY, "many frames, uncached", many_frames::<Uncached>),
 ];
 
 pub const BENCHMARKS: &[Benchmark] = &[
