@@ -4,7 +4,7 @@ use cleave_mm::trace::{CallSite, Event};
 use cleave_mm::{CpuId, FrameRange, NodeId, Platform};
 use x86_64::instructions::interrupts;
 
-use crate::cpu::{self, fence, stack};
+use crate::cpu::{self, backoff, fence, stack};
 use crate::memory::layout::physical_to_pointer;
 
 /// A named spin lock that masks interrupts.
@@ -40,6 +40,10 @@ unsafe impl Platform for Kernel {
     #[inline]
     fn in_interrupt() -> bool {
         cpu::in_interrupt()
+    }
+
+    fn relax() {
+        backoff::relax();
     }
 
     #[inline(always)]

@@ -16,7 +16,7 @@ use core::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::SeqCst};
 use core::time::Duration;
 
 use cleave_kernel::cpu::smp::{self, StartError};
-use cleave_kernel::cpu::{self, fence, jobs};
+use cleave_kernel::cpu::{self, clock, fence, jobs};
 use cleave_kernel::interrupts::timer;
 use cleave_kernel::memory::{HEAP, pages};
 use cleave_kernel::workloads::{Block, Hoard};
@@ -80,6 +80,33 @@ fn locks_nest_exclude_and_count() {
         assert!(interrupts::are_enabled());
     });
     assert_eq!((outer.stats().acquisitions, *outer.lock()), (8000, 8000));
+}
+
+#[test_case]
+fn a_long_wait_for_a_lock_runs_no_handler_and_keeps_the_timer() {
+    let (lock, ticks, is_held) = (Lock::new("slow", ()), AtomicU64::new(0), AtomicBool::new(false));
+    jobs::run_on_all(|cpu| match cpu {
+        0 => {
+            let _held = lock.lock();
+            is_held.store(true, SeqCst);
+            clock::delay(Duration::from_millis(200));
+        }
+        1 => timer::while_ticking(
+            Duration::from_micros(300),
+            &|| _ = ticks.fetch_add(1, SeqCst),
+            || {
+                spin_until(&is_held);
+                let before = interrupts::without_interrupts(|| {
+                    let before = ticks.load(SeqCst);
+                    drop(lock.lock());
+                    assert_eq!(ticks.load(SeqCst), before);
+                    before
+                });
+                jobs::wait_for(|| (ticks.load(SeqCst) > before + 3).then_some(()));
+            },
+        ),
+        _ => {}
+    });
 }
 
 #[test_case]

@@ -141,6 +141,21 @@ pub fn set_timer(period: u32) {
     Register::TimerStart.write(period);
 }
 
+/// Runs `work` while the APIC holds back every interrupt but an alarm, which rings every `ticks`.
+/// Afterwards the timer starts its period afresh.
+pub fn with_only_an_alarm(ticks: u32, work: impl FnOnce()) {
+    let period = Register::TimerStart.read();
+    // This blocks every vector below the alarm's group of 16.
+    Register::TaskPriority.write(Vector::Alarm as u32 - 16);
+    Register::Timer.write(PERIODIC | Vector::Alarm as u32);
+    Register::TimerStart.write(ticks);
+    work();
+    // Stopped first, so that the alarm's period cannot ring as the timer.
+    Register::TimerStart.write(0);
+    set_timer(period);
+    Register::TaskPriority.write(0);
+}
+
 /// The ticks that are left of the timer's period.
 pub fn timer_remaining() -> u32 {
     Register::TimerNow.read()

@@ -12,7 +12,7 @@ use x86_64::instructions::tlb;
 use x86_64::structures::idt::InterruptStackFrame;
 
 use super::apic::{self, Message};
-use super::{CPUS, clock};
+use super::{CPUS, backoff, clock};
 
 static STOPPING: AtomicBool = AtomicBool::new(false);
 
@@ -81,7 +81,7 @@ fn request(cpu: usize) -> u64 {
 
 fn wait(cpu: usize, request: u64) {
     while !CPUS[cpu].fence.has_served(request) {
-        core::hint::spin_loop();
+        backoff::relax();
     }
 }
 

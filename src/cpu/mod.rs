@@ -2,6 +2,7 @@
 //! [`PerCpu`] from before the first Rust instruction.
 
 pub(crate) mod apic;
+pub mod backoff;
 pub mod clock;
 mod descriptors;
 pub mod fence;
@@ -28,6 +29,7 @@ pub(crate) struct PerCpu {
     apic_id: AtomicU32,
     /// How many interrupt handlers are running. Only this CPU writes it.
     pub interrupt_depth: AtomicU32,
+    backoff: backoff::State,
     fence: fence::State,
     mailbox: jobs::Mailbox,
 }
@@ -39,6 +41,7 @@ impl PerCpu {
             node: AtomicUsize::new(0),
             apic_id: AtomicU32::new(0),
             interrupt_depth: AtomicU32::new(0),
+            backoff: backoff::State::new(),
             fence: fence::State::new(),
             mailbox: jobs::Mailbox::new(),
         }

@@ -11,7 +11,7 @@ use x86_64::structures::idt::{InterruptDescriptorTable, InterruptStackFrame};
 
 use crate::console;
 use crate::cpu::stack::Stack;
-use crate::cpu::{self, apic, fence};
+use crate::cpu::{self, apic, backoff, fence};
 
 #[derive(Clone, Copy)]
 pub(crate) enum Vector {
@@ -20,6 +20,8 @@ pub(crate) enum Vector {
     Timer = 0x40,
     /// Only ends a halt.
     Wake = 0x41,
+    /// Only ends a nap.
+    Alarm = 0xf0,
     Spurious = 0xff,
 }
 
@@ -45,6 +47,7 @@ fn build_table() -> InterruptDescriptorTable {
     table[Vector::Serial as u8].set_handler_fn(on_serial);
     table[Vector::Timer as u8].set_handler_fn(on_timer);
     table[Vector::Wake as u8].set_handler_fn(on_wake);
+    table[Vector::Alarm as u8].set_handler_fn(on_wake);
     table[Vector::SpuriousPic as u8].set_handler_fn(on_spurious);
     table[Vector::Spurious as u8].set_handler_fn(on_spurious);
     table
@@ -59,7 +62,10 @@ fn as_handler(work: impl FnOnce()) {
 }
 
 extern "x86-interrupt" fn on_serial(_: InterruptStackFrame) {
-    as_handler(console::on_serial_interrupt);
+    // The APIC cannot hold this one back. The input stays in the port, where the shell looks too.
+    if !backoff::is_napping() {
+        as_handler(console::on_serial_interrupt);
+    }
 }
 
 extern "x86-interrupt" fn on_timer(_: InterruptStackFrame) {

@@ -17,12 +17,17 @@ pub fn while_ticking<R>(period: Duration, handler: Handler, work: impl FnOnce() 
     let slot = &HANDLERS[cpu::id()];
     let previous = slot.swap(ptr::from_ref(&handler).cast_mut().cast(), SeqCst);
     assert!(previous.is_null(), "this CPU's timer is in use");
-    let ticks = period.as_nanos() * u128::from(TICKS_PER_SECOND.load(Relaxed)) / 1_000_000_000;
-    apic::set_timer(ticks.clamp(1, u32::MAX.into()) as u32);
+    apic::set_timer(ticks_in(period));
     let result = work();
     apic::set_timer(0);
     slot.store(ptr::null_mut(), SeqCst);
     result
+}
+
+/// At least 1, because 0 would stop the timer.
+pub(crate) fn ticks_in(time: Duration) -> u32 {
+    let ticks = time.as_nanos() * u128::from(TICKS_PER_SECOND.load(Relaxed)) / 1_000_000_000;
+    ticks.clamp(1, u32::MAX.into()) as u32
 }
 
 pub(super) fn tick() {

@@ -35,6 +35,17 @@ fn stress_passes_on_every_count_of_cpus() {
 }
 
 #[test]
+fn stress_passes_while_eight_cpus_steal_and_compact() {
+    let mut shell = Session::boot("--mem 16M --cpus 8");
+    for command in ["pages alloc 4M", "pages alloc 4M", "fragment"] {
+        shell.ok(command);
+    }
+    assert!(shell.ok("stress 2000").get("steals") > 0);
+    shell.ok("compact");
+    shell.ok("check");
+}
+
+#[test]
 fn checked_mode_finds_no_fault_in_correct_use() {
     let mut shell = Session::boot_iso(CHECKED_ISO, "--mem 64M");
     assert!(shell.report.contains("checked mode"), "{}", shell.report);
