@@ -1,7 +1,7 @@
 //! The machine, as the memory manager sees it.
 
 use cleave_mm::trace::{CallSite, Event};
-use cleave_mm::{CpuId, FrameRange, NodeId, Platform};
+use cleave_mm::{CacheGuard, CpuId, FrameRange, NodeId, Platform};
 use x86_64::instructions::interrupts;
 
 use crate::cpu::{self, backoff, fence, stack};
@@ -12,9 +12,11 @@ pub type Lock<T> = cleave_mm::Lock<T, Kernel>;
 
 pub struct Kernel;
 
-// SAFETY: code never moves between CPUs, `fence_cpu` is an NMI that waits for its answer, and
-// nothing here allocates.
+// SAFETY: code never moves between CPUs, every handler that may allocate runs in `as_handler`,
+// `fence_cpu` is an NMI that waits for its answer, and nothing here allocates.
 unsafe impl Platform for Kernel {
+    const CACHE_GUARD: CacheGuard = CacheGuard::InInterrupt;
+
     #[inline(always)]
     fn cpu() -> Option<CpuId> {
         Some(CpuId::new(cpu::id() as u8))
@@ -37,7 +39,7 @@ unsafe impl Platform for Kernel {
         interrupts::enable();
     }
 
-    #[inline]
+    #[inline(always)]
     fn in_interrupt() -> bool {
         cpu::in_interrupt()
     }

@@ -9,7 +9,10 @@ mod support;
 use cleave_mm::MemoryArea;
 use support::{Step, heap_model, page_model};
 
-libfuzzer_sys::fuzz_target!(|input: (u8, u16, [(u32, u32, u8); 5], Vec<Step>)| {
+/// Start, length and kind.
+type Area = (u32, u32, u8);
+
+libfuzzer_sys::fuzz_target!(|input: (u8, u16, [Area; 5], Vec<Step>)| {
     let (shape, offset, areas, steps) = input;
     if shape % 8 < heap_model::SHAPES {
         return heap_model::run(shape % 8, offset.into(), &steps);

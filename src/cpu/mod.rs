@@ -79,9 +79,15 @@ pub fn count() -> usize {
 }
 
 /// Whether the caller is an interrupt handler.
-#[inline]
+#[inline(always)]
 pub fn in_interrupt() -> bool {
-    current().interrupt_depth.load(Relaxed) != 0
+    let depth: u32;
+    // SAFETY: `gs` points at this CPU's data. Every allocation asks, hence a single load.
+    unsafe {
+        asm!("mov {:e}, gs:[{}]", out(reg) depth, const offset_of!(PerCpu, interrupt_depth),
+            options(nostack, preserves_flags, readonly));
+    }
+    depth != 0
 }
 
 #[inline]

@@ -4,7 +4,7 @@ mod exceptions;
 mod pic;
 pub mod timer;
 
-use core::sync::atomic::Ordering::Relaxed;
+use core::sync::atomic::Ordering::SeqCst;
 
 use spin::Once;
 use x86_64::structures::idt::{InterruptDescriptorTable, InterruptStackFrame};
@@ -56,9 +56,10 @@ fn build_table() -> InterruptDescriptorTable {
 fn as_handler(work: impl FnOnce()) {
     fence::wake();
     let depth = &cpu::current().interrupt_depth;
-    depth.fetch_add(1, Relaxed);
+    // The allocators rely on this count, so none of `work` may move outside it.
+    depth.fetch_add(1, SeqCst);
     work();
-    depth.fetch_sub(1, Relaxed);
+    depth.fetch_sub(1, SeqCst);
 }
 
 extern "x86-interrupt" fn on_serial(_: InterruptStackFrame) {

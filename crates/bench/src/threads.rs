@@ -2,11 +2,15 @@
 
 use std::cell::Cell;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::time::{Duration, Instant};
 use std::{hint, mem, panic, thread};
 
 use crate::measure::{Lap, Outcome, time_after_warm_up};
 
 pub const MAX_THREADS: usize = 2;
+
+/// A hypervisor may run two virtual CPUs on one core until both have been busy for a while.
+const SETTLING: Duration = Duration::from_millis(100);
 
 thread_local! {
     static INDEX: Cell<usize> = const { Cell::new(0) };
@@ -103,5 +107,7 @@ fn pinned<R>(index: usize, cpu: usize, work: impl FnOnce() -> R) -> R {
         libc::sched_setaffinity(0, size_of_val(&set), &set)
     };
     assert_eq!(status, 0, "cannot pin a thread to CPU {cpu}");
+    let start = Instant::now();
+    wait_until(|| start.elapsed() > SETTLING);
     work()
 }

@@ -45,7 +45,7 @@ pub use pages::{
     Compaction, Compactor, FrameState, Frames, Movable, PageAllocator, PageError, PageStats,
     Reclaim, Request, Zone, ZoneStats,
 };
-pub use platform::{CpuId, Platform, Portable};
+pub use platform::{CacheGuard, CpuId, Platform, Portable};
 
 /// The bytes that the `checked` feature fills memory with.
 pub mod junk {

@@ -25,6 +25,21 @@ impl CpuId {
     }
 }
 
+/// What keeps an interrupt handler, or another CPU, out of a cache that is in use.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum CacheGuard {
+    /// A flag in the cache, which asks nothing of the platform. A handler that finds it set takes the
+    /// locked path.
+    BusyFlag,
+    /// [`Platform::in_interrupt`], which must then be true in every handler that allocates. Handlers
+    /// always take the locked path, and all other calls save two stores.
+    InInterrupt,
+    /// An atomic swap, for a platform that cannot tell CPUs apart: all callers share one cache.
+    /// [`Platform::cpu`] gives `None`, and handlers must not allocate.
+    Shared,
+}
+
 /// The allocators' view of CPUs and interrupts.
 ///
 /// Only [`cpu`](Self::cpu) is required. Add the interrupt pair before a handler allocates, and the
@@ -52,11 +67,11 @@ impl CpuId {
 ///   keeps its value, and only interrupt handlers of the caller's own CPU see that value too.
 /// - The two fences are overridden together or not at all, and keep the promise of
 ///   [`fence_cpu`](Self::fence_cpu).
+/// - It keeps the rule of its [`CacheGuard`].
 /// - No method allocates.
 pub unsafe trait Platform: 'static {
-    /// With `false`, [`cpu`](Self::cpu) gives `None` and all callers share one cache, which costs each
-    /// request an atomic swap. Handlers must then not allocate.
-    const NUMBERS_CPUS: bool = true;
+    /// What keeps two calls from using one cache at once.
+    const CACHE_GUARD: CacheGuard = CacheGuard::BusyFlag;
 
     /// The calling CPU. With `None` the caller has no cache and takes a lock for every request.
     fn cpu() -> Option<CpuId>;
@@ -145,7 +160,7 @@ pub struct Portable;
 
 // SAFETY: it names no CPU, and keeps the default fences.
 unsafe impl Platform for Portable {
-    const NUMBERS_CPUS: bool = false;
+    const CACHE_GUARD: CacheGuard = CacheGuard::Shared;
 
     #[inline]
     fn cpu() -> Option<CpuId> {
@@ -156,7 +171,7 @@ unsafe impl Platform for Portable {
 /// Runs `work` with the caller held on its CPU; gives `None` if it has no CPU number.
 #[inline(always)]
 pub(crate) fn on_this_cpu<P: Platform, R>(work: impl FnOnce(CpuId) -> Option<R>) -> Option<R> {
-    if !P::NUMBERS_CPUS {
+    if P::CACHE_GUARD == CacheGuard::Shared {
         return work(CpuId::new(0));
     }
     P::pin();

@@ -4,7 +4,7 @@ use core::ffi::c_void;
 use core::ptr;
 use core::sync::atomic::{Ordering::SeqCst, fence};
 
-use cleave_mm::{CpuId, Platform};
+use cleave_mm::{CacheGuard, CpuId, Platform};
 use spin::Once;
 
 use super::local::{NUMBER, UNASKED, WAITS};
@@ -56,6 +56,9 @@ impl Threads {
 // SAFETY: a number has one holder at a time and changes only between heap calls. `fence_cpu`
 // returns only after a barrier on every thread. Nothing here uses a heap that holds a lock.
 unsafe impl Platform for Threads {
+    /// No handler allocates here, so the test for one is always false.
+    const CACHE_GUARD: CacheGuard = CacheGuard::InInterrupt;
+
     #[inline(always)]
     fn cpu() -> Option<CpuId> {
         u8::try_from(NUMBER.get()).ok().map(CpuId::new)

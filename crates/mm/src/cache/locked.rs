@@ -7,7 +7,7 @@ use core::sync::atomic::compiler_fence;
 
 use super::{Batch, CLOSED, Cache, Items, Ledger};
 use crate::sync::Ordering::{Acquire, Relaxed, Release, SeqCst};
-use crate::{LockGuard, Platform};
+use crate::{CacheGuard, LockGuard, Platform};
 
 /// A cache whose lock is held, by anyone.
 pub(crate) struct Locked<'a, P: Platform, const BINS: usize, const SLOTS: usize> {
@@ -43,7 +43,7 @@ impl<'a, P: Platform, const BINS: usize, const SLOTS: usize> Locked<'a, P, BINS,
                 bin.limit.store(0, Relaxed);
             }
             compiler_fence(SeqCst);
-            if P::NUMBERS_CPUS && P::cpu() != Some(self.cache.owner) {
+            if P::CACHE_GUARD != CacheGuard::Shared && P::cpu() != Some(self.cache.owner) {
                 P::fence_cpu(self.cache.owner);
             }
         }

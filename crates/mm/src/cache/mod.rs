@@ -11,8 +11,8 @@
 //! so no item is taken twice. The fence is asymmetric: free for the owner, costly for the thief.
 //!
 //! A thief never waits for the owner, who may be halted, busy, or interrupted halfway through a pop.
-//! An interrupt handler that finds its own CPU's cache `busy` goes to the shared allocator, and from
-//! there it is a thief like any other.
+//! A handler that the [`CacheGuard`] keeps out of its own CPU's cache goes to the shared allocator,
+//! and from there it is a thief like any other.
 //!
 //! A platform that cannot number its CPUs has one cache for all. `busy` is then a real lock, which
 //! the holder of the ledger's lock takes too, and no fence is needed.
@@ -29,7 +29,7 @@ pub(crate) use transfer::{Batch, Items};
 
 use crate::sync::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use crate::sync::{AtomicBool, AtomicI32, AtomicUsize};
-use crate::{CpuId, Lock, LockStats, Platform};
+use crate::{CacheGuard, CpuId, Lock, LockStats, Platform};
 
 /// The `floor` of a closed stack: no pop succeeds.
 const CLOSED: i32 = i32::MAX;
@@ -63,6 +63,8 @@ struct Ledger<const BINS: usize> {
 }
 
 impl<P: Platform, const BINS: usize, const SLOTS: usize> Cache<P, BINS, SLOTS> {
+    const IS_SHARED: bool = matches!(P::CACHE_GUARD, CacheGuard::Shared);
+
     /// A cache whose stacks are all empty and closed.
     pub(crate) fn new(name: &'static str, owner: CpuId) -> Self {
         Self {
@@ -110,7 +112,7 @@ impl<P: Platform, const BINS: usize, const SLOTS: usize> Cache<P, BINS, SLOTS> {
             let index = bin.top.load(Relaxed) - 1;
             bin.top.store(index, Release);
             compiler_fence(SeqCst);
-            if P::NUMBERS_CPUS {
+            if !Self::IS_SHARED {
                 P::fence_fast_path();
             }
             if index < bin.floor.load(Relaxed) {
@@ -146,21 +148,32 @@ impl<P: Platform, const BINS: usize, const SLOTS: usize> Cache<P, BINS, SLOTS> {
         }
         compiler_fence(SeqCst);
         let result = work();
-        self.busy.store(false, Release);
+        if P::CACHE_GUARD != CacheGuard::InInterrupt {
+            self.busy.store(false, Release);
+        }
         result
     }
 
     #[inline(always)]
     fn try_enter(&self) -> bool {
-        if !P::NUMBERS_CPUS {
+        if Self::IS_SHARED {
             return !self.busy.swap(true, Acquire);
         }
-        // A handler that comes between the load and the store is over before we go on.
-        let is_idle = !self.busy.load(Relaxed);
-        if is_idle {
+        // A handler that comes between this test and the store is over before we go on.
+        let may_enter = !self.may_have_interrupted_owner();
+        if may_enter && P::CACHE_GUARD == CacheGuard::BusyFlag {
             self.busy.store(true, Relaxed);
         }
-        is_idle
+        may_enter
+    }
+
+    #[inline(always)]
+    fn may_have_interrupted_owner(&self) -> bool {
+        match P::CACHE_GUARD {
+            CacheGuard::BusyFlag => self.busy.load(Relaxed),
+            CacheGuard::InInterrupt => P::in_interrupt(),
+            CacheGuard::Shared => false,
+        }
     }
 
     #[inline(always)]
@@ -168,16 +181,16 @@ impl<P: Platform, const BINS: usize, const SLOTS: usize> Cache<P, BINS, SLOTS> {
         &self.slots[index as usize % SLOTS]
     }
 
-    /// For refilling and spilling. Gives `None` in a handler that interrupted a push or a pop.
+    /// For refilling and spilling. Gives `None` in a handler that may have interrupted a push or a pop.
     #[inline]
     pub(crate) fn lock_as_owner(&self) -> Option<Owner<'_, P, BINS, SLOTS>> {
-        (!P::NUMBERS_CPUS || !self.busy.load(Relaxed)).then(|| Owner(self.lock()))
+        (!self.may_have_interrupted_owner()).then(|| Owner(self.lock()))
     }
 
     #[inline]
     pub(crate) fn lock(&self) -> Locked<'_, P, BINS, SLOTS> {
         let ledger = self.ledger.lock();
-        while !P::NUMBERS_CPUS && !self.try_enter() {
+        while Self::IS_SHARED && !self.try_enter() {
             P::relax();
         }
         Locked { cache: self, ledger }
@@ -204,7 +217,7 @@ impl<P: Platform, const BINS: usize, const SLOTS: usize> Cache<P, BINS, SLOTS> {
 
     #[inline]
     fn leave_if_shared(&self) {
-        if !P::NUMBERS_CPUS {
+        if Self::IS_SHARED {
             self.busy.store(false, Release);
         }
     }

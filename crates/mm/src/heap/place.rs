@@ -17,7 +17,6 @@ pub(super) enum Place {
         arena: ArenaRef,
         slab: Slab,
         class: Class,
-        number: usize,
     },
     /// A fine arena tells a block's size, and whether there is one, only under the manager's lock.
     Arena {
@@ -63,12 +62,7 @@ impl<P: Platform, S: Source> BuddyAllocatorManager<P, S> {
                 let number = class.block_starting_at(address - memory.start)?;
                 let is_block =
                     number < MAX_BLOCKS && address + class.bytes() <= memory.end - FOOTER_BYTES;
-                is_block.then(|| Place::Slab {
-                    arena,
-                    slab: Slab::ending_at(memory.end),
-                    class,
-                    number,
-                })
+                is_block.then(|| Place::Slab { arena, slab: Slab::ending_at(memory.end), class })
             }
             Some(Tag::BlockStart { pages }) => starts_page
                 .then_some(Place::Arena { arena, bytes: Some(pages as usize * PAGE_BYTES) }),

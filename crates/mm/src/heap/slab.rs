@@ -8,12 +8,13 @@
 //! pass from one CPU to another without their cache lines following.
 
 use core::cell::Cell;
+use core::iter::Peekable;
 use core::ops::Range;
 use core::ptr::NonNull;
 
-use super::PAGE_BYTES;
 use super::classes::Class;
 use super::list::{Links, List, Member};
+use super::{NotAllocated, PAGE_BYTES};
 use crate::NodeId;
 use crate::cache::Batch;
 
@@ -103,8 +104,6 @@ impl SlabTotals {
     }
 }
 
-pub(super) struct DoubleFree;
-
 impl Slabs {
     pub(super) const fn new() -> Self {
         let totals = SlabTotals { slabs: 0, bytes: 0, blocks: 0, taken: 0 };
@@ -163,26 +162,33 @@ impl Slabs {
         wanted - batch.wanted()
     }
 
-    /// Frees block `number` of `slab`. The caller gives any memory returned back to its arena.
+    /// Frees the leading `addresses` that lie in `slab`, at least one. The caller gives any memory
+    /// returned back to its arena.
     #[inline]
     pub(super) fn put(
         &mut self,
-        slab: Slab,
+        class: Class,
         node: NodeId,
-        number: usize,
-    ) -> Result<Option<Range<usize>>, DoubleFree> {
-        let footer = slab.footer();
-        let (word, bit) = (&footer.free[number % MAX_BLOCKS / 64], 1 << (number % 64));
-        if word.get() & bit != 0 {
-            return Err(DoubleFree);
+        slab: Slab,
+        addresses: &mut Peekable<impl Iterator<Item = usize>>,
+    ) -> Result<Option<Range<usize>>, NotAllocated> {
+        let (footer, mut freed) = (slab.footer(), 0u16);
+        let blocks = footer.start..footer.start + slab.blocks() * class.bytes();
+        while let Some(address) = addresses.next_if(|address| blocks.contains(address)) {
+            let number =
+                class.block_starting_at(address - blocks.start).ok_or(NotAllocated(address))?;
+            let (word, bit) = (&footer.free[number % MAX_BLOCKS / 64], 1 << (number % 64));
+            if word.replace(word.get() | bit) & bit != 0 {
+                return Err(NotAllocated(address));
+            }
+            freed += 1;
         }
-        word.set(word.get() | bit);
-        self.totals.taken -= 1;
-        let taken_before = footer.taken.replace(footer.taken.get() - 1);
-        if taken_before == footer.blocks {
+        assert!(freed != 0, "a slab's footer has been overwritten");
+        self.totals.taken -= usize::from(freed);
+        if footer.taken.replace(footer.taken.get() - freed) == footer.blocks {
             self.partial[node.index()].push(slab);
         }
-        if taken_before != 1 {
+        if footer.taken.get() != 0 {
             return Ok(None);
         }
         self.partial[node.index()].remove(slab);

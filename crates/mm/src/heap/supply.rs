@@ -155,40 +155,39 @@ impl<P: Platform, S: Source> BuddyAllocatorManager<P, S> {
     pub(super) fn put(&self, address: usize, class: Option<Class>) -> Result<(), NotAllocated> {
         match class.and_then(|class| self.spill_and_push(class, address)) {
             Some(()) => Ok(()),
-            None => self.send_home(address, &mut None),
+            None => self.send_home(core::iter::once(address)),
         }
     }
 
     /// Frees blocks that have left a cache.
-    pub(super) fn send_all_home(&self, mut addresses: impl Iterator<Item = usize>) {
-        let mut held = None;
-        let outcome = addresses.try_for_each(|address| self.send_home(address, &mut held));
-        drop(held);
-        outcome.unwrap_or_else(|error| error.panic());
+    pub(super) fn send_all_home(&self, addresses: impl Iterator<Item = usize>) {
+        self.send_home(addresses).unwrap_or_else(|error| error.panic());
     }
 
-    /// `held` keeps a class's lock from one block to the next.
     #[inline]
-    fn send_home<'a>(
-        &'a self,
-        address: usize,
-        held: &mut Option<(Class, LockGuard<'a, Slabs, P>)>,
-    ) -> Result<(), NotAllocated> {
-        let error = NotAllocated(address);
-        let place = self.place_of(address).ok_or(error)?;
-        if !matches!((place, &*held), (Place::Slab { class, .. }, Some((locked, _))) if class == *locked)
-        {
-            *held = None;
-        }
-        match place {
-            Place::Slab { arena, slab, class, number } => {
-                let (_, slabs) = held.get_or_insert_with(|| (class, self.slabs(class).lock()));
-                if let Some(memory) = slabs.put(slab, arena.node, number).map_err(|_| error)? {
-                    self.return_slab(memory, class);
+    fn send_home(&self, addresses: impl Iterator<Item = usize>) -> Result<(), NotAllocated> {
+        let mut addresses = addresses.peekable();
+        // A class's lock is kept from one slab to the next.
+        let mut held: Option<(Class, LockGuard<'_, Slabs, P>)> = None;
+        while let Some(&address) = addresses.peek() {
+            let place = self.place_of(address).ok_or(NotAllocated(address))?;
+            held = held.filter(
+                |(locked, _)| matches!(place, Place::Slab { class, .. } if class == *locked),
+            );
+            match place {
+                Place::Slab { arena, slab, class } => {
+                    let (_, slabs) = held.get_or_insert_with(|| (class, self.slabs(class).lock()));
+                    if let Some(memory) = slabs.put(class, arena.node, slab, &mut addresses)? {
+                        self.return_slab(memory, class);
+                    }
+                    continue;
                 }
+                Place::Arena { arena, .. } => {
+                    self.arenas.lock().free(arena, address).ok_or(NotAllocated(address))?
+                }
+                Place::Mapping { bytes } => self.arenas.unmap(address..address + bytes),
             }
-            Place::Arena { arena, .. } => self.arenas.lock().free(arena, address).ok_or(error)?,
-            Place::Mapping { bytes } => self.arenas.unmap(address..address + bytes),
+            addresses.next();
         }
         Ok(())
     }
