@@ -152,7 +152,11 @@ const fn blocks_in_slab(bytes: usize, pages: usize) -> usize {
 const fn best_slab_pages(bytes: usize) -> [u8; TIERS.len()] {
     let (mut best, mut tier) = ([0; _], 0);
     while tier < TIERS.len() {
-        let (mut pages, mut least_waste) = (1, usize::MAX);
+        // Small blocks move in large batches, which should seldom span slabs.
+        let least_pages =
+            if tier != 0 && bytes <= 512 { bytes * MAX_BLOCKS / PAGE_BYTES } else { 1 };
+        let (mut pages, mut least_waste) =
+            (if least_pages < 4 { least_pages } else { 4 }, usize::MAX);
         while pages <= MAX_SLAB_PAGES {
             let (slab, used) = (pages * PAGE_BYTES, blocks_in_slab(bytes, pages) * bytes);
             if let Some(slack) = (TIERS[tier] * (slab - used)).checked_div(used)

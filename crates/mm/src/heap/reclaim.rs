@@ -14,7 +14,7 @@ impl<P: Platform, S: Source> BuddyAllocatorManager<P, S> {
         self.caches.all.iter().for_each(|cache| self.empty_cache(cache));
         for class in Class::all().filter(|class| class.uses_slabs()) {
             let mut slabs = self.slabs(class).lock();
-            for memory in NodeId::all().filter_map(|node| slabs.retire_spare(node)) {
+            while let Some(memory) = NodeId::all().find_map(|node| slabs.retire_spare(node)) {
                 self.return_slab(memory, class);
             }
         }

@@ -20,6 +20,8 @@ use crate::cache::Batch;
 
 pub(super) const FOOTER_BYTES: usize = size_of::<Footer>();
 pub(super) const MAX_BLOCKS: usize = 256;
+/// A class keeps empty slabs until they take this much.
+const SPARE_BYTES: usize = 128 << 10;
 
 #[repr(align(64))]
 struct Footer {
@@ -81,8 +83,9 @@ impl Member for Slab {
 /// The slabs of one class. A full slab is in no list.
 pub(super) struct Slabs {
     partial: [List<Slab>; NodeId::LIMIT],
-    /// One empty slab is kept, so that a block going back and forth does not make and unmake one.
-    spare: [Option<Slab>; NodeId::LIMIT],
+    /// Empty slabs, kept so that blocks going from CPU to CPU do not keep making and unmaking them.
+    spare: [List<Slab>; NodeId::LIMIT],
+    spare_bytes: usize,
     pub(super) totals: SlabTotals,
 }
 
@@ -107,7 +110,7 @@ impl SlabTotals {
 impl Slabs {
     pub(super) const fn new() -> Self {
         let totals = SlabTotals { slabs: 0, bytes: 0, blocks: 0, taken: 0 };
-        Self { partial: [List::EMPTY; _], spare: [None; _], totals }
+        Self { partial: [List::EMPTY; _], spare: [List::EMPTY; _], spare_bytes: 0, totals }
     }
 
     /// Makes a slab of `memory`, which its arena has just set aside for that.
@@ -134,15 +137,9 @@ impl Slabs {
     /// Moves free blocks of `node` into `batch`, in address order, and returns how many.
     #[inline]
     pub(super) fn take(&mut self, class: Class, node: NodeId, batch: &mut Batch<'_>) -> usize {
-        let (partial, wanted, bytes) =
-            (&mut self.partial[node.index()], batch.wanted(), class.bytes());
-        if partial.first().is_none()
-            && let Some(spare) = self.spare[node.index()].take()
-        {
-            partial.push(spare);
-        }
+        let (wanted, bytes) = (batch.wanted(), class.bytes());
         while batch.wanted() != 0
-            && let Some(slab) = partial.first()
+            && let Some(slab) = self.slab_with_room(node)
         {
             let (footer, wanted) = (slab.footer(), batch.wanted());
             for (word, free) in footer.free.iter().enumerate() {
@@ -155,11 +152,25 @@ impl Slabs {
             }
             footer.taken.set(footer.taken.get() + (wanted - batch.wanted()) as u16);
             if footer.taken.get() == footer.blocks {
-                partial.remove(slab);
+                self.partial[node.index()].remove(slab);
             }
         }
         self.totals.taken += wanted - batch.wanted();
         wanted - batch.wanted()
+    }
+
+    #[inline]
+    fn slab_with_room(&mut self, node: NodeId) -> Option<Slab> {
+        self.partial[node.index()].first().or_else(|| {
+            self.take_spare(node).inspect(|&slab| self.partial[node.index()].push(slab))
+        })
+    }
+
+    fn take_spare(&mut self, node: NodeId) -> Option<Slab> {
+        let slab = self.spare[node.index()].first()?;
+        self.spare[node.index()].remove(slab);
+        self.spare_bytes -= slab.memory().len();
+        Some(slab)
     }
 
     /// Frees the leading `addresses` that lie in `slab`, at least one. The caller gives any memory
@@ -192,14 +203,15 @@ impl Slabs {
             return Ok(None);
         }
         self.partial[node.index()].remove(slab);
-        let retired = self.retire_spare(node);
-        self.spare[node.index()] = Some(slab);
+        let retired = if self.spare_bytes >= SPARE_BYTES { self.retire_spare(node) } else { None };
+        self.spare[node.index()].push(slab);
+        self.spare_bytes += slab.memory().len();
         Ok(retired)
     }
 
-    /// Gives up `node`'s empty slab. The caller gives its memory back to its arena.
+    /// Gives up one of `node`'s empty slabs. The caller gives its memory back to its arena.
     pub(super) fn retire_spare(&mut self, node: NodeId) -> Option<Range<usize>> {
-        let slab = self.spare[node.index()].take()?;
+        let slab = self.take_spare(node)?;
         self.totals.slabs -= 1;
         self.totals.bytes -= slab.memory().len();
         self.totals.blocks -= slab.blocks();
@@ -208,8 +220,7 @@ impl Slabs {
 
     /// The free blocks that `take` can reach.
     pub(super) fn listed_free_blocks(&self) -> usize {
-        let listed =
-            self.partial.iter().flat_map(List::iter).chain(self.spare.into_iter().flatten());
+        let listed = self.partial.iter().chain(&self.spare).flat_map(List::iter);
         listed.map(|slab| slab.blocks() - slab.taken()).sum()
     }
 }
