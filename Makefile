@@ -10,7 +10,7 @@ BOOTS ?= 200
 
 .DEFAULT_GOAL := iso
 .NOTPARALLEL:
-.PHONY: run debug iso tools test test-host test-kernel test-machines soak clean
+.PHONY: example run debug iso tools test test-host test-kernel test-machines soak clean
 .PHONY: bench bench-host bench-kernel lint lint-host lint-kernel
 MAKEFLAGS += --no-print-directory
 
@@ -20,12 +20,13 @@ is_on = $(filter-out 0 no off false,$1)
 NAME := cleave$(if $(call is_on,$(CHECKED)),-checked)
 ISO := build/$(NAME)$(if $(call is_on,$(TRACE)),-trace).iso
 
-# Runs `cargo $1` on the kernel, with the features $2. A custom target and build-std are unstable,
+# Runs `cargo $1` on the package $2, with the features $3. A custom target and build-std are unstable,
 # hence RUSTC_BOOTSTRAP.
-kernel_cargo = PATH="$(KERNEL_PATH)" RUSTC_BOOTSTRAP=1 cargo $1 --package cleave-kernel \
-	--profile kernel --features "bare-metal $2" \
+bare_metal_cargo = PATH="$(KERNEL_PATH)" RUSTC_BOOTSTRAP=1 cargo $1 --package $2 \
+	--profile kernel --features "bare-metal $3" \
 	--target x86_64-kernel.json --target-dir target/kernel -Zjson-target-spec -Zpanic-abort-tests \
 	-Zbuild-std=core,alloc -Zbuild-std-features=compiler-builtins-mem
+kernel_cargo = $(call bare_metal_cargo,$1,cleave-kernel,$2)
 
 # Copies $1 to the target only if they differ, so that what depends on it is not made again.
 publish = mkdir -p build && { cmp -s $1 $@ || { cp $1 $@.$$$$ && mv $@.$$$$ $@; }; }
@@ -48,10 +49,12 @@ iso: $(ISO)
 
 tools: build/cleave build/libcleave_malloc.so
 
-test: test-host test-kernel test-machines
+test: test-host test-kernel test-machines example
 
 test-host: setup-host-tests
 	cargo test --workspace
+	cargo test --package cleave-mm --all-features
+	RUSTFLAGS="--cfg loom" cargo test --package cleave-mm --test loom --target-dir target/loom
 
 # Each file in tests/ is a kernel, and runs in both modes; `checked` only in its own.
 KERNEL_TESTS = --no-fail-fast $(if $(TEST),--test $(TEST)) -- $(FILTER)
@@ -61,6 +64,13 @@ test-kernel: setup-boot build/cleave
 
 test-machines: build/cleave.iso build/cleave-checked.iso build/cleave-trace.iso
 	cargo test --package cleave-kernel --features machines --test machines -- $(FILTER)
+
+# QEMU's status is 33 when the example ends well.
+example: setup-boot build/cleave
+	@$(call bare_metal_cargo,build,cleave-example)
+	@build/cleave iso target/kernel/x86_64-kernel/kernel/cleave-example build/example.iso
+	@timeout 120 qemu-system-x86_64 -cdrom build/example.iso -m 128M -nic none -display none -no-reboot \
+		-serial stdio -device isa-debug-exit,iobase=0xf4 </dev/null; test $$? = 33
 
 soak: $(ISO)
 	@for boot in $$(seq $(BOOTS)); do \
@@ -85,13 +95,18 @@ lint: lint-host lint-kernel
 lint-host: setup-lint
 	cargo fmt --all --check
 	cargo clippy --workspace --all-targets --features cleave-kernel/machines -- -D warnings
+	cargo clippy --package cleave-mm --all-targets --all-features -- -D warnings
+	RUSTFLAGS="--cfg loom" cargo clippy --package cleave-mm --test loom --target-dir target/loom -- -D warnings
+	RUSTDOCFLAGS="-D warnings" cargo doc --package cleave-mm --all-features --no-deps
 	cargo fmt --manifest-path fuzz/Cargo.toml --check
-	timeout 600 cargo clippy --manifest-path fuzz/Cargo.toml -- -D warnings
+	timeout 600 cargo clippy --manifest-path fuzz/Cargo.toml --target-dir target -- -D warnings
 	cd crates/cli && timeout 300 npm ci --silent && npm run --silent lint
+	shellcheck .ci/run
 
 lint-kernel: setup-kernel
 	@$(call kernel_cargo,clippy) --bins --tests --no-deps -- -D warnings
 	@$(call kernel_cargo,clippy,checked) --bins --tests --no-deps -- -D warnings
+	@$(call bare_metal_cargo,clippy,cleave-example) --no-deps -- -D warnings
 
 build/cleave: setup-rust
 	@cargo build --profile tool --package cleave-cli

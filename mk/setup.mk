@@ -82,4 +82,4 @@ setup-bench: setup-rust
 	@-$(call install,$(BENCH_PACKAGES))
 
 setup-lint: setup-rust
-	@$(call install,$(call unless_command,npm,npm))
+	@$(call install,$(call unless_command,npm,npm) $(call unless_command,shellcheck,shellcheck))
