@@ -43,9 +43,7 @@ impl<P: Platform, S: Source> BuddyAllocatorManager<P, S> {
             }
             Place::Mapping { .. } if new.size() <= MAX_CLASS_BYTES => None,
             Place::Mapping { bytes } => {
-                let pages =
-                    Layout::from_size_align(new.size().next_multiple_of(PAGE_BYTES), new.align())
-                        .ok()?;
+                let pages = self.want(new).in_whole_pages()?;
                 if pages.size() == bytes {
                     Some(address)
                 } else {

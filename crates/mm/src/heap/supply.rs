@@ -25,7 +25,7 @@ impl<P: Platform, S: Source> BuddyAllocatorManager<P, S> {
     #[inline]
     pub(super) fn want(&self, layout: Layout) -> Want {
         if let Some(class) = self.class_of(layout) {
-            return Want { bytes: class.bytes(), align: class.align() };
+            return Want::of(class);
         }
         let bytes = layout.size().max(1);
         let class = Class::holding(bytes).filter(|_| !self.is_tiny());
@@ -53,9 +53,7 @@ impl<P: Platform, S: Source> BuddyAllocatorManager<P, S> {
             })
         };
         let mapping = || {
-            let pages =
-                Layout::from_size_align(want.bytes.next_multiple_of(PAGE_BYTES), want.align)
-                    .ok()?;
+            let pages = want.in_whole_pages()?;
             (want.bytes.max(want.align) >= PAGE_BYTES).then(|| self.arenas.map(pages))?
         };
         if want.bytes > S::MAPPING_THRESHOLD {
@@ -94,15 +92,17 @@ impl<P: Platform, S: Source> BuddyAllocatorManager<P, S> {
     /// Puts at least one block of `class` into `batch`, if `node` has room for one.
     #[inline]
     pub(super) fn fill(&self, class: Class, node: NodeId, batch: &mut Batch<'_>) {
-        let want = Want { bytes: class.bytes(), align: class.align() };
         if !class.uses_slabs() {
-            return self.cut_block(want, node).into_iter().for_each(|block| batch.push(block));
+            return self
+                .cut_block(Want::of(class), node)
+                .into_iter()
+                .for_each(|block| batch.push(block));
         }
         let mut slabs = self.slabs(class).lock();
         if slabs.take(class, node, batch) != 0 {
             return;
         }
-        match self.cut_slab(class, class.slab_pages(slabs.totals.bytes), want, node) {
+        match self.cut_slab(class, class.slab_pages(slabs.totals.bytes), node) {
             Some(Cut::Slab(memory)) => {
                 slabs.add(class, node, memory);
                 slabs.take(class, node, batch);
@@ -113,9 +113,8 @@ impl<P: Platform, S: Source> BuddyAllocatorManager<P, S> {
     }
 
     /// Room in the arenas that there are comes first, then growth, and then whatever scraps will do.
-    fn cut_slab(&self, class: Class, pages: usize, want: Want, node: NodeId) -> Option<Cut> {
-        let mut manager = self.arenas.lock();
-
+    fn cut_slab(&self, class: Class, pages: usize, node: NodeId) -> Option<Cut> {
+        let (want, mut manager) = (Want::of(class), self.arenas.lock());
         let attempt = |manager: &mut Manager<P, S>, search| {
             (manager.allocate_slab(class, pages, node, search).map(Cut::Slab))
                 .or_else(|| manager.allocate(want, node, Grain::Fine, search).map(Cut::Block))

@@ -1,4 +1,4 @@
-//! The calls that `checked.rs` guards, as they are without that feature.
+//! The calls that `checked/` guards, as they are without that feature.
 
 #![forbid(unsafe_code)]
 

@@ -2,6 +2,7 @@
 
 #![forbid(unsafe_code)]
 
+use core::alloc::Layout;
 use core::ops::Range;
 
 use super::{ArenaRef, Grain, Manager, bytes_of, units_of};
@@ -14,7 +15,6 @@ use crate::{NodeId, Platform};
 
 /// Smaller free blocks are not worth a call to the source when it asks for a trim.
 const LEAST_IDLE_BLOCK_BYTES: usize = 32 << 10;
-const BRIEF_VISITS: usize = 64;
 
 /// A block's size, before it is rounded up to an arena's unit, and its alignment.
 #[derive(Clone, Copy)]
@@ -24,6 +24,17 @@ pub(in crate::heap) struct Want {
 }
 
 impl Want {
+    #[inline]
+    pub(in crate::heap) fn of(class: Class) -> Self {
+        Self { bytes: class.bytes(), align: class.align() }
+    }
+
+    /// What to ask for as a direct mapping.
+    #[inline]
+    pub(in crate::heap) fn in_whole_pages(self) -> Option<Layout> {
+        Layout::from_size_align(self.bytes.next_multiple_of(PAGE_BYTES), self.align).ok()
+    }
+
     /// The exponent of the smallest power of two that is sure to hold it.
     #[inline]
     pub(in crate::heap) fn order(self) -> u32 {
@@ -33,13 +44,25 @@ impl Want {
 
 #[derive(Clone, Copy, PartialEq)]
 pub(in crate::heap) enum Search {
-    /// One free block that is large enough, in bounded time.
+    /// An arena with one free block that is large enough, in bounded time.
     Quick,
     /// Also a few runs of neighbouring free blocks, which may be large enough together. That is worth
     /// its time before the heap grows.
     Brief,
     /// Every such run, before a request fails.
     Thorough,
+}
+
+impl Search {
+    /// How many runs it may visit when no arena has such a block.
+    #[inline]
+    fn visits(self) -> usize {
+        match self {
+            Self::Quick => 0,
+            Self::Brief => 64,
+            Self::Thorough => usize::MAX,
+        }
+    }
 }
 
 impl<P: Platform, S: Source> Manager<'_, P, S> {
@@ -141,25 +164,14 @@ impl<P: Platform, S: Source> Manager<'_, P, S> {
         let (arena, start) = if let Some(shelf) = shelves_from(want.order().max(shift)).next() {
             let arena = rack.shelves[shelf as usize].first()?;
             (arena, arena.state.borrow_mut().buddy.allocate(count, align_order, self.watch(arena))?)
-        } else if search != Search::Quick {
-            let mut visits = if search == Search::Brief { BRIEF_VISITS } else { usize::MAX };
-            shelves_from(count.ilog2().saturating_sub(1) + shift)
-                .flat_map(arenas_on)
-                .take(visits)
-                .find_map(|arena| {
-                let mut state = arena.state.borrow_mut();
-                Some((
-                    arena,
-                    state.buddy.allocate_across_blocks(
-                        count,
-                        align_order,
-                        &mut visits,
-                        self.watch(arena),
-                    )?,
-                ))
-            })?
         } else {
-            return None;
+            let mut visits = search.visits();
+            let shelves = shelves_from(count.ilog2().saturating_sub(1) + shift);
+            let mut arenas = shelves.flat_map(arenas_on).take(visits);
+            arenas.find_map(|arena| {
+                let (buddy, watch) = (&mut arena.state.borrow_mut().buddy, self.watch(arena));
+                Some((arena, buddy.allocate_across_blocks(count, align_order, &mut visits, watch)?))
+            })?
         };
         self.count_as_used(arena, count << shift);
         Some((arena, bytes_of(start..start + count, grain)))
