@@ -1,6 +1,7 @@
 //! Cleave's allocators beside their peers. docs/benchmarks.md describes the method.
 
 mod buddy_slab;
+mod cargo;
 mod frames;
 mod growth;
 mod heap;
@@ -22,7 +23,7 @@ use report::{Row, Table};
 type Benchmark = (&'static str, fn(&Options) -> Vec<Row>);
 
 /// Each group is one table in the docs.
-const GROUPS: [(&str, &[Benchmark]); 7] = [
+const GROUPS: [(&str, &[Benchmark]); 9] = [
     ("heap", heap::BENCHMARKS),
     ("frames", frames::BENCHMARKS),
     ("worst", heap::worst::BENCHMARKS),
@@ -30,6 +31,9 @@ const GROUPS: [(&str, &[Benchmark]); 7] = [
     ("grouping", frames::grouping::BENCHMARKS),
     ("nodes", nodes::BENCHMARKS),
     ("programs", programs::BENCHMARKS),
+    // After the rest, since the replays' large blocks move glibc's thresholds for good.
+    ("space", heap::space::BENCHMARKS),
+    ("replay", heap::replay::BENCHMARKS),
 ];
 
 fn main() -> Result<()> {

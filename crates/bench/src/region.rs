@@ -2,6 +2,7 @@
 
 use std::{io, ptr};
 
+pub const KIB: usize = 1 << 10;
 pub const MIB: usize = 1 << 20;
 pub const GIB: usize = 1 << 30;
 

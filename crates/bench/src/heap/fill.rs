@@ -10,8 +10,13 @@ use super::script::Sizes;
 use super::{CONTENDERS, Workload};
 use crate::measure::{Outcome, chosen, medians};
 use crate::options::Options;
-use crate::region::{MIB, Region};
-use crate::report::{Row, Unit};
+use crate::region::{KIB, MIB, Region};
+use crate::report::{Cell, Column, Row, Unit};
+
+const MOST_POINTS_UNDER_TALC: f64 = 1.5;
+const MOST_SEEDS: usize = 2000;
+/// A larger heap holds more blocks and varies less, so it gets only the seeds that fill this much.
+const BYTES_OVER_ALL_SEEDS: usize = 512 * MIB;
 
 struct Fill {
     random: Rng,
@@ -34,7 +39,27 @@ pub fn row(options: &Options, title: &'static str, sizes: Sizes) -> Row {
             _ => heap.run(&mut region, &fill),
         }
     });
-    Row::new(title, Unit::Percent, cells).at_least(90.0)
+    Row::new(title, Unit::Percent, cells)
+        .at_least(90.0)
+        .trails_by_at_most(MOST_POINTS_UNDER_TALC, "talc")
+}
+
+/// The mean over many seeds, since one seed's figure for a small heap is points off.
+pub fn mean_row(options: &Options, contenders: &[(Column, Contender)], region_bytes: usize) -> Row {
+    let sizes = Sizes::Uniform(16, (region_bytes / 100).min(10_000) as u32);
+    let seeds = (BYTES_OVER_ALL_SEEDS / region_bytes).clamp(1, MOST_SEEDS);
+    let mut region = Region::touched(region_bytes);
+    let mut cells = Vec::new();
+    for &(column, heap) in contenders {
+        let fill = |seed| Fill { random: options.random_for(seed), sizes, region_bytes };
+        let sum: Outcome = (0..seeds).map(|seed| heap.run(&mut region, &fill(seed))).sum();
+        cells.push(Cell { column, figure: sum.map(|sum| sum / seeds as f64) });
+    }
+    let title = match region_bytes {
+        ..MIB => format!("fill, {} KiB", region_bytes / KIB),
+        _ => format!("fill, {} MiB", region_bytes / MIB),
+    };
+    Row::new(title, Unit::Percent, cells).trails_by_at_most(MOST_POINTS_UNDER_TALC, "talc")
 }
 
 impl Fill {

@@ -6,7 +6,9 @@ mod contenders;
 mod cross;
 mod fill;
 mod locked;
+pub mod replay;
 pub mod script;
+pub mod space;
 pub mod speed;
 pub mod worst;
 
@@ -63,7 +65,7 @@ pub const BENCHMARKS: &[Benchmark] = &[
     }),
 ];
 
-fn timed(options: &Options, title: &'static str, workload: &impl Workload<Sample = f64>) -> Row {
+fn timed(options: &Options, title: &str, workload: &impl Workload<Sample = f64>) -> Row {
     let mut region = Region::touched(HEAP_BYTES);
     let cells =
         medians(options, &chosen(options, CONTENDERS), |heap, _| heap.run(&mut region, workload));

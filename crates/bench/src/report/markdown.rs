@@ -3,7 +3,7 @@
 use anyhow::{Context, Result};
 
 use super::row::{Status, Verdict};
-use super::{Cell, Column, Row, Table};
+use super::{Column, Row, Table};
 
 /// With more contenders than this, each gets a line and the verdicts get a table of their own.
 const MOST_COLUMNS: usize = 4;
@@ -24,7 +24,8 @@ pub fn render(table: &Table) -> String {
             columns.push(cell.column);
         }
     }
-    if columns.len() <= MOST_COLUMNS {
+    // A long table would only get wider by being turned.
+    if columns.len() <= MOST_COLUMNS || table.rows.len() > 2 * columns.len() {
         return by_workload(&table.rows, &columns);
     }
     let mut lines = vec![line([String::new()], table.rows.iter().map(heading))];
@@ -63,7 +64,8 @@ fn heading(row: &Row) -> String {
 }
 
 fn figure(row: &Row, column: Column) -> String {
-    row.cells.iter().find(|cell| cell.column == column).map(Cell::text).unwrap_or_default()
+    let cell = row.cells.iter().find(|cell| cell.column == column);
+    cell.map(|cell| cell.text(row.unit)).unwrap_or_default()
 }
 
 fn line(first: [String; 1], rest: impl Iterator<Item = String>) -> Vec<String> {

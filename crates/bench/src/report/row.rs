@@ -43,8 +43,12 @@ pub struct Cell {
 }
 
 impl Cell {
-    pub fn text(&self) -> String {
-        self.figure.map_or_else(String::from, number)
+    pub fn text(&self, unit: Unit) -> String {
+        match (self.figure, unit) {
+            (Err(reason), _) => reason.into(),
+            (Ok(count), Unit::Bytes | Unit::Packages) => format!("{count:.0}"),
+            (Ok(value), _) => number(value),
+        }
     }
 }
 
@@ -59,14 +63,19 @@ pub enum Unit {
     Nanoseconds,
     Milliseconds,
     Instructions,
+    Bytes,
+    Kibibytes,
     Mebibytes,
+    Packages,
     BitsAFrame,
     Percent,
 }
 
 impl fmt::Display for Unit {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(["ns", "ms", "instructions", "MiB", "bits a frame", "%"][*self as usize])
+        let names =
+            ["ns", "ms", "instructions", "B", "KiB", "MiB", "packages", "bits a frame", "%"];
+        f.write_str(names[*self as usize])
     }
 }
 
@@ -152,6 +161,15 @@ impl Row {
         self.judged(ratio, format!("≤ {times}×"), met)
     }
 
+    /// Target: a percentage no more than `points` under that of `name`.
+    pub fn trails_by_at_most(self, points: f64, name: &str) -> Self {
+        let lead = self.subject().zip(self.named(name)).map(|(ours, other)| ours.1 - other.1);
+        let ratio = lead.map(|lead| format!("{lead:+.2} points on {name}"));
+        let target =
+            if points == 0.0 { format!("≥ {name}") } else { format!("≥ {name} − {points}") };
+        self.judged(ratio, target, lead.map(|lead| lead >= -points))
+    }
+
     pub fn at_least(self, least: f64) -> Self {
         self.bounded('≥', least, |figure| figure >= least)
     }
@@ -206,7 +224,8 @@ impl fmt::Display for Row {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{} ({})", self.title, self.unit)?;
         for line in self.cells.chunks(3) {
-            let padded = |cell: &Cell| format!("{:>24} {:<7}", cell.column.name, cell.text());
+            let padded =
+                |cell: &Cell| format!("{:>24} {:<7}", cell.column.name, cell.text(self.unit));
             write!(f, "\n{}", line.iter().map(padded).collect::<String>().trim_end())?;
         }
         self.verdicts.iter().try_for_each(|verdict| write!(f, "\n  {verdict}"))
@@ -238,6 +257,13 @@ mod tests {
         assert_eq!(verdict(Ok(10.0)), "3.00× as fast as fast; target ≥ 3×: met");
         assert_eq!(verdict(Ok(10.1)), "2.97× as fast as fast; target ≥ 3×: MISSED");
         assert_eq!(verdict(Err("out of memory")), "target ≥ 3×: not measured");
+    }
+
+    #[test]
+    fn a_share_may_trail_by_its_points_and_no_more() {
+        let verdict = |ours| row(Ok(ours)).trails_by_at_most(1.5, "slow").verdicts[0].to_string();
+        assert_eq!(verdict(88.5), "-1.50 points on slow; target ≥ slow − 1.5: met");
+        assert_eq!(verdict(88.4), "-1.60 points on slow; target ≥ slow − 1.5: MISSED");
     }
 
     #[test]
