@@ -94,6 +94,7 @@ lint: lint-host lint-kernel
 
 lint-host: setup-lint
 	cargo fmt --all --check
+	rustfmt --edition 2024 --check crates/bench/probe/*.rs
 	cargo clippy --workspace --all-targets --features cleave-kernel/machines -- -D warnings
 	cargo clippy --package cleave-mm --all-targets --all-features -- -D warnings
 	RUSTFLAGS="--cfg loom" cargo clippy --package cleave-mm --test loom --target-dir target/loom -- -D warnings

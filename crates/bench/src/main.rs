@@ -2,6 +2,7 @@
 
 mod buddy_slab;
 mod cargo;
+mod footprint;
 mod frames;
 mod growth;
 mod heap;
@@ -23,7 +24,7 @@ use report::{Row, Table};
 type Benchmark = (&'static str, fn(&Options) -> Vec<Row>);
 
 /// Each group is one table in the docs.
-const GROUPS: [(&str, &[Benchmark]); 9] = [
+const GROUPS: [(&str, &[Benchmark]); 10] = [
     ("heap", heap::BENCHMARKS),
     ("frames", frames::BENCHMARKS),
     ("worst", heap::worst::BENCHMARKS),
@@ -34,6 +35,7 @@ const GROUPS: [(&str, &[Benchmark]); 9] = [
     // After the rest, since the replays' large blocks move glibc's thresholds for good.
     ("space", heap::space::BENCHMARKS),
     ("replay", heap::replay::BENCHMARKS),
+    ("footprint", footprint::BENCHMARKS),
 ];
 
 fn main() -> Result<()> {
