@@ -54,7 +54,7 @@ test: test-host test-kernel test-machines example
 test-host: setup-host-tests
 	cargo test --workspace
 	cargo test --package cleave-mm --all-features
-	RUSTFLAGS="--cfg loom" cargo test --package cleave-mm --test loom --target-dir target/loom
+	RUSTFLAGS="--cfg loom" cargo test --package cleave-mm --features loom --test loom --target-dir target/loom
 
 # Each file in tests/ is a kernel, and runs in both modes; `checked` only in its own.
 KERNEL_TESTS = --no-fail-fast $(if $(TEST),--test $(TEST)) -- $(FILTER)
@@ -97,7 +97,7 @@ lint-host: setup-lint
 	rustfmt --edition 2024 --check crates/bench/probe/*.rs
 	cargo clippy --workspace --all-targets --features cleave-kernel/machines -- -D warnings
 	cargo clippy --package cleave-mm --all-targets --all-features -- -D warnings
-	RUSTFLAGS="--cfg loom" cargo clippy --package cleave-mm --test loom --target-dir target/loom -- -D warnings
+	RUSTFLAGS="--cfg loom" cargo clippy --package cleave-mm --features loom --test loom --target-dir target/loom -- -D warnings
 	RUSTDOCFLAGS="-D warnings" cargo doc --package cleave-mm --all-features --no-deps
 	cargo fmt --manifest-path fuzz/Cargo.toml --check
 	timeout 600 cargo clippy --manifest-path fuzz/Cargo.toml --target-dir target -- -D warnings

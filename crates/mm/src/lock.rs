@@ -20,7 +20,7 @@ pub struct Lock<T, P> {
     holder: AtomicU16,
     acquisitions: AtomicU64,
     contended_spins: AtomicU64,
-    #[cfg(loom)]
+    #[cfg(all(loom, feature = "loom"))]
     shadow: crate::sync::shadow::Shadow,
     mutex: SpinMutex<T>,
     platform: PhantomData<fn() -> P>,
@@ -48,7 +48,7 @@ impl<T, P: Platform> Lock<T, P> {
             holder: AtomicU16::new(NOBODY),
             acquisitions: AtomicU64::new(0),
             contended_spins: AtomicU64::new(0),
-            #[cfg(loom)]
+            #[cfg(all(loom, feature = "loom"))]
             shadow: crate::sync::shadow::Shadow::new(),
             mutex: SpinMutex::new(value),
             platform: PhantomData,
@@ -63,7 +63,7 @@ impl<T, P: Platform> Lock<T, P> {
     #[inline]
     pub fn lock(&self) -> LockGuard<'_, T, P> {
         let interrupts = Masked::new();
-        #[cfg(loom)]
+        #[cfg(all(loom, feature = "loom"))]
         let shadow = self.shadow.lock();
         let value = self.mutex.try_lock().unwrap_or_else(|| self.wait());
         self.holder.store(P::cpu().map_or(NOBODY, |cpu| cpu.index() as u16), Relaxed);
@@ -71,7 +71,7 @@ impl<T, P: Platform> Lock<T, P> {
         LockGuard {
             holder: &self.holder,
             value,
-            #[cfg(loom)]
+            #[cfg(all(loom, feature = "loom"))]
             _shadow: shadow,
             _interrupts: interrupts,
         }
@@ -127,7 +127,7 @@ pub struct LockGuard<'a, T, P: Platform> {
     holder: &'a AtomicU16,
     // Fields drop in this order.
     value: SpinMutexGuard<'a, T>,
-    #[cfg(loom)]
+    #[cfg(all(loom, feature = "loom"))]
     _shadow: crate::sync::shadow::Held<'a>,
     _interrupts: Masked<P>,
 }

@@ -1,14 +1,14 @@
 //! The primitives that `loom` swaps for its own, so that it checks the code that ships.
 
 pub(crate) use core::sync::atomic::Ordering;
-#[cfg(not(loom))]
+#[cfg(not(all(loom, feature = "loom")))]
 pub(crate) use core::sync::atomic::{AtomicBool, AtomicI32, AtomicUsize, fence};
 
-#[cfg(loom)]
+#[cfg(all(loom, feature = "loom"))]
 pub(crate) use loom::sync::atomic::{AtomicBool, AtomicI32, AtomicUsize, fence};
 
 /// Shows `loom` a lock that it could not see, since `spin` uses the real atomics.
-#[cfg(loom)]
+#[cfg(all(loom, feature = "loom"))]
 pub(crate) mod shadow {
     extern crate std;
 

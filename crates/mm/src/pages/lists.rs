@@ -13,7 +13,7 @@ use crate::trace::emit;
 use crate::{CpuId, FrameRange, Mobility, NodeId, Order, Platform};
 
 /// Each bin's order and slots: pinned frames, movable frames, pinned 2 MiB, movable 2 MiB.
-#[cfg(not(loom))]
+#[cfg(not(all(loom, feature = "loom")))]
 const BINS: [(Order, Range<usize>); 4] = [
     (Order::FRAME, 0..192),
     (Order::FRAME, 192..248),
@@ -21,7 +21,7 @@ const BINS: [(Order, Range<usize>); 4] = [
     (Order::HUGE, 252..256),
 ];
 /// Small enough for a model to reach a spill.
-#[cfg(loom)]
+#[cfg(all(loom, feature = "loom"))]
 const BINS: [(Order, Range<usize>); 4] =
     [(Order::FRAME, 0..3), (Order::FRAME, 3..6), (Order::HUGE, 6..7), (Order::HUGE, 7..8)];
 const SLOTS: usize = BINS[3].1.end;
