@@ -6,6 +6,9 @@ use core::ops::Range;
 /// The bytes in a frame.
 pub const FRAME_BYTES: usize = 4096;
 
+/// Only half of `usize`, so that adding the frames of any size in bytes cannot overflow.
+const LAST_FRAME: usize = 1 << (usize::BITS - 1);
+
 /// A physical address.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct PhysAddr(pub u64);
@@ -22,9 +25,13 @@ pub struct Frame(pub(crate) usize);
 
 impl Frame {
     /// The frame that contains `address`.
+    ///
+    /// On a 32-bit target, every address from 8 TiB on gives the frame at 8 TiB, which is never
+    /// [usable](crate::MemoryMap#on-32-bit-targets).
     #[inline]
     pub const fn containing(address: PhysAddr) -> Self {
-        Self(address.0 as usize / FRAME_BYTES)
+        let number = address.0 / FRAME_BYTES as u64;
+        Self(if number < LAST_FRAME as u64 { number as usize } else { LAST_FRAME })
     }
 
     /// Its position, counted in frames from address 0.
@@ -36,7 +43,7 @@ impl Frame {
     /// The address of its first byte.
     #[inline]
     pub const fn address(self) -> PhysAddr {
-        PhysAddr((self.0 * FRAME_BYTES) as u64)
+        PhysAddr(self.0 as u64 * FRAME_BYTES as u64)
     }
 }
 
@@ -72,7 +79,7 @@ impl FrameRange {
         self.count
     }
 
-    /// The size in bytes.
+    /// The size in bytes. It fits a `usize` for every range that a map or an allocator gives.
     #[inline]
     pub const fn bytes(self) -> usize {
         self.count * FRAME_BYTES
@@ -96,8 +103,7 @@ impl FrameRange {
 
 impl fmt::Debug for FrameRange {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let start = self.start * FRAME_BYTES;
-        write!(f, "{start:#x}..{:#x}", start + self.bytes())
+        write!(f, "{:?}..{:?}", self.start().address(), Frame(self.numbers().end).address())
     }
 }
 
@@ -154,7 +160,8 @@ pub(crate) fn frames_touching(bytes: Range<u64>) -> Range<usize> {
     if bytes.is_empty() {
         return 0..0;
     }
-    bytes.start as usize / FRAME_BYTES..(bytes.end as usize).div_ceil(FRAME_BYTES)
+    let number = |address| Frame::containing(PhysAddr(address)).0;
+    number(bytes.start)..number(bytes.end - 1) + 1
 }
 
 /// What two ranges have in common; empty if nothing.

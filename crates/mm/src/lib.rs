@@ -2,13 +2,14 @@
 #![no_std]
 #![warn(missing_docs)]
 
-#[cfg(not(target_pointer_width = "64"))]
-compile_error!("cleave-mm needs a 64-bit target");
+#[cfg(target_pointer_width = "16")]
+compile_error!("cleave-mm needs a 32-bit or 64-bit target");
 
 // Each layer knows only those before it.
 mod bits;
 mod bookkeeping;
 mod corruption;
+mod counter;
 mod frame;
 mod lock;
 mod platform;
@@ -22,6 +23,7 @@ mod cache;
 mod pages;
 
 mod heap;
+#[cfg(target_pointer_width = "64")]
 mod mappings;
 
 mod interop;
@@ -39,6 +41,7 @@ pub use heap::{
     NotAllocated, Source,
 };
 pub use lock::{Lock, LockGuard, LockStats};
+#[cfg(target_pointer_width = "64")]
 pub use mappings::{DirectMappings, Entry, Mmu};
 pub use page_source::PageSource;
 pub use pages::{

@@ -2,10 +2,11 @@
 
 use core::marker::PhantomData;
 use core::ops::{Deref, DerefMut};
-use core::sync::atomic::{AtomicU16, AtomicU64, Ordering::Relaxed};
+use core::sync::atomic::{AtomicU16, Ordering::Relaxed};
 
 use spin::mutex::{SpinMutex, SpinMutexGuard};
 
+use crate::counter::Counter;
 use crate::{CpuId, Platform};
 
 const NOBODY: u16 = u16::MAX;
@@ -18,15 +19,15 @@ pub struct Lock<T, P> {
     name: &'static str,
     // Only the holder writes these three, so they need no read-modify-write.
     holder: AtomicU16,
-    acquisitions: AtomicU64,
-    contended_spins: AtomicU64,
+    acquisitions: Counter,
+    contended_spins: Counter,
     #[cfg(all(loom, feature = "loom"))]
     shadow: crate::sync::shadow::Shadow,
     mutex: SpinMutex<T>,
     platform: PhantomData<fn() -> P>,
 }
 
-/// A lock's counters.
+/// A lock's counters. On a target without 64-bit atomics they wrap at 2<sup>32</sup>.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct LockStats {
@@ -46,8 +47,8 @@ impl<T, P: Platform> Lock<T, P> {
         Self {
             name,
             holder: AtomicU16::new(NOBODY),
-            acquisitions: AtomicU64::new(0),
-            contended_spins: AtomicU64::new(0),
+            acquisitions: Counter::new(),
+            contended_spins: Counter::new(),
             #[cfg(all(loom, feature = "loom"))]
             shadow: crate::sync::shadow::Shadow::new(),
             mutex: SpinMutex::new(value),
@@ -67,7 +68,7 @@ impl<T, P: Platform> Lock<T, P> {
         let shadow = self.shadow.lock();
         let value = self.mutex.try_lock().unwrap_or_else(|| self.wait());
         self.holder.store(P::cpu().map_or(NOBODY, |cpu| cpu.index() as u16), Relaxed);
-        self.acquisitions.store(self.acquisitions.load(Relaxed) + 1, Relaxed);
+        self.acquisitions.add_alone(1);
         LockGuard {
             holder: &self.holder,
             value,
@@ -93,7 +94,7 @@ impl<T, P: Platform> Lock<T, P> {
             if !self.mutex.is_locked()
                 && let Some(value) = self.mutex.try_lock()
             {
-                self.contended_spins.store(self.contended_spins.load(Relaxed) + spins, Relaxed);
+                self.contended_spins.add_alone(spins);
                 return value;
             }
         }
@@ -116,8 +117,8 @@ impl<T, P: Platform> Lock<T, P> {
         LockStats {
             name: self.name,
             holder: u8::try_from(self.holder.load(Relaxed)).ok().map(CpuId::new),
-            acquisitions: self.acquisitions.load(Relaxed),
-            contended_spins: self.contended_spins.load(Relaxed),
+            acquisitions: self.acquisitions.get(),
+            contended_spins: self.contended_spins.get(),
         }
     }
 }

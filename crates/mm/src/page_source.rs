@@ -8,9 +8,11 @@ use spin::Once;
 
 use crate::pages::Effort;
 use crate::{
-    BuddyAllocatorManager, Compaction, DirectMappings, FRAME_BYTES, Frame, FrameRange, Mmu, NodeId,
-    Order, PageAllocator, Platform, Reclaim, Request, Source,
+    BuddyAllocatorManager, Compaction, FRAME_BYTES, Frame, FrameRange, NodeId, Order,
+    PageAllocator, Platform, Reclaim, Request, Source,
 };
+#[cfg(target_pointer_width = "64")]
+use crate::{DirectMappings, Mmu};
 
 /// The [`Source`] of a kernel's heap: arenas from a [`PageAllocator`], and large blocks from
 /// [`DirectMappings`] if there are any. It is empty until the heap is
@@ -33,6 +35,7 @@ trait Mappings: Sync {
     fn compact(&self, goal: Compaction);
 }
 
+#[cfg(target_pointer_width = "64")]
 impl<P: Platform, M: Mmu> Mappings for DirectMappings<P, M> {
     fn map(&self, layout: Layout) -> Option<NonNull<[u8]>> {
         self.map(layout)
@@ -146,6 +149,7 @@ impl<P: Platform> BuddyAllocatorManager<P, PageSource<P>> {
 
     /// Sends requests above 64 MiB, and those that no arena can hold, to `mappings`. They are
     /// compacted when a request for contiguous frames would otherwise fail.
+    #[cfg(target_pointer_width = "64")]
     pub fn attach_mappings<M: Mmu>(&self, mappings: &'static DirectMappings<P, M>) {
         self.source().mappings.call_once(|| mappings);
     }

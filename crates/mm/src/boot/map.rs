@@ -7,6 +7,9 @@ use super::range_set::RangeSet;
 use crate::frame::frames_touching;
 use crate::{FRAME_BYTES, FrameRange};
 
+/// Where the map ends.
+const LIMIT: u64 = if usize::BITS == 32 { (1 << 32) - FRAME_BYTES as u64 } else { u64::MAX };
+
 /// One entry of the firmware's map.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct MemoryArea {
@@ -75,6 +78,12 @@ impl core::error::Error for MapError {}
 /// assert_eq!(map.reserved_frames(), 3);
 /// # Ok::<(), cleave_mm::MapError>(())
 /// ```
+///
+/// # On 32-bit targets
+///
+/// The map ends at `0xffff_f000`, one frame short of 4 GiB, so that every address and size in it fits
+/// a `usize`. Areas and reservations may lie anywhere, but their parts from there on are left out:
+/// RAM there is not usable, is not counted, and is never handed out.
 #[derive(Clone)]
 pub struct MemoryMap {
     usable: RangeSet,
@@ -94,7 +103,7 @@ impl MemoryMap {
         areas: impl IntoIterator<Item = MemoryArea, IntoIter: Clone>,
     ) -> Result<Self, MapError> {
         let areas = areas.into_iter();
-        let bytes_of = |area: MemoryArea| area.start..area.start.saturating_add(area.bytes);
+        let bytes_of = |area: MemoryArea| clip(area.start..area.start.saturating_add(area.bytes));
         let mut map = Self {
             usable: RangeSet::EMPTY,
             available: RangeSet::EMPTY,
@@ -119,7 +128,7 @@ impl MemoryMap {
     /// Keeps every frame that `addresses` touches from all allocators. What is not usable, or is
     /// reserved already, is passed over.
     pub fn reserve(&mut self, addresses: Range<u64>, reason: &'static str) -> Result<(), MapError> {
-        self.reserve_frames(frames_touching(addresses), reason)
+        self.reserve_frames(frames_touching(clip(addresses)), reason)
     }
 
     pub(super) fn reserve_frames(
@@ -174,4 +183,9 @@ impl MemoryMap {
     pub fn reserved_frames(&self) -> usize {
         self.usable.count() - self.available.count()
     }
+}
+
+/// The part of `bytes` below the limit. Both its ends fit a `usize`.
+fn clip(bytes: Range<u64>) -> Range<u64> {
+    bytes.start.min(LIMIT)..bytes.end.min(LIMIT)
 }

@@ -5,7 +5,7 @@ use core::ops::Range;
 
 use super::MemoryMap;
 use crate::frame::overlap;
-use crate::{FRAME_BYTES, Frame};
+use crate::{Frame, PhysAddr};
 
 const MAX_RANGES: usize = 64;
 /// Firmware often leaves the first MiB out of its table.
@@ -99,8 +99,9 @@ impl Topology {
         let require = |holds: bool, error| holds.then_some(()).ok_or(error);
         require((1..=NodeId::LIMIT).contains(&nodes), TopologyError::PastLimit)?;
         let mut topology = Self { nodes, range_count: 0, ..Self::ONE_NODE };
+        let number = |address| Frame::containing(PhysAddr(address)).number();
         for (bytes, node) in memory {
-            let frames = bytes.start as usize / FRAME_BYTES..bytes.end as usize / FRAME_BYTES;
+            let frames = number(bytes.start)..number(bytes.end);
             if !frames.is_empty() {
                 require(node.index() < nodes, TopologyError::UnknownNode)?;
                 let slot = topology.ranges.get_mut(topology.range_count);

@@ -6,7 +6,7 @@ use core::ops::Range;
 
 use super::{PageAllocator, PageError};
 use crate::frame::frames_touching;
-use crate::{Frame, NodeId, PhysAddr, Platform};
+use crate::{FRAME_BYTES, Frame, NodeId, PhysAddr, Platform};
 
 /// What a frame is to the page allocator.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -53,6 +53,9 @@ impl<P: Platform> PageAllocator<'_, P> {
     /// Undoes [`disable`](Self::disable) for every frame that the range touches. All of them must be
     /// RAM. Reserved frames stay reserved.
     pub fn enable(&self, address: PhysAddr, bytes: usize) -> Result<(), PageError> {
+        if bytes != 0 {
+            ensure_in_reach(address)?;
+        }
         let frames = touched(address, bytes);
         self.ensure_ram(frames.clone())?;
         for (span, share) in self.spans_in(frames) {
@@ -108,6 +111,14 @@ impl<P: Platform> PageAllocator<'_, P> {
         }
         if next == frames.end { Ok(()) } else { not_allocated(next) }
     }
+}
+
+/// Refuses what is too high for a 32-bit target, where a frame's number may not name the address.
+pub(super) fn ensure_in_reach(address: PhysAddr) -> Result<(), PageError> {
+    if usize::try_from(address.0).is_err() {
+        return Err(PageError::NotRam(PhysAddr(address.0 - address.0 % FRAME_BYTES as u64)));
+    }
+    Ok(())
 }
 
 fn touched(address: PhysAddr, bytes: usize) -> Range<usize> {

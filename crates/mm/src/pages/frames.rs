@@ -2,6 +2,7 @@
 
 use core::fmt;
 
+use super::control::ensure_in_reach;
 use super::{PageAllocator, PageError, Request};
 use crate::{
     FRAME_BYTES, Frame, FrameAllocator, FrameRange, Mobility, NodeId, PhysAddr, Platform, Portable,
@@ -101,9 +102,10 @@ impl<P: Platform> PageAllocator<'_, P> {
         if bytes == 0 {
             return Err(PageError::ZeroSize);
         }
-        if !(address.0 as usize | bytes).is_multiple_of(FRAME_BYTES) {
+        if !(address.0 | bytes as u64).is_multiple_of(FRAME_BYTES as u64) {
             return Err(PageError::NotAligned);
         }
+        ensure_in_reach(address)?;
         let range = FrameRange::new(Frame::containing(address), bytes / FRAME_BYTES);
         let _pause = self.pause_lists();
         self.ensure_in_use(range.numbers())?;

@@ -214,7 +214,7 @@ impl<P: Platform> PageAllocator<'_, P> {
             }
             let (frames, victim) = (self.empty(list), list.cache.owner());
             if frames != 0 && P::cpu() != Some(victim) {
-                self.steals.fetch_add(1, Relaxed);
+                self.steals.increment();
                 if self.tracing.load(Relaxed) {
                     emit::<P>(format_args!("pages steal frames={frames} from={}", victim.index()));
                 }

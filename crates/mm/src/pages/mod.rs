@@ -21,7 +21,7 @@ mod request;
 
 use core::mem::MaybeUninit;
 use core::ops::Range;
-use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use spin::Once;
 
@@ -34,6 +34,7 @@ pub use request::{PageError, Request, Zone};
 
 use crate::bookkeeping::Carver;
 use crate::cache::Pauses;
+use crate::counter::Counter;
 use crate::frame::overlap;
 use crate::trace::Level;
 use crate::{
@@ -61,7 +62,8 @@ pub trait Reclaim: Sync {
 /// Allocates physical memory in blocks of 4 KiB to 1 GiB.
 ///
 /// Its bookkeeping takes about 4.6 bits a frame, up to 1 KiB for each run of memory and 2.2 KiB for
-/// each CPU.
+/// each CPU. On a 32-bit target it manages only [memory below 4 GiB](MemoryMap#on-32-bit-targets),
+/// and any higher address is not RAM to it.
 ///
 /// ```
 /// use cleave_mm::{MemoryArea, MemoryMap, PageAllocator, Portable, Request, Topology, Zone};
@@ -96,7 +98,7 @@ pub struct PageAllocator<'a, P = Portable> {
     reclaimer: Once<&'static dyn Reclaim>,
     /// Guards the extents' compaction scratch.
     compacting: Lock<(), P>,
-    steals: AtomicU64,
+    steals: Counter,
     bookkeeping_bytes: usize,
 }
 
@@ -154,8 +156,9 @@ impl<'a, P: Platform> PageAllocator<'a, P> {
     ) -> Result<Self, MapError> {
         let frames = Self::bookkeeping_bytes(map, topology, cpus).div_ceil(FRAME_BYTES);
         let range = AreaFrameAllocator::new(map, "page bookkeeping").allocate_contiguous(frames)?;
-        let start =
-            core::ptr::with_exposed_provenance_mut(physical_offset + range.start * FRAME_BYTES);
+        // The sum wraps where RAM is mapped below its physical address.
+        let start = physical_offset.wrapping_add(range.start * FRAME_BYTES);
+        let start = core::ptr::with_exposed_provenance_mut(start);
         // SAFETY: the caller vouches for the mapping, and the reservation keeps these frames ours.
         let bookkeeping = unsafe { core::slice::from_raw_parts_mut(start, range.bytes()) };
         Ok(Self::new(map, topology, cpus, bookkeeping))
@@ -196,7 +199,7 @@ impl<'a, P: Platform> PageAllocator<'a, P> {
             by_distance,
             reclaimer: Once::new(),
             compacting: Lock::new("compaction", ()),
-            steals: AtomicU64::new(0),
+            steals: Counter::new(),
             bookkeeping_bytes: 0,
         }
     }

@@ -2,8 +2,6 @@
 
 #![forbid(unsafe_code)]
 
-use core::sync::atomic::Ordering::Relaxed;
-
 use super::lists::FrameList;
 use super::{PageAllocator, Zone};
 use crate::{Corruption, FRAME_BYTES, LockStats, NodeId, Order, Platform};
@@ -25,7 +23,8 @@ pub struct PageStats {
     pub in_use_frames: usize,
     /// Disabled and not in use.
     pub disabled_frames: usize,
-    /// How often a CPU that was short emptied another CPU's list.
+    /// How often a CPU that was short emptied another CPU's list. Without 64-bit atomics it wraps
+    /// at 2<sup>32</sup>.
     pub steals: u64,
     /// The size of the allocator's tables.
     pub bookkeeping_bytes: usize,
@@ -58,7 +57,7 @@ impl<P: Platform> PageAllocator<'_, P> {
             reserved_frames: usable_frames - self.managed_frames(),
             free_frames: cached_frames,
             cached_frames,
-            steals: self.steals.load(Relaxed),
+            steals: self.steals.get(),
             bookkeeping_bytes: self.bookkeeping_bytes,
             ..PageStats::default()
         };

@@ -15,7 +15,7 @@ pub enum Zone {
     Dma,
     /// From there to 4 GiB.
     Dma32,
-    /// The rest.
+    /// The rest. On a 32-bit target it has no memory.
     Normal,
 }
 
@@ -33,7 +33,7 @@ impl Zone {
 
     pub(crate) const fn frames(self) -> Range<usize> {
         const AT_16_MIB: usize = (16 << 20) / FRAME_BYTES;
-        const AT_4_GIB: usize = (4 << 30) / FRAME_BYTES;
+        const AT_4_GIB: usize = 4 * ((1 << 30) / FRAME_BYTES);
         match self {
             Self::Dma => 0..AT_16_MIB,
             Self::Dma32 => AT_16_MIB..AT_4_GIB,
