@@ -1,14 +1,13 @@
-//! Keeping pinned and movable frames apart, and moving the movable ones.
+//! Moving the movable frames, which direct mappings own.
 
-use std::collections::HashSet;
 use std::ptr::NonNull;
 
-use cleave_mm::{Compaction, Frame, Order, PageError, Request, Topology, Zone};
+use cleave_mm::{Compaction, Frame, Order, PageError, Request, Zone};
 
 use crate::mappings::stamp;
-use crate::support::machine::{Machine, free_blocks, with_pages};
+use crate::support::MIB;
+use crate::support::machine::{Machine, free_blocks};
 use crate::support::sim::IN_INTERRUPT;
-use crate::support::{MIB, Random, flat_map};
 
 /// Fills memory with movable frames and frees every other one.
 fn fragmented() -> (Machine, NonNull<[u8]>) {
@@ -79,24 +78,4 @@ fn nothing_moves_for_a_block_that_pinned_frames_rule_out() {
         PageError::OutOfMemory
     );
     assert_eq!(survivors(&machine, mapping), before);
-}
-
-#[test]
-fn pinned_and_movable_frames_share_no_group_while_there_is_room() {
-    with_pages(&flat_map(128 * MIB), &Topology::ONE_NODE, 1, |pages| {
-        let (mut random, mut live) = (Random(7), [Vec::new(), Vec::new()]);
-        for step in 0..100_000 {
-            let kind = usize::from(random.below(10) != 0);
-            if step >= 24_000 {
-                let victim = random.below(live[kind].len());
-                drop(live[kind].swap_remove(victim));
-            }
-            live[kind]
-                .push(pages.allocate([Request::FRAME, Request::FRAME.movable()][kind]).unwrap());
-        }
-        let groups = live.map(|all| {
-            all.iter().map(|frames| frames.range().start().number() / 512).collect::<HashSet<_>>()
-        });
-        assert!(groups[0].is_disjoint(&groups[1]));
-    });
 }

@@ -2,11 +2,14 @@
 
 #[cfg(feature = "checked")]
 mod checked;
+#[cfg(target_pointer_width = "64")]
 mod compaction;
 mod concurrency;
 mod heap;
+mod high_memory;
 #[cfg(all(feature = "x86_64", feature = "allocator-api2"))]
 mod interop;
+#[cfg(target_pointer_width = "64")]
 mod mappings;
 mod memory_map;
 mod models;

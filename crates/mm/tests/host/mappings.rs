@@ -4,8 +4,9 @@ use std::ptr::NonNull;
 
 use cleave_mm::{Frames, Request};
 
-use crate::support::machine::{Machine, SHOOTDOWNS};
+use crate::support::machine::Machine;
 use crate::support::sim::Sim;
+use crate::support::soft_mmu::SHOOTDOWNS;
 use crate::support::{KIB, MIB, Random, layout};
 
 /// Each page's address and offset.

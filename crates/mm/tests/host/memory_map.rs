@@ -76,7 +76,8 @@ fn the_page_allocator_gets_all_that_the_area_allocator_left() {
     let mut area = AreaFrameAllocator::new(&mut map, "early");
     let (single, table) = (area.allocate_frame().unwrap(), area.allocate_contiguous(100).unwrap());
     assert_eq!(table.start().address().0, 16 << 20, "large tables spare low memory");
-    assert_eq!(area.allocate_contiguous(GIB), Err(MapError::NoRoom { bytes: GIB * 4096 }));
+    let bytes = GIB.saturating_mul(4096);
+    assert_eq!(area.allocate_contiguous(GIB), Err(MapError::NoRoom { bytes }));
     with_pages(&map, &Topology::ONE_NODE, 1, |pages| {
         let all: Vec<_> =
             std::iter::from_fn(|| pages.allocate(cleave_mm::Request::FRAME).ok()).collect();

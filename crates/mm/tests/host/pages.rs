@@ -1,12 +1,12 @@
 //! The page allocator's promises, one by one.
 
-use cleave_mm::{
-    FrameState, MemoryMap, Order, PageAllocator, PageError, PhysAddr, Request, Topology, Zone,
-};
+use std::collections::HashSet;
 
-use crate::support::machine::{Machine, Pages, with_pages};
+use cleave_mm::{FrameState, PageAllocator, PageError, PhysAddr, Request, Topology, Zone};
+
+use crate::support::machine::{Machine, with_pages};
 use crate::support::sim::{Sim, become_cpu};
-use crate::support::{GIB, KIB, MIB, area, flat_map, layout};
+use crate::support::{GIB, KIB, MIB, Random, flat_map, layout};
 
 fn with_ram(bytes: usize, test: impl FnOnce(&PageAllocator<Sim>)) {
     with_pages(&flat_map(bytes), &Topology::ONE_NODE, 2, test);
@@ -92,7 +92,10 @@ fn a_frame_in_another_cpus_list_is_free_to_query_disable_and_free() {
 }
 
 #[test]
+#[cfg(target_pointer_width = "64")]
 fn higher_zones_are_used_first() {
+    use cleave_mm::Order;
+
     with_ram(4 * GIB + 64 * MIB, |pages| {
         let blocks: Vec<_> =
             std::iter::from_fn(|| pages.allocate(Request::order(Order::HUGE)).ok()).collect();
@@ -117,7 +120,13 @@ fn a_half_full_machine_still_has_low_memory() {
 }
 
 #[test]
+#[cfg(target_pointer_width = "64")]
 fn bookkeeping_follows_the_ram_and_not_the_highest_address() {
+    use cleave_mm::MemoryMap;
+
+    use crate::support::area;
+    use crate::support::machine::Pages;
+
     let islands = |count: usize, bytes: usize| {
         (0..count)
             .map(|index| area((index << 34) + 12 * KIB..(index << 34) + 12 * KIB + bytes, true))
@@ -164,4 +173,24 @@ fn lists_spare_99_percent_of_the_shared_locking() {
         taken
     });
     assert!(acquisitions[1] * 100 <= acquisitions[0], "{acquisitions:?}");
+}
+
+#[test]
+fn pinned_and_movable_frames_share_no_group_while_there_is_room() {
+    with_pages(&flat_map(128 * MIB), &Topology::ONE_NODE, 1, |pages| {
+        let (mut random, mut live) = (Random(7), [Vec::new(), Vec::new()]);
+        for step in 0..100_000 {
+            let kind = usize::from(random.below(10) != 0);
+            if step >= 24_000 {
+                let victim = random.below(live[kind].len());
+                drop(live[kind].swap_remove(victim));
+            }
+            live[kind]
+                .push(pages.allocate([Request::FRAME, Request::FRAME.movable()][kind]).unwrap());
+        }
+        let groups = live.map(|all| {
+            all.iter().map(|frames| frames.range().start().number() / 512).collect::<HashSet<_>>()
+        });
+        assert!(groups[0].is_disjoint(&groups[1]));
+    });
 }

@@ -1,38 +1,59 @@
-//! Whole machines in host memory, with a software MMU.
+//! Whole machines in host memory.
 
+#[cfg(target_pointer_width = "64")]
 use std::cell::Cell;
 use std::mem::MaybeUninit;
 use std::ops::Range;
 use std::ptr;
+use std::time::{Duration, Instant};
 
 use cleave_mm::{
-    AreaFrameAllocator, DirectMappings, Entry, Frame, FrameAllocator, Heap, MemoryMap, Mmu,
-    PageAllocator, PageSource, PhysAddr, Topology, ZoneStats,
+    AreaFrameAllocator, FrameAllocator, Heap, MemoryMap, PageAllocator, PageSource, Topology,
+    ZoneStats,
 };
+#[cfg(target_pointer_width = "64")]
+use cleave_mm::{DirectMappings, Frame};
 
 use super::sim::{CPU, Sim, become_cpu};
+#[cfg(target_pointer_width = "64")]
+use super::soft_mmu::{ROOT, SoftMmu, WINDOW};
 use super::{GIB, flat_map};
 
 pub type Pages = PageAllocator<'static, Sim>;
-pub const WINDOW: Range<usize> = 0xffff_c000_0000_0000..0xffff_c000_0000_0000 + 1024 * GIB;
 
-/// Untouched host memory, aligned to 1 GiB.
+/// Untouched host memory.
 pub struct Ram {
     pub start: usize,
     mapping: Range<usize>,
 }
 
 impl Ram {
+    /// Aligned to 1 GiB, or where addresses are scarce, to the power of two that holds it.
     pub fn new(bytes: usize) -> Self {
-        let (access, flags) = (
-            libc::PROT_READ | libc::PROT_WRITE,
-            libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE,
-        );
-        // SAFETY: a new anonymous mapping disturbs nothing.
-        let memory = unsafe { libc::mmap(ptr::null_mut(), bytes + GIB, access, flags, -1, 0) };
-        assert_ne!(memory, libc::MAP_FAILED);
-        let address = memory.expose_provenance();
-        Self { start: address.next_multiple_of(GIB), mapping: address..address + bytes + GIB }
+        let align = if usize::BITS == 64 { GIB } else { bytes.next_power_of_two() };
+        let mapping = map_anonymous(0, bytes + align).expect("the address space has room");
+        Self { start: mapping.start.next_multiple_of(align), mapping }
+    }
+
+    /// Aligned to 1 GiB, as a physical offset must be. A 32-bit process has only three such
+    /// addresses, so tests take turns.
+    fn for_machine(bytes: usize) -> Self {
+        if usize::BITS == 64 {
+            return Self::new(bytes);
+        }
+        assert!(bytes <= GIB, "a machine this large needs a 64-bit target");
+        let deadline = Instant::now() + Duration::from_secs(120);
+        while Instant::now() < deadline {
+            for start in [GIB, 2 * GIB, 3 * GIB] {
+                let Some(mapping) = map_anonymous(start, bytes) else { continue };
+                let ram = Self { start, mapping };
+                if ram.mapping.start == start {
+                    return ram;
+                }
+            }
+            std::thread::sleep(Duration::from_millis(10));
+        }
+        panic!("no multiple of 1 GiB has room for {bytes} bytes");
     }
 
     pub fn region(&self, offsets: Range<usize>) -> *mut [u8] {
@@ -50,6 +71,20 @@ impl Drop for Ram {
             libc::munmap(ptr::with_exposed_provenance_mut(self.mapping.start), self.mapping.len())
         };
     }
+}
+
+/// Maps `bytes` at `hint` if there is room, and otherwise anywhere.
+fn map_anonymous(hint: usize, bytes: usize) -> Option<Range<usize>> {
+    let access = libc::PROT_READ | libc::PROT_WRITE;
+    let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE;
+    // SAFETY: without `MAP_FIXED`, a new anonymous mapping disturbs nothing.
+    let memory =
+        unsafe { libc::mmap(ptr::without_provenance_mut(hint), bytes, access, flags, -1, 0) };
+    if memory == libc::MAP_FAILED {
+        return None;
+    }
+    let address = memory.expose_provenance();
+    Some(address..address + bytes)
 }
 
 /// Runs `test` on a page allocator whose frames do not exist.
@@ -73,50 +108,11 @@ pub fn free_blocks(pages: &PageAllocator<Sim>) -> Vec<ZoneStats> {
     pages.zones().collect()
 }
 
-thread_local! {
-    static ROOT: Cell<Option<Frame>> = const { Cell::new(None) };
-    pub static SHOOTDOWNS: Cell<usize> = const { Cell::new(0) };
-}
-
-pub struct SoftMmu;
-
-// SAFETY: no hardware reads these tables; tests reach mapped memory through `translate`.
-unsafe impl Mmu for SoftMmu {
-    fn root() -> Frame {
-        ROOT.get().expect("mappings are used on the thread that made the machine")
-    }
-
-    fn encode(entry: Entry) -> u64 {
-        match entry {
-            Entry::Empty => 0,
-            Entry::Table(frame) => frame.address().0 | 1,
-            Entry::Page(frame) => frame.address().0 | 2,
-            Entry::HugePage(frame) => frame.address().0 | 3,
-            Entry::Moving(frame) => frame.address().0 | 4,
-        }
-    }
-
-    fn decode(bits: u64, in_last_level: bool) -> Entry {
-        let frame = Frame::containing(PhysAddr(bits));
-        match (bits % 8, in_last_level) {
-            (0, _) => Entry::Empty,
-            (1, false) => Entry::Table(frame),
-            (2, true) => Entry::Page(frame),
-            (3, false) => Entry::HugePage(frame),
-            (4, true) => Entry::Moving(frame),
-            _ => panic!("entry {bits:#x} is at the wrong level"),
-        }
-    }
-
-    fn flush_all_cpus() {
-        SHOOTDOWNS.set(SHOOTDOWNS.get() + 1);
-    }
-}
-
 /// Set up as a kernel would. The allocators live in its RAM, and their references die with it.
 pub struct Machine {
     pub pages: &'static Pages,
     pub heap: &'static Heap<Sim, PageSource<Sim>>,
+    #[cfg(target_pointer_width = "64")]
     pub mappings: &'static DirectMappings<Sim, SoftMmu>,
     pub ram: Ram,
 }
@@ -127,9 +123,10 @@ impl Machine {
     }
 
     pub fn with_topology(mut map: MemoryMap, topology: &Topology, cpus: usize) -> Self {
-        let ram = Ram::new(
+        let ram = Ram::for_machine(
             map.usable().last().map_or(0, |run| run.start().address().0 as usize + run.bytes()),
         );
+        #[cfg(target_pointer_width = "64")]
         ROOT.set(AreaFrameAllocator::new(&mut map, "page tables").allocate_frame());
         let seed =
             AreaFrameAllocator::new(&mut map, "seed page").allocate_frame().unwrap().address().0
@@ -137,12 +134,14 @@ impl Machine {
         // SAFETY: all frames are at `ram.start`, and nothing else uses them or the window.
         unsafe {
             let heap = place(&ram, &mut map, |_| Heap::new(PageSource::new()));
+            #[cfg(target_pointer_width = "64")]
             let mappings = place(&ram, &mut map, |_| MaybeUninit::uninit());
             let pages = place(&ram, &mut map, |map| {
                 Pages::in_place(map, topology, cpus, ram.start).unwrap()
             });
             heap.attach(pages, ram.start);
             heap.seed(ram.region(seed..seed + 4096)).unwrap();
+            #[cfg(target_pointer_width = "64")]
             let mappings = mappings.write(DirectMappings::new(pages, ram.start, WINDOW).unwrap());
             let caller = CPU.get();
             for cpu in 0..cpus {
@@ -150,7 +149,13 @@ impl Machine {
                 heap.prepare_cpu();
             }
             CPU.set(caller);
-            Self { pages, heap, mappings, ram }
+            Self {
+                pages,
+                heap,
+                #[cfg(target_pointer_width = "64")]
+                mappings,
+                ram,
+            }
         }
     }
 
@@ -159,17 +164,20 @@ impl Machine {
         self.heap.check().unwrap();
         self.heap.trim();
         self.heap.check().unwrap();
+        #[cfg(target_pointer_width = "64")]
         self.mappings.check().unwrap();
         self.pages.check().unwrap();
         free_blocks(self.pages)
     }
 
     /// The first word of a frame.
+    #[cfg(target_pointer_width = "64")]
     pub fn word(&self, frame: Frame) -> &Cell<usize> {
         // SAFETY: the frame is in our RAM, and tests ask only for frames that they own.
         unsafe { &*ptr::with_exposed_provenance(self.ram.start + frame.address().0 as usize) }
     }
 
+    #[cfg(target_pointer_width = "64")]
     pub fn mapped_word(&self, address: usize) -> &Cell<usize> {
         self.word(self.mappings.translate(address).expect("the address is mapped"))
     }

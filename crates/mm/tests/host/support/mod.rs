@@ -4,6 +4,8 @@ pub mod heap_model;
 pub mod machine;
 pub mod page_model;
 pub mod sim;
+#[cfg(target_pointer_width = "64")]
+pub mod soft_mmu;
 
 use std::alloc::Layout;
 use std::ops::Range;
@@ -38,6 +40,6 @@ impl Random {
         self.0 = self.0.wrapping_add(0x9e37_79b9_7f4a_7c15);
         let mixed = (self.0 ^ self.0 >> 30).wrapping_mul(0xbf58_476d_1ce4_e5b9);
         let mixed = (mixed ^ mixed >> 27).wrapping_mul(0x94d0_49bb_1331_11eb);
-        (mixed ^ mixed >> 31) as usize % limit
+        ((mixed ^ mixed >> 31) % limit as u64) as usize
     }
 }

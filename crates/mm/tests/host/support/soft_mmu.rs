@@ -1,0 +1,50 @@
+//! Page tables that no hardware reads, for direct mappings.
+
+use std::cell::Cell;
+use std::ops::Range;
+
+use cleave_mm::{Entry, Frame, Mmu, PhysAddr};
+
+use super::GIB;
+
+pub const WINDOW: Range<usize> = 0xffff_c000_0000_0000..0xffff_c000_0000_0000 + 1024 * GIB;
+
+thread_local! {
+    pub static ROOT: Cell<Option<Frame>> = const { Cell::new(None) };
+    pub static SHOOTDOWNS: Cell<usize> = const { Cell::new(0) };
+}
+
+pub struct SoftMmu;
+
+// SAFETY: no hardware reads these tables; tests reach mapped memory through `translate`.
+unsafe impl Mmu for SoftMmu {
+    fn root() -> Frame {
+        ROOT.get().expect("mappings are used on the thread that made the machine")
+    }
+
+    fn encode(entry: Entry) -> u64 {
+        match entry {
+            Entry::Empty => 0,
+            Entry::Table(frame) => frame.address().0 | 1,
+            Entry::Page(frame) => frame.address().0 | 2,
+            Entry::HugePage(frame) => frame.address().0 | 3,
+            Entry::Moving(frame) => frame.address().0 | 4,
+        }
+    }
+
+    fn decode(bits: u64, in_last_level: bool) -> Entry {
+        let frame = Frame::containing(PhysAddr(bits));
+        match (bits % 8, in_last_level) {
+            (0, _) => Entry::Empty,
+            (1, false) => Entry::Table(frame),
+            (2, true) => Entry::Page(frame),
+            (3, false) => Entry::HugePage(frame),
+            (4, true) => Entry::Moving(frame),
+            _ => panic!("entry {bits:#x} is at the wrong level"),
+        }
+    }
+
+    fn flush_all_cpus() {
+        SHOOTDOWNS.set(SHOOTDOWNS.get() + 1);
+    }
+}
