@@ -7,8 +7,8 @@ use super::range_set::RangeSet;
 use crate::frame::frames_touching;
 use crate::{FRAME_BYTES, FrameRange};
 
-/// Where the map ends.
-const LIMIT: u64 = if usize::BITS == 32 { (1 << 32) - FRAME_BYTES as u64 } else { u64::MAX };
+/// Where the map ends on a 32-bit target.
+const LIMIT_32: u64 = (1 << 32) - FRAME_BYTES as u64;
 
 /// One entry of the firmware's map.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -185,7 +185,10 @@ impl MemoryMap {
     }
 }
 
-/// The part of `bytes` below the limit. Both its ends fit a `usize`.
+/// The part of `bytes` that a map can hold. Both its ends fit a `usize`.
 fn clip(bytes: Range<u64>) -> Range<u64> {
-    bytes.start.min(LIMIT)..bytes.end.min(LIMIT)
+    if usize::BITS == 64 {
+        return bytes;
+    }
+    bytes.start.min(LIMIT_32)..bytes.end.min(LIMIT_32)
 }
