@@ -10,8 +10,8 @@ BOOTS ?= 200
 
 .DEFAULT_GOAL := iso
 .NOTPARALLEL:
-.PHONY: example run debug iso tools test test-host test-kernel test-machines soak clean
-.PHONY: bench bench-host bench-kernel lint lint-host lint-kernel
+.PHONY: example run debug iso tools test test-host test-32 test-kernel test-machines soak clean
+.PHONY: bench bench-host bench-kernel lint lint-host lint-32 lint-kernel
 MAKEFLAGS += --no-print-directory
 
 include mk/setup.mk
@@ -27,6 +27,9 @@ bare_metal_cargo = PATH="$(KERNEL_PATH)" RUSTC_BOOTSTRAP=1 cargo $1 --package $2
 	--target x86_64-kernel.json --target-dir target/kernel -Zjson-target-spec -Zpanic-abort-tests \
 	-Zbuild-std=core,alloc -Zbuild-std-features=compiler-builtins-mem
 kernel_cargo = $(call bare_metal_cargo,$1,cleave-kernel,$2)
+
+# Cargo for 32-bit targets, whose standard library is built from source as well.
+CARGO_32 = PATH="$(KERNEL_PATH)" RUSTC_BOOTSTRAP=1 CARGO_TARGET_DIR=target/32 cargo
 
 # Copies $1 to the target only if they differ, so that what depends on it is not made again.
 publish = mkdir -p build && { cmp -s $1 $@ || { cp $1 $@.$$$$ && mv $@.$$$$ $@; }; }
@@ -49,12 +52,19 @@ iso: $(ISO)
 
 tools: build/cleave build/libcleave_malloc.so
 
-test: test-host test-kernel test-machines example
+test: test-host test-32 test-kernel test-machines example
 
 test-host: setup-host-tests
 	cargo test --workspace
 	cargo test --package cleave-mm --all-features
 	RUSTFLAGS="--cfg loom" cargo test --package cleave-mm --features loom --test loom --target-dir target/loom
+
+# Leaving out std's `backtrace` feature shortens the build.
+TEST_32 = $(CARGO_32) test --package cleave-mm --target i686-unknown-linux-gnu \
+	-Zbuild-std -Zbuild-std-features=panic-unwind
+test-32: setup-32
+	@$(TEST_32) --lib --test host -- $(FILTER)
+	@$(TEST_32) --test host --features checked,allocator-api2 -- $(FILTER)
 
 # Each file in tests/ is a kernel, and runs in both modes; `checked` only in its own.
 KERNEL_TESTS = --no-fail-fast $(if $(TEST),--test $(TEST)) -- $(FILTER)
@@ -90,7 +100,7 @@ bench-kernel: $(ISO)
 	@echo "In the kernel, where a tick is an instruction:"
 	@sed -n '/^time-stamp/,/^ok/p' build/serial.log
 
-lint: lint-host lint-kernel
+lint: lint-host lint-32 lint-kernel
 
 lint-host: setup-lint
 	cargo fmt --all --check
@@ -103,6 +113,12 @@ lint-host: setup-lint
 	timeout 600 cargo clippy --manifest-path fuzz/Cargo.toml --target-dir target -- -D warnings
 	cd crates/cli && timeout 300 npm ci --silent && npm run --silent lint
 	shellcheck .ci/run
+
+CLIPPY_32 = $(CARGO_32) clippy --package cleave-mm --package cleave-malloc -Zbuild-std=core \
+	--target riscv32imac-unknown-none-elf --target thumbv7em-none-eabi --target wasm32-unknown-unknown
+lint-32: setup-kernel
+	@$(CLIPPY_32) -- -D warnings
+	@$(CLIPPY_32) --features cleave-mm/checked,cleave-mm/allocator-api2 -- -D warnings
 
 lint-kernel: setup-kernel
 	@$(call kernel_cargo,clippy) --bins --tests --no-deps -- -D warnings

@@ -23,6 +23,9 @@ HOST_TEST_PACKAGES = \
 	$(call unless_command,python3,python3) \
 	$(call unless_command,git,git) \
 	$(call unless_command,mtrace,libc-devtools)
+# Not gcc-multilib, since installing that removes cross compilers.
+TEST_32_PACKAGES = $(shell echo 'int main(void) {}' | gcc -m32 -xc - -o /dev/null 2>/dev/null \
+	|| echo gcc-$$(gcc -dumpversion | cut -d. -f1)-multilib)
 BENCH_PACKAGES = \
 	$(call unless_command,valgrind,valgrind) \
 	$(call unless_command,python3,python3) \
@@ -50,7 +53,7 @@ install_now = { \
 has_source = test -d "$$(RUSTUP_AUTO_INSTALL=0 $1 --print sysroot 2>/dev/null)/lib/rustlib/src/rust/library/core"
 KERNEL_PATH = $(shell $(call has_source,rustc) || echo /usr/bin:)$(PATH)
 
-.PHONY: setup-rust setup-kernel setup-boot setup-host-tests setup-bench setup-lint
+.PHONY: setup-rust setup-kernel setup-boot setup-32 setup-host-tests setup-bench setup-lint
 
 setup-rust:
 	@command -v cargo >/dev/null || { echo "set-up: Rust is missing; see https://rustup.rs"; exit 1; }
@@ -71,6 +74,14 @@ setup-kernel: setup-rust
 
 setup-boot: setup-kernel
 	@$(call install,$(BOOT_PACKAGES))
+
+# With rustup's source, `std` needs crates of its own.
+FETCH_32 = cargo fetch --target i686-unknown-linux-gnu -Zbuild-std
+setup-32: setup-kernel
+	@$(call install,$(TEST_32_PACKAGES))
+	@export PATH="$(KERNEL_PATH)" RUSTC_BOOTSTRAP=1; \
+	$(FETCH_32) --offline >/dev/null 2>&1 || timeout --foreground 300 $(FETCH_32) \
+		|| { echo "set-up: could not download the crates of Rust's library"; exit 1; }
 
 # Ubuntu has no package for Chromium. The test that needs it then says that it was skipped.
 setup-host-tests: setup-rust
