@@ -99,7 +99,7 @@ fn heap_bytes_are_local_and_then_from_the_nearest_node() {
 
         let mut hoard = Hoard::default();
         while hoard.take(on_node(home)).is_some() {}
-        // Slabs that are open at home still have some room. All else must be from the nearest node.
+        // The arenas at home still have gaps. All else must be from the nearest node.
         let bytes_on = allocate_6_mib();
         assert_eq!(bytes_on[home] + bytes_on[nearest], bytes_on.iter().sum(), "{bytes_on:?}");
         assert!(bytes_on[nearest] > 4 << 20, "{bytes_on:?}");

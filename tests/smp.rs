@@ -190,7 +190,10 @@ fn per_cpu_lists_spare_99_percent_of_the_shared_lock() {
 #[test_case]
 fn a_producer_and_a_consumer_use_bounded_memory() {
     const BATCHES: usize = 100;
-    let held_bytes = || HEAP.arenas().map(|arena| arena.used_bytes).sum::<usize>();
+    // The heap's own figures would flush it first.
+    HEAP.trim();
+    let frames_at_start = pages().stats().in_use_frames;
+    let held_bytes = || (pages().stats().in_use_frames - frames_at_start) * 4096;
     let mut peak = [0; 2];
     for round in 0..BATCHES {
         let produce = || (0..1000).map(|_| Box::new([round; 32])).collect::<Vec<_>>();

@@ -13,9 +13,9 @@ use support::{Step, heap_model, page_model};
 type Area = (u32, u32, u8);
 
 libfuzzer_sys::fuzz_target!(|input: (u8, u16, [Area; 5], Vec<Step>)| {
-    let (shape, offset, areas, steps) = input;
-    if shape % 8 < heap_model::SHAPES {
-        return heap_model::run(shape % 8, offset.into(), &steps);
+    let (shape, seed, areas, steps) = input;
+    if shape % 10 < heap_model::SHAPES {
+        return heap_model::run(shape % 10, seed.into(), &steps);
     }
     let within = |bytes: u32| u64::from(bytes) % page_model::SPACE_BYTES as u64;
     let areas = areas.map(|(start, bytes, kind)| MemoryArea {

@@ -33,7 +33,7 @@ pub static COMMANDS: &[Command] = commands! {
     "stats"         ""             "where every frame is, and the heap's totals"    reports::stats;
     "arenas"        ""             "the heap's arenas"                              reports::arenas;
     "buddyinfo"     ""             "free blocks of each node and zone"              reports::buddyinfo;
-    "slabinfo"      ""             "slabs of each size class"                       reports::slabinfo;
+    "slabinfo"      ""             "cached blocks of each class"                    reports::slabinfo;
     "locks"         ""             "how often each lock was taken and waited for"   reports::locks;
     "check"         ""             "verify every invariant of every layer"          reports::check;
     "alloc"         "SIZE [ALIGN]" "allocate a heap block"                          heap::alloc;

@@ -108,10 +108,10 @@ pub fn buddyinfo(arguments: Arguments) -> Outcome {
 
 pub fn slabinfo(arguments: Arguments) -> Outcome {
     arguments.end()?;
-    println!("   class    slabs       size   blocks    taken   cached");
-    for class in HEAP.classes().filter(|class| class.slabs + class.cached_blocks != 0) {
-        print!("{:>8} {:>8} {:>10}", class.block_bytes, class.slabs, bytes(class.slab_bytes));
-        println!(" {:>8} {:>8} {:>8}", class.blocks, class.taken_blocks, class.cached_blocks);
+    println!("   class   cached       size");
+    for class in HEAP.classes().filter(|class| class.cached_blocks != 0) {
+        let size = bytes(class.cached_blocks * class.block_bytes);
+        println!("{:>8} {:>8} {size:>10}", class.block_bytes, class.cached_blocks);
     }
     ok!()
 }
@@ -142,6 +142,6 @@ pub fn check(arguments: Arguments) -> Outcome {
             memory::map().usable_frames()
         ));
     }
-    println!("slabs, arenas, direct mappings and zones hold; all {found} frames are accounted for");
+    println!("arenas, direct mappings and zones hold; all {found} frames are accounted for");
     ok!()
 }

@@ -27,7 +27,7 @@ const OPS: usize = 50_000;
 /// Too large for any cache.
 const LARGE: Sizes = Sizes::Uniform(65 << 10, 128 << 10);
 
-/// Sends every call to the slabs or the buddy.
+/// Sends every call to the arenas or the buddy.
 struct Uncached;
 
 // SAFETY: it names no CPU, and keeps the default fences.

@@ -70,8 +70,7 @@ impl<'a, P: Platform, S: Source, H: Host> Family<'a, P, S, H> {
         let Some(block) = NonNull::new(block.cast()) else {
             return self.malloc(size);
         };
-        // SAFETY: the block is the caller's, and the heap takes its usable size for its size. A new
-        // block is disjoint from it.
+        // SAFETY: the block is the caller's, and the heap takes its usable size for its size.
         unsafe {
             let usable =
                 self.0.usable_size(block).unwrap_or_else(|error| Self::refuse("realloc", error));
@@ -79,14 +78,6 @@ impl<'a, P: Platform, S: Source, H: Host> Family<'a, P, S, H> {
             if size == 0 {
                 self.0.deallocate(block, old);
                 return ptr::null_mut();
-            }
-            // A block in a slab cannot grow, and moving it here keeps to the fast paths.
-            if usable < size.min(PAGE_BYTES)
-                && let Some(moved) = layout(size, LEAST_ALIGN).and_then(|new| self.0.allocate(new))
-            {
-                moved.copy_from_nonoverlapping(block, usable);
-                self.0.deallocate(block, old);
-                return moved.as_ptr().cast();
             }
             Self::or_out_of_memory(self.0.reallocate(block, old, size))
         }

@@ -15,7 +15,7 @@ use crate::{
 use crate::{DirectMappings, Mmu};
 
 /// The [`Source`] of a kernel's heap: arenas from a [`PageAllocator`], and large blocks from
-/// [`DirectMappings`] if there are any. It is empty until the heap is
+/// [`DirectMappings`] if there are any, or else from any run of free frames. It is empty until the heap is
 /// [attached](BuddyAllocatorManager::attach).
 pub struct PageSource<P: Platform> {
     backing: Once<Backing<P>>,
@@ -29,6 +29,7 @@ struct Backing<P: 'static> {
 
 /// Keeps the page-table format out of the heap's type.
 trait Mappings: Sync {
+    fn includes(&self, address: usize) -> bool;
     fn map(&self, layout: Layout) -> Option<NonNull<[u8]>>;
     unsafe fn remap(&self, mapping: NonNull<[u8]>, layout: Layout) -> Option<NonNull<[u8]>>;
     unsafe fn unmap(&self, mapping: NonNull<[u8]>);
@@ -37,6 +38,10 @@ trait Mappings: Sync {
 
 #[cfg(target_pointer_width = "64")]
 impl<P: Platform, M: Mmu> Mappings for DirectMappings<P, M> {
+    fn includes(&self, address: usize) -> bool {
+        self.window.contains(&address)
+    }
+
     fn map(&self, layout: Layout) -> Option<NonNull<[u8]>> {
         self.map(layout)
     }
@@ -62,6 +67,11 @@ impl<P: Platform> PageSource<P> {
     pub const fn new() -> Self {
         Self { backing: Once::new(), mappings: Once::new() }
     }
+
+    /// The direct mappings, unless `mapping` is a run of frames.
+    fn mapper_of(&self, mapping: NonNull<[u8]>) -> Option<&dyn Mappings> {
+        self.mappings.get().copied().filter(|mappings| mappings.includes(mapping.addr().get()))
+    }
 }
 
 impl<P: Platform> Backing<P> {
@@ -71,6 +81,11 @@ impl<P: Platform> Backing<P> {
         );
         Some(NonNull::slice_from_raw_parts(NonNull::new(start)?, range.bytes()))
     }
+
+    fn frames(&self, memory: NonNull<[u8]>) -> FrameRange {
+        let first = Frame(memory.addr().get().wrapping_sub(self.physical_offset) / FRAME_BYTES);
+        FrameRange::new(first, memory.len() / FRAME_BYTES)
+    }
 }
 
 // SAFETY: frames come from the page allocator, aligned to their size, and `attach` was promised a
@@ -78,6 +93,7 @@ impl<P: Platform> Backing<P> {
 // bookkeeping stop short of the reclaimer.
 unsafe impl<P: Platform> Source for PageSource<P> {
     const MAPPING_THRESHOLD: usize = 64 << 20;
+    const SHRINKS_IN_PLACE: bool = true;
 
     fn take_arena(&self, bytes: RangeInclusive<usize>, node: NodeId) -> Option<NonNull<[u8]>> {
         let backing = self.backing.get()?;
@@ -95,9 +111,7 @@ unsafe impl<P: Platform> Source for PageSource<P> {
 
     unsafe fn give_back(&self, memory: NonNull<[u8]>) {
         if let Some(backing) = self.backing.get() {
-            let first =
-                Frame(memory.addr().get().wrapping_sub(backing.physical_offset) / FRAME_BYTES);
-            backing.pages.release_to_pool(FrameRange::new(first, memory.len() / FRAME_BYTES));
+            backing.pages.release_to_pool(backing.frames(memory));
         }
     }
 
@@ -107,18 +121,41 @@ unsafe impl<P: Platform> Source for PageSource<P> {
     }
 
     fn map(&self, layout: Layout) -> Option<NonNull<[u8]>> {
-        self.mappings.get()?.map(layout)
+        if let Some(mappings) = self.mappings.get() {
+            return mappings.map(layout);
+        }
+        let backing = self.backing.get()?;
+        if !backing.physical_offset.is_multiple_of(layout.align()) {
+            return None;
+        }
+        let (count, align) =
+            (layout.size().div_ceil(FRAME_BYTES), layout.align().div_ceil(FRAME_BYTES));
+        backing.memory(backing.pages.acquire_run(count.max(1), align)?)
     }
 
     unsafe fn remap(&self, mapping: NonNull<[u8]>, layout: Layout) -> Option<NonNull<[u8]>> {
-        // SAFETY: passed on from the caller.
-        unsafe { self.mappings.get()?.remap(mapping, layout) }
+        if let Some(mappings) = self.mapper_of(mapping) {
+            // SAFETY: passed on from the caller.
+            return unsafe { mappings.remap(mapping, layout) };
+        }
+        let backing = self.backing.get()?;
+        let (pages, old) = (backing.pages, backing.frames(mapping).numbers());
+        let end = old.start + layout.size().div_ceil(FRAME_BYTES).max(1);
+        if end < old.end {
+            pages.release_to_pool(FrameRange::from_numbers(end..old.end));
+        } else if end > old.end {
+            pages.acquire_exactly(old.end..end)?;
+        }
+        backing.memory(FrameRange::from_numbers(old.start..end))
     }
 
     unsafe fn unmap(&self, mapping: NonNull<[u8]>) {
-        if let Some(mappings) = self.mappings.get() {
-            // SAFETY: passed on from the caller.
-            unsafe { mappings.unmap(mapping) };
+        // SAFETY: passed on from the caller.
+        unsafe {
+            match self.mapper_of(mapping) {
+                Some(mappings) => mappings.unmap(mapping),
+                None => self.give_back(mapping),
+            }
         }
     }
 }

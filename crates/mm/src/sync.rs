@@ -2,10 +2,20 @@
 
 pub(crate) use core::sync::atomic::Ordering;
 #[cfg(not(all(loom, feature = "loom")))]
-pub(crate) use core::sync::atomic::{AtomicBool, AtomicI32, AtomicUsize, fence};
+pub(crate) use core::sync::atomic::{
+    AtomicBool, AtomicI32, AtomicPtr, AtomicU32, AtomicUsize, fence,
+};
 
 #[cfg(all(loom, feature = "loom"))]
-pub(crate) use loom::sync::atomic::{AtomicBool, AtomicI32, AtomicUsize, fence};
+pub(crate) use loom::sync::atomic::{
+    AtomicBool, AtomicI32, AtomicPtr, AtomicU32, AtomicUsize, fence,
+};
+
+/// An atomic that can be made in a `const`.
+#[cfg(not(all(loom, feature = "loom")))]
+pub(crate) type ConstAtomicUsize = AtomicUsize;
+#[cfg(all(loom, feature = "loom"))]
+pub(crate) use shadow::ConstAtomicUsize;
 
 /// Shows `loom` a lock that it could not see, since `spin` uses the real atomics.
 #[cfg(all(loom, feature = "loom"))]
@@ -20,6 +30,23 @@ pub(crate) mod shadow {
 
     // SAFETY: the cell holds nothing; it only lets loom report two holders at once.
     unsafe impl Sync for Shadow {}
+
+    /// Likewise made on first use.
+    pub(crate) struct ConstAtomicUsize(usize, std::sync::OnceLock<super::AtomicUsize>);
+
+    impl ConstAtomicUsize {
+        pub(crate) const fn new(value: usize) -> Self {
+            Self(value, std::sync::OnceLock::new())
+        }
+    }
+
+    impl core::ops::Deref for ConstAtomicUsize {
+        type Target = super::AtomicUsize;
+
+        fn deref(&self) -> &Self::Target {
+            self.1.get_or_init(|| super::AtomicUsize::new(self.0))
+        }
+    }
 
     pub(crate) struct Held<'a>(#[expect(dead_code)] MutexGuard<'a, ()>);
 

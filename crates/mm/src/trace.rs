@@ -17,10 +17,9 @@ pub const FORMAT_VERSION: u32 = 1;
 pub enum Level {
     /// Nothing.
     Off,
-    /// Allocations, frees, slabs, arenas and steals.
+    /// Allocations, frees, arenas and steals. The heap's caches are bypassed.
     Events,
-    /// Also each split and merge in an arena. The heap's caches are bypassed, so that these follow
-    /// at once on the request that causes them.
+    /// Also each split and merge in an arena.
     Detail,
 }
 

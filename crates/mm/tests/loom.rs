@@ -124,11 +124,11 @@ fn heap(memory: &'static mut [MaybeUninit<u8>]) -> &'static Heap<Model> {
     // SAFETY: the region is the heap's for this run.
     let heap = put(place, unsafe { Heap::with_region(std::ptr::from_mut(region) as *mut [u8]) });
     // Loom must see each lock and cache made before the threads that use it start.
+    heap.check().unwrap();
     for cpu in [1, 0] {
         CPU.with(|current| current.set(cpu));
         heap.prepare_cpu();
     }
-    heap.check().unwrap();
     heap
 }
 

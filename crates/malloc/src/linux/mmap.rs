@@ -92,6 +92,8 @@ fn release(unused: Range<usize>) {
 unsafe impl Source for Mmap {
     const TAKES_PARTS_BACK: bool = false;
     const MAPPING_THRESHOLD: usize = 1 << 20;
+    const FIRST_GROWTH_BYTES: usize = FIRST_ARENA_BYTES;
+    const SHRINKS_IN_PLACE: bool = true;
 
     fn take_arena(&self, bytes: RangeInclusive<usize>, _: NodeId) -> Option<NonNull<[u8]>> {
         let (least, most) = bytes.into_inner();

@@ -1,7 +1,7 @@
 //! The buddy core: split, merge and find a free block, on indices alone.
 //!
-//! An index counts *units* from address 0: frames for the page allocator, smallest blocks for an
-//! arena. A block of order `k` is `2^k` units long and starts at a multiple of that, so alignment is
+//! An index counts *units* from address 0: frames for the page allocator, 2 MiB slots for direct
+//! mappings. A block of order `k` is `2^k` units long and starts at a multiple of that, so alignment is
 //! absolute. Two free buddies never stay apart below the top order.
 //!
 //! The core knows only what is free. Its callers remember what they allocated.
@@ -55,14 +55,6 @@ impl Block {
         self.start..self.end()
     }
 }
-
-/// Sees each split and merge, for the detailed trace. `()` sees nothing and costs nothing.
-pub(crate) trait Watcher: Copy {
-    fn split(self, _whole: Block, _buddy: &Buddy<'_>) {}
-    fn merged(self, _whole: Block, _buddy: &Buddy<'_>) {}
-}
-
-impl Watcher for () {}
 
 pub(crate) struct Buddy<'a> {
     units: Range<usize>,
@@ -131,35 +123,27 @@ impl<'a> Buddy<'a> {
 
     /// Allocates the first `count` units of the free `block`. The rest stays free.
     #[inline]
-    pub(crate) fn take_front(
-        &mut self,
-        block: Block,
-        count: usize,
-        mobility: Mobility,
-        watcher: impl Watcher,
-    ) {
+    pub(crate) fn take_front(&mut self, block: Block, count: usize, mobility: Mobility) {
         let taken = block.start..block.start + count;
         self.remove(block);
         if self.group_order != 0 && block.order >= self.group_order {
             let (groups, first) = (groups_of(&taken), self.units.start >> GROUP_ORDER);
             self.groups[groups.start - first..groups.end - first].fill(mobility);
         }
-        self.split_around(block, &taken, watcher);
+        self.split_around(block, &taken);
     }
 
     /// Halves a removed `block` until only its part inside `taken` is left, and lists the rest.
-    fn split_around(&mut self, mut block: Block, taken: &Range<usize>, watcher: impl Watcher) {
+    fn split_around(&mut self, mut block: Block, taken: &Range<usize>) {
         while block.start < taken.start || block.end() > taken.end {
-            let whole = block;
-            let lower = Block { start: whole.start, order: whole.order - 1 };
+            let lower = Block { start: block.start, order: block.order - 1 };
             let upper = Block { start: lower.end(), ..lower };
             let (keeps_lower, keeps_upper) = (taken.start < upper.start, taken.end > upper.start);
             if !(keeps_lower && keeps_upper) {
                 self.insert(if keeps_lower { upper } else { lower });
             }
-            watcher.split(whole, self);
             if keeps_lower && keeps_upper && lower.start < taken.start {
-                self.split_around(lower, taken, watcher);
+                self.split_around(lower, taken);
             }
             block = if keeps_upper { upper } else { lower };
         }
@@ -167,7 +151,7 @@ impl<'a> Buddy<'a> {
 
     /// Frees an allocated block, merging it with its buddy for as long as that is free.
     #[inline]
-    pub(crate) fn free(&mut self, mut block: Block, watcher: impl Watcher) {
+    pub(crate) fn free(&mut self, mut block: Block) {
         while block.order < self.top_order() {
             // Buddies share a word, so this needs no check against the ends of the range.
             let buddy = Block { start: block.start ^ block.len(), ..block };
@@ -176,7 +160,6 @@ impl<'a> Buddy<'a> {
             }
             self.remove(buddy);
             block = Block { start: block.start & buddy.start, order: block.order + 1 };
-            watcher.merged(block, self);
         }
         self.insert(block);
     }

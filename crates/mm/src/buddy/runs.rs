@@ -2,7 +2,7 @@
 
 use core::ops::Range;
 
-use super::{Block, Buddy, Mobility, Watcher, order_for};
+use super::{Block, Buddy, Mobility, order_for};
 
 /// How many free blocks an ordinary allocation looks at for a run that fits.
 const GLANCE_VISITS: usize = 8;
@@ -10,19 +10,14 @@ const GLANCE_VISITS: usize = 8;
 impl Buddy<'_> {
     /// Allocates exactly `count` units, starting at a multiple of `1 << align_order`.
     #[inline]
-    pub(crate) fn allocate(
-        &mut self,
-        count: usize,
-        align_order: u32,
-        watcher: impl Watcher,
-    ) -> Option<usize> {
+    pub(crate) fn allocate(&mut self, count: usize, align_order: u32) -> Option<usize> {
         let order = order_for(count).max(align_order);
         let block = self.best_fit(order)?;
         // A run that fits is better than breaking up a block that is larger than need be.
         if block.order > order
             && !count.is_power_of_two()
             && let found @ Some(_) =
-                self.allocate_across_blocks(count, align_order, &mut { GLANCE_VISITS }, watcher)
+                self.allocate_across_blocks(count, align_order, &mut { GLANCE_VISITS })
         {
             return found;
         }
@@ -35,9 +30,9 @@ impl Buddy<'_> {
             }
         };
         if start == block.start {
-            self.take_front(block, count, Mobility::Pinned, watcher);
+            self.take_front(block, count, Mobility::Pinned);
         } else {
-            self.take_range(start..start + count, watcher);
+            self.take_range(start..start + count);
         }
         Some(start)
     }
@@ -49,7 +44,6 @@ impl Buddy<'_> {
         count: usize,
         align_order: u32,
         visits: &mut usize,
-        watcher: impl Watcher,
     ) -> Option<usize> {
         // The largest block of any run this long has at least this order.
         let least_order = count.ilog2().saturating_sub(1).min(self.top_order());
@@ -72,7 +66,7 @@ impl Buddy<'_> {
                     from = self.run_end(block.end(), order);
                     self.rover = from;
                     if start + count <= from {
-                        self.take_range(start..start + count, watcher);
+                        self.take_range(start..start + count);
                         return Some(start);
                     }
                 }
@@ -107,7 +101,7 @@ impl Buddy<'_> {
     }
 
     /// Allocates `range` if all of it is free.
-    pub(crate) fn try_take_range(&mut self, range: Range<usize>, watcher: impl Watcher) -> bool {
+    pub(crate) fn try_take_range(&mut self, range: Range<usize>) -> bool {
         let mut end = range.start;
         while end < range.end
             && let Some(block) = self.free_block_at(end)
@@ -116,29 +110,29 @@ impl Buddy<'_> {
         }
         let is_free = end >= range.end;
         if is_free {
-            self.take_range(range, watcher);
+            self.take_range(range);
         }
         is_free
     }
 
     /// Allocates `range`, all of which is free.
-    pub(crate) fn take_range(&mut self, range: Range<usize>, watcher: impl Watcher) {
+    pub(crate) fn take_range(&mut self, range: Range<usize>) {
         let mut next = range.start;
         while next < range.end {
             let block = self.free_block_at(next).expect("the range is free");
             self.remove(block);
-            self.split_around(block, &range, watcher);
+            self.split_around(block, &range);
             next = block.end();
         }
     }
 
     /// Frees `range`, all of which is allocated, as the largest blocks that make it up.
     #[inline]
-    pub(crate) fn free_range(&mut self, mut range: Range<usize>, watcher: impl Watcher) {
+    pub(crate) fn free_range(&mut self, mut range: Range<usize>) {
         while !range.is_empty() {
             let order = range.start.trailing_zeros().min(range.len().ilog2()).min(self.top_order());
             let block = Block { start: range.start, order };
-            self.free(block, watcher);
+            self.free(block);
             range.start = block.end();
         }
     }

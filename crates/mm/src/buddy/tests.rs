@@ -15,7 +15,7 @@ fn with_buddy(units: Range<usize>, max_order: u32, grouped: bool, test: impl FnO
     let bytes = Carver::measure(|carver| Buddy::new(units.clone(), max_order, grouped, carver));
     let mut memory = Box::new_uninit_slice(bytes);
     let mut buddy = Buddy::new(units.clone(), max_order, grouped, &mut Carver::new(&mut memory));
-    buddy.free_range(units, ());
+    buddy.free_range(units);
     test(&mut buddy);
     buddy.check().unwrap();
 }
@@ -59,17 +59,17 @@ proptest! {
                 let has_block = |order| expected_blocks(&free, buddy.top_order()).iter().any(|block| block.order >= order);
                 let (expected, taken) = match kind {
                     0 => (has_block(order), buddy.best_fit(order).map(|block| {
-                        buddy.take_front(block, 1 << order, [Mobility::Pinned, Mobility::Movable][pick % 2], ());
+                        buddy.take_front(block, 1 << order, [Mobility::Pinned, Mobility::Movable][pick % 2]);
                         block.start..block.start + (1 << order)
                     })),
-                    1 => (has_block(order_for(count).max(align_order)), buddy.allocate(count, align_order, ()).map(|first| first..first + count)),
+                    1 => (has_block(order_for(count).max(align_order)), buddy.allocate(count, align_order).map(|first| first..first + count)),
                     2 => (
                         (0..free.len()).step_by(1 << align_order).any(has_run),
-                        buddy.allocate(count, align_order, ()).or_else(|| buddy.allocate_across_blocks(count, align_order, &mut { usize::MAX }, ())).map(|first| first..first + count),
+                        buddy.allocate(count, align_order).or_else(|| buddy.allocate_across_blocks(count, align_order, &mut { usize::MAX })).map(|first| first..first + count),
                     ),
                     3 => {
                         let run = start + pick % len..start + pick % len + count;
-                        (has_run(run.start), buddy.try_take_range(run.clone(), ()).then_some(run))
+                        (has_run(run.start), buddy.try_take_range(run.clone()).then_some(run))
                     }
                     _ if live.is_empty() => continue,
                     4 => {
@@ -83,7 +83,7 @@ proptest! {
                     _ => {
                         let run = live.swap_remove(pick % live.len());
                         free[run.clone()].fill(true);
-                        buddy.free_range(run, ());
+                        buddy.free_range(run);
                         (false, None)
                     }
                 };
@@ -109,14 +109,14 @@ proptest! {
 fn two_buddies_of_the_top_order_stay_apart() {
     with_buddy(0..16, 3, false, |buddy| {
         assert_eq!(blocks_of(buddy), [Block { start: 0, order: 3 }, Block { start: 8, order: 3 }]);
-        assert_eq!([8, 8, 1].map(|count| buddy.allocate(count, 0, ())), [Some(0), Some(8), None]);
+        assert_eq!([8, 8, 1].map(|count| buddy.allocate(count, 0)), [Some(0), Some(8), None]);
     });
 }
 
 #[test]
 fn a_region_of_14_smallest_blocks_yields_all_14() {
     with_buddy(1..15, 18, false, |buddy| {
-        let mut taken: Vec<_> = core::iter::from_fn(|| buddy.allocate(1, 0, ())).collect();
+        let mut taken: Vec<_> = core::iter::from_fn(|| buddy.allocate(1, 0)).collect();
         taken.sort_unstable();
         assert_eq!(taken, (1..15).collect::<Vec<_>>());
     });
@@ -125,7 +125,7 @@ fn a_region_of_14_smallest_blocks_yields_all_14() {
 #[test]
 fn odd_sized_runs_are_packed_without_gaps() {
     with_buddy(0..1024, 18, false, |buddy| {
-        let starts: Vec<_> = (0..100).map(|_| buddy.allocate(5, 0, ()).unwrap()).collect();
+        let starts: Vec<_> = (0..100).map(|_| buddy.allocate(5, 0).unwrap()).collect();
         assert_eq!(starts, (0..500).step_by(5).collect::<Vec<_>>());
     });
 }
@@ -134,7 +134,7 @@ fn odd_sized_runs_are_packed_without_gaps() {
 fn check_notices_a_block_freed_twice() {
     let mut memory = Box::new_uninit_slice(4096);
     let mut buddy = Buddy::new(0..64, 18, false, &mut Carver::new(&mut memory));
-    buddy.free_range(0..64, ());
-    buddy.free(Block { start: 5, order: 0 }, ());
+    buddy.free_range(0..64);
+    buddy.free(Block { start: 5, order: 0 });
     assert!(format!("{}", buddy.check().unwrap_err()).ends_with("0x5: free blocks do not overlap"));
 }

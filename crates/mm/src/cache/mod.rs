@@ -1,4 +1,4 @@
-//! One CPU's stacks of free items: the owner needs no lock, yet anyone can steal.
+//! One CPU's stacks of free frames: the owner needs no lock, yet anyone can steal.
 //!
 //! ```text
 //!          stolen      bottom = floor         top         limit
@@ -17,6 +17,8 @@
 //! A platform that cannot number its CPUs has one cache for all. `busy` is then a real lock, which
 //! the holder of the ledger's lock takes too, and no fence is needed.
 
+#![forbid(unsafe_code)]
+
 mod locked;
 mod pause;
 mod transfer;
@@ -25,7 +27,8 @@ use core::sync::atomic::compiler_fence;
 
 use locked::{Locked, Owner};
 pub(crate) use pause::{Pause, Pauses};
-pub(crate) use transfer::{Batch, Items};
+use transfer::Batch;
+pub(crate) use transfer::Items;
 
 use crate::sync::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use crate::sync::{AtomicBool, AtomicI32, AtomicUsize};
@@ -67,42 +70,18 @@ impl<P: Platform, const BINS: usize, const SLOTS: usize> Cache<P, BINS, SLOTS> {
 
     /// A cache whose stacks are all empty and closed.
     pub(crate) fn new(name: &'static str, owner: CpuId) -> Self {
+        const { assert!(SLOTS <= u16::MAX as usize) };
         Self {
             busy: AtomicBool::new(false),
-            bins: Self::closed_bins(),
-            ledger: Self::empty_ledger(name),
+            bins: core::array::from_fn(|_| Bin {
+                top: AtomicI32::new(0),
+                floor: AtomicI32::new(CLOSED),
+                limit: AtomicI32::new(0),
+            }),
+            ledger: Lock::new(name, Ledger { bottoms: [0; BINS], open: false }),
             owner,
             slots: core::array::from_fn(|_| AtomicUsize::new(0)),
         }
-    }
-
-    /// Like [`new`](Self::new), without passing a large cache through a small stack.
-    ///
-    /// # Safety
-    ///
-    /// `place` is valid for writing a `Self`.
-    pub(crate) unsafe fn new_at(place: *mut Self, name: &'static str, owner: CpuId) {
-        // SAFETY: each write stays inside `place`, and together they cover every field.
-        unsafe {
-            (&raw mut (*place).busy).write(AtomicBool::new(false));
-            (&raw mut (*place).bins).write(Self::closed_bins());
-            (&raw mut (*place).ledger).write(Self::empty_ledger(name));
-            (&raw mut (*place).owner).write(owner);
-            (0..SLOTS).for_each(|slot| (&raw mut (*place).slots[slot]).write(AtomicUsize::new(0)));
-        }
-    }
-
-    fn closed_bins() -> [Bin; BINS] {
-        core::array::from_fn(|_| Bin {
-            top: AtomicI32::new(0),
-            floor: AtomicI32::new(CLOSED),
-            limit: AtomicI32::new(0),
-        })
-    }
-
-    fn empty_ledger(name: &'static str) -> Lock<Ledger<BINS>, P> {
-        const { assert!(SLOTS <= u16::MAX as usize) };
-        Lock::new(name, Ledger { bottoms: [0; BINS], open: false })
     }
 
     #[inline(always)]
@@ -194,25 +173,6 @@ impl<P: Platform, const BINS: usize, const SLOTS: usize> Cache<P, BINS, SLOTS> {
             P::relax();
         }
         Locked { cache: self, ledger }
-    }
-
-    /// Lets a new owner in after the old one vanished, perhaps halfway through a push or a pop.
-    pub(crate) fn forget_owner(&self) {
-        let ledger = self.ledger.lock();
-        // A failing pop lowers `top` past the oldest item for a moment.
-        for (bin, &bottom) in self.bins.iter().zip(&ledger.bottoms) {
-            bin.top.store(bin.top.load(Relaxed).max(bottom.into()), Release);
-        }
-        self.busy.store(false, Relaxed);
-    }
-
-    /// # Safety
-    ///
-    /// The caller locked the cache and forgot the guard.
-    pub(crate) unsafe fn force_unlock(&self) {
-        self.leave_if_shared();
-        // SAFETY: passed on from the caller.
-        unsafe { self.ledger.force_unlock() };
     }
 
     #[inline]

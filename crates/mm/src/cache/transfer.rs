@@ -37,15 +37,6 @@ impl ExactSizeIterator for Items<'_> {}
 pub(crate) struct Batch<'a>(pub(super) &'a [AtomicUsize]);
 
 impl Batch<'_> {
-    /// Asks `refill` for one item, for a caller that has no cache.
-    #[inline]
-    pub(crate) fn single(refill: impl FnOnce(&mut Batch<'_>)) -> Option<usize> {
-        let slot = [AtomicUsize::new(0)];
-        let mut unfilled = Batch(&slot);
-        refill(&mut unfilled);
-        (unfilled.wanted() == 0).then(|| slot[0].load(Relaxed))
-    }
-
     #[inline]
     pub(crate) fn wanted(&self) -> usize {
         self.0.len()

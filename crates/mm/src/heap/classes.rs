@@ -1,75 +1,35 @@
-//! Size classes: steps of 16 bytes up to 256, then eight to each doubling, up to 64 KiB.
+//! Size classes: every multiple of 16 bytes up to 1 KiB, then eight to each doubling, up to 64 KiB.
 //!
-//! A class that is a whole number of pages is served by plain arena blocks, and any other by slabs.
-//! Every block of a class is aligned to the largest power of two in its size, up to a page, so
-//! rounding a size up to its alignment is all that an aligned request needs.
+//! Only the caches care about classes. An arena cuts a block of any size.
 
 #![forbid(unsafe_code)]
 
 use core::alloc::Layout;
-use core::ops::Range;
 
-use super::slab::{FOOTER_BYTES, MAX_BLOCKS};
-use super::{MIN_BLOCK_BYTES, PAGE_BYTES};
+use super::{PAGE_BYTES, UNIT_BYTES};
 
+/// Up to here, a class wastes nothing that a block would not waste anyway.
+pub(super) const MAX_EXACT_BYTES: usize = 1 << 10;
 pub(super) const MAX_CLASS_BYTES: usize = 64 << 10;
-pub(super) const CLASSES: usize = 80;
+pub(super) const CLASSES: usize = EXACT_CLASSES + 6 * STEPS_PER_DOUBLING;
+const EXACT_CLASSES: usize = MAX_EXACT_BYTES / UNIT_BYTES;
 const STEPS_PER_DOUBLING: usize = 8;
-const MAX_SLAB_PAGES: usize = 32;
-/// Slab sizes are tuned for classes that hold about this much, so a class's slabs grow with it.
-const TIERS: [usize; 4] = [64 << 10, 256 << 10, 1 << 20, 4 << 20];
+const FINEST_STEP_BYTES: usize = MAX_EXACT_BYTES / STEPS_PER_DOUBLING;
 
-/// The stacks and slots of one CPU's cache.
-pub(super) const CACHE_BINS: usize = CLASSES.next_power_of_two();
-pub(super) const CACHE_SLOTS: usize = (INFO[CLASSES - 1].slots.end as usize).next_power_of_two();
-
+/// Its number is always below [`CLASSES`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Class(pub(super) u8);
+pub(super) struct Class(usize);
 
-struct Info {
-    bytes: u32,
-    /// `2^32 / bytes`, rounded up: exact for dividing any multiple of `bytes` inside a slab.
-    reciprocal: u32,
-    slots: Range<u16>,
-    slab_pages: [u8; TIERS.len()],
-}
-
-static INFO: [Info; CLASSES] = {
-    let mut all =
-        [const { Info { bytes: 0, reciprocal: 0, slots: 0..0, slab_pages: [0; _] } }; CLASSES];
-    let (mut class, mut bytes, mut slot) = (0, 0usize, 0);
-    while class < CLASSES {
-        let step = (bytes + 1).next_power_of_two() / 2 / STEPS_PER_DOUBLING;
-        bytes += if step < MIN_BLOCK_BYTES { MIN_BLOCK_BYTES } else { step };
-        let slots = match bytes {
-            // Few enough for a model to reach a spill.
-            _ if cfg!(loom) => 2,
-            ..=128 => 128,
-            129..=512 => 64,
-            _ => 32,
-        };
-        all[class] = Info {
-            bytes: bytes as u32,
-            reciprocal: (1u64 << 32).div_ceil(bytes as u64) as u32,
-            slots: slot..slot + slots,
-            slab_pages: best_slab_pages(bytes),
-        };
-        (class, slot) = (class + 1, slot + slots);
-    }
-    assert!(bytes == MAX_CLASS_BYTES);
-    all
-};
-
-/// Indexed by `(size - 1) / 16`. A table has no branch to mispredict when sizes vary.
-const CLASS_OF: &[u8; MAX_CLASS_BYTES / MIN_BLOCK_BYTES] = &{
+/// The class for each 128 bytes of size. Unlike a formula, it has no branch to mispredict.
+const STEPPED_CLASS: &[u8; MAX_CLASS_BYTES / FINEST_STEP_BYTES] = &{
     let mut table = [0; _];
-    let (mut index, mut class) = (0, 0);
-    while index < table.len() {
-        if index * MIN_BLOCK_BYTES >= INFO[class].bytes as usize {
+    let (mut step, mut class) = (0, 0);
+    while step < table.len() {
+        while Class(class).bytes() < (step + 1) * FINEST_STEP_BYTES {
             class += 1;
         }
-        table[index] = class as u8;
-        index += 1;
+        table[step] = class as u8;
+        step += 1;
     }
     table
 };
@@ -77,98 +37,62 @@ const CLASS_OF: &[u8; MAX_CLASS_BYTES / MIN_BLOCK_BYTES] = &{
 impl Class {
     #[inline(always)]
     pub(super) fn of(layout: Layout) -> Option<Self> {
-        let last_byte = layout.size().wrapping_sub(1) | (layout.align() - 1);
-        Self::holding(last_byte.wrapping_add(1)).filter(|_| layout.align() <= PAGE_BYTES)
+        if layout.align() > PAGE_BYTES { None } else { Self::holding(layout.size()) }
     }
 
+    /// The smallest class whose blocks hold `bytes`. There is none for 0.
     #[inline(always)]
     pub(super) fn holding(bytes: usize) -> Option<Self> {
         let last_byte = bytes.wrapping_sub(1);
-        (last_byte < MAX_CLASS_BYTES).then(|| Self(CLASS_OF[last_byte / MIN_BLOCK_BYTES]))
+        if last_byte >= MAX_CLASS_BYTES {
+            return None;
+        }
+        let stepped = STEPPED_CLASS[last_byte / FINEST_STEP_BYTES];
+        Some(Self((last_byte / UNIT_BYTES).min(stepped.into())))
+    }
+
+    /// The class whose blocks have just this size, a multiple of 16.
+    pub(super) fn exactly(bytes: usize) -> Option<Self> {
+        if is_odd(bytes) { None } else { Self::holding(bytes) }
     }
 
     pub(super) fn all() -> impl Iterator<Item = Self> {
-        (0..CLASSES as u8).map(Self)
+        (0..CLASSES).map(Self)
     }
 
     #[inline(always)]
     pub(super) fn index(self) -> usize {
-        usize::from(self.0)
+        self.0
     }
 
-    #[inline]
-    pub(super) fn bytes(self) -> usize {
-        INFO[self.index()].bytes as usize
-    }
-
-    #[inline]
-    pub(super) fn align(self) -> usize {
-        1 << (self.bytes() | PAGE_BYTES).trailing_zeros()
-    }
-
-    #[inline]
-    pub(super) fn uses_slabs(self) -> bool {
-        !self.bytes().is_multiple_of(PAGE_BYTES)
-    }
-
-    /// The number of the block that starts `offset` bytes into a slab, if one does.
-    #[inline]
-    pub(super) fn block_starting_at(self, offset: usize) -> Option<usize> {
-        let number = (offset * INFO[self.index()].reciprocal as usize) >> 32;
-        (number * self.bytes() == offset).then_some(number)
-    }
-
-    /// The pages for a new slab, when the class has `slab_bytes` in its others.
-    #[inline]
-    pub(super) fn slab_pages(self, slab_bytes: usize) -> usize {
-        let tier = TIERS[1..].iter().filter(|&&bytes| 2 * slab_bytes >= bytes).count();
-        INFO[self.index()].slab_pages[tier].into()
-    }
-
-    pub(super) fn least_slab_pages(self) -> usize {
-        (self.bytes() + FOOTER_BYTES).div_ceil(PAGE_BYTES)
-    }
-
-    #[inline]
-    pub(super) fn blocks_in_slab(self, pages: usize) -> usize {
-        blocks_in_slab(self.bytes(), pages)
-    }
-
-    /// The class's slots in a CPU's cache.
-    #[inline]
-    pub(super) fn cache_slots(self) -> Range<usize> {
-        let slots = &INFO[self.index()].slots;
-        usize::from(slots.start)..usize::from(slots.end)
+    pub(super) const fn bytes(self) -> usize {
+        let Some(steps) = self.0.checked_sub(EXACT_CLASSES) else {
+            return (self.0 + 1) * UNIT_BYTES;
+        };
+        let step_bytes = FINEST_STEP_BYTES << (steps / STEPS_PER_DOUBLING);
+        (STEPS_PER_DOUBLING + 1 + steps % STEPS_PER_DOUBLING) * step_bytes
     }
 }
 
-const fn blocks_in_slab(bytes: usize, pages: usize) -> usize {
-    let blocks = (pages * PAGE_BYTES - FOOTER_BYTES) / bytes;
-    if blocks < MAX_BLOCKS { blocks } else { MAX_BLOCKS }
+/// Whether a block's size lies between two classes, so that it is too short for the larger one.
+pub(super) fn is_odd(block_bytes: usize) -> bool {
+    // A class's size is its step times at most 16.
+    (MAX_EXACT_BYTES..MAX_CLASS_BYTES).contains(&block_bytes)
+        && block_bytes >> block_bytes.trailing_zeros() > 2 * STEPS_PER_DOUBLING
 }
 
-/// For each tier, the size that wastes least: every slab has slack at its end, and the class's last
-/// slab is on average half empty.
-const fn best_slab_pages(bytes: usize) -> [u8; TIERS.len()] {
-    let (mut best, mut tier) = ([0; _], 0);
-    while tier < TIERS.len() {
-        // Small blocks move in large batches, which should seldom span slabs.
-        let least_pages =
-            if tier != 0 && bytes <= 512 { bytes * MAX_BLOCKS / PAGE_BYTES } else { 1 };
-        let (mut pages, mut least_waste) =
-            (if least_pages < 4 { least_pages } else { 4 }, usize::MAX);
-        while pages <= MAX_SLAB_PAGES {
-            let (slab, used) = (pages * PAGE_BYTES, blocks_in_slab(bytes, pages) * bytes);
-            if let Some(slack) = (TIERS[tier] * (slab - used)).checked_div(used)
-                && slack + slab / 2 < least_waste
-            {
-                (best[tier], least_waste) = (pages as u8, slack + slab / 2);
-            }
-            pages += 1;
-        }
-        tier += 1;
+/// `bytes` rounded up to its class, if it has one, and otherwise to whole units.
+#[inline(never)]
+pub(super) fn rounded(bytes: usize) -> usize {
+    match Class::holding(bytes) {
+        Some(class) => class.bytes(),
+        None => exact(bytes),
     }
-    best
+}
+
+/// The smallest block that holds `bytes`, which is at most `isize::MAX`.
+pub(super) fn exact(bytes: usize) -> usize {
+    bytes.max(1).next_multiple_of(UNIT_BYTES)
 }
 
 #[cfg(test)]
@@ -176,23 +100,18 @@ mod tests {
     use super::*;
 
     #[test]
-    fn every_small_layout_gets_the_smallest_class_that_fits_and_is_aligned() {
-        for align in (0..=12).map(|shift| 1usize << shift) {
-            for size in 1..=MAX_CLASS_BYTES {
-                let class = Class::of(Layout::from_size_align(size, align).unwrap()).unwrap();
-                assert!(class.bytes() >= size && class.align() >= align, "{size} {align}");
-                assert!(class.0 == 0 || Class(class.0 - 1).bytes() < size.next_multiple_of(align));
-            }
+    fn every_size_gets_the_smallest_class_that_holds_it() {
+        for size in 1..=MAX_CLASS_BYTES {
+            let class = Class::holding(size);
+            assert_eq!(class, Class::all().find(|class| class.bytes() >= size), "{size}");
         }
+        assert_eq!([0, MAX_CLASS_BYTES + 1].map(Class::holding), [None; 2]);
     }
 
     #[test]
-    fn division_by_reciprocal_is_exact_inside_a_slab() {
-        for class in Class::all() {
-            for offset in (0..MAX_SLAB_PAGES * PAGE_BYTES).step_by(8) {
-                let exact = offset.is_multiple_of(class.bytes()).then(|| offset / class.bytes());
-                assert_eq!(class.block_starting_at(offset), exact);
-            }
+    fn a_block_is_odd_if_rounding_would_change_it() {
+        for bytes in (UNIT_BYTES..2 * MAX_CLASS_BYTES).step_by(UNIT_BYTES) {
+            assert_eq!(is_odd(bytes), rounded(bytes) != bytes, "{bytes}");
         }
     }
 }

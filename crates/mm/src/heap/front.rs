@@ -1,39 +1,30 @@
-//! The heap's public calls. Each is a few lines of fast path, and a detour for everything else.
+//! The calls that allocate and free: a few lines of fast path each, and the way to the slow one.
 
 use core::alloc::{GlobalAlloc, Layout};
-use core::fmt;
 use core::ptr::{self, NonNull};
 
+use super::backend::Effort;
 use super::classes::Class;
-use super::{BuddyAllocatorManager, Source, pointer, slice};
+use super::{BuddyAllocatorManager, NotAllocated, Source, pointer, slice};
 use crate::Platform;
 
-/// No live block of this heap starts at the address.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct NotAllocated(pub(super) usize);
+/// Copying this much costs less than resizing a block in its arena.
+const CHEAP_COPY_BYTES: usize = 1 << 10;
 
-impl fmt::Display for NotAllocated {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{:#x} is not a live block of this heap", self.0)
-    }
-}
-
-impl core::error::Error for NotAllocated {}
-
-impl NotAllocated {
-    #[cold]
-    pub(super) fn panic(self) -> ! {
-        panic!("invalid or double free: {self}")
-    }
+/// A block that is to be resized.
+pub(super) struct Old {
+    pub(super) address: usize,
+    pub(super) layout: Layout,
 }
 
 impl<P: Platform, S: Source> BuddyAllocatorManager<P, S> {
     /// Allocates a block, or gives `None` if memory is exhausted. The heap goes on working after that.
     #[inline(always)]
     pub fn allocate(&self, layout: Layout) -> Option<NonNull<u8>> {
-        match Class::of(layout).and_then(|class| self.caches.fast_allocate.pop(class)) {
-            Some(address) => Some(pointer(address)),
-            None => self.allocate_by_detour(layout),
+        match self.backend.caches.pop(layout) {
+            Some(block) => Some(block),
+            // SAFETY: there is no old block.
+            None => unsafe { self.serve(layout, None) },
         }
     }
 
@@ -56,10 +47,8 @@ impl<P: Platform, S: Source> BuddyAllocatorManager<P, S> {
     /// that it was last given, or its [usable size](Self::usable_size) and at most that alignment.
     #[inline(always)]
     pub unsafe fn deallocate(&self, block: NonNull<u8>, layout: Layout) {
-        let address = block.addr().get();
-        if Class::of(layout).and_then(|class| self.caches.fast_free.push(class, address)).is_none()
-        {
-            self.deallocate_by_detour(address, layout);
+        if self.backend.caches.push_by_layout(block.addr().get(), layout).is_none() {
+            self.deallocate_slowly(block.addr().get(), layout.size());
         }
     }
 
@@ -72,11 +61,12 @@ impl<P: Platform, S: Source> BuddyAllocatorManager<P, S> {
     #[inline]
     pub unsafe fn free(&self, block: NonNull<u8>) -> Result<(), NotAllocated> {
         let address = block.addr().get();
-        let class = self.place_of(address).and_then(|place| place.class());
-        match class.and_then(|class| self.caches.fast_free.push(class, address)) {
-            Some(()) => Ok(()),
-            None => self.free_by_detour(address, None),
+        if let Some(found) = self.backend.store.glimpse(address)
+            && self.backend.caches.push(address, found.bytes, false).is_some()
+        {
+            return Ok(());
         }
+        self.free_slowly(address, None)
     }
 
     /// How many bytes of a live block its owner may use: at least what was asked for.
@@ -86,14 +76,14 @@ impl<P: Platform, S: Source> BuddyAllocatorManager<P, S> {
     /// If a block of this heap starts at `block`, it is live and the caller's.
     #[inline]
     pub unsafe fn usable_size(&self, block: NonNull<u8>) -> Result<usize, NotAllocated> {
-        self.usable_bytes(block.addr().get())
+        self.checker.usable_bytes(&self.backend, block.addr().get())
     }
 
     /// Resizes a block and keeps its contents. With `None`, the old block is intact.
     ///
-    /// A block stays where it is within its size class. An arena block also shrinks in place, unless
-    /// a slab suits it much better, and grows in place if what follows it is free. A direct mapping
-    /// is remapped, not copied.
+    /// Shrinking never fails, and frees the tail. A block grows in place if what follows it is free,
+    /// unless it is at most 1 KiB and the cache has a larger one at hand. A direct mapping is
+    /// remapped, not copied.
     ///
     /// # Safety
     ///
@@ -105,9 +95,106 @@ impl<P: Platform, S: Source> BuddyAllocatorManager<P, S> {
         layout: Layout,
         new_size: usize,
     ) -> Option<NonNull<u8>> {
-        let new = Layout::from_size_align(new_size, layout.align()).ok()?;
+        let (caches, new) =
+            (&self.backend.caches, Layout::from_size_align(new_size, layout.align()).ok()?);
+        if let Some(class) = Class::of(new)
+            && !cfg!(feature = "checked")
+        {
+            let fills_the_class =
+                Class::of(layout) == Some(class) && caches.fills_its_class(new_size);
+            if fills_the_class && !self.tracer.is_on() {
+                return Some(block);
+            }
+            if layout.size().min(new_size) <= CHEAP_COPY_BYTES
+                && let Some(moved) = caches.pop(new)
+            {
+                // SAFETY: both blocks are live and have this size, and the caller gives up the old.
+                unsafe {
+                    block.copy_to_nonoverlapping(moved, layout.size().min(new_size));
+                    self.deallocate(block, layout);
+                }
+                return Some(moved);
+            }
+        }
         // SAFETY: passed on from the caller.
-        unsafe { self.reallocate_by_detour(block.addr().get(), layout, new) }.map(pointer)
+        unsafe { self.serve(new, Some(&Old { address: block.addr().get(), layout })) }
+    }
+
+    /// # Safety
+    ///
+    /// The caller owns the old block.
+    #[cold]
+    #[inline(never)]
+    unsafe fn serve(&self, new: Layout, old: Option<&Old>) -> Option<NonNull<u8>> {
+        // SAFETY: passed on from the caller.
+        let address = unsafe {
+            match self.extras.get() {
+                Some(extras) => (extras.serve)(self, new, old),
+                None => self.attempt(new, old, |_| ()),
+            }
+        };
+        address.map(pointer)
+    }
+
+    /// Allocates a block, or resizes an `old` one. `report` is told the address before an old block goes.
+    ///
+    /// # Safety
+    ///
+    /// The caller owns the old block.
+    #[inline(always)]
+    pub(super) unsafe fn attempt(
+        &self,
+        new: Layout,
+        old: Option<&Old>,
+        report: impl Fn(usize),
+    ) -> Option<usize> {
+        let (backend, checker) = (&self.backend, &self.checker);
+        // SAFETY: passed on from the caller.
+        let resize =
+            |effort| unsafe { checker.resize(backend, old?.address, old?.layout, new, effort) };
+        let resized = resize(Effort::Usual);
+        let allocated = if resized.is_none() { checker.allocate(backend, new) } else { None };
+        let address = resized.or(allocated).or_else(|| resize(Effort::Utmost))?;
+        report(address);
+        if let Some(old) = old
+            && allocated.is_some()
+        {
+            let old_size = old.layout.size();
+            // SAFETY: both blocks are live, so they are disjoint, and each has at least this size.
+            unsafe {
+                pointer(old.address)
+                    .copy_to_nonoverlapping(pointer(address), old_size.min(new.size()))
+            };
+            if backend.caches.push_by_layout(old.address, old.layout).is_none() {
+                checker
+                    .free(backend, old.address, Some(old_size))
+                    .unwrap_or_else(|error| error.panic());
+            }
+        }
+        Some(address)
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn deallocate_slowly(&self, address: usize, size: usize) {
+        self.free_slowly(address, Some(size)).unwrap_or_else(|error| error.panic());
+    }
+
+    #[inline(never)]
+    fn free_slowly(&self, address: usize, size: Option<usize>) -> Result<(), NotAllocated> {
+        let backend = &self.backend;
+        // The fast path may only have lacked the block's node, or its true size.
+        if S::GROWS
+            && let Some(found) = backend.store.glimpse(address)
+            && let is_local = found.node.is_some_and(|node| backend.store.is_local(node))
+            && backend.caches.push(address, found.bytes, is_local).is_some()
+        {
+            return Ok(());
+        }
+        match self.extras.get() {
+            Some(extras) => (extras.free)(self, address, size),
+            None => self.checker.free(backend, address, size),
+        }
     }
 }
 

@@ -1,98 +1,96 @@
-//! The heap: buddy arenas, slabs cut from them, and a cache of blocks for each CPU.
+//! The heap: arenas that cut blocks to size, behind a cache of blocks for each CPU.
 //!
 //! ```text
-//!   front.rs     the public calls; their fast path is one pop or push
-//!   caches.rs    per-CPU stacks of blocks, one for each size class
-//!   supply.rs    what a request tries, in order, once the cache has nothing
-//!   slab.rs      classes that are no whole number of pages
-//!   arenas/      buddy arenas, and the map from an address to its arena or mapping
-//!   source.rs    where arenas and direct mappings come from
+//!   front.rs        the public calls; their fast path is one pop or push
+//!   caches/         per-CPU stacks of blocks, one for each size class, within one budget
+//!   extras.rs       tracing and the grow hook, if they are set
+//!   checked/        red zones and a quarantine, if that feature is on
+//!   backend.rs      the slow paths: what a call tries, in order
+//!   store.rs        the one lock, and long work in short steps
+//!   arenas/         where blocks and free runs lie, and the best fit among those
+//!   supply.rs       arenas from the source, and pages back to it
+//!   mappings.rs     blocks with pages of their own
 //! ```
 //!
-//! A class's stack holds any block that is large and aligned enough for the class, not only blocks
-//! of its slabs. A block's way home is always found from its address. That is what lets a small
-//! arena stand in for a slab, and a large block shrink in place to a small one.
+//! At every layer, a block is *allocated*, *resized* and *freed*. A cache is *refilled*, *spills* and
+//! is *flushed*. The heap *grows* from its source, and is *trimmed*.
 //!
-//! Locks are taken in the order trace, registry, quarantine, cache, class, arenas, and then the
-//! source's own.
+//! Locks are taken in the order trace, quarantine, arenas, mappings, and then the source's own.
 
+mod address_map;
 mod arenas;
+mod backend;
+mod batch;
+mod buddies;
 mod caches;
-#[cfg(feature = "checked")]
-mod checked;
+#[cfg_attr(feature = "checked", path = "checked/mod.rs")]
+#[cfg_attr(not(feature = "checked"), path = "unchecked.rs")]
+mod checker;
 mod classes;
-mod detour;
+mod errors;
+mod extras;
 mod front;
-mod list;
-mod place;
-mod reclaim;
+mod largest_region;
+mod mappings;
 mod report;
-mod resize;
-mod slab;
 mod source;
+mod store;
 mod supply;
-#[cfg(not(feature = "checked"))]
-mod unchecked;
+mod tracer;
 
 use core::ops::Range;
 use core::ptr::NonNull;
-use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-pub use arenas::{ArenaStats, GrowError};
-pub use front::NotAllocated;
-pub use reclaim::Frozen;
-pub use report::{ClassStats, HeapStats};
+use spin::Once;
+
+pub use errors::{GrowError, NotAllocated};
+pub use report::{ArenaStats, ClassStats, HeapStats};
 pub use source::{NoSource, Source};
 
-use crate::cache::Pauses;
-use crate::{FRAME_BYTES as PAGE_BYTES, Lock, NodeId, Platform, Portable};
-use arenas::Arenas;
-use caches::Caches;
-use classes::CLASSES;
-use slab::Slabs;
+use crate::platform::on_this_cpu;
+use crate::trace::Level;
+use crate::{
+    Corruption, CpuId, FRAME_BYTES as PAGE_BYTES, LockGuard, LockStats, NodeId, Platform, Portable,
+};
+use backend::Backend;
+use checker::Checker;
+use classes::Class;
+use extras::Extras;
+use store::Locked;
+use tracer::{Tracer, TurnGuard};
 
-const MIN_BLOCK_BYTES: usize = 16;
-/// A heap with less than this has no caches. If it cannot grow, it does not round sizes to classes.
-const LEAST_CACHED_HEAP_BYTES: usize = 256 << 10;
+/// Every block's address and size are multiples of this.
+const UNIT_BYTES: usize = 16;
 
 /// A shorter name for [`BuddyAllocatorManager`].
 pub type Heap<P = Portable, S = NoSource> = BuddyAllocatorManager<P, S>;
 
-/// A heap for `#[global_allocator]`, over one region or growing from a [`Source`].
+/// A heap for `#[global_allocator]`, over regions that it is given or growing from a [`Source`].
 ///
 /// | request | served by | physically contiguous |
 /// | --- | --- | --- |
-/// | up to 64 KiB | the CPU's cache, in 80 size classes | yes, unless no arena can hold it |
-/// | larger | an arena, rounded up to 4 KiB | yes, unless no arena can hold it |
+/// | up to 64 KiB | the CPU's cache, or else the gap that fits best | yes, unless no arena can hold it |
+/// | larger | the gap that fits best | yes, unless no arena can hold it |
 /// | above [`Source::MAPPING_THRESHOLD`] | a direct mapping | no |
 ///
-/// Only a request of 4 KiB or more can become a direct mapping. Before any request fails, every
-/// CPU's cache is emptied and free arena space is brought together.
+/// Only a request of 4 KiB or more can become a direct mapping. A request fails only if no gap
+/// between live blocks holds it: the caches give way first.
 #[repr(C)]
 pub struct BuddyAllocatorManager<P = Portable, S = NoSource> {
-    caches: Caches<P>,
-    arenas: Arenas<P, S>,
-    /// While there are any, caches are bypassed and not refilled.
-    pauses: Pauses,
-    seed_bytes: AtomicUsize,
-    classes: [CacheLine<Lock<Slabs, P>>; CLASSES],
-    /// While tracing, each operation holds it, so that events are in the order of their effects.
-    trace_turn: Lock<(), P>,
-    #[cfg(feature = "checked")]
-    quarantine: Lock<checked::Quarantine, P>,
+    backend: Backend<P, S>,
+    checker: Checker<P>,
+    tracer: Tracer<P, S>,
+    extras: Once<Extras<P, S>>,
+    grow_hook: Once<fn(&Self, usize)>,
 }
 
-/// Keeps CPUs that work on different classes out of each other's cache lines.
-#[repr(align(64))]
-struct CacheLine<T>(T);
-
 impl<P: Platform> BuddyAllocatorManager<P> {
-    /// A heap with no memory until [`seed`](Self::seed) gives it a region.
+    /// A heap with no memory until [`add_region`](Self::add_region) gives it some.
     pub const fn empty() -> Self {
         Self::new(NoSource)
     }
 
-    /// A heap over `region`, which may have any alignment and any size from 4 KiB. It is set up on
+    /// A heap over `region`, which may have any alignment and any size from 256 bytes. It is set up on
     /// first use, so it works before `main`. With a smaller region, every request fails.
     ///
     /// # Safety
@@ -111,69 +109,183 @@ impl<P: Platform, S: Source> BuddyAllocatorManager<P, S> {
 
     const fn build(source: S, region: Option<*mut [u8]>) -> Self {
         Self {
-            caches: Caches::new(),
-            arenas: Arenas::new(source, region),
-            pauses: Pauses::new(),
-            seed_bytes: AtomicUsize::new(match region {
-                Some(region) => region.len(),
-                None => 0,
-            }),
-            classes: [const { CacheLine(Lock::new("slab class", Slabs::new())) }; _],
-            trace_turn: Lock::new("heap trace", ()),
-            #[cfg(feature = "checked")]
-            quarantine: Lock::new("quarantine", checked::Quarantine::new()),
+            backend: Backend::new(source, region),
+            checker: Checker::new(),
+            tracer: Tracer::new(),
+            extras: Once::new(),
+            grow_hook: Once::new(),
         }
     }
 
-    /// Makes `region` the heap's first arena, which is never given back. Its bookkeeping comes from
-    /// the source if that has any, and otherwise from the region's end.
+    /// Adds `region`, of any alignment and any size from 256 bytes, at any time and on any CPU. It is
+    /// never given back. About 1.7% of it and 160 bytes are for bookkeeping.
+    ///
+    /// A region that starts where an earlier one ends joins that at once, so a block can lie across
+    /// both. That moves the earlier one's bookkeeping, in short steps. A region that ends where an
+    /// earlier one starts joins it as soon as that has room at its top for the new bookkeeping.
+    ///
+    /// ```
+    /// let memory = Box::leak(Box::<[u8]>::new_uninit_slice(8192)).as_mut_ptr().cast::<u8>();
+    /// let heap: cleave_mm::Heap = cleave_mm::Heap::empty();
+    /// for offset in [0, 4096] {
+    ///     // SAFETY: nothing else uses the memory.
+    ///     unsafe { heap.add_region(std::ptr::slice_from_raw_parts_mut(memory.add(offset), 4096)) }?;
+    /// }
+    /// assert!(heap.allocate(std::alloc::Layout::new::<[u8; 7000]>()).is_some());
+    /// # Ok::<(), cleave_mm::GrowError>(())
+    /// ```
     ///
     /// # Safety
     ///
-    /// As for [`with_region`](Self::with_region).
-    pub unsafe fn seed(&self, region: *mut [u8]) -> Result<(), GrowError> {
-        let start = region.cast::<u8>().expose_provenance();
-        let mut manager = self.arenas.lock();
+    /// As for [`with_region`](Self::with_region). Regions that touch may be used as one.
+    pub unsafe fn add_region(&self, region: *mut [u8]) -> Result<(), GrowError> {
         // SAFETY: passed on from the caller.
-        unsafe { manager.seed(start..start + region.len()) }?;
-        self.seed_bytes.store(region.len(), Relaxed);
-        Ok(())
+        unsafe { self.backend.store.add_region(region_addresses(region), false) }
+    }
+
+    /// Like [`add_region`](Self::add_region), for one region of 4 KiB or more that
+    /// [`arenas`](Self::arenas) lists first. If the source has memory, the bookkeeping comes from
+    /// there: all of the region then holds blocks, and it joins no other.
+    ///
+    /// # Safety
+    ///
+    /// As for [`add_region`](Self::add_region).
+    pub unsafe fn seed(&self, region: *mut [u8]) -> Result<(), GrowError> {
+        // SAFETY: passed on from the caller.
+        unsafe { self.backend.store.add_region(region_addresses(region), true) }
+    }
+
+    /// Has `hook` called before a request fails, with a number of bytes, in whole pages, that would be
+    /// enough to [add](Self::add_region). The request is then tried again, and the hook is called
+    /// again for as long as it adds something. Only the first call of this method counts.
+    ///
+    /// The hook runs with none of the heap's locks held, wherever the request was made: in a handler
+    /// too, and on several CPUs at once. It may add regions and free blocks, but must not allocate
+    /// from this heap.
+    pub fn set_grow_hook(&self, hook: fn(&Self, usize)) {
+        self.extras.call_once(Extras::new);
+        self.grow_hook.call_once(|| hook);
     }
 
     /// Adds an arena of `bytes` now, from the nearest node that has such a block.
     pub fn grow(&self, bytes: usize) -> Result<(), GrowError> {
-        let mut outcomes = self.nodes().iter().map(|&node| self.arenas.lock().grow_by(bytes, node));
-        outcomes
-            .find(|&outcome| outcome != Err(GrowError::OutOfMemory))
-            .unwrap_or(Err(GrowError::OutOfMemory))
+        self.backend.store.grow(bytes)
     }
 
     /// The source that the heap was made with.
     pub fn source(&self) -> &S {
-        &self.arenas.source
+        &self.backend.store.supply.source
     }
 
-    /// The nodes that have memory, nearest to the calling CPU first.
-    #[inline]
-    fn nodes(&self) -> &[NodeId] {
-        self.source().nodes_by_distance(P::node())
+    /// Makes the calling CPU's cache now, if the heap can spare one. It otherwise comes after a few
+    /// dozen calls, and lasts until the next [flush](Self::flush).
+    pub fn prepare_cpu(&self) {
+        on_this_cpu::<P, _>(|cpu| self.backend.make_cache(cpu));
     }
 
-    /// Whether the heap will never have a cache, so that blocks need not fit a class.
-    #[inline]
-    fn is_tiny(&self) -> bool {
-        !S::GROWS && (1..LEAST_CACHED_HEAP_BYTES).contains(&self.seed_bytes.load(Relaxed))
+    /// Frees the cache of a thread that is ending or has vanished, so that another can take its number.
+    ///
+    /// # Safety
+    ///
+    /// The platform numbers its CPUs, and `cpu` is nobody's number or the caller's own, outside any
+    /// heap call.
+    pub unsafe fn retire_cpu(&self, cpu: CpuId) {
+        self.backend.caches.forget(&mut self.backend.store.lock().budget, cpu);
+        self.backend.flush_cache(cpu);
     }
 
-    /// Before the seed comes, a heap is neither this nor tiny, so a request that races with it is safe.
-    fn may_have_caches(&self) -> bool {
-        S::GROWS || self.seed_bytes.load(Relaxed) >= LEAST_CACHED_HEAP_BYTES
+    /// Returns every CPU's cached blocks to their arenas, and frees the caches themselves.
+    pub fn flush(&self) {
+        self.checker.flush(&self.backend);
+        self.backend.flush();
     }
 
-    #[inline]
-    fn slabs(&self, class: classes::Class) -> &Lock<Slabs, P> {
-        &self.classes[class.index()].0
+    /// Flushes, then gives every free page back to the source, even from arenas that are partly in
+    /// use. Empty arenas go altogether; regions stay.
+    pub fn trim(&self) {
+        let _pause = self.backend.caches.pauses.begin();
+        self.flush();
+        self.backend.store.trim(None);
     }
+
+    /// Gives back the free pages of one node, and disturbs no CPU.
+    pub(crate) fn trim_lightly(&self, node: NodeId) {
+        self.backend.store.trim(Some(node));
+    }
+
+    /// Holds every lock until the result drops, so that `fork` copies a heap that nobody is changing.
+    /// Other threads may go on using their own caches; the caller must not use the heap meanwhile.
+    pub fn freeze(&self) -> Frozen<'_, P, S> {
+        Frozen {
+            _turn: self.tracer.turn.lock(),
+            #[cfg(feature = "checked")]
+            _quarantine: self.checker.quarantine.lock(),
+            _state: self.backend.store.lock(),
+            _mappings: self.backend.mappings.totals.lock(),
+        }
+    }
+
+    /// Sets which events go to [`Platform::trace`], and unless that is none, reports the arenas that
+    /// exist. While tracing, calls take turns and there are no caches. While not, nothing is paid.
+    pub fn set_trace(&self, level: Level) {
+        self.extras.call_once(Extras::new);
+        self.tracer.set(&self.backend, level);
+    }
+
+    /// Adds up the heap. It [flushes](Self::flush) first, which is what lets the fast path go
+    /// without counters.
+    pub fn stats(&self) -> HeapStats {
+        let _pause = self.backend.caches.pauses.begin();
+        self.flush();
+        report::heap(&self.backend)
+    }
+
+    /// Flushes, and lists the seed, then the other arenas by address. No lock is held between items.
+    pub fn arenas(&self) -> impl Iterator<Item = ArenaStats> {
+        self.flush();
+        report::arenas(&self.backend)
+    }
+
+    /// Every size class, smallest first. No lock is held between items.
+    pub fn classes(&self) -> impl Iterator<Item = ClassStats> {
+        Class::all().map(|class| report::class(&self.backend, class))
+    }
+
+    /// Every lock.
+    pub fn locks(&self) -> impl Iterator<Item = LockStats> {
+        [
+            self.backend.store.lock_stats(),
+            self.backend.mappings.totals.stats(),
+            self.tracer.turn.stats(),
+            #[cfg(feature = "checked")]
+            self.checker.quarantine.stats(),
+        ]
+        .into_iter()
+    }
+
+    /// The node of a live block, or `None` for a direct mapping or a foreign address.
+    pub fn node_of(&self, address: *const u8) -> Option<NodeId> {
+        let node = self.backend.store.lock().arenas.arena_of(address.addr())?.node;
+        self.backend.mapping_at(address.addr()).is_none().then_some(node)
+    }
+
+    /// Flushes, and checks every block and free run. Other CPUs may go on allocating, but the sums are
+    /// compared only if none does.
+    pub fn check(&self) -> Result<(), Corruption> {
+        self.flush();
+        report::check(&self.backend)
+    }
+}
+
+/// A heap with all its locks held. See [`BuddyAllocatorManager::freeze`].
+#[must_use]
+pub struct Frozen<'a, P: Platform, S: Source> {
+    // They drop in this order, so the first lock taken is the one that restores interrupts.
+    _mappings: LockGuard<'a, mappings::Totals, P>,
+    _state: Locked<'a, P, S>,
+    #[cfg(feature = "checked")]
+    _quarantine: LockGuard<'a, checker::Quarantine, P>,
+    _turn: TurnGuard<'a, P, S>,
 }
 
 /// The heap works on addresses. All its memory had its provenance exposed on the way in.
@@ -190,6 +302,11 @@ fn slice(addresses: Range<usize>) -> NonNull<[u8]> {
 }
 
 fn addresses(memory: NonNull<[u8]>) -> Range<usize> {
-    let start = memory.cast::<u8>().expose_provenance().get();
-    start..start + memory.len()
+    region_addresses(memory.as_ptr())
+}
+
+/// A region that ends with the address space loses its last byte.
+fn region_addresses(region: *mut [u8]) -> Range<usize> {
+    let start = region.cast::<u8>().expose_provenance();
+    start..start.saturating_add(region.len())
 }

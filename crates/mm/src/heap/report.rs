@@ -2,12 +2,12 @@
 
 #![forbid(unsafe_code)]
 
-use super::arenas::Owner;
-use super::classes::{CLASSES, Class};
-use super::slab::{Slab, SlabTotals};
-use super::{ArenaStats, BuddyAllocatorManager, Source};
-use crate::corruption::{Corruption, ensure};
-use crate::{LockStats, NodeId, Platform};
+use super::arenas::check::Check;
+use super::arenas::{ArenaRef, Walk};
+use super::backend::Backend;
+use super::classes::Class;
+use super::{Source, UNIT_BYTES};
+use crate::{Corruption, NodeId, Platform};
 
 /// The heap as a whole. The figures are exact if no other CPU is using it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -15,11 +15,13 @@ use crate::{LockStats, NodeId, Platform};
 pub struct HeapStats {
     /// In live blocks, direct mappings included, at their granted sizes.
     pub live_bytes: usize,
-    /// Free in arenas and in slabs.
+    /// In the gaps between the arenas' blocks. Requests of 16 bytes can have all of it.
     pub free_bytes: usize,
+    /// The longest gap: the largest request that the heap can serve without growing.
+    pub largest_free_bytes: usize,
     /// The number of arenas.
     pub arenas: usize,
-    /// What the arenas own: their live and free bytes, the slabs' slack, and the per-CPU caches.
+    /// What the arenas own: their live and free bytes.
     pub arena_bytes: usize,
     /// What the heap holds from its source for its own tables.
     pub bookkeeping_bytes: usize,
@@ -29,114 +31,129 @@ pub struct HeapStats {
     pub mapped_bytes: usize,
 }
 
-/// One size class. A class that is a whole number of pages has no slabs, only cached blocks.
+/// One arena.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct ArenaStats {
+    /// Its number in traces. Arenas are numbered as they are added.
+    pub id: u64,
+    /// The node of its memory.
+    pub node: NodeId,
+    /// Its first address.
+    pub address: usize,
+    /// The size of its span.
+    pub bytes: usize,
+    /// The part of that which it has not given back.
+    pub owned_bytes: usize,
+    /// The part of that which is in blocks.
+    pub used_bytes: usize,
+    /// Its smallest block: 16 bytes.
+    pub unit_bytes: usize,
+    /// Its longest gap, or 0.
+    pub largest_free_bytes: usize,
+}
+
+/// One size class. Classes own no memory: their blocks are cut from the arenas like any other.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct ClassStats {
     /// The size of its blocks.
     pub block_bytes: usize,
-    /// The number of its slabs.
+    /// Always 0, since the heap has no slabs.
     pub slabs: usize,
-    /// Their size.
+    /// Always 0.
     pub slab_bytes: usize,
-    /// The blocks in them.
+    /// Always 0.
     pub blocks: usize,
-    /// How many of those are live or cached.
+    /// Always 0.
     pub taken_blocks: usize,
     /// The blocks in all CPUs' caches.
     pub cached_blocks: usize,
 }
 
-impl<P: Platform, S: Source> BuddyAllocatorManager<P, S> {
-    /// Adds up the heap. It [flushes](Self::flush) first, which is what lets the fast path go
-    /// without counters.
-    pub fn stats(&self) -> HeapStats {
-        let _pause = self.pauses.begin();
-        self.flush();
-        let (mut not_live, mut free_in_slabs) = (*self.caches.registry.lock(), 0);
-        for class in Class::all() {
-            let SlabTotals { bytes, blocks, taken, .. } = self.slabs(class).lock().totals;
-            not_live += bytes - taken * class.bytes();
-            free_in_slabs += (blocks - taken) * class.bytes();
-        }
-        let manager = self.arenas.lock();
-        let (totals, arena_bytes) = (manager.totals(), self.arenas.owned_bytes());
-        HeapStats {
-            live_bytes: totals.used_bytes.saturating_sub(not_live) + totals.mapped_bytes,
-            free_bytes: arena_bytes - totals.used_bytes + free_in_slabs,
-            arenas: totals.arenas,
-            arena_bytes,
-            bookkeeping_bytes: self.arenas.bookkeeping_bytes(),
-            mappings: totals.mappings,
-            mapped_bytes: totals.mapped_bytes,
-        }
+pub(super) fn heap<P: Platform, S: Source>(backend: &Backend<P, S>) -> HeapStats {
+    let mappings = *backend.mappings.totals.lock();
+    let arenas = &backend.store.lock_at_rest().arenas;
+    HeapStats {
+        live_bytes: arenas.used_bytes + mappings.bytes,
+        free_bytes: arenas.owned_bytes - arenas.used_bytes,
+        largest_free_bytes: NodeId::all().map(|node| arenas.largest_gap(node)).max().unwrap_or(0),
+        arenas: arenas.count,
+        arena_bytes: arenas.owned_bytes,
+        bookkeeping_bytes: backend.store.supply.bookkeeping_bytes(),
+        mappings: mappings.count,
+        mapped_bytes: mappings.bytes,
     }
+}
 
-    /// The seed, then the other arenas by address. No lock is held between items.
-    pub fn arenas(&self) -> impl Iterator<Item = ArenaStats> {
-        self.arenas.stats()
-    }
+/// The seed, then the other arenas by address.
+pub(super) fn arenas<P: Platform, S: Source>(
+    backend: &Backend<P, S>,
+) -> impl Iterator<Item = ArenaStats> {
+    let seed_id = {
+        let state = backend.store.lock();
+        state.arenas.given_around(state.seed).map(|seed| seed.id)
+    };
+    let seed = seed_id.and_then(|seed_id| next_arena(backend, &mut [0; 2], |id| id == seed_id));
+    let mut cursor = [0; 2];
+    let others = move || next_arena(backend, &mut cursor, |id| Some(id) != seed_id);
+    seed.into_iter().chain(core::iter::from_fn(others))
+}
 
-    /// Every size class, smallest first. No lock is held between items.
-    pub fn classes(&self) -> impl Iterator<Item = ClassStats> {
-        Class::all().map(|class| {
-            let SlabTotals { slabs, bytes, blocks, taken } = self.slabs(class).lock().totals;
-            let cached_blocks =
-                self.caches.all.iter().map(|cache| cache.lock().len(class.index())).sum();
-            ClassStats {
-                block_bytes: class.bytes(),
-                slabs,
-                slab_bytes: bytes,
-                blocks,
-                taken_blocks: taken,
-                cached_blocks,
+fn next_arena<P: Platform, S: Source>(
+    backend: &Backend<P, S>,
+    cursor: &mut [usize; 2],
+    is_wanted: impl Fn(u64) -> bool,
+) -> Option<ArenaStats> {
+    let (mut stats, mut walk) = loop {
+        let (walk, state) = (Walk::from_arena(*cursor), backend.store.lock());
+        let arena = state.arenas.next_arena(cursor)?;
+        if is_wanted(arena.id) {
+            break (describe(arena), walk);
+        }
+    };
+    loop {
+        let state = backend.store.lock();
+        match walk.step(&state.arenas) {
+            Some((arena, run)) if arena.id == stats.id => {
+                stats.used_bytes = stats.used_bytes.saturating_sub(run.len());
+                stats.largest_free_bytes = stats.largest_free_bytes.max(run.len());
             }
-        })
-    }
-
-    /// Every lock.
-    pub fn locks(&self) -> impl Iterator<Item = LockStats> {
-        let others = [
-            self.arenas.lock_stats(),
-            self.caches.registry.stats(),
-            self.trace_turn.stats(),
-            #[cfg(feature = "checked")]
-            self.quarantine.stats(),
-        ];
-        (others.into_iter())
-            .chain(Class::all().map(|class| self.slabs(class).stats()))
-            .chain(self.caches.all.iter().map(|cache| cache.lock_stats()))
-    }
-
-    /// The node of a live block, or `None` for a direct mapping or a foreign address.
-    pub fn node_of(&self, address: *const u8) -> Option<NodeId> {
-        let _manager = self.arenas.lock();
-        match self.arenas.owner_of(address.addr())? {
-            Owner::Arena(arena) => Some(arena.node),
-            Owner::Mapping { .. } => None,
+            _ => return Some(stats),
         }
     }
+}
 
-    /// Flushes, and checks every invariant of slabs and arenas. Other CPUs may go on allocating.
-    pub fn check(&self) -> Result<(), Corruption> {
-        self.flush();
-        // This guard is taken first and dropped last, so the order of the others does not matter.
-        let _registry = self.caches.registry.lock();
-        let classes: [_; CLASSES] = core::array::from_fn(|class| self.classes[class].0.lock());
-        let mut found = [SlabTotals::default(); CLASSES];
-        self.arenas.lock().check(|memory, class| {
-            let slab = Slab::ending_at(memory.end);
-            ensure(slab.is_consistent(class, &memory), "a slab's footer is intact", memory.start)?;
-            found[class.index()].add(slab);
-            Ok(())
-        })?;
-        classes.iter().zip(found).try_for_each(|(slabs, found)| {
-            ensure(slabs.totals == found, "a class's totals match its slabs", 0)?;
-            ensure(
-                slabs.listed_free_blocks() == found.blocks - found.taken,
-                "every slab with room is listed",
-                0,
-            )
-        })
+/// As if the arena had no runs, which the caller then counts in.
+fn describe(arena: ArenaRef) -> ArenaStats {
+    ArenaStats {
+        id: arena.id,
+        node: arena.node,
+        address: arena.start,
+        bytes: arena.span().len(),
+        owned_bytes: arena.owned_bytes.get(),
+        used_bytes: arena.owned_bytes.get() - arena.unclaimed().len(),
+        unit_bytes: UNIT_BYTES,
+        largest_free_bytes: arena.unclaimed_gap().len(),
+    }
+}
+
+pub(super) fn class<P: Platform, S: Source>(backend: &Backend<P, S>, class: Class) -> ClassStats {
+    let _state = backend.store.lock();
+    let (block_bytes, cached_blocks) = (class.bytes(), backend.caches.cached_blocks(class));
+    ClassStats { block_bytes, slabs: 0, slab_bytes: 0, blocks: 0, taken_blocks: 0, cached_blocks }
+}
+
+pub(super) fn check<P: Platform, S: Source>(backend: &Backend<P, S>) -> Result<(), Corruption> {
+    let (mut check, mut expected) = (Check::default(), None);
+    loop {
+        let state = backend.store.lock_at_rest();
+        // Anyone else who takes the lock puts its count ahead of ours for good.
+        let acquisitions = backend.store.lock_stats().acquisitions;
+        let ours = expected.unwrap_or(acquisitions);
+        expected = Some(ours + 1);
+        if !check.step(&state.arenas, acquisitions == ours)? {
+            return Ok(());
+        }
     }
 }

@@ -15,7 +15,6 @@ use crate::NodeId;
 /// - Memory that is handed out is writable, aligned to 4 KiB, and the heap's alone until it comes
 ///   back. No two addresses agree in their low 48 bits.
 /// - An arena is a power of two in size, and aligned to that.
-/// - No direct mapping lies within the span of an arena.
 /// - No method calls the heap, except that `map` and `remap` may flush and trim it.
 pub unsafe trait Source: Sync {
     /// Whether it has any memory to give.
@@ -27,6 +26,14 @@ pub unsafe trait Source: Sync {
 
     /// Requests larger than this go to [`map`](Self::map) before any arena is tried.
     const MAPPING_THRESHOLD: usize = usize::MAX;
+
+    /// The most that a small heap asks for at once, a power of two. A larger one asks for up to as much
+    /// as it has.
+    const FIRST_GROWTH_BYTES: usize = 256 << 10;
+
+    /// Whether [`remap`](Self::remap) keeps the address of a mapping that shrinks. The heap can then
+    /// shrink one even when there is no page left for its own tables.
+    const SHRINKS_IN_PLACE: bool = false;
 
     /// Memory on `node` for an arena. Both bounds are powers of two, and larger is better.
     fn take_arena(&self, bytes: RangeInclusive<usize>, node: NodeId) -> Option<NonNull<[u8]>>;
@@ -47,8 +54,8 @@ pub unsafe trait Source: Sync {
         &[NodeId::FIRST]
     }
 
-    /// Whether to trim the heap now, after a free. `idle_bytes` is how far its use has fallen from
-    /// the highest since it was last trimmed.
+    /// Whether to trim the heap now, after a free. `idle_bytes` is how far its use, counted in whole
+    /// pages, has fallen from the highest since it was last trimmed.
     #[inline]
     fn wants_trim(&self, idle_bytes: usize, used_bytes: usize) -> bool {
         let _ = (idle_bytes, used_bytes);
@@ -75,7 +82,7 @@ pub unsafe trait Source: Sync {
         unsafe { memory.cast::<u8>().write_bytes(0, memory.len()) };
     }
 
-    /// A virtual range of its own for one block, at least as large and as aligned as `layout`.
+    /// Pages of its own for one block, at least as large and as aligned as `layout`.
     fn map(&self, layout: Layout) -> Option<NonNull<[u8]>> {
         let _ = layout;
         None
@@ -101,7 +108,7 @@ pub unsafe trait Source: Sync {
     }
 }
 
-/// The source of a heap that has one region and never grows.
+/// The source of a heap that has only the regions that it is given.
 #[derive(Debug)]
 pub struct NoSource;
 

@@ -1,206 +1,267 @@
-//! Beyond the caches: what a request tries, in order, and how a block goes home.
+//! The heap's dealings with its source: taking arenas, and giving their free pages back.
+//!
+//! An arena that has given part of itself back keeps its span. If the source later offers memory in
+//! that span, the arena regains it, so spans never overlap.
 
-#![forbid(unsafe_code)]
+use core::ops::{Range, RangeInclusive};
+use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use core::alloc::Layout;
-use core::ops::Range;
+use super::address_map::{AddressMap, TablePages};
+use super::arenas::{Arena, ArenaRef, Arenas, Change, Kind, SECTION_BYTES, blank_part};
+use super::{PAGE_BYTES, Source, UNIT_BYTES, addresses, slice};
+use crate::NodeId;
 
-use super::arenas::{Grain, Manager, Owner, Search, Want};
-use super::classes::Class;
-use super::place::Place;
-use super::slab::Slabs;
-use super::{BuddyAllocatorManager, NotAllocated, PAGE_BYTES, Source};
-use crate::cache::Batch;
-use crate::{LockGuard, NodeId, Platform};
+pub(super) const MAX_ARENA_BYTES: usize = 1 << 30;
+/// The most that one step gives back from a run, since each page has its marks to be written.
+const TRIM_STEP_BYTES: usize = 8 * SECTION_BYTES;
 
-impl<P: Platform, S: Source> BuddyAllocatorManager<P, S> {
-    /// The class of a request, unless the heap has no use for classes.
-    #[inline]
-    pub(super) fn class_of(&self, layout: Layout) -> Option<Class> {
-        Class::of(layout).filter(|_| !self.is_tiny())
+pub(super) struct Supply<S> {
+    pub(super) source: S,
+    bookkeeping_bytes: AtomicUsize,
+    /// Leads to the records of the source's arenas, for those who hold no lock.
+    map: AddressMap,
+}
+
+impl<S: Source> Supply<S> {
+    const KIND: Kind = if S::TAKES_PARTS_BACK { Kind::Parted } else { Kind::Whole };
+
+    pub(super) const fn new(source: S) -> Self {
+        Self { source, bookkeeping_bytes: AtomicUsize::new(0), map: AddressMap::new() }
     }
 
-    /// The block that a request needs from an arena. Even an over-aligned one gets a class's size,
-    /// since a caller that knows only its usable size may later free it into that class.
-    #[inline]
-    pub(super) fn want(&self, layout: Layout) -> Want {
-        if let Some(class) = self.class_of(layout) {
-            return Want::of(class);
-        }
-        let bytes = layout.size().max(1);
-        let class = Class::holding(bytes).filter(|_| !self.is_tiny());
-        Want {
-            bytes: class.map_or(bytes, Class::bytes),
-            align: layout.align().max(class.map_or(1, Class::align)),
-        }
+    /// The source's arena for the address of a live block. For other addresses it may be any.
+    #[inline(always)]
+    pub(super) fn arena_of(&self, address: usize) -> Option<ArenaRef> {
+        let record = self.map.get(address);
+        // SAFETY: an arena leaves the map before it goes, and does not go while it has a block.
+        (record != 0).then(|| unsafe { ArenaRef::at(record) })
     }
 
-    #[inline]
-    pub(super) fn take(&self, layout: Layout) -> Option<usize> {
-        let cached = self
-            .class_of(layout)
-            .and_then(|class| self.refill_and_pop(class, *self.nodes().first()?));
-        cached.or_else(|| self.take_uncached(layout)).or_else(|| self.reclaim_and_take(layout))
-    }
-
-    #[inline]
-    fn take_uncached(&self, layout: Layout) -> Option<usize> {
-        let want = self.want(layout);
-        let from_arenas = || {
-            self.nodes().iter().find_map(|&node| match self.class_of(layout) {
-                Some(class) => Batch::single(|batch| self.fill(class, node, batch)),
-                None => self.cut_block(want, node),
-            })
-        };
-        let mapping = || {
-            let pages = want.in_whole_pages()?;
-            (want.bytes.max(want.align) >= PAGE_BYTES).then(|| self.arenas.map(pages))?
-        };
-        if want.bytes > S::MAPPING_THRESHOLD {
-            mapping().or_else(from_arenas)
-        } else {
-            from_arenas().or_else(mapping)
-        }
-    }
-
+    /// Adds an arena that holds a block of `bytes`, and about doubles the heap if it can.
     #[cold]
-    fn reclaim_and_take(&self, layout: Layout) -> Option<usize> {
-        // The pause keeps other CPUs from caching again what we are about to bring together.
-        let _pause = self.pauses.begin();
-        self.flush();
-        self.take_uncached(layout)
-            .or_else(|| {
-                // Free space in different arenas can merge only in the source.
-                self.arenas.lock().trim(None, PAGE_BYTES);
-                self.take_uncached(layout)
-            })
-            .or_else(|| self.borrow_larger(self.class_of(layout)?))
+    pub(super) fn grow_for(
+        &self,
+        arenas: &mut Arenas<S>,
+        bytes: usize,
+        node: NodeId,
+    ) -> Option<ArenaRef> {
+        let least = bytes.max(PAGE_BYTES).checked_next_power_of_two()?;
+        let in_proportion = 1 << arenas.owned_bytes.max(S::FIRST_GROWTH_BYTES).ilog2();
+        self.grow(arenas, least..=least.max(in_proportion).min(MAX_ARENA_BYTES), node)
     }
 
-    /// A free block in a slab of a larger class, for when there is no room for a new slab.
-    fn borrow_larger(&self, class: Class) -> Option<usize> {
-        let mut lenders =
-            Class::all().skip(class.index() + 1).filter(|lender| lender.align() >= class.align());
-        lenders.find_map(|lender| {
-            let mut slabs = self.slabs(lender).lock();
-            self.nodes()
-                .iter()
-                .find_map(|&node| Batch::single(|batch| _ = slabs.take(lender, node, batch)))
-        })
-    }
-
-    /// Puts at least one block of `class` into `batch`, if `node` has room for one.
-    #[inline]
-    pub(super) fn fill(&self, class: Class, node: NodeId, batch: &mut Batch<'_>) {
-        if !class.uses_slabs() {
-            return self
-                .cut_block(Want::of(class), node)
-                .into_iter()
-                .for_each(|block| batch.push(block));
+    /// Adds as much as the source has within `bytes`, whose ends are powers of two.
+    pub(super) fn grow(
+        &self,
+        arenas: &mut Arenas<S>,
+        mut bytes: RangeInclusive<usize>,
+        node: NodeId,
+    ) -> Option<ArenaRef> {
+        while !bytes.is_empty() {
+            let memory = addresses(self.source.take_arena(bytes.clone(), node)?);
+            if let Some(arena) = arenas.grown_around(memory.start) {
+                self.regain(arenas, arena, memory);
+                return Some(arena);
+            }
+            if let arena @ Some(_) = self.add_arena(arenas, &memory, node) {
+                return arena;
+            }
+            // That may have been all that was left. Half of it leaves room for bookkeeping.
+            self.give_back(memory.clone());
+            self.drop_unused_pool(arenas, node);
+            bytes = *bytes.start()..=memory.len() / 2;
         }
-        let mut slabs = self.slabs(class).lock();
-        if slabs.take(class, node, batch) != 0 {
+        None
+    }
+
+    fn regain(&self, arenas: &mut Arenas<S>, arena: ArenaRef, memory: Range<usize>) {
+        // An arena has one unclaimed range, and only `Heap::grow` comes here with some left.
+        while !arena.unclaimed().is_empty() && arena.unclaimed().end != memory.start {
+            self.return_unclaimed(arenas, arena, usize::MAX);
+        }
+        arenas.stock(arena, memory.clone());
+        arenas.report(Change::Regained, arena, &memory);
+    }
+
+    fn add_arena(
+        &self,
+        arenas: &mut Arenas<S>,
+        span: &Range<usize>,
+        node: NodeId,
+    ) -> Option<ArenaRef> {
+        self.provide_pool(arenas, node)?;
+        let bookkeeping = self.take_bookkeeping(Arena::bookkeeping_bytes(span, Self::KIND))?;
+        if self.map.insert(span.start, span.len(), bookkeeping.start, &mut &*self).is_none() {
+            self.give_back_bookkeeping(bookkeeping);
+            return None;
+        }
+        // SAFETY: the source gave us both, and the bookkeeping goes back only with the arena.
+        let arena =
+            unsafe { Arena::over(span, Self::KIND, bookkeeping.start, arenas.new_id(), node) };
+        arenas.add(arena);
+        Some(arena)
+    }
+
+    /// Makes an arena of all of `region`, if the source has room for its bookkeeping.
+    ///
+    /// # Safety
+    ///
+    /// `region` is writable and the heap's for ever. `node` has a pool.
+    pub(super) unsafe fn add_seed(
+        &self,
+        arenas: &mut Arenas<S>,
+        region: &Range<usize>,
+        node: NodeId,
+    ) -> Option<()> {
+        let span = region.start.next_multiple_of(UNIT_BYTES)..region.end & !(UNIT_BYTES - 1);
+        let bookkeeping = self.take_bookkeeping(Arena::bookkeeping_bytes(&span, Kind::Seed))?;
+        // SAFETY: passed on from the caller, and the bookkeeping never goes back.
+        let arena =
+            unsafe { Arena::over(&span, Kind::Seed, bookkeeping.start, arenas.new_id(), node) };
+        arenas.add(arena);
+        Some(())
+    }
+
+    /// Claims the next section of an arena. It fails only for want of a page for the table.
+    pub(super) fn claim(&self, arenas: &mut Arenas<S>, arena: ArenaRef) -> Option<Range<usize>> {
+        let address = arena.unclaimed().start;
+        if !(S::GROWS && arena.kind == Kind::Parted) {
+            return Some(arenas.claim(arena));
+        }
+        if arena.lacks_sheet(address) {
+            let Some(sheet) = self.take_sheet(arenas, arena) else {
+                self.remove_if_spent(arenas, arena);
+                return None;
+            };
+            // SAFETY: the page is ours until `return_pages` takes it from the arena.
+            unsafe { arena.give_sheet(address, sheet.start) };
+        }
+        Some(arenas.claim_hole(arena))
+    }
+
+    fn take_sheet(&self, arenas: &mut Arenas<S>, arena: ArenaRef) -> Option<Range<usize>> {
+        if let sheet @ Some(_) = self.take_bookkeeping(PAGE_BYTES) {
+            return sheet;
+        }
+        // The arena may have taken the last pages that there were, and then it spares one.
+        self.return_unclaimed(arenas, arena, PAGE_BYTES);
+        if arena.unclaimed().is_empty() { None } else { self.take_bookkeeping(PAGE_BYTES) }
+    }
+
+    /// Gives back some of `node`'s free pages, and returns whether there may be more. It finds a whole
+    /// arena by its runs, so that must have claimed something.
+    pub(super) fn trim_step(&self, arenas: &mut Arenas<S>, node: NodeId) -> bool {
+        if let Some(arena) = arenas.first_unclaimed(node, Some(Kind::Parted)) {
+            self.return_unclaimed(arenas, arena, usize::MAX);
+            self.remove_if_spent(arenas, arena);
+            return true;
+        }
+        let Some(run) = arenas.pop_idle(node) else { return false };
+        let arena = arenas.grown_around(run.start).expect("idle runs are the source's");
+        if S::TAKES_PARTS_BACK {
+            self.return_pages(arenas, arena, &run);
+        } else if run == arena.described() {
+            arenas.disown(arena, &run, &run);
+            arenas.disown_unclaimed(arena, arena.unclaimed().len());
+            arenas.report(Change::Returned, arena, &arena.span());
+            self.give_back(arena.span());
+        } else if let pages = whole_pages(blank_part(&run))
+            && !pages.is_empty()
+        {
+            // SAFETY: the pages are free, and stay so while we hold the lock.
+            unsafe { self.source.purge(slice(pages)) };
+        }
+        self.remove_if_spent(arenas, arena);
+        true
+    }
+
+    /// Gives back an aligned block of up to `most_bytes` from the end of what is unclaimed.
+    fn return_unclaimed(&self, arenas: &mut Arenas<S>, arena: ArenaRef, most_bytes: usize) {
+        let pages = last_aligned_block(arena.unclaimed(), most_bytes);
+        arenas.disown_unclaimed(arena, pages.len());
+        arenas.report(Change::Returned, arena, &pages);
+        self.give_back(pages);
+    }
+
+    /// Gives back an aligned block of `run`. What is left of the run is offered again.
+    fn return_pages(&self, arenas: &mut Arenas<S>, arena: ArenaRef, run: &Range<usize>) {
+        let pages = last_aligned_block(whole_pages(run.clone()), TRIM_STEP_BYTES);
+        arenas.disown(arena, run, &pages);
+        for address in pages.clone().step_by(SECTION_BYTES) {
+            if let Some(sheet) = arena.take_unused_sheet(address) {
+                self.give_back_bookkeeping(sheet..sheet + PAGE_BYTES);
+            }
+        }
+        arenas.report(Change::Returned, arena, &pages);
+        self.give_back(pages);
+    }
+
+    fn remove_if_spent(&self, arenas: &mut Arenas<S>, arena: ArenaRef) {
+        if arena.owned_bytes.get() != 0 {
             return;
         }
-        match self.cut_slab(class, class.slab_pages(slabs.totals.bytes), node) {
-            Some(Cut::Slab(memory)) => {
-                slabs.add(class, node, memory);
-                slabs.take(class, node, batch);
-            }
-            Some(Cut::Block(block)) => batch.push(block),
-            None => {}
+        let (span, record, node) = (arena.span(), arena.record(), arena.node);
+        arenas.report(Change::Removed, arena, &span);
+        arenas.remove(arena);
+        self.map.remove(span.start, span.len(), &mut &*self);
+        self.give_back_bookkeeping(record..record + Arena::bookkeeping_bytes(&span, Self::KIND));
+        self.drop_unused_pool(arenas, node);
+    }
+
+    pub(super) fn provide_pool(&self, arenas: &mut Arenas<S>, node: NodeId) -> Option<()> {
+        if !arenas.has_pool(node) {
+            let page = self.take_bookkeeping(PAGE_BYTES)?;
+            // SAFETY: the page is ours until `drop_unused_pool` takes it from the arenas.
+            unsafe { arenas.give_pool(node, page.start) };
+        }
+        Some(())
+    }
+
+    fn drop_unused_pool(&self, arenas: &mut Arenas<S>, node: NodeId) {
+        if let Some(page) = arenas.take_unused_pool(node) {
+            self.give_back_bookkeeping(page..page + PAGE_BYTES);
         }
     }
 
-    /// Room in the arenas that there are comes first, then growth, and then whatever scraps will do.
-    fn cut_slab(&self, class: Class, pages: usize, node: NodeId) -> Option<Cut> {
-        let (want, mut manager) = (Want::of(class), self.arenas.lock());
-        let attempt = |manager: &mut Manager<P, S>, search| {
-            (manager.allocate_slab(class, pages, node, search).map(Cut::Slab))
-                .or_else(|| manager.allocate(want, node, Grain::Fine, search).map(Cut::Block))
-        };
-        if let cut @ Some(_) = attempt(&mut manager, Search::Quick) {
-            return cut;
-        }
-        manager.grow_for(want, node);
-        attempt(&mut manager, Search::Thorough).or_else(|| {
-            let mut shorter = (class.least_slab_pages()..pages).rev();
-            let slab = shorter
-                .find_map(|fewer| manager.allocate_slab(class, fewer, node, Search::Thorough));
-            slab.map(Cut::Slab).or_else(|| {
-                manager.allocate(want, node, Grain::Coarse, Search::Thorough).map(Cut::Block)
-            })
-        })
+    pub(super) fn bookkeeping_bytes(&self) -> usize {
+        self.bookkeeping_bytes.load(Relaxed)
     }
 
-    #[inline]
-    pub(super) fn cut_block(&self, want: Want, node: NodeId) -> Option<usize> {
-        let mut manager = self.arenas.lock();
-        let attempt = |manager: &mut Manager<P, S>, search| {
-            [Grain::Fine, Grain::Coarse]
-                .into_iter()
-                .find_map(|grain| manager.allocate(want, node, grain, search))
-        };
-        attempt(&mut manager, Search::Quick)
-            .or_else(|| attempt(&mut manager, Search::Brief))
-            .or_else(|| {
-                manager.grow_for(want, node);
-                attempt(&mut manager, Search::Thorough)
-            })
+    pub(super) fn take_bookkeeping(&self, bytes: usize) -> Option<Range<usize>> {
+        let bytes = bytes.next_multiple_of(PAGE_BYTES);
+        let start = self.source.take_bookkeeping(bytes)?.expose_provenance().get();
+        self.bookkeeping_bytes.fetch_add(bytes, Relaxed);
+        Some(start..start + bytes)
     }
 
-    /// Frees a block into this CPU's cache if it has a class, and otherwise where it came from.
-    #[inline]
-    pub(super) fn put(&self, address: usize, class: Option<Class>) -> Result<(), NotAllocated> {
-        match class.and_then(|class| self.spill_and_push(class, address)) {
-            Some(()) => Ok(()),
-            None => self.send_home(core::iter::once(address)),
-        }
+    fn give_back_bookkeeping(&self, memory: Range<usize>) {
+        self.bookkeeping_bytes.fetch_sub(memory.len(), Relaxed);
+        self.give_back(memory);
     }
 
-    /// Frees blocks that have left a cache.
-    pub(super) fn send_all_home(&self, addresses: impl Iterator<Item = usize>) {
-        self.send_home(addresses).unwrap_or_else(|error| error.panic());
-    }
-
-    #[inline]
-    fn send_home(&self, addresses: impl Iterator<Item = usize>) -> Result<(), NotAllocated> {
-        let mut addresses = addresses.peekable();
-        // A class's lock is kept from one slab to the next.
-        let mut held: Option<(Class, LockGuard<'_, Slabs, P>)> = None;
-        while let Some(&address) = addresses.peek() {
-            let place = self.place_of(address).ok_or(NotAllocated(address))?;
-            held = held.filter(
-                |(locked, _)| matches!(place, Place::Slab { class, .. } if class == *locked),
-            );
-            match place {
-                Place::Slab { arena, slab, class } => {
-                    let (_, slabs) = held.get_or_insert_with(|| (class, self.slabs(class).lock()));
-                    if let Some(memory) = slabs.put(class, arena.node, slab, &mut addresses)? {
-                        self.return_slab(memory, class);
-                    }
-                    continue;
-                }
-                Place::Arena { arena, .. } => {
-                    self.arenas.lock().free(arena, address).ok_or(NotAllocated(address))?
-                }
-                Place::Mapping { bytes } => self.arenas.unmap(address..address + bytes),
-            }
-            addresses.next();
-        }
-        Ok(())
-    }
-
-    /// The class's lock must be held, so that `check` never meets a slab that is on its way out.
-    pub(super) fn return_slab(&self, memory: Range<usize>, class: Class) {
-        let Some(Owner::Arena(arena)) = self.arenas.owner_of(memory.start) else {
-            unreachable!("slabs lie in arenas");
-        };
-        self.arenas.lock().free_slab(arena, memory, class);
+    /// Callers pass only what came from the source and has just left the last table that knew it.
+    fn give_back(&self, memory: Range<usize>) {
+        // SAFETY: so nothing can reach it any more.
+        unsafe { self.source.give_back(slice(memory)) };
     }
 }
 
-enum Cut {
-    Slab(Range<usize>),
-    Block(usize),
+impl<S: Source> TablePages for &Supply<S> {
+    fn take_table(&mut self) -> Option<usize> {
+        Some(self.take_bookkeeping(PAGE_BYTES)?.start)
+    }
+
+    fn give_back_table(&mut self, page: usize) {
+        self.give_back_bookkeeping(page..page + PAGE_BYTES);
+    }
+}
+
+fn whole_pages(memory: Range<usize>) -> Range<usize> {
+    memory.start.next_multiple_of(PAGE_BYTES)..memory.end & !(PAGE_BYTES - 1)
+}
+
+/// The largest power of two at the end of `pages` that is aligned to its size.
+fn last_aligned_block(pages: Range<usize>, most_bytes: usize) -> Range<usize> {
+    let order = pages.end.trailing_zeros().min(pages.len().min(most_bytes).ilog2());
+    pages.end - (1 << order)..pages.end
 }

@@ -1,59 +1,62 @@
-//! The calls that `checked/` guards, as they are without that feature.
-
-#![forbid(unsafe_code)]
+//! The layer that `checked/` fills, as it is without that feature: it passes each call on.
 
 use core::alloc::Layout;
+use core::marker::PhantomData;
 
-use super::{BuddyAllocatorManager, NotAllocated, Source};
+use super::backend::{Backend, Effort};
+use super::{NotAllocated, Source};
 use crate::Platform;
 
-impl<P: Platform, S: Source> BuddyAllocatorManager<P, S> {
-    #[inline]
-    pub(super) fn obtain(&self, layout: Layout) -> Option<usize> {
-        self.class_of(layout)
-            .and_then(|class| self.caches.all.pop(class))
-            .or_else(|| self.take(layout))
+pub(super) struct Checker<P>(PhantomData<fn() -> P>);
+
+impl<P: Platform> Checker<P> {
+    pub(super) const fn new() -> Self {
+        Self(PhantomData)
     }
 
     #[inline]
-    pub(super) fn discard(
+    pub(super) fn allocate<S: Source>(
         &self,
+        backend: &Backend<P, S>,
+        layout: Layout,
+    ) -> Option<usize> {
+        backend.allocate(layout)
+    }
+
+    #[inline]
+    pub(super) fn free<S: Source>(
+        &self,
+        backend: &Backend<P, S>,
         address: usize,
-        layout: Option<Layout>,
+        _size: Option<usize>,
     ) -> Result<(), NotAllocated> {
-        let class = match layout {
-            Some(layout) => self.class_of(layout),
-            None => self.place_of(address).ok_or(NotAllocated(address))?.class(),
-        };
-        match class.and_then(|class| self.caches.fast_free.push(class, address)) {
-            Some(()) => Ok(()),
-            None => self.put(address, class),
-        }
+        backend.free(address)
     }
 
+    /// # Safety
+    ///
+    /// The caller owns the block at `address`, which `old` describes.
     #[inline]
-    pub(super) fn resize_in_place(
+    pub(super) unsafe fn resize<S: Source>(
         &self,
+        backend: &Backend<P, S>,
         address: usize,
         old: Layout,
         new: Layout,
+        effort: Effort,
     ) -> Option<usize> {
-        self.resize_without_copy(address, old, new)
-    }
-
-    pub(super) fn keep_oversized(
-        &self,
-        address: usize,
-        _old: Layout,
-        new: Layout,
-    ) -> Option<usize> {
-        self.can_stand_in(address, new).then_some(address)
+        // SAFETY: passed on from the caller.
+        unsafe { backend.resize(address, old.size().min(new.size()), new, effort) }
     }
 
     #[inline]
-    pub(super) fn usable_bytes(&self, address: usize) -> Result<usize, NotAllocated> {
-        self.granted_bytes(address).ok_or(NotAllocated(address))
+    pub(super) fn usable_bytes<S: Source>(
+        &self,
+        backend: &Backend<P, S>,
+        address: usize,
+    ) -> Result<usize, NotAllocated> {
+        backend.granted_bytes(address).ok_or(NotAllocated(address))
     }
 
-    pub(super) fn empty_quarantine(&self) {}
+    pub(super) fn flush<S: Source>(&self, _: &Backend<P, S>) {}
 }

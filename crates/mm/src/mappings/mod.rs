@@ -42,7 +42,7 @@ const SLOT_BYTES: usize = Order::HUGE.bytes();
 pub struct DirectMappings<P: Platform, M> {
     pages: &'static PageAllocator<'static, P>,
     physical_offset: usize,
-    window: Range<usize>,
+    pub(crate) window: Range<usize>,
     slots: Lock<Buddy<'static>, P>,
     mmu: PhantomData<fn() -> M>,
 }
@@ -74,7 +74,7 @@ impl<P: Platform, M: Mmu> DirectMappings<P, M> {
         let mut buddy = build(&mut Carver::new(unsafe {
             core::slice::from_raw_parts_mut(start, range.bytes())
         }));
-        buddy.free_range(slots, ());
+        buddy.free_range(slots);
         Ok(Self {
             pages,
             physical_offset,
@@ -136,7 +136,7 @@ impl<P: Platform, M: Mmu> DirectMappings<P, M> {
             return as_slice(old.start..end);
         }
         let wider = old.start..old.start + bytes;
-        if self.slots.lock().try_take_range(slots_of(&old).end..slots_of(&wider).end, ()) {
+        if self.slots.lock().try_take_range(slots_of(&old).end..slots_of(&wider).end) {
             let is_complete = self.populate(old.end..wider.end, PageSizes::Any) == wider.end;
             if !is_complete {
                 self.shrink(wider.clone(), old.end);
@@ -220,9 +220,9 @@ impl<P: Platform, M: Mmu> DirectMappings<P, M> {
         let (count, align_order) =
             (slots_of(&(0..bytes)).len(), (align / SLOT_BYTES).max(1).ilog2());
         let mut slots = self.slots.lock();
-        let first = slots.allocate(count, align_order, ()).or_else(|| {
-            slots.allocate_across_blocks(count, align_order, &mut { usize::MAX }, ())
-        })?;
+        let first = slots
+            .allocate(count, align_order)
+            .or_else(|| slots.allocate_across_blocks(count, align_order, &mut { usize::MAX }))?;
         Some(first * SLOT_BYTES)
     }
 

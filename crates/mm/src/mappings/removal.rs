@@ -29,7 +29,7 @@ impl<'a, P: Platform, M: Mmu> Removal<'a, P, M> {
     /// Empties `slots` and makes them free.
     pub(super) fn slots(&mut self, slots: Range<usize>, frees_contents: bool) {
         slots.clone().for_each(|slot| self.empty_slot(slot * SLOT_BYTES, frees_contents));
-        self.slots.free_range(slots, ());
+        self.slots.free_range(slots);
     }
 
     pub(super) fn empty_slot(&mut self, address: usize, frees_contents: bool) {

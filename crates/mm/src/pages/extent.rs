@@ -53,7 +53,7 @@ impl<'a> Extent<'a> {
         count: usize,
         mobility: Mobility,
     ) -> Range<usize> {
-        self.buddy.take_front(block, count, mobility, ());
+        self.buddy.take_front(block, count, mobility);
         self.in_use += count;
         block.start..block.start + count
     }
@@ -62,15 +62,24 @@ impl<'a> Extent<'a> {
     pub(super) fn take_frame(&mut self, frame: usize) {
         match self.buddy.free_block_at(frame) {
             Some(block) if block.start == frame => {
-                self.buddy.take_front(block, 1, Mobility::Movable, ())
+                self.buddy.take_front(block, 1, Mobility::Movable)
             }
-            _ => self.buddy.take_range(frame..frame + 1, ()),
+            _ => self.buddy.take_range(frame..frame + 1),
         }
         self.in_use += 1;
     }
 
+    /// Allocates `frames` if all of them are free.
+    pub(super) fn try_take(&mut self, frames: Range<usize>) -> bool {
+        let is_free = self.buddy.try_take_range(frames.clone());
+        if is_free {
+            self.in_use += frames.len();
+        }
+        is_free
+    }
+
     pub(super) fn take_across_blocks(&mut self, count: usize) -> Option<Range<usize>> {
-        let start = self.buddy.allocate_across_blocks(count, 0, &mut { usize::MAX }, ())?;
+        let start = self.buddy.allocate_across_blocks(count, 0, &mut { usize::MAX })?;
         self.in_use += count;
         Some(start..start + count)
     }
@@ -83,11 +92,11 @@ impl<'a> Extent<'a> {
         while self.pending_frames != 0
             && let Some(disabled) = self.disabled.run(frames.clone(), true)
         {
-            self.buddy.free_range(frames.start..disabled.start, ());
+            self.buddy.free_range(frames.start..disabled.start);
             frames.start = disabled.end;
             self.park(disabled);
         }
-        self.buddy.free_range(frames, ());
+        self.buddy.free_range(frames);
         pending_before - self.pending_frames
     }
 
@@ -111,7 +120,7 @@ impl<'a> Extent<'a> {
             self.disabled.fill(enabled.clone(), true);
             self.pending_frames += enabled.len();
             while let Some(free) = self.first_free_in(&enabled) {
-                self.buddy.take_range(free.clone(), ());
+                self.buddy.take_range(free.clone());
                 self.park(free);
             }
             frames.start = enabled.end;
@@ -131,7 +140,7 @@ impl<'a> Extent<'a> {
                 self.parked_frames -= parked.len();
                 in_use -= parked.len();
                 disabled.start = parked.end;
-                self.buddy.free_range(parked, ());
+                self.buddy.free_range(parked);
             }
             self.pending_frames -= in_use;
         }

@@ -18,6 +18,7 @@ mod lists;
 mod pool;
 mod report;
 mod request;
+mod runs;
 
 use core::mem::MaybeUninit;
 use core::ops::Range;

@@ -9,7 +9,7 @@ use crate::support::machine::{Machine, Ram};
 use crate::support::sim::{FILLS, Sim};
 use crate::support::{KIB, MIB, layout};
 
-/// Commits `bug` on a block in a slab, in a coarse arena and in a fine one. The report must be `name`
+/// Commits `bug` on a small block and a large one, in a large heap and a small one. The report must be `name`
 /// at `offset(size)`, with the block's origin.
 fn expect(
     name: &str,
@@ -42,8 +42,8 @@ fn poke(block: NonNull<u8>, offset: usize) {
 }
 
 #[test]
-fn double_free_at_once_from_a_cache_and_after_a_merge() {
-    // More frees than the quarantine holds push the block on into a cache, and a flush merges it.
+fn double_free_at_once_and_after_the_quarantine() {
+    // More frees than the quarantine holds push the block out of it, and so does a flush.
     for (other_frees, flushes) in [(0, false), (300, false), (0, true)] {
         expect(
             "double free",

@@ -8,7 +8,7 @@ use std::thread;
 
 use cleave_mm::{Heap, Lock, Request};
 
-use crate::support::heap_model::Blocks;
+use crate::support::blocks::Blocks;
 use crate::support::machine::{Machine, Ram};
 use crate::support::sim::{INTERRUPT, MASKED, Sim, become_cpu};
 use crate::support::{MIB, Random, layout};
@@ -79,7 +79,7 @@ fn heap_and_pages_survive_a_shortage_on_all_cpus() {
             match random.below(1000) {
                 0..400 => _ = blocks.allocate(layout(size, 8)),
                 400..750 => blocks.free(size, size % 2 == 0),
-                750..850 => blocks.resize(random.below(500), size),
+                750..850 => _ = blocks.resize(random.below(500), size),
                 850..920 => frames.extend(pages.allocate(Request::bytes(size))),
                 920..998 => drop(frames.pop()),
                 998 => heap.check().unwrap(),
@@ -123,6 +123,7 @@ fn threads_without_numbers_share_one_cache() {
 fn a_producer_and_a_consumer_use_bounded_memory() {
     let machine = Machine::new(256 * MIB, 2);
     let (heap, small) = (machine.heap, layout(200, 8));
+    let frames_at_start = machine.pages.stats().in_use_frames;
     let (sender, receiver) = mpsc::sync_channel::<Vec<usize>>(4);
     thread::scope(|scope| {
         scope.spawn(move || {
@@ -136,7 +137,8 @@ fn a_producer_and_a_consumer_use_bounded_memory() {
             sender
                 .send((0..200).map(|_| heap.allocate(small).unwrap().addr().get()).collect())
                 .unwrap();
-            assert!(heap.arenas().map(|arena| arena.used_bytes).sum::<usize>() < 2 * MIB);
+            // Asking the heap would flush it.
+            assert!((machine.pages.stats().in_use_frames - frames_at_start) * 4096 < 2 * MIB);
         }
         drop(sender);
     });
@@ -162,10 +164,10 @@ fn a_handler_that_interrupts_a_pop_can_take_every_other_frame() {
 
 #[test]
 #[cfg_attr(feature = "checked", ignore = "checked mode has no fast path to interrupt")]
-fn a_cache_survives_an_owner_that_vanishes_in_a_failing_pop() {
+fn a_cache_survives_an_owner_that_vanishes_in_a_pop() {
     let machine = Machine::new(32 * MIB, 1);
     let (at_start, heap, page) = (machine.settled(), machine.heap, layout(4096, 8));
-    // A class of whole pages is refilled one at a time, which leaves its stack open and empty.
+    heap.prepare_cpu();
     let block = heap.allocate(page).unwrap();
     INTERRUPT.set(Some(Box::new(|| std::panic::resume_unwind(Box::new(())))));
     assert!(
@@ -185,6 +187,7 @@ fn a_handler_that_interrupts_the_heap_can_allocate_free_and_reclaim() {
     let machine = Machine::new(8 * MIB, 1);
     let (at_start, heap, block) = (machine.settled(), machine.heap, layout(512, 8));
     let mut blocks = Blocks::new(heap);
+    heap.prepare_cpu();
     blocks.allocate(block).unwrap();
     INTERRUPT.set(Some(Box::new(move || {
         let mut blocks = Blocks::new(heap);

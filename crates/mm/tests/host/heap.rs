@@ -5,23 +5,13 @@ use std::ptr::NonNull;
 
 use cleave_mm::{GrowError, Heap, Request};
 
-use crate::support::heap_model::Blocks;
-use crate::support::machine::{Machine, Ram};
+use crate::support::blocks::{Blocks, PADDING};
+use crate::support::machine::{Machine, Ram, with_region};
 use crate::support::sim::{Sim, become_cpu};
 use crate::support::{GIB, KIB, MIB, layout};
 
-/// What checked mode adds to a block, at most.
-const PADDING: usize = if cfg!(feature = "checked") { 160 } else { 0 };
-
-fn with_region(bytes: usize, test: impl FnOnce(&Heap<Sim>)) {
-    let ram = Ram::new(bytes + 3);
-    // SAFETY: the region is ours and outlives the heap.
-    let heap = unsafe { Heap::with_region(ram.region(3..3 + bytes)) };
-    test(&heap);
-    heap.check().unwrap();
-}
-
 #[test]
+#[cfg(target_pointer_width = "64")]
 fn the_ladder_goes_from_a_page_to_a_gibibyte_and_more_come_on_demand() {
     let machine = Machine::new(4 * GIB, 0);
     let ladder = [32 * KIB, 256 * KIB, 16 * MIB, GIB];
@@ -62,12 +52,13 @@ fn pages_come_back_from_an_arena_that_is_partly_in_use() {
     let machine = Machine::new(256 * MIB, 1);
     let free_frames = machine.settled().iter().map(|zone| zone.free_frames).sum::<usize>();
     let mut blocks = Blocks::new(machine.heap);
+    machine.heap.grow(128 * MIB).unwrap();
     blocks.allocate(layout(300 * KIB, 8)).unwrap();
-    let frames: Vec<_> =
+    let mut frames: Vec<_> =
         std::iter::from_fn(|| machine.pages.allocate(Request::FRAME).ok()).collect();
     assert!(frames.len() >= free_frames - 130, "{} of {free_frames}", frames.len());
     assert_eq!(blocks.allocate(layout(MIB, 8)), None);
-    drop(frames);
+    frames.retain(|frames| frames.range().start().address().0 < 128 << 20);
     let arenas = machine.heap.stats().arenas;
     blocks.allocate(layout(MIB, 8)).unwrap();
     assert_eq!(machine.heap.stats().arenas, arenas, "the arena regains what it gave");
@@ -92,14 +83,14 @@ fn every_size_can_fill_a_machine_and_give_it_back() {
 fn a_large_block_keeps_no_slack() {
     with_region(16 * MIB, |heap| {
         heap.allocate(layout(4 * MIB + 1, 8)).unwrap();
-        assert_eq!(heap.stats().live_bytes, 4 * MIB + 4 * KIB);
+        assert_eq!(heap.stats().live_bytes, 4 * MIB + 16 + PADDING);
     });
 }
 
 #[test]
 fn one_block_can_take_nearly_all_of_an_unaligned_region() {
     for (region, block) in
-        [(4 * KIB, 3_000), (100 * KIB, 95 * KIB), (10 * MIB, 10 * MIB - 64 * KIB)]
+        [(4 * KIB, 3_700), (100 * KIB, 98 * KIB - 200), (10 * MIB, 10 * MIB - 171 * KIB)]
     {
         with_region(region, |heap| {
             assert!(heap.allocate(layout(block, 8)).is_some(), "{block} of {region}")
@@ -150,26 +141,33 @@ fn realloc_shrinks_in_place_and_grows_into_a_free_neighbour() {
 #[test]
 fn absurd_requests_fail_and_the_heap_goes_on() {
     let machine = Machine::new(32 * MIB, 1);
+    #[cfg(target_pointer_width = "64")]
     machine.heap.attach_mappings(machine.mappings);
     let at_start = machine.settled();
     let mut blocks = Blocks::new(machine.heap);
     blocks.allocate(layout(200 * KIB, 1)).unwrap();
-    for size in [isize::MAX as usize, isize::MAX as usize - 4095, 1 << 48, 33 * MIB] {
+    for size in
+        [isize::MAX as usize, isize::MAX as usize - 4095, 1 << (usize::BITS / 4 * 3 + 4), 33 * MIB]
+    {
         assert_eq!(machine.heap.allocate(layout(size, 1)), None);
-        blocks.resize(0, size);
+        blocks.resize(0, size).unwrap_err();
         assert_eq!(blocks.bytes(), 200 * KIB);
     }
-    assert_eq!(machine.heap.allocate(Layout::from_size_align(1, 1 << 62).unwrap()), None);
+    assert_eq!(
+        machine.heap.allocate(Layout::from_size_align(1, 1 << (usize::BITS - 2)).unwrap()),
+        None
+    );
     drop(blocks);
     assert_eq!(machine.settled(), at_start);
 }
 
 #[test]
-fn a_small_request_borrows_from_a_larger_class_before_it_fails() {
+fn a_small_request_takes_a_larger_blocks_place_before_it_fails() {
     with_region(4 * MIB, |heap| {
         let mut blocks = Blocks::new(heap);
         while blocks.allocate(layout(1024 - PADDING, 8)).is_some() {}
-        blocks.free(0, true);
+        while blocks.allocate(layout(48, 8)).is_some() {}
+        blocks.free(MIB, true);
         assert!(blocks.allocate(layout(48, 8)).is_some());
     });
 }
@@ -189,7 +187,8 @@ fn foreign_and_interior_pointers_have_no_size() {
     let machine = Machine::new(32 * MIB, 1);
     for size in [100, 8 * KIB, MIB] {
         let block = machine.heap.allocate(layout(size, 8)).unwrap();
-        let wild = block.map_addr(|address| address | 1 << 55);
+        let wild =
+            block.map_addr(|address| (address.get() ^ 1 << (usize::BITS - 3)).try_into().unwrap());
         // SAFETY: no block starts at any of these.
         let refused = unsafe {
             [block.add(16), block.add(1), wild, NonNull::from(&size).cast()]
@@ -200,14 +199,25 @@ fn foreign_and_interior_pointers_have_no_size() {
 }
 
 #[test]
-fn check_notices_a_trampled_slab() {
-    let ram = Ram::new(4 * MIB);
-    // SAFETY: the region is ours and outlives the heap.
-    let heap: Heap<Sim> = unsafe { Heap::with_region(ram.region(0..4 * MIB)) };
-    let block = heap.allocate(layout(16, 8)).unwrap();
-    heap.flush();
-    let slab_bytes = heap.classes().map(|class| class.slab_bytes).sum::<usize>();
-    // SAFETY: this is the slab's bitmap of free blocks, in our RAM; the heap is not used again.
-    unsafe { block.add(slab_bytes - 64).write_bytes(0, 32) };
-    assert!(heap.check().unwrap_err().to_string().ends_with("a slab's footer is intact"));
+fn check_notices_a_write_to_any_part_of_a_free_runs_record() {
+    const WORD: usize = size_of::<usize>();
+    let damages = [
+        (0, "a block or a free run has its size"),
+        (WORD, "a free run is in its bin"),
+        (2 * WORD, "a free run is in its bin"),
+        (400 - WORD, "a free run's two ends agree"),
+    ];
+    for (offset, invariant) in damages {
+        let ram = Ram::new(MIB);
+        // SAFETY: the region is ours and outlives the heap.
+        let heap: Heap<Sim> = unsafe { Heap::with_region(ram.region(0..64 * KIB)) };
+        let [block, _] = [(); 2].map(|()| heap.allocate(layout(400 - PADDING, 8)).unwrap());
+        // SAFETY: the block is live until it is freed, and lies in our RAM after that.
+        unsafe {
+            heap.free(block).unwrap();
+            heap.check().unwrap();
+            block.add(offset).write_bytes(0x41, WORD);
+        }
+        assert!(heap.check().unwrap_err().to_string().ends_with(invariant), "{:?}", heap.check());
+    }
 }

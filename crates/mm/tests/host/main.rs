@@ -15,5 +15,8 @@ mod memory_map;
 mod models;
 mod numa;
 mod pages;
+mod regions;
+mod space;
+mod steps;
 mod support;
 mod tracing;

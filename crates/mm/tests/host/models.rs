@@ -37,7 +37,7 @@ proptest! {
     }
 
     #[test]
-    fn the_heap_follows_its_model(shape in 0..heap_model::SHAPES, offset: usize, steps in vec(any::<Step>(), 1..600)) {
-        heap_model::run(shape, offset, &steps);
+    fn the_heap_follows_its_model(shape in 0..heap_model::SHAPES, seed: usize, steps in vec(any::<Step>(), 1..600)) {
+        heap_model::run(shape, seed, &steps);
     }
 }

@@ -30,6 +30,8 @@ fn run_on(index: usize) {
 #[test]
 fn frames_come_from_each_node_in_order_of_distance() {
     let machine = machine();
+    // The heap's caches would otherwise give way last of all, wherever they lie.
+    machine.settled();
     for (from, order) in [(0, [0, 3, 1]), (1, [1, 3, 0]), (2, [1, 3, 0]), (3, [3, 1, 0])] {
         run_on(from);
         let frames: Vec<_> =
@@ -75,12 +77,24 @@ fn what_is_freed_on_another_node_goes_home() {
 #[test]
 fn the_heap_fills_its_own_node_before_the_nearest() {
     let machine = machine();
+    machine.settled();
     run_on(1);
     let blocks = std::iter::from_fn(|| machine.heap.allocate(layout(3_000, 8)));
     let nodes: Vec<_> =
         blocks.map(|block| machine.heap.node_of(block.as_ptr()).unwrap().index()).collect();
-    let runs: Vec<_> =
-        nodes.chunk_by(|a, b| a == b).map(|run| (run[0], run.len() * 3_000 / MIB)).collect();
+    // When a cache on the home node makes way for a larger one, a few blocks take its place.
+    let mut runs: Vec<_> = nodes
+        .chunk_by(|a, b| a == b)
+        .filter(|run| run.len() > 20)
+        .map(|run| (run[0], run.len()))
+        .collect();
+    runs.dedup_by(|next, run| {
+        next.0 == run.0 && {
+            run.1 += next.1;
+            true
+        }
+    });
+    let runs = Vec::from_iter(runs.into_iter().map(|(node, blocks)| (node, blocks * 3_000 / MIB)));
     assert!(matches!(runs[..], [(1, 26..), (3, 28..), (0, 26..), ..]), "{runs:?}");
 }
 

@@ -4,7 +4,7 @@
 
 #define FAILS_WITH(code, call) CHECK((errno = 0, (call) == NULL && errno == (code)))
 
-/* From a slab, a cached run of pages, an arena and a direct mapping. */
+/* From an exact class, a rounded one, an arena and a direct mapping. */
 static const size_t SIZES[] = {1, 24, 1000, 4 * KIB, 40 * KIB, 70 * KIB, MIB, 3 * MIB, 40 * MIB};
 static const size_t TOO_LARGE[] = {SIZE_MAX,    SIZE_MAX - 15,      SIZE_MAX - 4095,
                                    PTRDIFF_MAX, PTRDIFF_MAX - 4096, (size_t)PTRDIFF_MAX + 1,

@@ -46,7 +46,8 @@ SCENARIO(second_free_of_a_mapping) { free_twice(64 * MIB); }
 
 /* This one is found under the heap's locks, when the cache is emptied. */
 SCENARIO(second_free_of_a_small_block) {
-    CHECK(malloc(64) != NULL);
+    for (int warm_up = 0; warm_up < 100; warm_up++)
+        CHECK(malloc(64) != NULL);
     free_twice(64);
     cleave_malloc_stats();
 }

@@ -1,298 +1,328 @@
-//! One arena: a buddy over a range of addresses, and a record of the blocks cut from it.
+//! One arena: a range of memory, and the record and table that describe it.
 //!
-//! A *fine* arena has 16-byte units and serves any size itself. A *coarse* one has page units and
-//! leaves small sizes to slabs. Either way the bookkeeping lies outside the range.
+//! ```text
+//!   a region    | record | lobby | claimed ...        | unclaimed ...     | table |
+//!               ^ first          ^ start              ^ claimed       end ^ limit ^
+//! ```
+//!
+//! Memory is *claimed*, and its part of the table set up, a section at a time as it is needed. So
+//! making an arena costs the same at any size. Other arenas have their record and table elsewhere.
 
-use core::cell::{Cell, RefCell};
+use core::cell::Cell;
 use core::ops::{Deref, Range};
 use core::ptr::NonNull;
-use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use core::sync::atomic::AtomicUsize;
+use core::sync::atomic::Ordering::{Acquire, Release};
 
+use super::bins::{run_from, run_until};
+use super::table::{CELL_BYTES, CELL_SPAN, SECTION_BYTES, Table};
 use crate::NodeId;
-use crate::bits::{BitTree, Bitmap};
-use crate::bookkeeping::Carver;
-use crate::buddy::Buddy;
-use crate::heap::classes::Class;
-use crate::heap::list::{Links, Member};
-use crate::heap::{MIN_BLOCK_BYTES, PAGE_BYTES};
+use crate::heap::{PAGE_BYTES, UNIT_BYTES, pointer};
+
+const RECORD_BYTES: usize = size_of::<Arena>().next_multiple_of(UNIT_BYTES);
+/// A region sets this part of itself aside as a lobby, if it is asked to.
+const LOBBY_SHARE: usize = 1024;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(in crate::heap) enum Grain {
-    Fine,
-    Coarse,
+pub(in crate::heap) enum Kind {
+    /// The caller's memory, which holds its own record and table, and can be joined with others.
+    Region,
+    /// The caller's memory, with bookkeeping from the source.
+    Seed,
+    /// From a source that takes back only whole arenas.
+    Whole,
+    /// From a source that takes back parts. Its table is paged, so that the sheets go back too.
+    Parted,
 }
 
-impl Grain {
-    #[inline]
-    pub(in crate::heap) fn shift(self) -> u32 {
-        match self {
-            Self::Fine => MIN_BLOCK_BYTES.ilog2(),
-            Self::Coarse => PAGE_BYTES.ilog2(),
-        }
-    }
-}
-
-/// The fields that `heap` can see never change, or are atomic. The manager's lock guards the rest.
+/// The heap's lock guards the cells. In an arena from the source, `end` and `table` never change.
 pub(in crate::heap) struct Arena {
     pub(in crate::heap) id: u64,
     pub(in crate::heap) node: NodeId,
-    pub(in crate::heap) span: Range<usize>,
-    pub(in crate::heap) grain: Grain,
-    /// One for each page of a coarse arena.
-    tags: &'static [AtomicU32],
-    /// Where this and all that it points to lie.
-    pub(super) bookkeeping: Range<usize>,
-    pub(super) shelf: Cell<u32>,
-    links: Links<ArenaRef>,
-    pub(super) state: RefCell<State>,
-}
-
-pub(super) struct State {
-    pub(super) buddy: Buddy<'static>,
+    pub(in crate::heap) kind: Kind,
+    pub(super) first: usize,
+    pub(super) limit: Cell<usize>,
+    pub(in crate::heap) start: usize,
+    pub(super) end: Cell<usize>,
+    pub(in crate::heap) table: Table,
+    /// The start and end of what is unclaimed. Only a parted arena has any that ends before `end`.
+    claimed: AtomicUsize,
+    unclaimed_end: Cell<usize>,
     /// The span, less what has gone back to the source.
-    pub(super) owned_bytes: usize,
-    pub(super) used_bytes: usize,
-    /// A fine arena marks the first and last unit of each block, as tags would cost a quarter of it.
-    firsts: Bitmap<'static>,
-    lasts: &'static mut [u64],
+    pub(in crate::heap) owned_bytes: Cell<usize>,
+    pub(super) children: [Cell<Option<ArenaRef>>; 2],
+    /// The node's next arena with unclaimed memory.
+    pub(super) next_unclaimed: Cell<Option<ArenaRef>>,
 }
-
-/// What a page of a coarse arena holds.
-#[derive(Clone, Copy, PartialEq)]
-pub(in crate::heap) enum Tag {
-    /// Free space, or a later page of a block.
-    Nothing,
-    BlockStart {
-        pages: u32,
-    },
-    Slab {
-        class: Class,
-        pages_before: u8,
-        pages_after: u8,
-    },
-}
-
-impl Tag {
-    #[inline]
-    fn pack(self) -> u32 {
-        match self {
-            Self::Nothing => 0,
-            Self::BlockStart { pages } => pages << 1,
-            Self::Slab { class, pages_before, pages_after } => {
-                u32::from_le_bytes([1, class.0, pages_before, pages_after])
-            }
-        }
-    }
-
-    #[inline]
-    fn unpack(bits: u32) -> Self {
-        let byte = |index: u32| (bits >> (8 * index)) as u8;
-        match bits {
-            _ if bits & 1 != 0 => {
-                Self::Slab { class: Class(byte(1)), pages_before: byte(2), pages_after: byte(3) }
-            }
-            0 => Self::Nothing,
-            _ => Self::BlockStart { pages: bits >> 1 },
-        }
-    }
-}
-
-/// The longest span whose block lengths fit a tag.
-pub(super) const MAX_SPAN_BYTES: usize = (i32::MAX as usize) * PAGE_BYTES;
 
 impl Arena {
-    pub(super) fn bookkeeping_bytes(span: &Range<usize>, grain: Grain) -> usize {
-        Carver::measure(|carver| Self::carve(span, grain, 0, NodeId::FIRST, &(0..0), carver))
+    /// The size of a region that holds a block of `bytes`, however the region is aligned.
+    pub(in crate::heap) fn region_bytes_for(bytes: usize) -> Option<usize> {
+        bytes.checked_add(bytes / 32 + RECORD_BYTES + 8 * UNIT_BYTES)
     }
 
-    /// An arena that owns nothing yet.
+    /// An arena within `region`, with a lobby of at most `lobby_bytes`.
     ///
     /// # Safety
     ///
-    /// `bookkeeping` has the size that `bookkeeping_bytes` gives, and is the arena's until the last
-    /// use of any handle to it.
-    pub(super) unsafe fn create(
-        span: &Range<usize>,
-        grain: Grain,
+    /// `region` has 256 bytes or more, is writable, and is the arena's for ever.
+    pub(super) unsafe fn in_region(
+        region: &Range<usize>,
+        lobby_bytes: usize,
         id: u64,
         node: NodeId,
-        bookkeeping: Range<usize>,
     ) -> ArenaRef {
-        // SAFETY: passed on from the caller.
-        let memory = unsafe {
-            core::slice::from_raw_parts_mut(
-                crate::heap::pointer(bookkeeping.start).cast().as_ptr(),
-                bookkeeping.len(),
-            )
-        };
-        ArenaRef(NonNull::from(
-            &mut Self::carve(span, grain, id, node, &bookkeeping, &mut Carver::new(memory))[0],
-        ))
+        let record = region.start.next_multiple_of(UNIT_BYTES);
+        let (origin, end) = table_in_region(region.start, region.end);
+        let lobby_bytes = lobby_bytes.min((end - record) / LOBBY_SHARE) & !(UNIT_BYTES - 1);
+        let span = record + RECORD_BYTES + lobby_bytes..end;
+        // SAFETY: the record and the table lie in the region, apart from the span and each other.
+        unsafe { Self::create(record, Kind::Region, region, span, Table::flat(origin), id, node) }
     }
 
-    fn carve(
+    /// What an arena of another kind needs for its record and its table or directory.
+    pub(in crate::heap) fn bookkeeping_bytes(span: &Range<usize>, kind: Kind) -> usize {
+        let (directory, cells) = bookkeeping_parts(span, kind);
+        (RECORD_BYTES + directory + cells).next_multiple_of(PAGE_BYTES)
+    }
+
+    /// An arena over `span`, whose ends are aligned to 16 bytes.
+    ///
+    /// # Safety
+    ///
+    /// `span`, and as much from `record` on as `bookkeeping_bytes` gives, are writable, and are the
+    /// arena's until the last use of any handle to it.
+    pub(in crate::heap) unsafe fn over(
         span: &Range<usize>,
-        grain: Grain,
+        kind: Kind,
+        record: usize,
         id: u64,
         node: NodeId,
-        bookkeeping: &Range<usize>,
-        carver: &mut Carver<'static>,
-    ) -> &'static mut [Self] {
-        let units = span.start >> grain.shift()..span.end >> grain.shift();
-        let (tagged, marked) = match grain {
-            Grain::Fine => (0, units.clone()),
-            Grain::Coarse => (units.len(), 0..0),
-        };
-        carver.build(1, |carver, _| Self {
+    ) -> ArenaRef {
+        let (directory_bytes, cell_bytes) = bookkeeping_parts(span, kind);
+        let (directory, before) = (record + RECORD_BYTES, span.start - UNIT_BYTES);
+        let cells = directory + directory_bytes;
+        let origin = cells.wrapping_sub(Table::offset_of(before));
+        // SAFETY: `bookkeeping_parts` made room for the span and for the unit on either side of it.
+        unsafe {
+            let mut table = Table::flat(origin);
+            if kind == Kind::Parted {
+                pointer(directory).write_bytes(0, directory_bytes);
+                table = Table::paged(directory, before);
+            }
+            if kind == Kind::Parted && cell_bytes != 0 {
+                pointer(cells).write_bytes(0xff, cell_bytes);
+                let section = span.start / SECTION_BYTES * SECTION_BYTES;
+                table.set_sheet(section, origin.wrapping_add(Table::offset_of(section)));
+            }
+            Self::create(record, kind, span, span.clone(), table, id, node)
+        }
+    }
+
+    /// # Safety
+    ///
+    /// `record` is aligned and has room for an arena.
+    unsafe fn create(
+        record: usize,
+        kind: Kind,
+        memory: &Range<usize>,
+        span: Range<usize>,
+        table: Table,
+        id: u64,
+        node: NodeId,
+    ) -> ArenaRef {
+        if kind != Kind::Parted {
+            table.clear(memory.start.min(span.start - UNIT_BYTES), span.start);
+            table.set_start(span.start, true);
+        }
+        let arena = Self {
             id,
             node,
-            span: span.clone(),
-            grain,
-            bookkeeping: bookkeeping.clone(),
-            shelf: Cell::new(0),
-            links: Links::new(),
-            state: RefCell::new(State {
-                buddy: Buddy::new(units.clone(), u32::MAX, false, carver),
-                owned_bytes: 0,
-                used_bytes: 0,
-                firsts: Bitmap::new(&marked, carver),
-                lasts: carver.zeroed(BitTree::words_for(marked.len())),
-            }),
-            tags: carver.zeroed(tagged),
-        })
+            kind,
+            first: memory.start,
+            limit: Cell::new(memory.end),
+            start: span.start,
+            end: Cell::new(span.end),
+            table,
+            claimed: AtomicUsize::new(span.start),
+            unclaimed_end: Cell::new(span.start),
+            owned_bytes: Cell::new(0),
+            children: [const { Cell::new(None) }; 2],
+            next_unclaimed: Cell::new(None),
+        };
+        // SAFETY: passed on from the caller.
+        unsafe { pointer(record).cast().write(arena) };
+        ArenaRef(pointer(record).cast())
     }
 
-    /// Needs no lock for a block that the caller owns. `None` in a fine arena.
-    #[inline]
-    pub(in crate::heap) fn tag(&self, address: usize) -> Option<Tag> {
-        self.tags
-            .get((address - self.span.start) / PAGE_BYTES)
-            .map(|tag| Tag::unpack(tag.load(Relaxed)))
+    pub(in crate::heap) fn span(&self) -> Range<usize> {
+        self.start..self.end.get()
     }
 
-    /// Records `block` as one allocated block, or with `false` erases that record.
-    #[inline]
-    pub(super) fn mark_block(&self, state: &mut State, block: &Range<usize>, is_live: bool) {
-        if self.grain == Grain::Coarse {
-            let tag = if is_live {
-                Tag::BlockStart { pages: (block.len() / PAGE_BYTES) as u32 }
-            } else {
-                Tag::Nothing
-            };
-            return self.tags[(block.start - self.span.start) / PAGE_BYTES]
-                .store(tag.pack(), Relaxed);
-        }
-        let (first, last) =
-            (block.start / MIN_BLOCK_BYTES, (block.end - self.span.start) / MIN_BLOCK_BYTES - 1);
-        state.firsts.fill(first..first + 1, is_live);
-        match is_live {
-            true => self.lasts_tree().insert(state.lasts, last),
-            false => self.lasts_tree().remove(state.lasts, last),
-        }
+    pub(in crate::heap) fn unclaimed(&self) -> Range<usize> {
+        self.claimed.load(Acquire)..self.unclaimed_end.get()
     }
 
-    /// Records `memory` as a slab of `class`, or with `None` erases that record.
-    pub(super) fn mark_slab(&self, memory: &Range<usize>, class: Option<Class>) {
-        let (first, pages) =
-            ((memory.start - self.span.start) / PAGE_BYTES, memory.len() / PAGE_BYTES);
-        for (page, slot) in self.tags[first..first + pages].iter().enumerate() {
-            let (pages_before, pages_after) = (page as u8, (pages - 1 - page) as u8);
-            let tag =
-                class.map_or(Tag::Nothing, |class| Tag::Slab { class, pages_before, pages_after });
-            slot.store(tag.pack(), Relaxed);
-        }
+    pub(super) fn set_unclaimed(&self, memory: Range<usize>) {
+        self.claimed.store(memory.start, Release);
+        self.unclaimed_end.set(memory.end);
     }
 
-    /// The block that starts at `address`, if one does and it is no slab.
-    #[inline]
-    pub(super) fn block_at(&self, state: &State, address: usize) -> Option<Range<usize>> {
-        if !address.is_multiple_of(1 << self.grain.shift()) {
+    /// The addresses that the table can be asked about.
+    pub(in crate::heap) fn described(&self) -> Range<usize> {
+        let is_parted = self.kind == Kind::Parted;
+        self.start..if is_parted { self.end.get() } else { self.claimed.load(Acquire) }
+    }
+
+    /// The size of the live block that starts at `address`, if one does.
+    pub(in crate::heap) fn block_bytes(&self, address: usize) -> Option<usize> {
+        if !self.described().contains(&address) {
             return None;
         }
-        let end = match self.tag(address) {
-            Some(Tag::BlockStart { pages }) => address + pages as usize * PAGE_BYTES,
-            None if state.firsts.get(address / MIN_BLOCK_BYTES) => {
-                let last = self
-                    .lasts_tree()
-                    .next_from(state.lasts, (address - self.span.start) / MIN_BLOCK_BYTES)?;
-                self.span.start + (last + 1) * MIN_BLOCK_BYTES
+        self.table.block_bytes(address)
+    }
+
+    /// Where the run that ends at `boundary` starts, or `boundary` if there is none.
+    pub(in crate::heap) fn start_of_run_at(&self, boundary: usize) -> usize {
+        let is_free = self.table.is_free(boundary - UNIT_BYTES);
+        if is_free { run_until(boundary).start } else { boundary }
+    }
+
+    /// Where the run that starts at `boundary` ends, or `boundary` if there is none.
+    pub(in crate::heap) fn end_of_run_at(&self, boundary: usize) -> usize {
+        if self.table.is_free(boundary) { run_from(boundary).end } else { boundary }
+    }
+
+    /// The gap that the unclaimed memory is part of. Empty if there is none.
+    pub(in crate::heap) fn unclaimed_gap(&self) -> Range<usize> {
+        let Range { start, end } = self.unclaimed();
+        if start == end {
+            return start..end;
+        }
+        self.start_of_run_at(start)..if self.kind == Kind::Parted {
+            self.end_of_run_at(end)
+        } else {
+            end
+        }
+    }
+
+    /// One step of a walk over the free runs: the first in the rest of `cursor`'s section.
+    pub(in crate::heap) fn next_run(&self, cursor: &mut usize) -> Option<Range<usize>> {
+        let section = self.rest_of_section(cursor);
+        let run = run_from(self.table.next_start(section, true)?);
+        *cursor = run.end;
+        Some(run)
+    }
+
+    /// Every gap, claimed or not. This is a walk over the whole table.
+    pub(in crate::heap) fn gaps(&self) -> impl Iterator<Item = Range<usize>> {
+        let (unclaimed, mut cursor) = (self.unclaimed_gap(), self.start);
+        let first = Some(unclaimed.clone()).filter(|gap| !gap.is_empty());
+        first.into_iter().chain(core::iter::from_fn(move || {
+            while cursor < self.described().end {
+                match self.next_run(&mut cursor) {
+                    Some(run) if !unclaimed.contains(&run.start) => return Some(run),
+                    _ => {}
+                }
             }
-            _ => return None,
-        };
-        Some(address..end)
+            None
+        }))
     }
 
-    /// Every block and slab, in address order. It scans the arena, so only checks use it.
-    pub(super) fn pieces(
-        &self,
-        state: &State,
-    ) -> impl Iterator<Item = (Range<usize>, Option<Class>)> {
-        let mut next = self.span.start;
-        core::iter::from_fn(move || {
-            let start = match self.grain {
-                Grain::Fine => {
-                    state
-                        .firsts
-                        .find(next / MIN_BLOCK_BYTES..self.span.end / MIN_BLOCK_BYTES, true)?
-                        * MIN_BLOCK_BYTES
-                }
-                Grain::Coarse => {
-                    let later = &self.tags[(next - self.span.start) / PAGE_BYTES..];
-                    next + later.iter().position(|tag| tag.load(Relaxed) != 0)? * PAGE_BYTES
-                }
-            };
-            let (piece, class) = match self.tag(start) {
-                Some(Tag::Slab { class, pages_after, .. }) => {
-                    (start..start + (usize::from(pages_after) + 1) * PAGE_BYTES, Some(class))
-                }
-                _ => (self.block_at(state, start)?, None),
-            };
-            next = piece.end.min(self.span.end);
-            Some((piece, class))
-        })
+    /// The start of the live block that includes `address`. This is a walk back through the table.
+    #[cfg(feature = "checked")]
+    pub(in crate::heap) fn start_of_block_around(&self, address: usize) -> Option<usize> {
+        let mut start =
+            Some(address & !(UNIT_BYTES - 1)).filter(|at| self.described().contains(at))?;
+        while !self.table.is_start(start) {
+            start -= UNIT_BYTES;
+        }
+        self.block_bytes(start).map(|_| start)
     }
 
-    fn lasts_tree(&self) -> BitTree {
-        BitTree { offset: 0, bits: self.span.len() / MIN_BLOCK_BYTES }
+    /// What the table describes from `cursor` to the end of its section, where it leaves the cursor.
+    pub(super) fn rest_of_section(&self, cursor: &mut usize) -> Range<usize> {
+        let start = self.start.max(*cursor);
+        *cursor = (start | (SECTION_BYTES - 1)).saturating_add(1);
+        start..self.described().end.min(*cursor)
+    }
+
+    /// Whether the section of `address` must be given a sheet before any of it is claimed.
+    pub(in crate::heap) fn lacks_sheet(&self, address: usize) -> bool {
+        self.kind == Kind::Parted && self.table.sheet(address).is_none()
+    }
+
+    /// # Safety
+    ///
+    /// `page` is writable, and the arena's until `take_unused_sheet` returns it.
+    pub(in crate::heap) unsafe fn give_sheet(&self, address: usize, page: usize) {
+        // SAFETY: passed on from the caller, and all ones are holes.
+        unsafe {
+            pointer(page).write_bytes(0xff, PAGE_BYTES);
+            self.table.set_sheet(address, page);
+        }
+    }
+
+    /// Takes away the sheet for `address` if a parted arena has claimed nothing in that section.
+    pub(in crate::heap) fn take_unused_sheet(&self, address: usize) -> Option<usize> {
+        let (table, section) = (&self.table, address / SECTION_BYTES * SECTION_BYTES);
+        if self.span().len() < SECTION_BYTES || !table.is_hole(section..section + SECTION_BYTES) {
+            return None;
+        }
+        let sheet = table.sheet(address);
+        // SAFETY: that leaves the section without a sheet.
+        unsafe { table.set_sheet(address, 0) };
+        sheet
     }
 }
 
-/// A handle to an arena. An arena goes only when it is empty, so whoever owns a block in it, or
-/// holds the manager's lock, can use the handle.
+/// The origin of a table at the top of a region, which describes all of it, and what is left below.
+pub(super) fn table_in_region(first: usize, limit: usize) -> (usize, usize) {
+    let top = limit & !(UNIT_BYTES - 1);
+    let origin = top.wrapping_sub(Table::offset_of(top - 1) + CELL_BYTES);
+    (origin, origin.wrapping_add(Table::offset_of(first)) & !(UNIT_BYTES - 1))
+}
+
+/// The bytes of an arena's directory, and of the cells that lie with its record. A parted arena of
+/// less than a section keeps its cells there, which saves it a page.
+fn bookkeeping_parts(span: &Range<usize>, kind: Kind) -> (usize, usize) {
+    let cells = (span.len() / CELL_SPAN + 3) * CELL_BYTES;
+    if kind != Kind::Parted {
+        return (0, cells);
+    }
+    let directory = (span.len() / SECTION_BYTES + 4) * size_of::<usize>();
+    (directory.next_multiple_of(CELL_BYTES), if span.len() < SECTION_BYTES { cells } else { 0 })
+}
+
+/// A handle to an arena. Whoever holds the heap's lock can use it, and so can the owner of a block
+/// in an arena from the source, since that goes only when it is empty.
 #[derive(Clone, Copy, PartialEq)]
 pub(in crate::heap) struct ArenaRef(NonNull<Arena>);
 
-// SAFETY: the cells are private to the manager, which uses them under its lock.
-unsafe impl Send for ArenaRef {}
-
 impl ArenaRef {
-    #[inline]
-    pub(super) fn to_bits(self) -> usize {
-        self.0.expose_provenance().get()
+    /// The address of the record.
+    pub(in crate::heap) fn record(self) -> usize {
+        self.0.addr().get()
     }
 
     /// # Safety
     ///
-    /// `bits` came from `to_bits`, and the arena is still there.
-    #[inline]
-    pub(super) unsafe fn from_bits(bits: usize) -> Self {
-        Self(crate::heap::pointer(bits).cast())
+    /// `record` came from [`record`](Self::record), and the arena is still there.
+    pub(in crate::heap) unsafe fn at(record: usize) -> Self {
+        Self(pointer(record).cast())
+    }
+
+    /// Memory of a region that is no part of its span. Empty in other arenas.
+    pub(super) fn lobby(self) -> Range<usize> {
+        if self.kind == Kind::Region { self.record() + RECORD_BYTES..self.start } else { 0..0 }
     }
 }
 
 impl Deref for ArenaRef {
     type Target = Arena;
 
-    #[inline]
     fn deref(&self) -> &Arena {
         // SAFETY: `create` initialised it, and the type's rule says that it is still there.
         unsafe { self.0.as_ref() }
-    }
-}
-
-impl Member for ArenaRef {
-    #[inline]
-    fn links(&self) -> &Links<Self> {
-        &self.links
     }
 }

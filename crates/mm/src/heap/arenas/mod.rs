@@ -1,215 +1,527 @@
-//! The arenas and their manager.
+//! All of a heap's arenas: cutting blocks from their free runs, and merging them back.
 //!
-//! An address finds its arena in the address map. A request finds one on the *shelves*, where each
-//! arena stands by the size of its largest free block. The smallest adequate shelf is used, which
-//! leaves the large arenas untouched for as long as it can.
-//!
-//! An arena that has given part of itself back keeps its span. If the source later offers memory in
-//! that span, the arena regains it, so spans never overlap.
+//! A *run* is free memory between two blocks, and two runs never touch. The [`table`] says where
+//! blocks and runs lie, and the [`bins`] find a run by its size. Every method here takes a bounded
+//! number of steps, since the heap's lock is held.
 
-mod address_map;
 mod arena;
-mod blocks;
-mod growth;
-mod mappings;
-mod survey;
-mod watch;
+mod bins;
+pub(super) mod check;
+pub(super) mod regions;
+mod table;
+#[cfg(test)]
+mod tests;
+mod tree;
+mod walk;
 
 use core::ops::Range;
-use core::sync::atomic::Ordering::{Acquire, Relaxed};
-use core::sync::atomic::{AtomicU8, AtomicUsize};
+use core::ptr::NonNull;
 
-pub(super) use address_map::Owner;
-pub(super) use arena::{ArenaRef, Grain, Tag};
-pub(super) use blocks::{Search, Want};
-pub use growth::GrowError;
-pub use survey::ArenaStats;
+pub(super) use arena::{Arena, ArenaRef, Kind};
+pub(super) use bins::blank_part;
+pub(super) use table::{CELL_SPAN, SECTION_BYTES, Table};
+pub(super) use walk::Walk;
 
-use super::Source;
-use super::list::List;
-use crate::trace::Level;
-use crate::{Lock, LockGuard, LockStats, NodeId, Platform};
+use super::batch::{Refill, Spill};
+use super::classes::is_odd;
+use super::{PAGE_BYTES, Source, UNIT_BYTES, pointer};
+use crate::NodeId;
+use bins::{Bins, fit, run_from, run_until};
+use regions::Regions;
+use tree::Tree;
 
-/// One for each power of two of bytes. Shelf 0 holds the full arenas.
-const SHELVES: usize = 44;
+/// A batch ends after this many runs, since each costs as much as a block by itself.
+const RUNS_IN_A_BATCH: usize = 16;
 
-pub(super) struct Arenas<P, S> {
-    /// The first arena is kept out of the address map, which a small region could not afford.
-    seed: AtomicUsize,
-    trace_level: AtomicU8,
-    /// Written under the lock; caches and slabs read it to scale themselves.
-    owned_bytes: AtomicUsize,
-    bookkeeping_bytes: AtomicUsize,
-    pub(super) source: S,
-    directory: Lock<Directory, P>,
-    map: address_map::Table,
+/// From this size, a refill brings one block.
+const LEAST_LONE_BYTES: usize = PAGE_BYTES;
+
+/// A live block.
+#[derive(Clone)]
+pub(super) struct Block {
+    pub(super) arena: ArenaRef,
+    pub(super) memory: Range<usize>,
 }
 
-pub(super) struct Directory {
-    pub(super) totals: Totals,
-    /// The highest `used_bytes` since the last trim.
-    peak_used_bytes: usize,
-    next_id: u64,
-    /// A region given in a `const`, which could not yet write its bookkeeping.
-    pending_region: Option<PendingRegion>,
-    racks: [[Rack; 2]; NodeId::LIMIT],
+/// What a trace is told. The first two come before the change, and the others after it.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Change {
+    Taking,
+    Freeing,
+    Added,
+    Returned,
+    Regained,
+    Removed,
+    /// The arena has a longer span, which may include that of the arena with this number.
+    Joined(Option<u64>),
 }
 
-#[derive(Clone, Copy, Default, PartialEq)]
-pub(super) struct Totals {
-    pub(super) arenas: usize,
-    /// In blocks and slabs.
+pub(super) type Watcher = fn(Change, ArenaRef, &Range<usize>);
+
+/// The free memory of one NUMA node.
+struct Pool {
+    /// The oldest arena with unclaimed memory.
+    unclaimed: Option<ArenaRef>,
+    arenas: usize,
+    bins: Bins,
+}
+
+impl Pool {
+    const fn new() -> Self {
+        Self { unclaimed: None, arenas: 0, bins: Bins::new() }
+    }
+}
+
+/// It knows the type of the source only to leave out what a heap that never grows does not need.
+#[repr(C)]
+pub(super) struct Arenas<S> {
+    /// Behind a pointer, so that a program that never traces links none of that code.
+    pub(super) watcher: Option<Watcher>,
+    /// In all arenas, claimed or not.
+    pub(super) owned_bytes: usize,
     pub(super) used_bytes: usize,
-    pub(super) mappings: usize,
-    pub(super) mapped_bytes: usize,
+    /// In the whole pages of runs. Only a heap that grows counts them.
+    pub(super) free_page_bytes: usize,
+    /// Live blocks whose size [is odd](is_odd).
+    pub(super) odd_blocks: usize,
+    /// The arena that was looked up last, if it is still there.
+    recent: Option<ArenaRef>,
+    first_pool: Pool,
+    /// Each other node has a page for its pool, while it has an arena.
+    other_pools: [Option<NonNull<Pool>>; NodeId::LIMIT - 1],
+    /// The caller's arenas, and the source's. A region may lie in a hole of one of the latter.
+    trees: [Tree; 2],
+    pub(super) regions: Regions<S>,
+    pub(super) count: usize,
+    next_id: u64,
 }
 
-struct PendingRegion(*mut [u8]);
+// SAFETY: all that it points to is the heap's own, whichever CPU holds the lock.
+unsafe impl<S> Send for Arenas<S> {}
 
-// SAFETY: the region is the heap's, whichever CPU sets it up.
-unsafe impl Send for PendingRegion {}
-
-/// The arenas of one node and grain.
-struct Rack {
-    /// A bit for each shelf that is not empty.
-    stocked: u64,
-    shelves: [List<ArenaRef>; SHELVES],
-}
-
-impl Rack {
-    #[inline]
-    fn put(&mut self, arena: ArenaRef, shelf: u32) {
-        arena.shelf.set(shelf);
-        self.shelves[shelf as usize].push(arena);
-        self.stocked |= 1 << shelf;
-    }
-
-    #[inline]
-    fn take_down(&mut self, arena: ArenaRef) {
-        let shelf = &mut self.shelves[arena.shelf.get() as usize];
-        shelf.remove(arena);
-        if shelf.first().is_none() {
-            self.stocked &= !(1 << arena.shelf.get());
-        }
-    }
-}
-
-impl<P: Platform, S: Source> Arenas<P, S> {
-    pub(super) const fn new(source: S, region: Option<*mut [u8]>) -> Self {
-        let directory = Directory {
-            totals: Totals { arenas: 0, used_bytes: 0, mappings: 0, mapped_bytes: 0 },
-            peak_used_bytes: 0,
-            next_id: 0,
-            pending_region: match region {
-                Some(region) => Some(PendingRegion(region)),
-                None => None,
-            },
-            racks: [const { [const { Rack { stocked: 0, shelves: [List::EMPTY; _] } }; 2] }; _],
-        };
+impl<S: Source> Arenas<S> {
+    pub(super) const fn new() -> Self {
         Self {
-            seed: AtomicUsize::new(0),
-            trace_level: AtomicU8::new(Level::Off as u8),
-            owned_bytes: AtomicUsize::new(0),
-            bookkeeping_bytes: AtomicUsize::new(0),
-            source,
-            directory: Lock::new("arenas", directory),
-            map: address_map::Table::new(),
+            watcher: None,
+            owned_bytes: 0,
+            used_bytes: 0,
+            free_page_bytes: 0,
+            odd_blocks: 0,
+            recent: None,
+            first_pool: Pool::new(),
+            other_pools: [None; _],
+            trees: [Tree::new(), Tree::new()],
+            regions: Regions::new(),
+            count: 0,
+            next_id: 0,
         }
     }
 
-    #[inline]
-    pub(super) fn lock(&self) -> Manager<'_, P, S> {
-        let mut manager = Manager { arenas: self, directory: self.directory.lock() };
-        if manager.directory.pending_region.is_some() {
-            manager.seed_pending_region();
+    /// Cuts a block of `bytes`, a multiple of 16, from the run that fits it best.
+    pub(super) fn allocate(&mut self, bytes: usize, align: usize, node: NodeId) -> Option<usize> {
+        let run = self.pool(node)?.bins.find(bytes, align)?;
+        self.allocate_in(run, bytes, align)
+    }
+
+    /// Cuts a block from `run`, if it fits.
+    pub(super) fn allocate_in(
+        &mut self,
+        run: Range<usize>,
+        bytes: usize,
+        align: usize,
+    ) -> Option<usize> {
+        let (start, arena) = (fit(&run, bytes, align)?, self.arena_of(run.start)?);
+        self.take(arena, &run, &(start..start + bytes));
+        self.note_block(arena, &(start..start + bytes), true);
+        Some(start)
+    }
+
+    /// Puts blocks of a class into `batch`, side by side from the shortest runs.
+    pub(super) fn allocate_batch(
+        &mut self,
+        bytes: usize,
+        align: usize,
+        node: NodeId,
+        batch: &mut Refill<'_>,
+    ) -> Option<()> {
+        // Neighbours could not all be aligned, or would take each other's room to grow.
+        if bytes & (align - 1) != 0 || bytes >= LEAST_LONE_BYTES {
+            return None;
         }
-        manager
+        for _ in 0..RUNS_IN_A_BATCH {
+            let wanted = Some(batch.0.len()).filter(|&wanted| wanted != 0)?;
+            let run = self.pool(node)?.bins.find(bytes, align)?;
+            let (start, arena) = (fit(&run, bytes, align)?, self.arena_of(run.start)?);
+            let count = wanted.min((run.end - start).checked_div(bytes)?);
+            self.take(arena, &run, &(start..start + count * bytes));
+            arena.table.divide(start..start + count * bytes, bytes, true);
+            batch.push(start, bytes, count);
+        }
+        Some(())
     }
 
-    /// Needs no lock for an address in a block that the caller owns.
-    #[inline(always)]
-    pub(super) fn owner_of(&self, address: usize) -> Option<Owner> {
-        match self.seed() {
-            Some(seed) if seed.span.contains(&address) => Some(Owner::Arena(seed)),
-            _ if !S::GROWS => None,
-            _ => self.map.get(address),
+    /// The live block that starts at `address`, if one does.
+    pub(super) fn block_at(&mut self, address: usize) -> Option<Block> {
+        let arena = self.arena_of(address)?;
+        Some(Block { arena, memory: address..address + arena.block_bytes(address)? })
+    }
+
+    pub(super) fn free(&mut self, block: Block) {
+        self.note_block(block.arena, &block.memory, false);
+        self.release(block.arena, block.memory);
+    }
+
+    /// Frees some blocks of a class, and those that lie side by side as one. It stops after an address
+    /// where no block starts, and returns that.
+    pub(super) fn free_batch(&mut self, addresses: &mut Spill<'_>) -> Result<(), usize> {
+        for _ in 0..RUNS_IN_A_BATCH {
+            let Some(first) = addresses.next() else { break };
+            let mut block = self.block_at(first).ok_or(first)?;
+            let (span, bytes) = (block.arena.span(), block.memory.len());
+            while let Some(next) = addresses.peek().filter(|next| span.contains(next)) {
+                if next == block.memory.end {
+                    block.memory.end += bytes;
+                } else if next + bytes == block.memory.start {
+                    block.memory.start = next;
+                } else {
+                    break;
+                }
+                addresses.next();
+            }
+            block.arena.table.divide(block.memory.clone(), bytes, false).ok_or(first)?;
+            self.release(block.arena, block.memory);
+        }
+        Ok(())
+    }
+
+    /// Makes `new` the block's memory. The two overlap or touch, and what `new` adds is free.
+    pub(super) fn resize(&mut self, block: Block, new: Range<usize>) {
+        let Block { arena, memory: old } = block;
+        let table = &arena.table;
+        self.note_block(arena, &old, false);
+        if new.start < old.start {
+            self.take(arena, &run_until(old.start), &(new.start..old.start));
+            table.set_start(old.start, false);
+        }
+        if new.end > old.end {
+            self.take(arena, &run_from(old.end), &(old.end..new.end));
+            table.set_start(old.end, false);
+        } else if new.end < old.end {
+            table.set_start(new.end, true);
+            self.release(arena, new.end..old.end);
+        }
+        self.note_block(arena, &new, true);
+    }
+
+    fn note_block(&mut self, arena: ArenaRef, block: &Range<usize>, is_live: bool) {
+        arena.table.note_end(block, is_live);
+        if is_odd(block.end - block.start) {
+            self.odd_blocks = self.odd_blocks.wrapping_add_signed(if is_live { 1 } else { -1 });
         }
     }
 
-    #[inline]
-    fn seed(&self) -> Option<ArenaRef> {
-        let bits = self.seed.load(Acquire);
-        // SAFETY: the bits came from the seed arena, which never goes.
-        (bits != 0).then(|| unsafe { ArenaRef::from_bits(bits) })
+    /// Puts `part` of `run` to use.
+    fn take(&mut self, arena: ArenaRef, run: &Range<usize>, part: &Range<usize>) {
+        self.report(Change::Taking, arena, part);
+        self.used_bytes += part.end - part.start;
+        self.split(arena, run, part);
     }
 
-    #[inline]
-    pub(super) fn owned_bytes(&self) -> usize {
-        self.owned_bytes.load(Relaxed)
+    /// Undoes [`take`](Self::take).
+    fn release(&mut self, arena: ArenaRef, memory: Range<usize>) {
+        self.report(Change::Freeing, arena, &memory);
+        self.used_bytes -= memory.end - memory.start;
+        self.merge(arena, memory);
     }
 
-    pub(super) fn bookkeeping_bytes(&self) -> usize {
-        self.bookkeeping_bytes.load(Relaxed)
+    /// Makes a block of `part`, and runs of what `run` has on either side of it.
+    fn split(&mut self, arena: ArenaRef, run: &Range<usize>, part: &Range<usize>) {
+        let (table, bins) = (&arena.table, self.bins_of(arena));
+        bins.remove::<S>(run);
+        table.mark(part.start, true, false);
+        if run.start < part.start {
+            table.set_free(part.start - UNIT_BYTES, true);
+            insert::<S>(bins, arena, run.start..part.start);
+        }
+        if part.end < run.end {
+            table.mark(part.end, true, true);
+            insert::<S>(bins, arena, part.end..run.end);
+        } else {
+            table.set_free(run.end - UNIT_BYTES, false);
+        }
+        if S::GROWS {
+            self.free_page_bytes -= pages_touched(run, part);
+        }
     }
 
-    #[inline]
-    pub(super) fn traces(&self, level: Level) -> bool {
-        self.trace_level.load(Relaxed) >= level as u8
+    /// Makes one run of a block and the runs beside it.
+    fn merge(&mut self, arena: ArenaRef, memory: Range<usize>) -> Range<usize> {
+        let (table, bins) = (&arena.table, self.bins_of(arena));
+        let run = arena.start_of_run_at(memory.start)..arena.end_of_run_at(memory.end);
+        if run.start < memory.start {
+            bins.remove::<S>(&(run.start..memory.start));
+            table.set_free(memory.start - UNIT_BYTES, false);
+            table.set_start(memory.start, false);
+        }
+        if memory.end < run.end {
+            bins.remove::<S>(&(memory.end..run.end));
+            table.mark(memory.end, false, false);
+        }
+        table.set_free(run.start, true);
+        table.set_free(run.end - UNIT_BYTES, true);
+        insert::<S>(bins, arena, run.clone());
+        if S::GROWS {
+            self.free_page_bytes += pages_touched(&run, &memory);
+        }
+        run
     }
 
-    pub(super) fn lock_stats(&self) -> LockStats {
-        self.directory.stats()
+    /// The arena whose memory includes `address`.
+    pub(super) fn arena_of(&mut self, address: usize) -> Option<ArenaRef> {
+        match self.recent {
+            Some(arena) if arena.span().contains(&address) => Some(arena),
+            _ => self.look_up(address),
+        }
+    }
+
+    fn look_up(&mut self, address: usize) -> Option<ArenaRef> {
+        let arena = self.find(address)?;
+        // A parted arena's span proves nothing if a region may lie in it.
+        if !(S::GROWS && arena.kind == Kind::Parted && self.regions.may_be_nested) {
+            self.recent = Some(arena);
+        }
+        Some(arena)
+    }
+
+    fn find(&self, address: usize) -> Option<ArenaRef> {
+        for tree in &self.trees[..if S::GROWS { 2 } else { 1 }] {
+            if let Some(arena) = tree.floor(address)
+                && arena.span().contains(&address)
+            {
+                return Some(arena);
+            }
+        }
+        None
+    }
+
+    /// The caller's arena whose memory includes `address`.
+    pub(super) fn given_around(&self, address: usize) -> Option<ArenaRef> {
+        self.trees[0].floor(address).filter(|arena| address < arena.limit.get())
+    }
+
+    /// The source's arena whose span includes `address`.
+    pub(super) fn grown_around(&self, address: usize) -> Option<ArenaRef> {
+        self.trees[1].floor(address).filter(|arena| address < arena.end.get())
+    }
+
+    /// The next arena in address order. A cursor starts as zeros, and outlasts any change.
+    pub(super) fn next_arena(&self, cursor: &mut [usize; 2]) -> Option<ArenaRef> {
+        let grown = if S::GROWS { self.trees[1].ceiling(cursor[1]) } else { None };
+        let (tree, arena) = match (self.trees[0].ceiling(cursor[0]), grown) {
+            (Some(given), Some(grown)) if grown.first < given.first => (1, grown),
+            (Some(given), _) => (0, given),
+            (None, grown) => (1, grown?),
+        };
+        cursor[tree] = arena.first + 1;
+        Some(arena)
+    }
+
+    pub(super) fn has_run_of(&self, bytes: usize, node: NodeId) -> bool {
+        self.pool_ref(node).is_some_and(|pool| pool.bins.find(bytes, UNIT_BYTES).is_some())
+    }
+
+    /// The longest gap of `node`.
+    pub(super) fn largest_gap(&self, node: NodeId) -> usize {
+        let Some(pool) = self.pool_ref(node) else { return 0 };
+        let (mut largest, mut next) = (pool.bins.largest(), pool.unclaimed);
+        while let Some(arena) = next {
+            largest = largest.max(arena.unclaimed_gap().len());
+            next = arena.next_unclaimed.get();
+        }
+        largest
+    }
+
+    pub(super) fn new_id(&mut self) -> u64 {
+        self.next_id += 1;
+        self.next_id - 1
+    }
+
+    /// Enters a new arena, all of it unclaimed. Its node has a pool.
+    pub(super) fn add(&mut self, arena: ArenaRef) {
+        self.tree_of(arena).insert(arena);
+        self.enter(arena);
+    }
+
+    fn enter(&mut self, arena: ArenaRef) {
+        self.count += 1;
+        self.pool_of(arena).arenas += 1;
+        self.stock(arena, arena.span());
+        self.report(Change::Added, arena, &arena.span());
+    }
+
+    /// Forgets an arena that owns nothing.
+    pub(super) fn remove(&mut self, arena: ArenaRef) {
+        self.tree_of(arena).remove(arena);
+        self.count -= 1;
+        self.pool_of(arena).arenas -= 1;
+        self.recent = None;
+    }
+
+    /// Gives an arena `memory` to claim. If it has some left, that ends where `memory` starts.
+    pub(super) fn stock(&mut self, arena: ArenaRef, memory: Range<usize>) {
+        self.count_owned(arena, memory.len().cast_signed());
+        if !arena.unclaimed().is_empty() {
+            return arena.set_unclaimed(arena.unclaimed().start..memory.end);
+        }
+        arena.set_unclaimed(memory);
+        let pool = self.pool_of(arena);
+        let Some(mut last) = pool.unclaimed else { return pool.unclaimed = Some(arena) };
+        while let Some(next) = last.next_unclaimed.get() {
+            last = next;
+        }
+        last.next_unclaimed.set(Some(arena));
+    }
+
+    /// The oldest of `node`'s arenas that have unclaimed memory, and that is of `kind` if one is given.
+    pub(super) fn first_unclaimed(&mut self, node: NodeId, kind: Option<Kind>) -> Option<ArenaRef> {
+        let mut arena = self.pool(node)?.unclaimed?;
+        while kind.is_some_and(|kind| kind != arena.kind) {
+            arena = arena.next_unclaimed.get()?;
+        }
+        Some(arena)
+    }
+
+    /// Turns the next section of an arena's unclaimed memory into a run, and returns the run that it has
+    /// become part of. The arena is not parted, and its table is at rest.
+    pub(super) fn claim(&mut self, arena: ArenaRef) -> Range<usize> {
+        let memory = self.next_unclaimed(arena);
+        arena.table.clear_after(memory.start, memory.end);
+        arena.table.set_start(memory.end, true);
+        self.merge(arena, memory)
+    }
+
+    /// The same for a parted arena, which has a sheet for that section.
+    pub(super) fn claim_hole(&mut self, arena: ArenaRef) -> Range<usize> {
+        let memory = self.next_unclaimed(arena);
+        arena.table.fill_hole(&memory);
+        self.merge(arena, memory)
+    }
+
+    fn next_unclaimed(&mut self, arena: ArenaRef) -> Range<usize> {
+        let unclaimed = arena.unclaimed();
+        let end = (unclaimed.start | (SECTION_BYTES - 1)).min(unclaimed.end - 1) + 1;
+        self.leave_unclaimed(arena, end..unclaimed.end);
+        unclaimed.start..end
+    }
+
+    fn leave_unclaimed(&mut self, arena: ArenaRef, rest: Range<usize>) {
+        let is_done = rest.is_empty() && !arena.unclaimed().is_empty();
+        arena.set_unclaimed(rest);
+        if !is_done {
+            return;
+        }
+        let (pool, next) = (self.pool_of(arena), arena.next_unclaimed.take());
+        let mut before = pool.unclaimed;
+        while let Some(other) = before {
+            if other.next_unclaimed.get() == Some(arena) {
+                return other.next_unclaimed.set(next);
+            }
+            before = other.next_unclaimed.get();
+        }
+        pool.unclaimed = next;
+    }
+
+    /// Gives up the last `bytes` of an arena's unclaimed memory.
+    pub(super) fn disown_unclaimed(&mut self, arena: ArenaRef, bytes: usize) {
+        let unclaimed = arena.unclaimed();
+        self.leave_unclaimed(arena, unclaimed.start..unclaimed.end - bytes);
+        self.count_owned(arena, -bytes.cast_signed());
+    }
+
+    /// Gives up `pages` of `run`. In an arena that is not parted, they must be all that it has claimed.
+    pub(super) fn disown(&mut self, arena: ArenaRef, run: &Range<usize>, pages: &Range<usize>) {
+        self.split(arena, run, pages);
+        if arena.kind == Kind::Parted {
+            arena.table.punch_hole(pages);
+        }
+        self.count_owned(arena, -pages.len().cast_signed());
+    }
+
+    fn count_owned(&mut self, arena: ArenaRef, bytes: isize) {
+        arena.owned_bytes.update(|owned| owned.wrapping_add_signed(bytes));
+        self.owned_bytes = self.owned_bytes.wrapping_add_signed(bytes);
+    }
+
+    /// A run of `node` that holds a page which could go back to the source, and has not been offered.
+    pub(super) fn pop_idle(&mut self, node: NodeId) -> Option<Range<usize>> {
+        self.pool(node)?.bins.pop_idle()
+    }
+
+    pub(super) fn has_pool(&self, node: NodeId) -> bool {
+        self.pool_ref(node).is_some()
     }
 
     /// # Safety
     ///
-    /// The caller locked the manager and forgot the guard.
-    pub(super) unsafe fn force_unlock(&self) {
+    /// `page` is writable, and the pool's until `take_unused_pool` returns it.
+    pub(super) unsafe fn give_pool(&mut self, node: NodeId, page: usize) {
+        const { assert!(size_of::<Pool>() <= PAGE_BYTES) };
         // SAFETY: passed on from the caller.
-        unsafe { self.directory.force_unlock() };
-    }
-}
-
-/// The arenas, with their lock held.
-pub(super) struct Manager<'a, P: Platform, S> {
-    arenas: &'a Arenas<P, S>,
-    directory: LockGuard<'a, Directory, P>,
-}
-
-impl<P: Platform, S: Source> Manager<'_, P, S> {
-    pub(super) fn totals(&self) -> Totals {
-        self.directory.totals
+        unsafe { pointer(page).cast().write(Pool::new()) };
+        self.other_pools[node.index() - 1] = Some(pointer(page).cast());
     }
 
-    #[inline]
-    fn rack(&mut self, node: NodeId, grain: Grain) -> &mut Rack {
-        &mut self.directory.racks[node.index()][grain as usize]
+    /// Takes away the page of a node that has no arena.
+    pub(super) fn take_unused_pool(&mut self, node: NodeId) -> Option<usize> {
+        if self.pool(node)?.arenas != 0 {
+            return None;
+        }
+        Some(self.other_pools[Self::other_pool(node)?].take()?.addr().get())
     }
 
-    /// Moves an arena whose free blocks have changed to its right shelf.
-    #[inline]
-    fn reshelve(&mut self, arena: ArenaRef) {
-        let shelf = right_shelf(arena);
-        if shelf != arena.shelf.get() {
-            let rack = self.rack(arena.node, arena.grain);
-            rack.take_down(arena);
-            rack.put(arena, shelf);
+    fn pool(&mut self, node: NodeId) -> Option<&mut Pool> {
+        let Some(other) = Self::other_pool(node) else { return Some(&mut self.first_pool) };
+        // SAFETY: `give_pool` initialised it, and it is borrowed through `self` alone.
+        Some(unsafe { (*self.other_pools.get(other)?)?.as_mut() })
+    }
+
+    fn other_pool(node: NodeId) -> Option<usize> {
+        if S::GROWS { node.index().checked_sub(1) } else { None }
+    }
+
+    fn pool_ref(&self, node: NodeId) -> Option<&Pool> {
+        let Some(other) = Self::other_pool(node) else { return Some(&self.first_pool) };
+        // SAFETY: as in `pool`.
+        Some(unsafe { (*self.other_pools.get(other)?)?.as_ref() })
+    }
+
+    fn pool_of(&mut self, arena: ArenaRef) -> &mut Pool {
+        self.pool(arena.node).expect("an arena's node has a pool")
+    }
+
+    fn bins_of(&mut self, arena: ArenaRef) -> &mut Bins {
+        &mut self.pool_of(arena).bins
+    }
+
+    fn tree_of(&mut self, arena: ArenaRef) -> &mut Tree {
+        &mut self.trees[usize::from(matches!(arena.kind, Kind::Whole | Kind::Parted))]
+    }
+
+    pub(super) fn report(&self, change: Change, arena: ArenaRef, memory: &Range<usize>) {
+        if let Some(watcher) = self.watcher {
+            watcher(change, arena, memory);
         }
     }
 }
 
-#[inline]
-fn right_shelf(arena: ArenaRef) -> u32 {
-    let largest_order = arena.state.borrow().buddy.free_orders().checked_ilog2();
-    largest_order.map_or(0, |order| order + arena.grain.shift())
+fn insert<S: Source>(bins: &mut Bins, arena: ArenaRef, run: Range<usize>) {
+    let is_from_source = matches!(arena.kind, Kind::Whole | Kind::Parted);
+    bins.insert::<S>(&run, is_from_source && fit(&run, PAGE_BYTES, PAGE_BYTES).is_some());
 }
 
-#[inline]
-fn units_of(bytes: &Range<usize>, grain: Grain) -> Range<usize> {
-    bytes.start >> grain.shift()..bytes.end >> grain.shift()
-}
-
-#[inline]
-fn bytes_of(units: Range<usize>, grain: Grain) -> Range<usize> {
-    units.start << grain.shift()..units.end << grain.shift()
+/// The bytes of the whole pages in `run` that `part` touches.
+fn pages_touched(run: &Range<usize>, part: &Range<usize>) -> usize {
+    let first = run.start.div_ceil(PAGE_BYTES).max(part.start / PAGE_BYTES);
+    let end = (run.end / PAGE_BYTES).min(part.end.div_ceil(PAGE_BYTES));
+    end.saturating_sub(first) * PAGE_BYTES
 }

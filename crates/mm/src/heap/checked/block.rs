@@ -48,6 +48,10 @@ impl Guarded {
         self.trailer + size_of::<Trailer>() - self.start
     }
 
+    pub(super) fn includes(self, address: usize) -> bool {
+        (self.start..self.start + self.bytes()).contains(&address)
+    }
+
     /// Makes it a live block of `size` bytes, of which the first `kept` keep their contents.
     pub(super) fn stamp(self, kept: usize, size: usize, site: CallSite) {
         fill(self.start + kept..self.start + size, junk::ALLOCATED);

@@ -14,12 +14,12 @@ use core::fmt;
 
 pub(super) use quarantine::Quarantine;
 
-use super::arenas::{Owner, Tag};
-use super::place::{Place, slab_around};
-use super::{BuddyAllocatorManager, NotAllocated, Source};
-use crate::Platform;
+use super::backend::{Backend, Effort};
+use super::{NotAllocated, PAGE_BYTES, Source};
 use crate::trace::CallSite;
+use crate::{Lock, Platform};
 use block::{Guarded, State};
+use quarantine::Damage;
 
 /// What is known of a block when something is wrong with it.
 #[derive(Clone, Copy)]
@@ -42,67 +42,110 @@ fn report(bug: fmt::Arguments<'_>, address: usize, origin: Option<Origin>) -> ! 
     }
 }
 
-impl<P: Platform, S: Source> BuddyAllocatorManager<P, S> {
-    pub(super) fn obtain(&self, layout: Layout) -> Option<usize> {
-        self.check_newest_in_quarantine();
-        let address = self.take(block::padded(layout)?)?;
-        self.guarded(address)?.stamp(0, layout.size(), P::call_site());
+/// The blocks in quarantine take no more than this part of the heap, nor more than the bytes below.
+const HEAP_SHARE: usize = 16;
+const MAX_HELD_BYTES: usize = 4 << 20;
+
+/// Stands between the heap's calls and its backend. There are no caches in checked mode.
+pub(super) struct Checker<P> {
+    pub(super) quarantine: Lock<Quarantine, P>,
+}
+
+impl<P: Platform> Checker<P> {
+    pub(super) const fn new() -> Self {
+        Self { quarantine: Lock::new("quarantine", Quarantine::new()) }
+    }
+
+    pub(super) fn allocate<S: Source>(
+        &self,
+        backend: &Backend<P, S>,
+        layout: Layout,
+    ) -> Option<usize> {
+        self.inspect_newest();
+        let padded = block::padded(layout)?;
+        let address = backend.allocate(padded).or_else(|| {
+            self.flush(backend);
+            backend.allocate(padded)
+        })?;
+        guarded(backend, address)?.stamp(0, layout.size(), P::call_site());
         Some(address)
     }
 
-    pub(super) fn discard(
+    pub(super) fn free<S: Source>(
         &self,
+        backend: &Backend<P, S>,
         address: usize,
-        layout: Option<Layout>,
+        size: Option<usize>,
     ) -> Result<(), NotAllocated> {
-        self.check_newest_in_quarantine();
-        let (block, origin) = self.verify(address, layout);
-        self.quarantine(block, origin);
+        self.inspect_newest();
+        let (block, origin) = self.verify(backend, address, size);
+        let limit = (backend.store.lock().arenas.owned_bytes / HEAP_SHARE).min(MAX_HELD_BYTES);
+        // A direct mapping needs no junk, since it goes back to the source.
+        let is_mapping = backend.mapping_at(address).is_some();
+        if !is_mapping {
+            block.mark_freed(origin);
+        }
+        let held = Some(block).filter(|block| !is_mapping && block.bytes() <= limit);
+        let outcome =
+            self.quarantine.lock().admit(origin, held, limit, |old| release(backend, old));
+        if held.is_none() {
+            release(backend, address);
+        }
+        outcome.unwrap_or_else(Damage::report);
         Ok(())
     }
 
-    pub(super) fn resize_in_place(
+    /// # Safety
+    ///
+    /// If a block starts at `address`, the caller owns it.
+    pub(super) unsafe fn resize<S: Source>(
         &self,
+        backend: &Backend<P, S>,
         address: usize,
         old: Layout,
         new: Layout,
+        effort: Effort,
     ) -> Option<usize> {
-        self.restamp(address, old, new, |old, new| self.resize_without_copy(address, old, new))
-    }
-
-    pub(super) fn keep_oversized(&self, address: usize, old: Layout, new: Layout) -> Option<usize> {
-        self.restamp(address, old, new, |_, new| self.can_stand_in(address, new).then_some(address))
-    }
-
-    pub(super) fn usable_bytes(&self, address: usize) -> Result<usize, NotAllocated> {
-        match self.guarded(address).and_then(Guarded::read_trailer) {
-            Some((State::Live, origin)) => Ok(origin.size),
-            Some((State::Freed, _)) => Err(NotAllocated(address)),
-            None if self.guarded(address).is_none() => Err(NotAllocated(address)),
-            None => Ok(self.verify(address, None).1.size),
-        }
-    }
-
-    fn restamp(
-        &self,
-        address: usize,
-        old: Layout,
-        new: Layout,
-        resize: impl FnOnce(Layout, Layout) -> Option<usize>,
-    ) -> Option<usize> {
-        let (_, origin) = self.verify(address, Some(old));
-        let address = resize(block::padded(old)?, block::padded(new)?)?;
-        self.guarded(address)?.stamp(old.size().min(new.size()), new.size(), origin.site);
+        let (_, origin) = self.verify(backend, address, Some(old.size()));
+        let kept_bytes = old.size().min(new.size());
+        // SAFETY: passed on from the caller.
+        let address = unsafe { backend.resize(address, kept_bytes, block::padded(new)?, effort) }?;
+        guarded(backend, address)?.stamp(kept_bytes, new.size(), origin.site);
         Some(address)
     }
 
-    fn guarded(&self, address: usize) -> Option<Guarded> {
-        Guarded::new(address..address + self.granted_bytes(address)?)
+    pub(super) fn usable_bytes<S: Source>(
+        &self,
+        backend: &Backend<P, S>,
+        address: usize,
+    ) -> Result<usize, NotAllocated> {
+        match guarded(backend, address).ok_or(NotAllocated(address))?.read_trailer() {
+            Some((State::Live, origin)) => Ok(origin.size),
+            Some((State::Freed, _)) => Err(NotAllocated(address)),
+            None => Ok(self.verify(backend, address, None).1.size),
+        }
     }
 
-    /// Makes sure that a live, undamaged block of the size in `layout` starts at `address`.
-    fn verify(&self, address: usize, layout: Option<Layout>) -> (Guarded, Origin) {
-        let Some(block) = self.guarded(address) else { self.report_no_block(address) };
+    /// Empties the quarantine.
+    pub(super) fn flush<S: Source>(&self, backend: &Backend<P, S>) {
+        let outcome = self.quarantine.lock().shrink_to(0, 0, |address| release(backend, address));
+        outcome.unwrap_or_else(Damage::report);
+    }
+
+    /// Catches the commonest write after free, to the block freed last, at the very next call.
+    fn inspect_newest(&self) {
+        let outcome = self.quarantine.lock().inspect_newest();
+        outcome.unwrap_or_else(Damage::report);
+    }
+
+    /// Makes sure that a live, undamaged block of that size starts at `address`.
+    fn verify<S: Source>(
+        &self,
+        backend: &Backend<P, S>,
+        address: usize,
+        size: Option<usize>,
+    ) -> (Guarded, Origin) {
+        let Some(block) = guarded(backend, address) else { self.report_no_block(backend, address) };
         let origin = match block.read_trailer() {
             Some((State::Live, origin)) => origin,
             Some((State::Freed, origin)) => {
@@ -112,7 +155,7 @@ impl<P: Platform, S: Source> BuddyAllocatorManager<P, S> {
                 report(format_args!("write past the end, over the block's trailer,"), address, None)
             }
         };
-        if let Some(size) = layout.map(|layout| layout.size()).filter(|&size| size != origin.size) {
+        if let Some(size) = size.filter(|&size| size != origin.size) {
             report(format_args!("wrong size {size}"), address, Some(origin));
         }
         if let Some(damaged) = block.damage_in_red_zone(origin.size) {
@@ -121,16 +164,20 @@ impl<P: Platform, S: Source> BuddyAllocatorManager<P, S> {
         (block, origin)
     }
 
-    fn report_no_block(&self, address: usize) -> ! {
-        let owner = self.arenas.owner_of(address);
-        let start = owner.and_then(|owner| self.start_of_block_around(owner, address));
-        if let Some((State::Live, origin)) =
-            start.and_then(|start| self.guarded(start)?.read_trailer())
+    fn report_no_block<S: Source>(&self, backend: &Backend<P, S>, address: usize) -> ! {
+        let mut state = backend.store.lock();
+        let arena = state.arenas.arena_of(address);
+        let start = arena.and_then(|arena| arena.start_of_block_around(address));
+        drop(state);
+        // Of a direct mapping, only the first page is known.
+        let around = guarded(backend, start.unwrap_or(address / PAGE_BYTES * PAGE_BYTES));
+        if let Some(block) = around.filter(|block| block.includes(address))
+            && let Some((State::Live, origin)) = block.read_trailer()
         {
             report(format_args!("free of an interior pointer"), address, Some(origin));
         }
         let freed = self.quarantine.lock().remembered(address);
-        match (freed, owner) {
+        match (freed, arena) {
             (Some(_), _) => report(format_args!("double free"), address, freed),
             (None, Some(_)) => report(
                 format_args!("double free, or free of heap memory that was never allocated,"),
@@ -140,24 +187,13 @@ impl<P: Platform, S: Source> BuddyAllocatorManager<P, S> {
             (None, None) => report(format_args!("free of a foreign pointer"), address, None),
         }
     }
+}
 
-    fn start_of_block_around(&self, owner: Owner, address: usize) -> Option<usize> {
-        let Owner::Arena(arena) = owner else {
-            return Some(address / super::PAGE_BYTES * super::PAGE_BYTES);
-        };
-        match arena.tag(address) {
-            Some(Tag::Slab { class, pages_before, pages_after }) => Some(
-                address
-                    - (address - slab_around(address, pages_before, pages_after).start)
-                        % class.bytes(),
-            ),
-            _ => self.arenas.lock().piece_around(arena, address).map(|piece| piece.start),
-        }
-    }
+fn guarded<P: Platform, S: Source>(backend: &Backend<P, S>, address: usize) -> Option<Guarded> {
+    Guarded::new(address..address + backend.granted_bytes(address)?)
+}
 
-    /// Frees a block for good.
-    fn release(&self, address: usize, through_cache: bool) {
-        let class = self.place_of(address).and_then(Place::class).filter(|_| through_cache);
-        self.put(address, class).unwrap_or_else(|error| error.panic());
-    }
+/// Frees a block for good.
+fn release<P: Platform, S: Source>(backend: &Backend<P, S>, address: usize) {
+    backend.free(address).unwrap_or_else(|error| error.panic());
 }

@@ -1,63 +1,155 @@
-//! The heap against a model that keeps each live block's place and contents.
+//! The heap against a model, which works out at every failure whether there was room after all.
 
 use std::alloc::Layout;
-use std::collections::BTreeMap;
-use std::ptr::NonNull;
+use std::ops::Range;
 
-use cleave_mm::{Heap, Source};
+use cleave_mm::{Heap, Request, Source};
 
+use super::blocks::{Blocks, PADDING};
 use super::machine::{Machine, Ram};
 use super::sim::{CPU, Sim, become_cpu};
-use super::{KIB, MIB, Step, layout};
+use super::{KIB, MIB, Random, Step, layout};
 
 /// The kinds of heap that `run` knows.
-pub const SHAPES: u8 = 6;
-const CPUS: usize = 3;
+pub const SHAPES: u8 = 8;
+const CPUS: [usize; 4] = [0, 1, 2, 9];
+/// The model cannot see a block's rounding in checked mode, and a heap rounds from 8 MiB.
+const MOST_REGION_BYTES: usize = if cfg!(feature = "checked") { 8 * MIB } else { 32 * MIB };
 
-pub fn run(shape: u8, offset: usize, steps: &[Step]) {
-    let region_bytes = match shape % SHAPES {
-        0 => 4 * KIB,
-        1 => 100 * KIB,
-        2 => 700 * KIB,
-        3 => 3 * MIB,
-        grows => {
-            let machine = Machine::new(if grows == 4 { 2 * MIB } else { 20 * MIB }, CPUS);
-            let at_start = machine.settled();
-            exercise(machine.heap, 4 * MIB, steps);
-            return assert_eq!(machine.settled(), at_start);
-        }
-    };
-    let ram = Ram::new(4 * MIB);
-    let region = ram.region(offset % (64 * KIB)..offset % (64 * KIB) + region_bytes);
-    // SAFETY: the region is ours and outlives the heap.
-    exercise(&unsafe { Heap::with_region(region) }, region_bytes / 2, steps);
-    let outside = [region.addr() - ram.start, region_bytes];
-    let outside = [0..outside[0], outside[0] + outside[1]..outside[0] + outside[1] + 64 * KIB];
-    // SAFETY: these are other parts of our RAM.
-    let untouched = outside.map(|part| unsafe { &*ram.region(part) }.iter().all(|&byte| byte == 0));
-    assert_eq!(untouched, [true; 2], "the heap wrote outside its region");
+/// `seed` chooses the heap's size and place.
+pub fn run(shape: u8, seed: usize, steps: &[Step]) {
+    let mut random = Random(seed as u64);
+    match shape % SHAPES {
+        0..=2 => in_regions(&mut random, 1, false, steps),
+        3 => in_regions(&mut random, 40, false, steps),
+        4 | 5 => in_regions(&mut random, 12, true, steps),
+        grows => in_machine(if grows == 6 { 2 * MIB } else { 20 * MIB }, steps),
+    }
 }
 
-fn exercise<S: Source>(heap: &Heap<Sim, S>, max_size: usize, steps: &[Step]) {
+/// Regions that touch, of which the heap gets one at first and the others along the way.
+fn in_regions(random: &mut Random, count: usize, is_shuffled: bool, steps: &[Step]) {
+    let most_bytes = (MOST_REGION_BYTES / count - 256) >> random.below(15);
+    let (start, mut regions) = (16 + random.below(64 * KIB), Vec::new());
+    let mut end = start;
+    for _ in 0..count {
+        let bytes =
+            256 + (random.below(most_bytes + 1) >> random.below(count.ilog2() as usize + 1));
+        let place = if is_shuffled { random.below(regions.len() + 1) } else { 0 };
+        regions.insert(place, end..end + bytes);
+        end += bytes;
+    }
+    let ram = Ram::new(end + 64 * KIB);
+    // SAFETY: the regions are ours and outlive the heap.
+    let heap = unsafe { Heap::with_region(ram.region(regions.pop().unwrap())) };
+    let mut add_region = || {
+        let region = ram.region(regions.pop()?);
+        // SAFETY: as above.
+        unsafe { heap.add_region(region) }.unwrap();
+        assert!(is_shuffled || heap.stats().arenas == 1, "a region at the end joins at once");
+        Some(())
+    };
+    exercise(&heap, (end - start) / 2, steps, &mut add_region, &|blocks, refused| {
+        let gaps = gaps(&heap, blocks);
+        let holds = |gap: &&Range<usize>| {
+            gap.start.next_multiple_of(refused.align()) + refused.size() + PADDING <= gap.end
+        };
+        assert_eq!(gaps.iter().find(holds), None, "{refused:?} was refused");
+        let stats = heap.stats();
+        let lengths = gaps.iter().map(Range::len);
+        assert_eq!(stats.free_bytes, lengths.clone().sum());
+        assert_eq!(stats.largest_free_bytes, lengths.max().unwrap());
+    });
+    while add_region().is_some() {}
+
+    // Once all is free, all is one gap. Only a lobby that is in use keeps two regions apart.
+    let (stats, bytes) = (heap.stats(), end - start);
+    assert!(
+        stats.arenas == 1 || (is_shuffled && stats.arenas == 2 && bytes > 128 * KIB),
+        "{stats:?}"
+    );
+    assert!(stats.free_bytes + bytes / 55 + 224 * stats.arenas >= bytes, "{stats:?} of {bytes}");
+    if let Some(size @ 1..) = stats.largest_free_bytes.checked_sub(PADDING) {
+        assert!(heap.allocate(layout(size, 1)).is_some(), "{stats:?}");
+    }
+    // SAFETY: these are other parts of our RAM.
+    let outside = [0..start, end..end + 64 * KIB].map(|part| unsafe { &*ram.region(part) });
+    assert!(outside.concat().iter().all(|&byte| byte == 0), "the heap wrote outside its regions");
+}
+
+/// What lies between the model's blocks in each arena, empty gaps too.
+fn gaps<S: Source>(heap: &Heap<Sim, S>, blocks: &Blocks<S>) -> Vec<Range<usize>> {
+    let (mut gaps, extents) = (Vec::new(), Vec::from_iter(blocks.extents()));
+    for arena in heap.arenas() {
+        let (span, first) = (arena.address..arena.address + arena.bytes, gaps.len());
+        let mut start = span.start;
+        for block in extents.iter().filter(|block| span.contains(&block.start)) {
+            gaps.push(start..block.start);
+            start = block.end;
+        }
+        assert!(start <= span.end, "a block reaches past its arena");
+        gaps.push(start..span.end);
+        assert_eq!(gaps[first..].iter().map(Range::len).max(), Some(arena.largest_free_bytes));
+    }
+    gaps
+}
+
+fn in_machine(bytes: usize, steps: &[Step]) {
+    let machine = Machine::new(bytes, 10);
+    let at_start = machine.settled();
+    exercise(machine.heap, 4 * MIB, steps, &mut || None, &|_, refused| {
+        let sure_bytes = refused.size() + PADDING + refused.align().saturating_sub(16);
+        let largest = machine.heap.stats().largest_free_bytes;
+        assert!(largest < sure_bytes, "{refused:?} was refused beside a gap of {largest}");
+        // A new arena or mapping needs up to six more frames for the heap's tables.
+        let frames = machine.pages.allocate(Request::exact(sure_bytes.div_ceil(4096) + 6));
+        assert!(frames.is_err(), "{refused:?} was refused beside {frames:?}");
+    });
+    assert_eq!(machine.settled(), at_start);
+}
+
+fn exercise<S: Source>(
+    heap: &Heap<Sim, S>,
+    max_size: usize,
+    steps: &[Step],
+    add_region: &mut dyn FnMut() -> Option<()>,
+    judge_refusal: &dyn Fn(&Blocks<S>, Layout),
+) {
     let mut blocks = Blocks::new(heap);
     for &(kind, a, b) in steps {
         match usize::from(kind / 32) {
             7 => CPU.set(None),
-            cpu => become_cpu(cpu % CPUS),
+            cpu => become_cpu(CPUS[cpu % CPUS.len()]),
         }
         let (a, b) = (a as usize, b as usize);
         let size = 1 + b / 32 % (2 << (b % max_size.ilog2() as usize));
-        let align = if a % 4 == 0 { 1 << (a / 4 % 15) } else { 8 };
+        let wanted = layout(size, if a % 4 == 0 { 1 << (a / 4 % 15) } else { 8 });
+        let mut outcome = Ok(());
         match kind % 32 {
-            0..=10 => _ = blocks.allocate(layout(size, align)),
-            11 => (0..a % 200).for_each(|_| _ = blocks.allocate(layout(1 + size % 3000, 8))),
-            12..=19 => blocks.free(a, b % 2 == 0),
-            20 => (0..b % 200).for_each(|_| blocks.free(a, true)),
-            21..=28 => blocks.resize(a, size),
-            29 => heap.trim(),
-            30 => heap.check().unwrap(),
-            _ => assert!(heap.stats().live_bytes >= blocks.bytes()),
+            0..=9 => outcome = blocks.allocate(wanted).map(drop).ok_or(wanted),
+            10 => outcome = allocate_many(&mut blocks, layout(1 + size % 3000, 8), a % 200).1,
+            11 if a % 2 == 0 => {
+                // A phase that fills the heap with one size, and leaves a few survivors.
+                let wanted = layout(max_size / 400 + size % 2000 + 1, wanted.align());
+                let (made, refusal) = allocate_many(&mut blocks, wanted, 1000);
+                refusal.unwrap_or_else(|refused| judge_refusal(&blocks, refused));
+                for (_, address) in
+                    made.into_iter().enumerate().filter(|(n, _)| n % (2 + b % 99) != 0)
+                {
+                    blocks.free_at(address, true);
+                }
+            }
+            11 => heap.prepare_cpu(),
+            12..=18 => blocks.free(a, b % 2 == 0),
+            19 => (0..b % 200).for_each(|_| blocks.free(a, true)),
+            20..=27 => outcome = blocks.resize(a, size),
+            28 => _ = add_region(),
+            29 if a % 2 == 0 => heap.trim(),
+            30 if a % 2 == 0 => heap.check().unwrap(),
+            31 if a % 2 == 0 => assert!(heap.stats().live_bytes >= blocks.bytes()),
+            _ => heap.prepare_cpu(),
         }
+        outcome.unwrap_or_else(|refused| judge_refusal(&blocks, refused));
     }
     become_cpu(0);
     heap.check().unwrap();
@@ -66,112 +158,12 @@ fn exercise<S: Source>(heap: &Heap<Sim, S>, max_size: usize, steps: &[Step]) {
     assert_eq!(heap.stats().live_bytes, 0);
 }
 
-/// Live blocks, each filled with a byte of its own. They are verified and freed on drop.
-pub struct Blocks<'h, S: Source> {
-    heap: &'h Heap<Sim, S>,
-    live: BTreeMap<usize, (Layout, u8)>,
-    next_fill: u8,
-}
-
-/// Contents are kept in both ends of a block only, so that large ones stay quick.
-fn ends(address: usize, size: usize) -> [&'static mut [u8]; 2] {
-    let head = size.min(256);
-    let parts =
-        [(address, head), (address + size - (size - head).min(256), (size - head).min(256))];
-    // SAFETY: callers own the block, and drop the slices before they free it.
-    parts
-        .map(|(start, len)| unsafe { std::slice::from_raw_parts_mut(pointer(start).as_ptr(), len) })
-}
-
-fn pointer(address: usize) -> NonNull<u8> {
-    NonNull::new(std::ptr::with_exposed_provenance_mut(address)).unwrap()
-}
-
-impl<'h, S: Source> Blocks<'h, S> {
-    pub fn new(heap: &'h Heap<Sim, S>) -> Self {
-        Self { heap, live: BTreeMap::new(), next_fill: 0 }
-    }
-
-    pub fn bytes(&self) -> usize {
-        self.live.values().map(|(layout, _)| layout.size()).sum()
-    }
-
-    pub fn allocate(&mut self, layout: Layout) -> Option<usize> {
-        let Some(block) = self.heap.allocate(layout) else {
-            // Classes round up by an eighth at most, and checked mode adds its trailer.
-            let ample = (layout.size() + 256).max(layout.align()) * 2;
-            let largest = self.heap.arenas().map(|arena| arena.largest_free_bytes).max();
-            let is_alone = std::thread::current().name().is_some();
-            assert!(
-                !is_alone || largest < Some(ample),
-                "{layout:?} failed beside a free block of {largest:?}"
-            );
-            return None;
-        };
-        Some(self.enter(block, layout))
-    }
-
-    fn enter(&mut self, block: NonNull<u8>, layout: Layout) -> usize {
-        let address = block.addr().get();
-        // SAFETY: the block is live and ours.
-        let usable = unsafe { self.heap.usable_size(block) }.unwrap();
-        assert!(
-            usable >= layout.size() && address.is_multiple_of(layout.align()),
-            "{layout:?} at {address:#x}"
-        );
-        let before = self.live.range(..address + usable).next_back();
-        assert!(
-            before.is_none_or(|(start, (layout, _))| start + layout.size() <= address),
-            "blocks overlap"
-        );
-        self.next_fill = self.next_fill.wrapping_add(1);
-        ends(address, layout.size()).into_iter().for_each(|part| part.fill(self.next_fill));
-        self.live.insert(address, (layout, self.next_fill));
-        address
-    }
-
-    fn take(&mut self, pick: usize) -> Option<(usize, Layout, u8)> {
-        let address = *self.live.keys().nth(pick % self.live.len().clamp(1, 500))?;
-        let (layout, fill) = self.live.remove(&address)?;
-        let is_intact =
-            ends(address, layout.size()).iter().all(|part| part.iter().all(|&byte| byte == fill));
-        assert!(is_intact, "{layout:?} at {address:#x} was overwritten");
-        Some((address, layout, fill))
-    }
-
-    pub fn free(&mut self, pick: usize, with_size: bool) {
-        let Some((address, layout, _)) = self.take(pick) else { return };
-        // SAFETY: the block is live, and has left the model.
-        unsafe {
-            if with_size {
-                self.heap.deallocate(pointer(address), layout)
-            } else {
-                self.heap.free(pointer(address)).unwrap()
-            }
-        }
-    }
-
-    pub fn resize(&mut self, pick: usize, size: usize) {
-        let Some((address, old, fill)) = self.take(pick) else { return };
-        // SAFETY: the block is live, with that layout.
-        let Some(block) = (unsafe { self.heap.reallocate(pointer(address), old, size) }) else {
-            self.live.insert(address, (old, fill));
-            return;
-        };
-        let kept =
-            ends(block.addr().get(), if size < old.size() { size.min(256) } else { old.size() });
-        assert!(
-            kept.iter().all(|part| part.iter().all(|&byte| byte == fill)),
-            "resizing lost the contents"
-        );
-        self.enter(block, layout(size, old.align()));
-    }
-}
-
-impl<S: Source> Drop for Blocks<'_, S> {
-    fn drop(&mut self) {
-        while !self.live.is_empty() && !std::thread::panicking() {
-            self.free(0, true);
-        }
-    }
+fn allocate_many<S: Source>(
+    blocks: &mut Blocks<S>,
+    wanted: Layout,
+    count: usize,
+) -> (Vec<usize>, Result<(), Layout>) {
+    let made = Vec::from_iter(std::iter::from_fn(|| blocks.allocate(wanted)).take(count));
+    let outcome = if made.len() == count { Ok(()) } else { Err(wanted) };
+    (made, outcome)
 }

@@ -37,7 +37,7 @@ impl Ram {
 
     /// Aligned to 1 GiB, as a physical offset must be. A 32-bit process has only three such
     /// addresses, so tests take turns.
-    fn for_machine(bytes: usize) -> Self {
+    pub fn for_machine(bytes: usize) -> Self {
         if usize::BITS == 64 {
             return Self::new(bytes);
         }
@@ -85,6 +85,15 @@ fn map_anonymous(hint: usize, bytes: usize) -> Option<Range<usize>> {
     }
     let address = memory.expose_provenance();
     Some(address..address + bytes)
+}
+
+/// Runs `test` on a heap over a region that is not aligned.
+pub fn with_region(bytes: usize, test: impl FnOnce(&Heap<Sim>)) {
+    let ram = Ram::new(bytes + 3);
+    // SAFETY: the region is ours and outlives the heap.
+    let heap = unsafe { Heap::with_region(ram.region(3..3 + bytes)) };
+    test(&heap);
+    heap.check().unwrap();
 }
 
 /// Runs `test` on a page allocator whose frames do not exist.

@@ -1,5 +1,6 @@
 //! A simulated platform, and machines made of host memory.
 
+pub mod blocks;
 pub mod heap_model;
 pub mod machine;
 pub mod page_model;

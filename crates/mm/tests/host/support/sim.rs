@@ -13,8 +13,10 @@ thread_local! {
     pub static NODE: Cell<NodeId> = const { Cell::new(NodeId::FIRST) };
     pub static MASKED: Cell<bool> = const { Cell::new(false) };
     pub static IN_INTERRUPT: Cell<bool> = const { Cell::new(false) };
-    /// Runs once, in the middle of the next pop from a cache.
+    /// Runs once, in the middle of the next push or pop.
     pub static INTERRUPT: Cell<Option<Box<dyn FnOnce()>>> = const { Cell::new(None) };
+    /// Runs as a handler each time that interrupts are unmasked.
+    pub static HANDLER: Cell<Option<Box<dyn FnMut()>>> = const { Cell::new(None) };
     pub static EVENTS: RefCell<Vec<String>> = const { RefCell::new(Vec::new()) };
     pub static FILLS: Cell<Option<(FrameRange, u8)>> = const { Cell::new(None) };
 }
@@ -40,6 +42,10 @@ unsafe impl Platform for Sim {
 
     fn unmask_interrupts() {
         MASKED.set(false);
+        if let Some(mut handler) = HANDLER.take() {
+            handler();
+            HANDLER.set(Some(handler));
+        }
     }
 
     fn in_interrupt() -> bool {

@@ -1,0 +1,266 @@
+//! One CPU's cache: for each class, a stack of free blocks. It is itself a block of the heap.
+//!
+//! ```text
+//!   | three indices for each class | 0 | a  b  c  .  . | 0 | d  .  .  . | ...
+//!                                        ^ floor  ^ top  ^ limit
+//! ```
+//!
+//! The slot below each stack is null, which is how a pop finds that it is empty.
+//! Nothing is written into a cached block, so blocks pass between CPUs without their cache lines.
+
+use core::ops::Range;
+use core::ptr::NonNull;
+
+use crate::heap::batch::{Refill, Slot, Spill, slot_of};
+use crate::heap::classes::{CLASSES, Class, rounded};
+use crate::heap::{UNIT_BYTES, pointer};
+use crate::sync::AtomicU32;
+use crate::sync::Ordering::{Acquire, Relaxed, Release};
+
+const SLOT_BYTES: usize = size_of::<Slot>();
+/// Each class in turn, from the smallest, may have this part of what is left of the allowance.
+const CLASS_SHARE: usize = 32;
+
+#[repr(C, align(16))]
+struct Stack {
+    top: AtomicU32,
+    /// It moves only when the cache is emptied for good, and no pop can begin any more.
+    floor: AtomicU32,
+    limit: u32,
+}
+
+/// A handle to a cache. Its [seat](super::seat::Seat) says who may use it.
+#[derive(Clone, Copy)]
+pub(super) struct Cache(NonNull<[Stack; CLASSES]>);
+
+/// How deep each class's stack is, so that the cache and all that it can hold fit an allowance.
+struct Depths {
+    left_bytes: usize,
+}
+
+impl Depths {
+    fn within(allowance_bytes: usize) -> Self {
+        let own_bytes = size_of::<[Stack; CLASSES]>() + CLASSES * SLOT_BYTES;
+        Self { left_bytes: allowance_bytes.saturating_sub(own_bytes + own_bytes / 8) }
+    }
+
+    fn next(&mut self, class: Class) -> usize {
+        let most = match class.bytes() {
+            // Few enough for a model to reach a spill.
+            _ if cfg!(all(loom, feature = "loom")) => 2,
+            ..=128 => 256,
+            129..=512 => 64,
+            _ => 32,
+        };
+        // A slot counts twice, which pays for rounding the cache up to a class.
+        let each_bytes = class.bytes() + 2 * SLOT_BYTES;
+        let share_bytes = self.left_bytes / CLASS_SHARE.min(CLASSES - class.index());
+        let depth = most.min(share_bytes / each_bytes);
+        self.left_bytes -= depth * each_bytes;
+        depth
+    }
+}
+
+impl Cache {
+    /// The size of the block for a cache with this allowance.
+    pub(super) fn bytes_for(allowance_bytes: usize) -> usize {
+        let (mut depths, mut slots) = (Depths::within(allowance_bytes), CLASSES);
+        for class in Class::all() {
+            slots += depths.next(class);
+        }
+        rounded(size_of::<[Stack; CLASSES]>() + slots * SLOT_BYTES)
+    }
+
+    /// # Safety
+    ///
+    /// `block` has the size that `bytes_for` gives, and is the cache's until the last use of a handle.
+    pub(super) unsafe fn create(block: usize, allowance_bytes: usize) -> Self {
+        let (stacks, mut depths) =
+            (pointer(block).cast::<Stack>(), Depths::within(allowance_bytes));
+        let mut limit = 0;
+        // SAFETY: `bytes_for` counted these stacks and slots.
+        unsafe {
+            for class in Class::all() {
+                let (top, floor) = (AtomicU32::new(limit + 1), AtomicU32::new(limit + 1));
+                limit += 1 + depths.next(class) as u32;
+                stacks.add(class.index()).write(Stack { top, floor, limit });
+            }
+            for slot in 0..limit as usize {
+                stacks.add(CLASSES).cast::<Slot>().add(slot).write(slot_of(0));
+            }
+        }
+        Self(stacks.cast())
+    }
+
+    /// # Safety
+    ///
+    /// `block` is the [`address`](Self::address) of a cache that stays while the handle is used.
+    #[inline(always)]
+    pub(super) unsafe fn at(block: usize) -> Self {
+        Self(pointer(block).cast())
+    }
+
+    pub(super) fn address(self) -> usize {
+        self.0.addr().get()
+    }
+
+    #[inline(always)]
+    fn stack(&self, class: Class) -> &Stack {
+        // SAFETY: `create` wrote a stack for every class.
+        unsafe { self.0.cast::<Stack>().add(class.index()).as_ref() }
+    }
+
+    #[inline(always)]
+    fn slots(&self, indices: Range<u32>) -> &[Slot] {
+        // SAFETY: callers pass indices up to a stack's limit, and `create` wrote all those slots.
+        unsafe {
+            let first = self.0.add(1).cast::<Slot>().add(indices.start as usize);
+            NonNull::slice_from_raw_parts(first, (indices.end - indices.start) as usize).as_ref()
+        }
+    }
+
+    #[inline(always)]
+    fn slot(&self, index: u32) -> &Slot {
+        // SAFETY: as in `slots`.
+        unsafe { self.0.add(1).cast::<Slot>().add(index as usize).as_ref() }
+    }
+
+    /// The newest block, if there is one and it happens to have that alignment.
+    #[inline(always)]
+    pub(super) fn pop(self, class: Class, align: usize) -> Option<NonNull<u8>> {
+        let stack = self.stack(class);
+        let newest = stack.top.load(Relaxed) - 1;
+        let block = self.slot(newest).load(Relaxed);
+        if block.is_null() || (align > UNIT_BYTES && block.addr() & (align - 1) != 0) {
+            core::hint::cold_path();
+            return None;
+        }
+        stack.top.store(newest, Release);
+        NonNull::new(block)
+    }
+
+    /// Gives `None` if the stack is full.
+    #[inline(always)]
+    pub(super) fn push(self, class: Class, address: usize) -> Option<()> {
+        let stack = self.stack(class);
+        let top = stack.top.load(Relaxed);
+        if top >= stack.limit {
+            core::hint::cold_path();
+            return None;
+        }
+        self.slot(top).store(core::ptr::with_exposed_provenance_mut(address), Relaxed);
+        stack.top.store(top + 1, Release);
+        Some(())
+    }
+
+    /// Lets `supply` put a batch on an empty stack. The blocks come out in the order they went in.
+    pub(super) fn refill(self, class: Class, supply: impl FnOnce(&mut Refill<'_>)) {
+        if self.len(class) != 0 {
+            return;
+        }
+        let stack = self.stack(class);
+        let floor = stack.floor.load(Relaxed);
+        let slots = self.slots(floor..floor + self.batch_len(class));
+        let mut batch = Refill(slots);
+        supply(&mut batch);
+        self.settle(class, floor + batch.0.len() as u32..floor + slots.len() as u32);
+    }
+
+    /// If the stack is full, lets `take` have as many of the oldest blocks as it likes, up to a batch.
+    pub(super) fn spill(self, class: Class, take: impl FnOnce(&mut Spill<'_>)) {
+        let stack = self.stack(class);
+        let (floor, top) = (stack.floor.load(Relaxed), stack.top.load(Relaxed));
+        if top == stack.limit {
+            self.settle(class, self.offer(floor..floor + self.batch_len(class), take)..top);
+        }
+    }
+
+    /// Lets `take` have any of a stack's blocks but the `spared` newest, oldest first and for good.
+    pub(super) fn drain(self, class: Class, spared: usize, take: impl FnOnce(&mut Spill<'_>)) {
+        let floor = &self.stack(class).floor;
+        let (oldest, len) = (floor.load(Relaxed), self.len(class).saturating_sub(spared));
+        floor.store(self.offer(oldest..oldest + len as u32, take), Relaxed);
+    }
+
+    /// Returns where the blocks that `take` has left begin.
+    fn offer(self, blocks: Range<u32>, take: impl FnOnce(&mut Spill<'_>)) -> u32 {
+        let mut items = Spill(self.slots(blocks.clone()));
+        take(&mut items);
+        blocks.end - items.0.len() as u32
+    }
+
+    /// Makes `blocks` all that a stack has, and moves them down to its floor.
+    #[inline(never)]
+    fn settle(self, class: Class, blocks: Range<u32>) {
+        let stack = self.stack(class);
+        let floor = stack.floor.load(Relaxed);
+        if blocks.start != floor {
+            for (from, to) in self.slots(blocks.clone()).iter().zip(self.slots(floor..blocks.end)) {
+                to.store(from.load(Relaxed), Relaxed);
+            }
+        }
+        stack.top.store(floor + blocks.end - blocks.start, Release);
+    }
+
+    /// The most blocks that move at once.
+    fn batch_len(self, class: Class) -> u32 {
+        let stack = self.stack(class);
+        (stack.limit - stack.floor.load(Relaxed)).div_ceil(2)
+    }
+
+    /// Exact for the owner; a recent value for anyone else.
+    pub(super) fn len(self, class: Class) -> usize {
+        let stack = self.stack(class);
+        stack.top.load(Acquire).saturating_sub(stack.floor.load(Relaxed)) as usize
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    extern crate std;
+
+    use super::*;
+
+    fn pop(cache: Cache, class: Class, align: usize) -> Option<usize> {
+        Some(cache.pop(class, align)?.addr().get())
+    }
+
+    fn with_cache(allowance_bytes: usize, test: impl FnOnce(Cache)) {
+        let mut block = std::vec![0u128; Cache::bytes_for(allowance_bytes) / 16 + 1];
+        let address = block.as_mut_ptr().expose_provenance().next_multiple_of(16);
+        // SAFETY: the block has that size, and outlives the handle.
+        test(unsafe { Cache::create(address, allowance_bytes) });
+    }
+
+    #[test]
+    fn a_full_cache_fits_its_allowance() {
+        for allowance_bytes in (13..25).flat_map(|shift| [1 << shift, 3 << shift >> 1]) {
+            with_cache(allowance_bytes, |cache| {
+                let mut bytes = Cache::bytes_for(allowance_bytes);
+                for class in Class::all() {
+                    while cache.push(class, 16).is_some() {
+                        bytes += class.bytes();
+                    }
+                }
+                assert!((allowance_bytes / 3..=allowance_bytes).contains(&bytes), "{bytes}");
+            });
+        }
+    }
+
+    #[test]
+    fn a_short_batch_comes_out_in_order_and_a_spill_takes_the_oldest() {
+        with_cache(1 << 20, |cache| {
+            let class = Class::holding(64).unwrap();
+            cache.refill(class, |batch| {
+                [16, 32, 64].into_iter().for_each(|at| batch.push(at, 0, 1))
+            });
+            let popped = [8, 64, 32, 64, 8].map(|align| pop(cache, class, align));
+            assert_eq!(popped, [Some(16), None, Some(32), Some(64), None]);
+
+            let depth = (1..).take_while(|&block| cache.push(class, block).is_some()).count();
+            cache.spill(class, |oldest| assert!(oldest.eq(1..=depth / 2)));
+            cache.drain(class, 1, |oldest| assert!(oldest.eq(depth / 2 + 1..depth)));
+            assert_eq!((pop(cache, class, 1), cache.len(class)), (Some(depth), 0));
+        });
+    }
+}

@@ -1,0 +1,294 @@
+//! The per-CPU caches: the fast path, and making, refilling, spilling and flushing them.
+//!
+//! A cached block is a live block to its arena, and has just the size of its class. Only a direct
+//! mapping that was asked for with a small size can be longer.
+
+mod budget;
+mod cache;
+mod seat;
+
+use core::alloc::Layout;
+use core::marker::PhantomData;
+use core::ops::Range;
+use core::ptr::NonNull;
+use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use core::sync::atomic::{AtomicU16, AtomicUsize};
+
+pub(super) use budget::{Budget, Room};
+
+use super::batch::{Refill, Spill, slot_of};
+use super::classes::{Class, MAX_CLASS_BYTES, MAX_EXACT_BYTES};
+use super::pointer;
+use crate::cache::Pauses;
+use crate::platform::on_this_cpu;
+use crate::{CacheGuard, CpuId, Platform};
+use cache::Cache;
+use seat::{Gate, Owner, Seat};
+
+/// These CPUs have their seats in the heap's own struct.
+const FIRST_SEATS: usize = 8;
+pub(super) const SEAT_BYTES: usize = size_of::<Seat>();
+/// The memory that seats all other CPUs, however it is aligned.
+pub(super) const MORE_SEATS_BYTES: usize = (CpuId::LIMIT - FIRST_SEATS + 1) * SEAT_BYTES;
+/// A CPU makes a cache after this many calls without one, so one that seldom calls costs nothing.
+const MISSES_FOR_A_CACHE: usize = 32;
+const LAST_CLASS_BYTE: u16 = (MAX_CLASS_BYTES - 1) as u16;
+
+#[repr(C)]
+pub(super) struct Caches<P> {
+    first_seats: [Seat; FIRST_SEATS],
+    /// Where the other seats are, and how many. They come once, and never go.
+    more_seats: AtomicUsize,
+    more_seats_len: AtomicUsize,
+    /// That of the largest class, or 0 while any live block is shorter than the class of its layout.
+    trusted_last_byte: AtomicU16,
+    /// While there are any, no cache is made.
+    pub(super) pauses: Pauses,
+    platform: PhantomData<fn() -> P>,
+}
+
+/// A cache that is yet to be made.
+pub(super) struct Plan {
+    cpu: CpuId,
+    allowance_bytes: usize,
+}
+
+impl Plan {
+    pub(super) fn block_bytes(&self) -> usize {
+        Cache::bytes_for(self.allowance_bytes)
+    }
+}
+
+impl<P: Platform> Caches<P> {
+    pub(super) const fn new() -> Self {
+        Self {
+            first_seats: [const { Seat::new() }; _],
+            more_seats: AtomicUsize::new(0),
+            more_seats_len: AtomicUsize::new(0),
+            trusted_last_byte: AtomicU16::new(LAST_CLASS_BYTE),
+            pauses: Pauses::new(),
+            platform: PhantomData,
+        }
+    }
+
+    #[inline(always)]
+    fn seat(&self, cpu: CpuId) -> Option<&Seat> {
+        if P::CACHE_GUARD == CacheGuard::Shared {
+            return Some(&self.first_seats[0]);
+        }
+        let index = cpu.index();
+        if let seat @ Some(_) = self.first_seats.get(index) {
+            return seat;
+        }
+        core::hint::cold_path();
+        let index = index - FIRST_SEATS;
+        if index >= self.more_seats_len.load(Acquire) {
+            return None;
+        }
+        // SAFETY: `add_seats` wrote that many before it gave their number.
+        Some(unsafe { pointer(self.more_seats.load(Relaxed)).cast::<Seat>().add(index).as_ref() })
+    }
+
+    #[inline(always)]
+    fn enter<R>(
+        &self,
+        gate: Gate,
+        class: Class,
+        work: impl FnOnce(Cache) -> Option<R>,
+    ) -> Option<R> {
+        if cfg!(feature = "checked") {
+            return None;
+        }
+        on_this_cpu::<P, _>(
+            #[inline(always)]
+            |cpu| self.seat(cpu)?.enter::<P, _>(gate, class, work),
+        )
+    }
+
+    pub(super) fn pop(&self, layout: Layout) -> Option<NonNull<u8>> {
+        let class = Class::of(layout)?;
+        self.enter(Gate::Any, class, |cache| cache.pop(class, layout.align()))
+    }
+
+    /// Caches a block of which only the layout is known.
+    pub(super) fn push_by_layout(&self, address: usize, layout: Layout) -> Option<()> {
+        if !self.fills_its_class(layout.size()) {
+            return None;
+        }
+        let class = Class::of(layout)?;
+        self.enter(Gate::BlindFree, class, |cache| cache.push(class, address))
+    }
+
+    /// Caches a block of `bytes`, which with `is_local` is known to be on this CPU's node.
+    #[inline(always)]
+    pub(super) fn push(&self, address: usize, bytes: usize, is_local: bool) -> Option<()> {
+        let class = Class::exactly(bytes)?;
+        let gate = if is_local { Gate::Any } else { Gate::BlindFree };
+        self.enter(gate, class, |cache| cache.push(class, address))
+    }
+
+    /// Whether a live block that was asked for with `size` is sure to have the size of that class.
+    #[inline(always)]
+    pub(super) fn fills_its_class(&self, size: usize) -> bool {
+        // This has no branch of its own, and the compiler drops it for a small, constant size.
+        size.wrapping_sub(1)
+            <= usize::from(self.trusted_last_byte.load(Relaxed)) | (MAX_EXACT_BYTES - 1)
+    }
+
+    // The heap's lock is held in all that follows.
+
+    /// Must be told before the first odd block reaches its owner.
+    pub(super) fn note_odd_blocks(&self, are_any: bool) {
+        // A store would take the line from every CPU that reads it.
+        let last_byte = if are_any { 0 } else { LAST_CLASS_BYTE };
+        if self.trusted_last_byte.load(Relaxed) != last_byte {
+            self.trusted_last_byte.store(last_byte, Relaxed);
+        }
+    }
+
+    /// Pops a block, after letting `supply` refill the stack if it is empty.
+    pub(super) fn refill_and_pop(
+        &self,
+        class: Class,
+        align: usize,
+        supply: impl FnOnce(&mut Refill<'_>),
+    ) -> Option<usize> {
+        self.enter(Gate::Any, class, |cache| {
+            cache.refill(class, supply);
+            Some(cache.pop(class, align)?.addr().get())
+        })
+    }
+
+    /// Pushes a block, after handing `take` the oldest if the stack is full.
+    pub(super) fn spill_and_push(
+        &self,
+        class: Class,
+        address: usize,
+        take: impl FnOnce(&mut Spill<'_>),
+    ) -> Option<()> {
+        self.enter(Gate::Any, class, |cache| {
+            cache.spill(class, take);
+            cache.push(class, address)
+        })
+    }
+
+    /// Counts a slow call, and returns the calling CPU if it is time to try to make it a cache.
+    pub(super) fn count_miss(&self) -> Option<CpuId> {
+        on_this_cpu::<P, _>(|cpu| {
+            let is_due = match self.seat(cpu) {
+                Some(seat) => !seat.is_open() && seat.miss(MISSES_FOR_A_CACHE),
+                // Those without a seat borrow the last one's counter.
+                None => self.first_seats[FIRST_SEATS - 1].miss(MISSES_FOR_A_CACHE),
+            };
+            is_due.then_some(cpu)
+        })
+    }
+
+    pub(super) fn lacks_seats_for(&self, cpu: CpuId) -> bool {
+        P::CACHE_GUARD != CacheGuard::Shared
+            && cpu.index() >= FIRST_SEATS
+            && self.more_seats_len.load(Relaxed) == 0
+    }
+
+    /// # Safety
+    ///
+    /// `memory` is writable and the seats' for ever. There are none but the first yet.
+    pub(super) unsafe fn add_seats(&self, memory: Range<usize>) {
+        let first = memory.start.next_multiple_of(align_of::<Seat>());
+        let len = ((memory.end - first) / SEAT_BYTES).min(CpuId::LIMIT - FIRST_SEATS);
+        for index in 0..len {
+            // SAFETY: it is aligned, and lies in `memory`.
+            unsafe { pointer(first).cast::<Seat>().add(index).write(Seat::new()) };
+        }
+        self.more_seats.store(first, Relaxed);
+        self.more_seats_len.store(len, Release);
+    }
+
+    /// Gives `cpu` a share in the budget, and a plan if there is room for its cache now.
+    pub(super) fn plan(&self, budget: &mut Budget, room: Room, cpu: CpuId) -> Option<Plan> {
+        let seat = self.seat(cpu)?;
+        budget.users += usize::from(!seat.enrol(true));
+        if cfg!(feature = "checked") || self.pauses.any() || seat.cache().is_some() {
+            return None;
+        }
+        Some(Plan { cpu, allowance_bytes: budget.offer(room)? })
+    }
+
+    /// Makes the planned cache in `block`, unless things have changed since. Returns whether it did.
+    ///
+    /// # Safety
+    ///
+    /// `block` is a live block of the planned size, which the caller gives up if this succeeds.
+    pub(super) unsafe fn install(
+        &self,
+        budget: &mut Budget,
+        plan: Plan,
+        block: usize,
+        has_one_node: bool,
+    ) -> bool {
+        let Some(seat) = self.seat(plan.cpu) else { return false };
+        if self.pauses.any() || seat.cache().is_some() || !budget.grant(plan.allowance_bytes) {
+            return false;
+        }
+        // SAFETY: passed on from the caller.
+        seat.open(unsafe { Cache::create(block, plan.allowance_bytes) }, has_one_node);
+        true
+    }
+
+    /// Every CPU that has a seat. It needs no lock.
+    pub(super) fn cpus(&self) -> impl Iterator<Item = CpuId> {
+        let is_shared = P::CACHE_GUARD == CacheGuard::Shared;
+        let seats = if is_shared { 1 } else { FIRST_SEATS + self.more_seats_len.load(Acquire) };
+        (0..seats).map(|index| CpuId::new(index as u8))
+    }
+
+    /// Whether `cpu` has a cache, open or closed. Without the lock, that may just have changed.
+    pub(super) fn has_cache(&self, cpu: CpuId) -> bool {
+        self.seat(cpu).is_some_and(|seat| seat.cache().is_some())
+    }
+
+    pub(super) fn is_open(&self, cpu: CpuId) -> bool {
+        self.seat(cpu).is_some_and(Seat::is_open)
+    }
+
+    /// One step of taking `cpu`'s cache away: offers `take` the blocks of one stack, and in
+    /// the end the cache's own. Returns whether there is more to do.
+    pub(super) fn flush_step(
+        &self,
+        budget: &mut Budget,
+        cpu: CpuId,
+        take: impl FnOnce(&mut Spill<'_>),
+    ) -> bool {
+        let Some(seat) = self.seat(cpu) else { return false };
+        let Some(cache) = seat.cache() else { return false };
+        if seat.is_open() {
+            seat.close::<P>(cpu);
+            budget.revoke();
+        }
+        let owner = seat.owner();
+        for class in Class::all() {
+            let spared = usize::from(owner == Owner::Busy(class.index()));
+            if cache.len(class) > spared {
+                cache.drain(class, spared, take);
+                return true;
+            }
+        }
+        if owner == Owner::Gone {
+            seat.forget_cache();
+            take(&mut Spill(&[slot_of(cache.address())]));
+        }
+        false
+    }
+
+    /// Takes `cpu` out of the budget. Nobody is using its seat.
+    pub(super) fn forget(&self, budget: &mut Budget, cpu: CpuId) {
+        if let Some(seat) = self.seat(cpu) {
+            seat.forget_owner();
+            budget.users -= usize::from(seat.enrol(false));
+        }
+    }
+
+    pub(super) fn cached_blocks(&self, class: Class) -> usize {
+        self.cpus().filter_map(|cpu| Some(self.seat(cpu)?.cache()?.len(class))).sum()
+    }
+}

@@ -1,0 +1,170 @@
+//! A CPU's seat: the one cache line that leads to its cache, and that lets anyone take that away.
+//!
+//! ```text
+//!   owner                              thief, holding the heap's lock
+//!     state = the class it will use      gates = closed
+//!     fence_fast_path()                  fence_cpu(owner)
+//!     read a gate; if open, pop or push  read state
+//!     state = IDLE
+//! ```
+//!
+//! Each side writes, fences, then reads what the other wrote, so at least one sees the other. If the
+//! thief reads `IDLE`, the owner will never touch the cache again, and even its block can be freed.
+//! If it reads a class, the owner can still take that class's newest block, and nothing else.
+//!
+//! Unless the platform knows its handlers, the state also keeps out one that has interrupted its own CPU in a push or a pop.
+
+use core::sync::atomic::compiler_fence;
+
+use super::cache::Cache;
+use crate::heap::classes::Class;
+use crate::sync::Ordering::{Acquire, Relaxed, Release, SeqCst};
+use crate::sync::{ConstAtomicUsize, fence};
+use crate::{CacheGuard, CpuId, Platform};
+
+const IDLE: usize = usize::MAX;
+/// How often a thief looks at a busy seat before it leaves the last block and the cache for later.
+const PATIENCE: usize = if cfg!(all(loom, feature = "loom")) { 0 } else { 1000 };
+
+/// The ways into a cache. Each is the cache's address while it is open, and 0 otherwise.
+#[derive(Clone, Copy)]
+pub(super) enum Gate {
+    Any,
+    /// For a free that has not looked at its block's node, and so closed on a heap with several.
+    BlindFree,
+}
+
+#[repr(C, align(64))]
+pub(super) struct Seat {
+    state: ConstAtomicUsize,
+    gates: [ConstAtomicUsize; 2],
+    /// The heap's lock guards these two. The cache outlasts its gates while it is being emptied.
+    cache: core::sync::atomic::AtomicUsize,
+    misses: core::sync::atomic::AtomicUsize,
+    is_enrolled: core::sync::atomic::AtomicBool,
+}
+
+/// What a thief finds.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Owner {
+    Gone,
+    /// Perhaps still in the stack with this index.
+    Busy(usize),
+}
+
+impl Seat {
+    pub(super) const fn new() -> Self {
+        Self {
+            state: ConstAtomicUsize::new(IDLE),
+            gates: [ConstAtomicUsize::new(0), ConstAtomicUsize::new(0)],
+            cache: core::sync::atomic::AtomicUsize::new(0),
+            misses: core::sync::atomic::AtomicUsize::new(0),
+            is_enrolled: core::sync::atomic::AtomicBool::new(false),
+        }
+    }
+
+    /// Runs `work` on one stack of the cache, unless that is closed or in use. Only for the owner,
+    /// pinned to its CPU.
+    #[inline(always)]
+    pub(super) fn enter<P: Platform, R>(
+        &self,
+        gate: Gate,
+        class: Class,
+        work: impl FnOnce(Cache) -> Option<R>,
+    ) -> Option<R> {
+        if P::CACHE_GUARD == CacheGuard::Shared {
+            self.state.compare_exchange(IDLE, class.index(), SeqCst, Relaxed).ok()?;
+        } else {
+            // A handler that comes between this test and the store is over before we go on.
+            let may_have_interrupted = match P::CACHE_GUARD {
+                CacheGuard::InInterrupt => P::in_interrupt(),
+                _ => self.state.load(Relaxed) != IDLE,
+            };
+            if may_have_interrupted {
+                core::hint::cold_path();
+                return None;
+            }
+            self.state.store(class.index(), Release);
+            compiler_fence(SeqCst);
+            P::fence_fast_path();
+        }
+        let order = if P::CACHE_GUARD == CacheGuard::Shared { SeqCst } else { Acquire };
+        let result = match self.gates[gate as usize].load(order) {
+            0 => {
+                core::hint::cold_path();
+                None
+            }
+            // SAFETY: we saw the gate open, so a thief sees us and keeps the cache until we leave.
+            cache => work(unsafe { Cache::at(cache) }),
+        };
+        self.state.store(IDLE, Release);
+        result
+    }
+
+    // The heap's lock is held in all that follows.
+
+    pub(super) fn cache(&self) -> Option<Cache> {
+        let block = self.cache.load(Relaxed);
+        // SAFETY: a cache leaves its seat before its block is freed, and that needs the lock.
+        (block != 0).then(|| unsafe { Cache::at(block) })
+    }
+
+    pub(super) fn is_open(&self) -> bool {
+        self.gates[Gate::Any as usize].load(Relaxed) != 0
+    }
+
+    pub(super) fn open(&self, cache: Cache, has_one_node: bool) {
+        self.cache.store(cache.address(), Relaxed);
+        self.gates[Gate::Any as usize].store(cache.address(), Release);
+        if has_one_node {
+            self.gates[Gate::BlindFree as usize].store(cache.address(), Release);
+        }
+    }
+
+    pub(super) fn close<P: Platform>(&self, owner: CpuId) {
+        self.gates.iter().for_each(|gate| gate.store(0, Relaxed));
+        compiler_fence(SeqCst);
+        if P::CACHE_GUARD == CacheGuard::Shared {
+            fence(SeqCst);
+        } else if P::cpu() != Some(owner) {
+            P::fence_cpu(owner);
+        }
+    }
+
+    /// For a closed seat. It waits only a moment, since the owner may have been interrupted.
+    pub(super) fn owner(&self) -> Owner {
+        let mut state = self.state.load(Acquire);
+        for _ in 0..PATIENCE {
+            if state == IDLE {
+                break;
+            }
+            core::hint::spin_loop();
+            state = self.state.load(Acquire);
+        }
+        if state == IDLE { Owner::Gone } else { Owner::Busy(state) }
+    }
+
+    /// For a closed seat whose owner is gone.
+    pub(super) fn forget_cache(&self) {
+        self.cache.store(0, Relaxed);
+    }
+
+    /// Counts a call that had to go without a cache, and returns whether it is the `every`th.
+    pub(super) fn miss(&self, every: usize) -> bool {
+        let misses = (self.misses.load(Relaxed) + 1) % every;
+        self.misses.store(misses, Relaxed);
+        misses == 0
+    }
+
+    /// Says whether the CPU shares in the budget, and returns whether it did.
+    pub(super) fn enrol(&self, is_enrolled: bool) -> bool {
+        let was_enrolled = self.is_enrolled.load(Relaxed);
+        self.is_enrolled.store(is_enrolled, Relaxed);
+        was_enrolled
+    }
+
+    /// Lets a new owner in after the old one vanished, perhaps halfway through a push or a pop.
+    pub(super) fn forget_owner(&self) {
+        self.state.store(IDLE, Release);
+    }
+}

@@ -1,0 +1,139 @@
+//! The heap's record of its direct mappings: blocks with pages of their own, outside every arena.
+//!
+//! The source makes them with no lock of ours held, since it may trim the heap to do so.
+
+use core::alloc::Layout;
+use core::ops::Range;
+
+use super::address_map::{AddressMap, KEY_MASK, LEVELS, TablePages};
+use super::supply::Supply;
+use super::{PAGE_BYTES, Source, addresses, slice};
+use crate::{Lock, Platform};
+
+#[derive(Clone, Copy)]
+pub(super) struct Totals {
+    pub(super) count: usize,
+    pub(super) bytes: usize,
+}
+
+pub(super) struct Mappings<P> {
+    /// For each mapping's first page: its size, and the bits of its address that are no part of the key.
+    map: AddressMap,
+    /// The lock also guards changes to the map.
+    pub(super) totals: Lock<Totals, P>,
+}
+
+impl<P: Platform> Mappings<P> {
+    pub(super) const fn new() -> Self {
+        let totals = Lock::new("heap mappings", Totals { count: 0, bytes: 0 });
+        Self { map: AddressMap::new(), totals }
+    }
+
+    /// The mapping that starts at `address`, if one does.
+    pub(super) fn starting_at(&self, address: usize) -> Option<Range<usize>> {
+        let _totals = self.totals.lock();
+        let value = self.map.get(address);
+        let is_start = address.is_multiple_of(PAGE_BYTES) && (value ^ address) & !KEY_MASK == 0;
+        (is_start && value != 0).then(|| address..address + (value & KEY_MASK))
+    }
+
+    pub(super) fn map<S: Source>(&self, mut supply: &Supply<S>, layout: Layout) -> Option<usize> {
+        let mapping = addresses(supply.source.map(in_whole_pages(layout)?)?);
+        if self.enter(&mapping, &mut supply).is_none() {
+            // SAFETY: it was made just now, and nobody has seen it.
+            unsafe { supply.source.unmap(slice(mapping)) };
+            return None;
+        }
+        Some(mapping.start)
+    }
+
+    /// The caller owns `old`, as [`starting_at`](Self::starting_at) gave it.
+    pub(super) fn remap<S: Source>(
+        &self,
+        mut supply: &Supply<S>,
+        old: Range<usize>,
+        layout: Layout,
+    ) -> Option<usize> {
+        let layout = in_whole_pages(layout)?;
+        // SAFETY: the source made this mapping, and its owner waits for us.
+        let remap = |source: &S| unsafe { source.remap(slice(old.clone()), layout) }.map(addresses);
+        if layout.size() == old.len() {
+            return Some(old.start);
+        }
+        if S::SHRINKS_IN_PLACE && layout.size() < old.len() {
+            let new = remap(&supply.source)?;
+            self.enter(&new, &mut supply).expect("its tables are there");
+            self.count_out(&old);
+            return Some(new.start);
+        }
+        let mut spares = Spares::new(supply)?;
+        // The old range must leave the map first: once it moves, another CPU may be given it.
+        self.remove(&old, &mut supply);
+        let new = remap(&supply.source);
+        self.enter(new.as_ref().unwrap_or(&old), &mut spares).expect("the spares suffice");
+        Some(new?.start)
+    }
+
+    /// The caller gives up `mapping`, as [`starting_at`](Self::starting_at) gave it.
+    pub(super) fn unmap<S: Source>(&self, mut supply: &Supply<S>, mapping: Range<usize>) {
+        self.remove(&mapping, &mut supply);
+        // SAFETY: the source made this mapping, and its owner has freed it.
+        unsafe { supply.source.unmap(slice(mapping)) };
+    }
+
+    fn enter(&self, mapping: &Range<usize>, pages: &mut impl TablePages) -> Option<()> {
+        let mut totals = self.totals.lock();
+        let value = mapping.start & !KEY_MASK | mapping.len();
+        self.map.insert(mapping.start, PAGE_BYTES, value, pages)?;
+        *totals =
+            Totals { count: totals.count + 1, bytes: totals.bytes.wrapping_add(mapping.len()) };
+        Some(())
+    }
+
+    fn remove(&self, mapping: &Range<usize>, pages: &mut impl TablePages) {
+        self.count_out(mapping);
+        let _totals = self.totals.lock();
+        self.map.remove(mapping.start, PAGE_BYTES, pages);
+    }
+
+    fn count_out(&self, mapping: &Range<usize>) {
+        let mut totals = self.totals.lock();
+        *totals =
+            Totals { count: totals.count - 1, bytes: totals.bytes.wrapping_sub(mapping.len()) };
+    }
+}
+
+fn in_whole_pages(layout: Layout) -> Option<Layout> {
+    Layout::from_size_align(layout.size().max(1).next_multiple_of(PAGE_BYTES), layout.align()).ok()
+}
+
+/// Pages set aside for the address map, so that entering a mapping cannot fail after it is made.
+struct Spares<T: TablePages> {
+    pages: [Option<usize>; LEVELS],
+    supply: T,
+}
+
+impl<T: TablePages> Spares<T> {
+    fn new(mut supply: T) -> Option<Self> {
+        let spares = Self { pages: core::array::from_fn(|_| supply.take_table()), supply };
+        spares.pages.iter().all(Option::is_some).then_some(spares)
+    }
+}
+
+impl<T: TablePages> TablePages for Spares<T> {
+    fn take_table(&mut self) -> Option<usize> {
+        self.pages.iter_mut().find_map(Option::take)
+    }
+
+    fn give_back_table(&mut self, page: usize) {
+        self.supply.give_back_table(page);
+    }
+}
+
+impl<T: TablePages> Drop for Spares<T> {
+    fn drop(&mut self) {
+        while let Some(page) = self.take_table() {
+            self.give_back_table(page);
+        }
+    }
+}

@@ -1,0 +1,297 @@
+//! The heap's memory behind its one lock, and the work on it that takes more than one step.
+//!
+//! Each step holds the lock by itself and starts from what it finds. So interrupts are never masked
+//! for longer as the heap grows.
+
+use core::ops::Range;
+
+use super::arenas::{ArenaRef, Arenas, CELL_SPAN, SECTION_BYTES, Walk, regions};
+use super::caches::{Budget, MORE_SEATS_BYTES, Room};
+use super::classes::MAX_CLASS_BYTES;
+use super::largest_region::LargestRegion;
+use super::supply::{MAX_ARENA_BYTES, Supply};
+use super::{GrowError, PAGE_BYTES, Source, region_addresses};
+use crate::{CacheGuard, Lock, LockGuard, LockStats, NodeId, Platform};
+
+#[repr(C)]
+pub(super) struct Store<P, S> {
+    largest_region: LargestRegion,
+    pub(super) supply: Supply<S>,
+    state: Lock<State<S>, P>,
+}
+
+#[repr(C)]
+pub(super) struct State<S> {
+    /// A region given in a `const`, which could not yet write to it.
+    pending_region: Option<PendingRegion>,
+    pub(super) budget: Budget,
+    /// Whether the source had nothing when it was last asked.
+    is_starved: bool,
+    /// The fewest there have been since the last trim.
+    least_free_page_bytes: usize,
+    pub(super) arenas: Arenas<S>,
+    /// Where the last search for an aligned gap ended.
+    rover: usize,
+    /// An address in the seed's memory, or 0.
+    pub(super) seed: usize,
+}
+
+struct PendingRegion(*mut [u8]);
+
+// SAFETY: the region is the heap's, whichever CPU sets it up.
+unsafe impl Send for PendingRegion {}
+
+pub(super) type Locked<'a, P, S> = LockGuard<'a, State<S>, P>;
+
+/// A live block, as far as its owner can know it without the lock.
+pub(super) struct Glimpse {
+    pub(super) bytes: usize,
+    pub(super) node: Option<NodeId>,
+}
+
+impl<S: Source> State<S> {
+    pub(super) fn room(&self) -> Room {
+        let Arenas { owned_bytes, used_bytes, .. } = self.arenas;
+        Room { owned_bytes, used_bytes, can_grow: S::GROWS && !self.is_starved }
+    }
+
+    /// Whether so much has been freed since the last trim that `source` wants memory back. Only whole
+    /// pages count, since a few survivors can keep all the rest.
+    pub(super) fn has_fallen_for(&mut self, source: &S) -> bool {
+        let Arenas { free_page_bytes, used_bytes, .. } = self.arenas;
+        let idle_bytes = free_page_bytes.saturating_sub(self.least_free_page_bytes);
+        let has_fallen = idle_bytes != 0 && source.wants_trim(idle_bytes, used_bytes);
+        if has_fallen || idle_bytes == 0 {
+            self.least_free_page_bytes = free_page_bytes;
+        }
+        has_fallen
+    }
+
+    #[cold]
+    fn add_pending_region(&mut self, lobby_bytes: usize) {
+        let Some(PendingRegion(region)) = self.pending_region.take() else { return };
+        let region = region_addresses(region);
+        // With too small a region the heap stays empty, which is all that a `const` can report.
+        if regions::is_usable(&region) {
+            // SAFETY: whoever made the heap gave it the region, and nothing has come before it.
+            unsafe { regions::add_first(&mut self.arenas, &region, lobby_bytes) };
+            self.seed = region.start;
+        }
+    }
+}
+
+impl<P: Platform, S: Source> Store<P, S> {
+    /// A region sets memory aside for seats, unless they are not needed or can come from the source.
+    const LOBBY_BYTES: usize =
+        if S::GROWS || matches!(P::CACHE_GUARD, CacheGuard::Shared) { 0 } else { MORE_SEATS_BYTES };
+
+    pub(super) const fn new(source: S, region: Option<*mut [u8]>) -> Self {
+        let state = State {
+            pending_region: match region {
+                Some(region) => Some(PendingRegion(region)),
+                None => None,
+            },
+            budget: Budget::new(),
+            is_starved: false,
+            least_free_page_bytes: 0,
+            arenas: Arenas::new(),
+            rover: 0,
+            seed: 0,
+        };
+        Self {
+            largest_region: LargestRegion::new(),
+            supply: Supply::new(source),
+            state: Lock::new("arenas", state),
+        }
+    }
+
+    pub(super) fn lock(&self) -> Locked<'_, P, S> {
+        let mut state = self.state.lock();
+        if state.pending_region.is_some() {
+            state.add_pending_region(Self::LOBBY_BYTES);
+        }
+        state
+    }
+
+    /// Takes the lock at a moment when no table is sliding.
+    pub(super) fn lock_at_rest(&self) -> Locked<'_, P, S> {
+        loop {
+            let mut state = self.lock();
+            if !self.join_step(&mut state.arenas, &mut (0..0)) {
+                return state;
+            }
+        }
+    }
+
+    pub(super) fn lock_stats(&self) -> LockStats {
+        self.state.stats()
+    }
+
+    /// The nodes that have memory, nearest to the calling CPU first.
+    #[inline]
+    pub(super) fn nodes(&self) -> &[NodeId] {
+        self.supply.source.nodes_by_distance(P::node())
+    }
+
+    /// Whether `node` is the nearest, whose memory the calling CPU's cache is for.
+    #[inline]
+    pub(super) fn is_local(&self, node: NodeId) -> bool {
+        !S::GROWS || self.nodes().first() == Some(&node)
+    }
+
+    /// The live block at `address`, found without the lock. With `None`, ask under the lock.
+    #[inline(always)]
+    pub(super) fn glimpse(&self, address: usize) -> Option<Glimpse> {
+        if S::GROWS
+            && let Some(arena) = self.supply.arena_of(address)
+        {
+            // The next section's sheet, which that cell may need, can go back at any time.
+            if S::TAKES_PARTS_BACK && address % SECTION_BYTES >= SECTION_BYTES - CELL_SPAN {
+                return None;
+            }
+            return Some(Glimpse { bytes: arena.block_bytes(address)?, node: Some(arena.node) });
+        }
+        Some(Glimpse { bytes: self.largest_region.block_bytes(address)?, node: None })
+    }
+
+    /// One step towards a run of `bytes` on `node`: claiming what it has, or else taking more.
+    #[cold]
+    pub(super) fn extend(
+        &self,
+        state: &mut State<S>,
+        node: NodeId,
+        bytes: usize,
+    ) -> Option<Range<usize>> {
+        let mut arena = state.arenas.first_unclaimed(node, None);
+        if S::GROWS && arena.is_none() {
+            arena = self.supply.grow_for(&mut state.arenas, bytes, node);
+            // A large block may fail for want of one piece, and a near node while a far one has plenty.
+            let tells_of_all = bytes <= MAX_CLASS_BYTES && self.nodes().last() == Some(&node);
+            state.is_starved = arena.is_none() && (state.is_starved || tells_of_all);
+        }
+        self.claim(&mut state.arenas, arena?)
+    }
+
+    /// Claims a section, and gives the run that this makes. If a table is sliding, it only moves that
+    /// on, and gives an empty run.
+    pub(super) fn claim(&self, arenas: &mut Arenas<S>, arena: ArenaRef) -> Option<Range<usize>> {
+        if self.join_step(arenas, &mut (0..0)) {
+            return Some(0..0);
+        }
+        let run = self.supply.claim(arenas, arena)?;
+        self.largest_region.follow(arenas);
+        Some(run)
+    }
+
+    /// Cuts a block from any run that holds it, by visiting them all. That is for an aligned request,
+    /// since only its address tells whether a run that is barely long enough will do.
+    #[cold]
+    pub(super) fn search_runs(&self, bytes: usize, align: usize) -> Option<usize> {
+        let mut state = self.lock();
+        if !self.nodes().iter().any(|&node| state.arenas.has_run_of(bytes, node)) {
+            return None;
+        }
+        // Going on from the last search spares visiting the same runs every time.
+        let mut walk = Walk::from_address(state.rover);
+        loop {
+            let run = match walk.step(&state.arenas) {
+                Some((_, run)) => run,
+                None if walk.start_again() => continue,
+                None => return None,
+            };
+            if let Some(address) = state.arenas.allocate_in(run, bytes, align) {
+                state.rover = address;
+                return Some(address);
+            }
+            drop(state);
+            state = self.lock();
+        }
+    }
+
+    /// Gives back the free pages of one node or of all.
+    #[cold]
+    pub(super) fn trim(&self, only: Option<NodeId>) {
+        for node in NodeId::all() {
+            while S::GROWS && only.is_none_or(|only| only == node) {
+                let mut state = self.lock();
+                if !self.supply.trim_step(&mut state.arenas, node) {
+                    break;
+                }
+                (state.least_free_page_bytes, state.is_starved) =
+                    (state.arenas.free_page_bytes, false);
+            }
+        }
+    }
+
+    /// Adds an arena of just `bytes`, from the nearest node that has such a block.
+    pub(super) fn grow(&self, bytes: usize) -> Result<(), GrowError> {
+        if !bytes.is_power_of_two() || !(PAGE_BYTES..=MAX_ARENA_BYTES).contains(&bytes) {
+            return Err(GrowError::BadSize);
+        }
+        for &node in self.nodes() {
+            let mut state = self.lock();
+            if let Some(arena) = self.supply.grow(&mut state.arenas, bytes..=bytes, node) {
+                if !S::TAKES_PARTS_BACK {
+                    state.arenas.claim(arena);
+                }
+                state.is_starved = false;
+                return Ok(());
+            }
+        }
+        Err(GrowError::OutOfMemory)
+    }
+
+    /// # Safety
+    ///
+    /// `region` is writable, and the heap's for ever.
+    pub(super) unsafe fn add_region(
+        &self,
+        region: Range<usize>,
+        is_seed: bool,
+    ) -> Result<(), GrowError> {
+        let mut state = self.lock_at_rest();
+        let (has_seed, arenas) = (state.seed != 0, &mut state.arenas);
+        if is_seed && has_seed {
+            return Err(GrowError::AlreadySeeded);
+        }
+        if is_seed && region.len() < PAGE_BYTES {
+            return Err(GrowError::BadSize);
+        }
+        regions::admit(arenas, &region)?;
+        let node = self.nodes().first().copied().unwrap_or(NodeId::FIRST);
+        self.supply.provide_pool(arenas, node).ok_or(GrowError::OutOfMemory)?;
+        // SAFETY: passed on from the caller. The node has a pool, and no table is sliding.
+        unsafe {
+            if !(S::GROWS && is_seed && self.supply.add_seed(arenas, &region, node).is_some()) {
+                regions::add(arenas, &region, Self::LOBBY_BYTES, node);
+            }
+        }
+        self.largest_region.follow(arenas);
+        if is_seed {
+            state.seed = region.start;
+        }
+        drop(state);
+        self.join_regions(region.clone());
+        // That keeps small regions off the list of arenas with unclaimed memory.
+        let arenas = &mut self.lock().arenas;
+        if let Some(arena) = arenas.given_around(region.start)
+            && !arena.unclaimed().is_empty()
+        {
+            self.claim(arenas, arena);
+        }
+        Ok(())
+    }
+
+    /// Closes every seam within `addresses` that can be closed.
+    pub(super) fn join_regions(&self, mut addresses: Range<usize>) {
+        while self.join_step(&mut self.lock().arenas, &mut addresses) {}
+    }
+
+    fn join_step(&self, arenas: &mut Arenas<S>, addresses: &mut Range<usize>) -> bool {
+        let has_stepped = arenas.regions.join_step.is_some_and(|step| step(arenas, addresses));
+        if has_stepped {
+            self.largest_region.follow(arenas);
+        }
+        has_stepped
+    }
+}
