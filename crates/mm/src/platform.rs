@@ -33,7 +33,7 @@ pub enum CacheGuard {
     /// locked path.
     BusyFlag,
     /// [`Platform::in_interrupt`], which must then be true in every handler that allocates. Handlers
-    /// always take the locked path, and all other calls save two stores.
+    /// always take the locked path, and all other calls save a load, and for frames two stores.
     InInterrupt,
     /// An atomic swap, for a platform that cannot tell CPUs apart: all callers share one cache.
     /// [`Platform::cpu`] gives `None`, and handlers must not allocate.
@@ -113,7 +113,7 @@ pub unsafe trait Platform: 'static {
         core::hint::spin_loop();
     }
 
-    /// The cheap half of an asymmetric fence, run by every allocation from a per-CPU cache.
+    /// The cheap half of an asymmetric fence, run by every use of a heap cache and every pop of a frame.
     /// Make it empty if you implement [`fence_cpu`](Self::fence_cpu).
     #[inline]
     fn fence_fast_path() {

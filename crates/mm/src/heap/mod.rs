@@ -118,7 +118,7 @@ impl<P: Platform, S: Source> BuddyAllocatorManager<P, S> {
     }
 
     /// Adds `region`, of any alignment and any size from 256 bytes, at any time and on any CPU. It is
-    /// never given back. About 1.7% of it and 160 bytes are for bookkeeping.
+    /// never given back. Up to 1.7% of it and 192 bytes are for bookkeeping.
     ///
     /// A region that starts where an earlier one ends joins that at once, so a block can lie across
     /// both. That moves the earlier one's bookkeeping, in short steps. A region that ends where an
