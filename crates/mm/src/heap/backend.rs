@@ -5,7 +5,7 @@ use core::ops::Range;
 
 use super::arenas::Arenas;
 use super::batch::Spill;
-use super::caches::{Caches, MORE_SEATS_BYTES, SEAT_BYTES};
+use super::caches::{Caches, Chore, MORE_SEATS_BYTES, SEAT_BYTES};
 use super::classes::{Class, MAX_CLASS_BYTES, exact, rounded};
 use super::mappings::Mappings;
 use super::store::{Locked, State, Store};
@@ -221,17 +221,16 @@ impl<P: Platform, S: Source> Backend<P, S> {
             return;
         }
         let wants_trim = S::GROWS && state.has_fallen_for(&self.store.supply.source);
-        let is_outdated = state.budget.is_outdated(state.room());
-        let wants_cache = self.caches.count_miss();
+        let chore = self.caches.review(&state.budget, state.room());
         drop(state);
-        if is_outdated {
-            self.flush();
+        match chore {
+            Some(Chore::Make(cpu)) => _ = self.make_cache(cpu),
+            Some(Chore::Flush(cpu)) => self.flush_cache(cpu),
+            Some(Chore::FlushAll) => self.flush(),
+            None => {}
         }
         if wants_trim {
             self.store.trim(None);
-        }
-        if let Some(cpu) = wants_cache {
-            self.make_cache(cpu);
         }
     }
 

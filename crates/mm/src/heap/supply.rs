@@ -77,7 +77,7 @@ impl<S: Source> Supply<S> {
     fn regain(&self, arenas: &mut Arenas<S>, arena: ArenaRef, memory: Range<usize>) {
         // An arena has one unclaimed range, and only `Heap::grow` comes here with some left.
         while !arena.unclaimed().is_empty() && arena.unclaimed().end != memory.start {
-            self.return_unclaimed(arenas, arena, usize::MAX);
+            self.return_unclaimed(arenas, arena);
         }
         arenas.stock(arena, memory.clone());
         arenas.report(Change::Regained, arena, &memory);
@@ -144,15 +144,23 @@ impl<S: Source> Supply<S> {
             return sheet;
         }
         // The arena may have taken the last pages that there were, and then it spares one.
-        self.return_unclaimed(arenas, arena, PAGE_BYTES);
-        if arena.unclaimed().is_empty() { None } else { self.take_bookkeeping(PAGE_BYTES) }
+        let unclaimed = arena.unclaimed();
+        let page = unclaimed.end - PAGE_BYTES..unclaimed.end;
+        if unclaimed == page {
+            self.return_unclaimed(arenas, arena);
+            return None;
+        }
+        arenas.disown_unclaimed(arena, PAGE_BYTES);
+        arenas.report(Change::Returned, arena, &page);
+        self.bookkeeping_bytes.fetch_add(PAGE_BYTES, Relaxed);
+        Some(page)
     }
 
     /// Gives back some of `node`'s free pages, and returns whether there may be more. It finds a whole
     /// arena by its runs, so that must have claimed something.
     pub(super) fn trim_step(&self, arenas: &mut Arenas<S>, node: NodeId) -> bool {
         if let Some(arena) = arenas.first_unclaimed(node, Some(Kind::Parted)) {
-            self.return_unclaimed(arenas, arena, usize::MAX);
+            self.return_unclaimed(arenas, arena);
             self.remove_if_spent(arenas, arena);
             return true;
         }
@@ -175,9 +183,9 @@ impl<S: Source> Supply<S> {
         true
     }
 
-    /// Gives back an aligned block of up to `most_bytes` from the end of what is unclaimed.
-    fn return_unclaimed(&self, arenas: &mut Arenas<S>, arena: ArenaRef, most_bytes: usize) {
-        let pages = last_aligned_block(arena.unclaimed(), most_bytes);
+    /// Gives back an aligned block from the end of what is unclaimed.
+    fn return_unclaimed(&self, arenas: &mut Arenas<S>, arena: ArenaRef) {
+        let pages = last_aligned_block(arena.unclaimed(), usize::MAX);
         arenas.disown_unclaimed(arena, pages.len());
         arenas.report(Change::Returned, arena, &pages);
         self.give_back(pages);

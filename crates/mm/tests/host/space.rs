@@ -4,7 +4,7 @@ use cleave_mm::{Heap, PageSource, Request, Topology};
 
 use crate::support::blocks::{Blocks, PADDING};
 use crate::support::machine::{Machine, Pages, Ram, free_blocks, with_region};
-use crate::support::sim::{Sim, become_cpu};
+use crate::support::sim::{BARRIERS, Sim, become_cpu};
 use crate::support::{KIB, MIB, flat_map, layout};
 
 fn cached_bytes(heap: &Heap<Sim>) -> usize {
@@ -70,6 +70,18 @@ fn cpus_with_high_numbers_have_caches_too() {
         fill_cache(heap);
         assert_ne!(cached_bytes(heap), 0);
     });
+}
+
+#[test]
+fn a_heap_that_can_grow_resizes_its_caches_without_disturbing_other_cpus() {
+    let machine = Machine::new(256 * MIB, 4);
+    let mut blocks = Blocks::new(machine.heap);
+    while blocks.bytes() < 100 * MIB {
+        become_cpu(blocks.count() % 2);
+        blocks.allocate(layout(20_000, 8)).unwrap();
+    }
+    drop(blocks);
+    assert_eq!(BARRIERS.get(), 0);
 }
 
 #[test]

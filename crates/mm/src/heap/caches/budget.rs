@@ -1,7 +1,7 @@
 //! How much the caches of all CPUs may hold together, and each one's share of that.
 //!
-//! All caches have the same allowance, fixed when the first is made. When the fair share has drifted
-//! far from it, they are all flushed, and each CPU makes a new one when it needs it.
+//! A cache's allowance is fixed when it is made. When its fair share has drifted far from that, its
+//! CPU frees it and later makes another. Other CPUs are disturbed only when memory is short.
 
 #![forbid(unsafe_code)]
 
@@ -10,7 +10,7 @@ const LEAST_ALLOWANCE_BYTES: usize = 8 << 10;
 /// With this, every stack is about as deep as is of any use.
 const MOST_ALLOWANCE_BYTES: usize = 16 << 20;
 /// A heap that can grow counts as having at least this much.
-const LEAST_GROWING_BYTES: usize = 4 << 20;
+const LEAST_GROWING_BYTES: usize = 8 << 20;
 /// A heap of fixed size rounds no request up to a class within its first so many bytes.
 const UNROUNDED_BYTES: usize = 8 << 20;
 
@@ -39,89 +39,112 @@ impl Room {
 }
 
 pub(in crate::heap) struct Budget {
-    allowance_bytes: usize,
-    /// The open caches.
-    caches: usize,
-    /// The CPUs that have asked for one.
+    /// The allowances of the open caches.
+    granted_bytes: usize,
+    /// The highest budget that a growing heap has had since it last had no caches. A trim thus takes
+    /// nothing from idle CPUs.
+    high_bytes: usize,
+    /// The CPUs that have asked for a cache.
     pub(super) users: usize,
 }
 
 impl Budget {
     pub(in crate::heap) const fn new() -> Self {
-        Self { allowance_bytes: 0, caches: 0, users: 0 }
+        Self { granted_bytes: 0, high_bytes: 0, users: 0 }
     }
 
-    /// Half of an equal share, which leaves the heap room to fill before the caches must shrink.
+    fn total_bytes(&self, room: Room) -> usize {
+        room.budget_bytes().max(if room.can_grow { self.high_bytes } else { 0 })
+    }
+
+    /// A quarter of an equal share, which leaves room for CPUs that come later, and for the heap to fill.
     #[inline(never)]
     fn fair_bytes(&self, room: Room) -> usize {
         let share_bytes = room.budget_bytes() >> (2 * self.users.max(1) - 1).ilog2();
-        (share_bytes / 2).clamp(LEAST_ALLOWANCE_BYTES, MOST_ALLOWANCE_BYTES)
+        (share_bytes / 4).clamp(LEAST_ALLOWANCE_BYTES, MOST_ALLOWANCE_BYTES)
     }
 
-    /// Whether the open caches may hold too much, or could hold much more.
-    pub(in crate::heap) fn is_outdated(&self, room: Room) -> bool {
-        if self.caches == 0 {
-            return false;
+    /// Whether all caches must go.
+    pub(super) fn is_overspent(&self, room: Room) -> bool {
+        self.granted_bytes > self.total_bytes(room)
+    }
+
+    /// Whether a cache with this allowance should make way for a smaller or a larger one.
+    pub(super) fn is_outdated(&self, room: Room, allowance_bytes: usize) -> bool {
+        allowance_bytes > 2 * self.fair_bytes(room) || allowance_bytes * 3 < self.offer(room)
+    }
+
+    /// The allowance for one more cache, or 0. It is never more than half of what is left.
+    pub(super) fn offer(&self, room: Room) -> usize {
+        let left_bytes = self.total_bytes(room).saturating_sub(self.granted_bytes);
+        let bytes = self.fair_bytes(room).min(left_bytes / 2);
+        if bytes >= LEAST_ALLOWANCE_BYTES { bytes } else { 0 }
+    }
+
+    pub(super) fn grant(&mut self, room: Room, allowance_bytes: usize) {
+        if room.can_grow {
+            let is_first = self.granted_bytes == 0;
+            self.high_bytes = if is_first { room.budget_bytes() } else { self.total_bytes(room) };
         }
-        let fair_bytes = self.fair_bytes(room);
-        self.caches * self.allowance_bytes > room.budget_bytes()
-            || self.allowance_bytes > 2 * fair_bytes
-            || self.allowance_bytes * 3 < fair_bytes
+        self.granted_bytes += allowance_bytes;
     }
 
-    /// The allowance for one more cache, if there is room for it and some to spare.
-    pub(super) fn offer(&self, room: Room) -> Option<usize> {
-        let bytes = if self.caches == 0 { self.fair_bytes(room) } else { self.allowance_bytes };
-        ((self.caches + 2).saturating_mul(bytes) <= room.budget_bytes()).then_some(bytes)
-    }
-
-    /// Takes up an offer, unless another CPU has since settled on a different allowance.
-    pub(super) fn grant(&mut self, allowance_bytes: usize) -> bool {
-        if self.caches != 0 && allowance_bytes != self.allowance_bytes {
-            return false;
-        }
-        (self.allowance_bytes, self.caches) = (allowance_bytes, self.caches + 1);
-        true
-    }
-
-    pub(super) fn revoke(&mut self) {
-        self.caches -= 1;
+    pub(super) fn revoke(&mut self, allowance_bytes: usize) {
+        self.granted_bytes -= allowance_bytes;
     }
 }
 
 #[cfg(test)]
 mod tests {
+    extern crate std;
+
+    use std::vec::Vec;
+
     use super::*;
 
-    fn granted_to(users: usize, room: Room) -> Budget {
-        let mut budget = Budget { users, ..Budget::new() };
-        while budget.caches < users
-            && let Some(bytes) = budget.offer(room)
-        {
-            assert!(budget.grant(bytes));
-        }
-        budget
+    /// CPUs that come one by one, and then stay idle.
+    fn allowances(budget: &mut Budget, room: Room, users: usize) -> Vec<usize> {
+        let mut arrive = || {
+            budget.users += 1;
+            let bytes = budget.offer(room);
+            budget.grant(room, bytes);
+            assert!(!budget.is_overspent(room) && !budget.is_outdated(room, bytes));
+            bytes
+        };
+        (0..users).map(|_| arrive()).collect()
     }
 
     #[test]
     fn any_number_of_cpus_share_one_budget_that_ends_at_three_quarters() {
         for owned_bytes in [100 << 10, 1 << 20, 5 << 20, 1 << 30] {
             for users in [1, 2, 3, 64, 256] {
-                let room = Room { owned_bytes, used_bytes: 0, can_grow: false };
-                let budget = granted_to(users, room);
-                assert!(budget.caches != 0 && !budget.is_outdated(room));
-                assert!(budget.caches * budget.allowance_bytes <= owned_bytes / 8 * 3);
+                let (mut budget, room) =
+                    (Budget::new(), Room { owned_bytes, used_bytes: 0, can_grow: false });
+                let bytes: usize = allowances(&mut budget, room, users).iter().sum();
+                assert!((1..=owned_bytes / 8 * 3).contains(&bytes));
                 let full = Room { used_bytes: owned_bytes / 4 * 3, ..room };
-                assert!(budget.is_outdated(full) && granted_to(users, full).caches == 0);
+                assert!(budget.is_overspent(full) && Budget::new().offer(full) == 0);
             }
         }
     }
 
     #[test]
-    fn a_cpu_that_comes_late_gets_its_share() {
-        let room = Room { owned_bytes: 4 << 20, used_bytes: 0, can_grow: false };
-        let budget = Budget { users: 4, ..granted_to(1, room) };
-        assert!(budget.is_outdated(room));
-        assert_eq!(granted_to(4, room).caches, 4);
+    fn cpus_that_come_late_find_room_and_the_first_then_shrinks() {
+        let (mut budget, room) =
+            (Budget::new(), Room { owned_bytes: 64 << 20, used_bytes: 0, can_grow: true });
+        let all = allowances(&mut budget, room, 64);
+        assert!(all.iter().all(|&bytes| bytes != 0) && budget.is_outdated(room, all[0]), "{all:?}");
+    }
+
+    #[test]
+    fn a_trim_disturbs_no_cpu_but_a_shortage_does() {
+        let (mut budget, room) =
+            (Budget::new(), Room { owned_bytes: 1 << 30, used_bytes: 0, can_grow: true });
+        let first = allowances(&mut budget, room, 8)[0];
+        let trimmed = Room { owned_bytes: 1 << 20, ..room };
+        assert!(!budget.is_overspent(trimmed) && budget.is_outdated(trimmed, first));
+        assert!(
+            budget.offer(trimmed) != 0 && budget.is_overspent(Room { can_grow: false, ..trimmed })
+        );
     }
 }

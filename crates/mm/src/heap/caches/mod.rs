@@ -47,10 +47,18 @@ pub(super) struct Caches<P> {
     platform: PhantomData<fn() -> P>,
 }
 
+/// What is to be done once the lock has gone.
+pub(super) enum Chore {
+    Make(CpuId),
+    Flush(CpuId),
+    FlushAll,
+}
+
 /// A cache that is yet to be made.
 pub(super) struct Plan {
     cpu: CpuId,
     allowance_bytes: usize,
+    room: Room,
 }
 
 impl Plan {
@@ -172,15 +180,19 @@ impl<P: Platform> Caches<P> {
         })
     }
 
-    /// Counts a slow call, and returns the calling CPU if it is time to try to make it a cache.
-    pub(super) fn count_miss(&self) -> Option<CpuId> {
+    /// Counts a slow call, and says what the caches need.
+    pub(super) fn review(&self, budget: &Budget, room: Room) -> Option<Chore> {
+        if budget.is_overspent(room) {
+            return Some(Chore::FlushAll);
+        }
         on_this_cpu::<P, _>(|cpu| {
-            let is_due = match self.seat(cpu) {
-                Some(seat) => !seat.is_open() && seat.miss(MISSES_FOR_A_CACHE),
-                // Those without a seat borrow the last one's counter.
-                None => self.first_seats[FIRST_SEATS - 1].miss(MISSES_FOR_A_CACHE),
-            };
-            is_due.then_some(cpu)
+            let seat = self.seat(cpu);
+            if let Some(allowance_bytes @ 1..) = seat.map(Seat::allowance_bytes) {
+                return budget.is_outdated(room, allowance_bytes).then_some(Chore::Flush(cpu));
+            }
+            // Those without a seat borrow the last one's counter.
+            let seat = seat.unwrap_or(&self.first_seats[FIRST_SEATS - 1]);
+            seat.miss(MISSES_FOR_A_CACHE).then_some(Chore::Make(cpu))
         })
     }
 
@@ -208,10 +220,13 @@ impl<P: Platform> Caches<P> {
     pub(super) fn plan(&self, budget: &mut Budget, room: Room, cpu: CpuId) -> Option<Plan> {
         let seat = self.seat(cpu)?;
         budget.users += usize::from(!seat.enrol(true));
-        if cfg!(feature = "checked") || self.pauses.any() || seat.cache().is_some() {
-            return None;
-        }
-        Some(Plan { cpu, allowance_bytes: budget.offer(room)? })
+        let allowance_bytes = budget.offer(room);
+        let has_room = allowance_bytes != 0 && !cfg!(feature = "checked");
+        (has_room && !self.pauses.any() && seat.cache().is_none()).then_some(Plan {
+            cpu,
+            allowance_bytes,
+            room,
+        })
     }
 
     /// Makes the planned cache in `block`, unless things have changed since. Returns whether it did.
@@ -227,11 +242,16 @@ impl<P: Platform> Caches<P> {
         has_one_node: bool,
     ) -> bool {
         let Some(seat) = self.seat(plan.cpu) else { return false };
-        if self.pauses.any() || seat.cache().is_some() || !budget.grant(plan.allowance_bytes) {
+        if self.pauses.any() || seat.cache().is_some() {
             return false;
         }
+        budget.grant(plan.room, plan.allowance_bytes);
         // SAFETY: passed on from the caller.
-        seat.open(unsafe { Cache::create(block, plan.allowance_bytes) }, has_one_node);
+        seat.open(
+            unsafe { Cache::create(block, plan.allowance_bytes) },
+            plan.allowance_bytes,
+            has_one_node,
+        );
         true
     }
 
@@ -248,7 +268,7 @@ impl<P: Platform> Caches<P> {
     }
 
     pub(super) fn is_open(&self, cpu: CpuId) -> bool {
-        self.seat(cpu).is_some_and(Seat::is_open)
+        self.seat(cpu).is_some_and(|seat| seat.allowance_bytes() != 0)
     }
 
     /// One step of taking `cpu`'s cache away: offers `take` the blocks of one stack, and in
@@ -261,9 +281,9 @@ impl<P: Platform> Caches<P> {
     ) -> bool {
         let Some(seat) = self.seat(cpu) else { return false };
         let Some(cache) = seat.cache() else { return false };
-        if seat.is_open() {
+        if seat.allowance_bytes() != 0 {
+            budget.revoke(seat.allowance_bytes());
             seat.close::<P>(cpu);
-            budget.revoke();
         }
         let owner = seat.owner();
         for class in Class::all() {

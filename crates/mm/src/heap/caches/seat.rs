@@ -14,7 +14,7 @@
 //!
 //! Unless the platform knows its handlers, the state also keeps out one that has interrupted its own CPU in a push or a pop.
 
-use core::sync::atomic::compiler_fence;
+use core::sync::atomic::{AtomicBool, AtomicUsize, compiler_fence};
 
 use super::cache::Cache;
 use crate::heap::classes::Class;
@@ -38,10 +38,11 @@ pub(super) enum Gate {
 pub(super) struct Seat {
     state: ConstAtomicUsize,
     gates: [ConstAtomicUsize; 2],
-    /// The heap's lock guards these two. The cache outlasts its gates while it is being emptied.
-    cache: core::sync::atomic::AtomicUsize,
-    misses: core::sync::atomic::AtomicUsize,
-    is_enrolled: core::sync::atomic::AtomicBool,
+    /// The heap's lock guards the rest. The cache outlasts its gates while it is being emptied.
+    cache: AtomicUsize,
+    allowance_bytes: AtomicUsize,
+    misses: AtomicUsize,
+    is_enrolled: AtomicBool,
 }
 
 /// What a thief finds.
@@ -57,9 +58,10 @@ impl Seat {
         Self {
             state: ConstAtomicUsize::new(IDLE),
             gates: [ConstAtomicUsize::new(0), ConstAtomicUsize::new(0)],
-            cache: core::sync::atomic::AtomicUsize::new(0),
-            misses: core::sync::atomic::AtomicUsize::new(0),
-            is_enrolled: core::sync::atomic::AtomicBool::new(false),
+            cache: AtomicUsize::new(0),
+            allowance_bytes: AtomicUsize::new(0),
+            misses: AtomicUsize::new(0),
+            is_enrolled: AtomicBool::new(false),
         }
     }
 
@@ -109,12 +111,14 @@ impl Seat {
         (block != 0).then(|| unsafe { Cache::at(block) })
     }
 
-    pub(super) fn is_open(&self) -> bool {
-        self.gates[Gate::Any as usize].load(Relaxed) != 0
+    /// That of its open cache, or 0.
+    pub(super) fn allowance_bytes(&self) -> usize {
+        self.allowance_bytes.load(Relaxed)
     }
 
-    pub(super) fn open(&self, cache: Cache, has_one_node: bool) {
+    pub(super) fn open(&self, cache: Cache, allowance_bytes: usize, has_one_node: bool) {
         self.cache.store(cache.address(), Relaxed);
+        self.allowance_bytes.store(allowance_bytes, Relaxed);
         self.gates[Gate::Any as usize].store(cache.address(), Release);
         if has_one_node {
             self.gates[Gate::BlindFree as usize].store(cache.address(), Release);
@@ -122,6 +126,7 @@ impl Seat {
     }
 
     pub(super) fn close<P: Platform>(&self, owner: CpuId) {
+        self.allowance_bytes.store(0, Relaxed);
         self.gates.iter().for_each(|gate| gate.store(0, Relaxed));
         compiler_fence(SeqCst);
         if P::CACHE_GUARD == CacheGuard::Shared {

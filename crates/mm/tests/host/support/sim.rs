@@ -17,6 +17,8 @@ thread_local! {
     pub static INTERRUPT: Cell<Option<Box<dyn FnOnce()>>> = const { Cell::new(None) };
     /// Runs as a handler each time that interrupts are unmasked.
     pub static HANDLER: Cell<Option<Box<dyn FnMut()>>> = const { Cell::new(None) };
+    /// How often this thread has disturbed another CPU.
+    pub static BARRIERS: Cell<usize> = const { Cell::new(0) };
     pub static EVENTS: RefCell<Vec<String>> = const { RefCell::new(Vec::new()) };
     pub static FILLS: Cell<Option<(FrameRange, u8)>> = const { Cell::new(None) };
 }
@@ -61,6 +63,11 @@ unsafe impl Platform for Sim {
         if let Some(handler) = INTERRUPT.take() {
             handler();
         }
+    }
+
+    fn fence_cpu(_: CpuId) {
+        BARRIERS.set(BARRIERS.get() + 1);
+        fence(Ordering::SeqCst);
     }
 
     fn trace(event: &Event<'_>) {
