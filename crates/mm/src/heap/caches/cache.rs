@@ -8,6 +8,7 @@
 //! The slot below each stack is null, which is how a pop finds that it is empty.
 //! Nothing is written into a cached block, so blocks pass between CPUs without their cache lines.
 
+use core::cell::Cell;
 use core::ops::Range;
 use core::ptr::NonNull;
 
@@ -24,8 +25,8 @@ const CLASS_SHARE: usize = 32;
 #[repr(C, align(16))]
 struct Stack {
     top: AtomicU32,
-    /// It moves only when the cache is emptied for good, and no pop can begin any more.
-    floor: AtomicU32,
+    /// The heap's lock guards it. It moves only when no pop can begin any more.
+    floor: Cell<u32>,
     limit: u32,
 }
 
@@ -46,8 +47,8 @@ impl Depths {
 
     fn next(&mut self, class: Class) -> usize {
         let most = match class.bytes() {
-            // Few enough for a model to reach a spill.
-            _ if cfg!(all(loom, feature = "loom")) => 2,
+            // One class, with few enough for a model to reach a spill.
+            bytes if cfg!(all(loom, feature = "loom")) => 2 * usize::from(bytes == 64),
             ..=128 => 256,
             129..=512 => 64,
             _ => 32,
@@ -81,7 +82,7 @@ impl Cache {
         // SAFETY: `bytes_for` counted these stacks and slots.
         unsafe {
             for class in Class::all() {
-                let (top, floor) = (AtomicU32::new(limit + 1), AtomicU32::new(limit + 1));
+                let (top, floor) = (AtomicU32::new(limit + 1), Cell::new(limit + 1));
                 limit += 1 + depths.next(class) as u32;
                 stacks.add(class.index()).write(Stack { top, floor, limit });
             }
@@ -159,7 +160,7 @@ impl Cache {
             return;
         }
         let stack = self.stack(class);
-        let floor = stack.floor.load(Relaxed);
+        let floor = stack.floor.get();
         let slots = self.slots(floor..floor + self.batch_len(class));
         let mut batch = Refill(slots);
         supply(&mut batch);
@@ -169,7 +170,7 @@ impl Cache {
     /// If the stack is full, lets `take` have as many of the oldest blocks as it likes, up to a batch.
     pub(super) fn spill(self, class: Class, take: impl FnOnce(&mut Spill<'_>)) {
         let stack = self.stack(class);
-        let (floor, top) = (stack.floor.load(Relaxed), stack.top.load(Relaxed));
+        let (floor, top) = (stack.floor.get(), stack.top.load(Relaxed));
         if top == stack.limit {
             self.settle(class, self.offer(floor..floor + self.batch_len(class), take)..top);
         }
@@ -178,8 +179,8 @@ impl Cache {
     /// Lets `take` have any of a stack's blocks but the `spared` newest, oldest first and for good.
     pub(super) fn drain(self, class: Class, spared: usize, take: impl FnOnce(&mut Spill<'_>)) {
         let floor = &self.stack(class).floor;
-        let (oldest, len) = (floor.load(Relaxed), self.len(class).saturating_sub(spared));
-        floor.store(self.offer(oldest..oldest + len as u32, take), Relaxed);
+        let (oldest, len) = (floor.get(), self.len(class).saturating_sub(spared));
+        floor.set(self.offer(oldest..oldest + len as u32, take));
     }
 
     /// Returns where the blocks that `take` has left begin.
@@ -193,7 +194,7 @@ impl Cache {
     #[inline(never)]
     fn settle(self, class: Class, blocks: Range<u32>) {
         let stack = self.stack(class);
-        let floor = stack.floor.load(Relaxed);
+        let floor = stack.floor.get();
         if blocks.start != floor {
             for (from, to) in self.slots(blocks.clone()).iter().zip(self.slots(floor..blocks.end)) {
                 to.store(from.load(Relaxed), Relaxed);
@@ -205,13 +206,16 @@ impl Cache {
     /// The most blocks that move at once.
     fn batch_len(self, class: Class) -> u32 {
         let stack = self.stack(class);
-        (stack.limit - stack.floor.load(Relaxed)).div_ceil(2)
+        (stack.limit - stack.floor.get()).div_ceil(2)
     }
 
     /// Exact for the owner; a recent value for anyone else.
     pub(super) fn len(self, class: Class) -> usize {
         let stack = self.stack(class);
-        stack.top.load(Acquire).saturating_sub(stack.floor.load(Relaxed)) as usize
+        if stack.floor.get() == stack.limit {
+            return 0;
+        }
+        stack.top.load(Acquire).saturating_sub(stack.floor.get()) as usize
     }
 }
 
