@@ -65,6 +65,11 @@ pub enum Operation {
         unit: u64,
         is_older: bool,
     },
+    /// The arena now has this longer span, and the blocks of the `absorbed` one.
+    ArenaJoin {
+        span: Span,
+        absorbed: Option<ArenaId>,
+    },
     /// The heap took this block for its own use.
     ArenaKeep(Span),
     ArenaReturn(Span),
@@ -185,6 +190,18 @@ impl<'a> Keys<'a> {
         Ok(Span { addr, bytes, arena })
     }
 
+    fn join(&self) -> Result<Operation, String> {
+        let span = self.span("size")?;
+        if self.text("from").is_err() {
+            return Ok(Operation::ArenaJoin { span, absorbed: None });
+        }
+        let absorbed = ArenaId::Numbered(self.decimal("from")?);
+        if absorbed == span.arena {
+            return Err("`from` is the arena itself".to_owned());
+        }
+        Ok(Operation::ArenaJoin { span, absorbed: Some(absorbed) })
+    }
+
     fn operation(&self, layer: &str, name: &str) -> Result<Operation, String> {
         let size = || self.decimal("size");
         let span = || self.span("size");
@@ -209,6 +226,7 @@ impl<'a> Keys<'a> {
                 let (unit, is_older) = (self.decimal("unit")?, name == "have");
                 Operation::ArenaAdd { span: span()?, unit, is_older }
             }
+            ("arena", "join") => self.join()?,
             ("arena", "keep") => Operation::ArenaKeep(span()?),
             ("arena", "return") => Operation::ArenaReturn(span()?),
             ("arena", "regain") => Operation::ArenaRegain(span()?),

@@ -43,6 +43,8 @@ fn arenas(totals: &Totals) -> String {
     list([
         were(totals.arenas_older, "there already"),
         with(were(totals.arenas_added.count, "added"), size(totals.arenas_added.amount)),
+        times(totals.arena_joins, "join"),
+        were(totals.arenas_absorbed, "absorbed"),
         sized(totals.arena_returns, "returned part"),
         were(totals.arenas_removed, "removed"),
     ])

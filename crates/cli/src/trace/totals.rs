@@ -33,6 +33,8 @@ pub struct Totals {
     pub slabs_returned: u64,
     pub arenas_added: Tally,
     pub arenas_older: u64,
+    pub arena_joins: u64,
+    pub arenas_absorbed: u64,
     pub arena_returns: Tally,
     pub arenas_removed: u64,
     pub page_allocations: Tally,
@@ -71,6 +73,10 @@ impl Totals {
             Operation::SlabReturn(_) => self.slabs_returned += 1,
             Operation::ArenaAdd { is_older: true, .. } => self.arenas_older += 1,
             Operation::ArenaAdd { span, .. } => self.arenas_added.add(span.bytes),
+            Operation::ArenaJoin { absorbed, .. } => {
+                self.arena_joins += 1;
+                self.arenas_absorbed += u64::from(absorbed.is_some());
+            }
             Operation::ArenaReturn(span) => self.arena_returns.add(span.bytes),
             Operation::ArenaKeep(_) | Operation::ArenaRegain(_) => {}
             Operation::ArenaRemove(_) => self.arenas_removed += 1,

@@ -2,6 +2,7 @@
 
 mod command;
 mod exports;
+mod library;
 mod logs;
 mod maps;
 mod page;

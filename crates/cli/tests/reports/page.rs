@@ -113,6 +113,72 @@ fn the_heaps_own_blocks_are_not_shown_as_free() {
 }
 
 #[test]
+fn the_legend_names_only_what_the_trace_has() {
+    let Some(old) = look(&export("--html", &[], &fixture("traces/every-event.log")), &[]) else {
+        return;
+    };
+    let new = look(&export("--html", &[], &Log::new(0).alloc(0x1000, 16).text), &[]).unwrap();
+    let keys = |seen: &Value| {
+        ["slab", "returned", "heap's own"].map(|key| seen["legend"].as_str().unwrap().contains(key))
+    };
+    assert_eq!(keys(&old[0]), [true, true, false]);
+    assert!(!keys(&new[0])[0] && !keys(&new[0])[2]);
+}
+
+#[test]
+fn a_block_across_a_large_boundary_is_shown_whole() {
+    let mut log = Log::new(0);
+    log.event("arena add addr=0x100000 size=1048576 arena=0 unit=16 node=0").alloc(0x17ffe0, 96);
+    let Some(seen) = look(&export("--html", &[], &log.text), &[]) else { return };
+    assert_eq!(seen[0]["shown"], json!(["0x17fe00", "0x180200"]));
+    let used = seen[0]["tree"].as_array().unwrap().iter().filter_map(Value::as_str);
+    assert!(used.filter(|cell| cell.starts_with("used")).eq(["used 32 B", "used 64 B"]));
+}
+
+/// Arena 1 has a block, and arena 0 lies below it.
+fn two_arenas() -> Log {
+    let mut log = Log::new(0);
+    log.event("arena add addr=0x10010 size=4080 arena=0 unit=16 node=0");
+    log.event("arena add addr=0x12000 size=4096 arena=1 unit=16 node=0");
+    log.event("heap alloc addr=0x12000 size=96 granted=96 arena=1 site=0xa");
+    log
+}
+
+#[test]
+fn a_join_while_tracing_is_off_moves_the_blocks_too() {
+    let mut log = two_arenas();
+    log.end().begin(96).event("arena have addr=0x10010 size=12272 arena=0 unit=16 node=0");
+    let actions = [["#sites td", ""], ["#slider", "3"]];
+    let Some(seen) = look(&export("--html", &[], &log.text), &actions) else { return };
+    assert_eq!(seen[0]["arenas"], json!(["Arena 0, 12.0 KiB96 B live"]));
+    assert_eq!(seen[1]["blocks"], json!(["0x12000"]));
+    assert_eq!(seen[2]["arenas"], json!(["Arena 0, 4.0 KiB0 B live", "Arena 1, 4 KiB96 B live"]));
+}
+
+#[test]
+fn blocks_follow_a_chain_of_joins_and_a_cycle_is_ignored() {
+    let mut log = two_arenas();
+    log.event("arena join addr=0x10010 size=12272 arena=0 from=1");
+    // The announcement of arena 2 is missing.
+    log.drop_events(1).event("arena join addr=0xf000 size=16384 arena=2 from=0");
+    log.event("arena join addr=0x12000 size=8192 arena=1 from=2");
+    let Some(seen) = look(&export("--html", &[], &log.text), &[["#sites td", ""]]) else { return };
+    assert_eq!(seen[1]["arenas"], json!(["Arena 296 B live"]));
+    assert_eq!(seen[1]["blocks"], json!(["0x12000"]));
+}
+
+#[test]
+fn a_thinned_trace_has_the_span_of_each_stop() {
+    let mut log = Log::new(0);
+    log.event("arena add addr=0x100000 size=1024 arena=0 unit=16 node=0");
+    for kib in 2..=70_000 {
+        log.event(&format!("arena join addr=0x100000 size={} arena=0", kib << 10));
+    }
+    let Some(seen) = look(&export("--html", &[], &log.text), &[["#slider", "25"]]) else { return };
+    assert_eq!(seen[1]["arenas"], json!(["Arena 0, 100 KiB0 B live"]));
+}
+
+#[test]
 fn call_sites_sort_and_filter() {
     let mut log = Log::new(0);
     log.heap("alloc", 0x1000, 900, "0xb").heap("alloc", 0x2000, 1000, "0xc");

@@ -21,6 +21,18 @@
       .join("");
   }
 
+  /** The sizes of the arena's free blocks, from a tree with every row. */
+  function freeBlocks() {
+    const [{ rows }, before] = [TREE, { ...view }];
+    if (!trace.arenas[view.arena]) return [];
+    TREE.rows = 64;
+    zoom(view.arena, 0, Infinity);
+    const cells = treeCells(arenaNow(view.arena), treeShapes());
+    TREE.rows = rows;
+    Object.assign(view, before);
+    return cells.filter((cell) => cell.state === "free").map((cell) => cell.bytes);
+  }
+
   const look = () => ({
     title: document.title,
     figures: all("#figures dd").map((node) => node.textContent),
@@ -30,6 +42,15 @@
     detail: byId("caption-detail").textContent,
     arenas: all(".arena:not([hidden])").map((node) => node.textContent),
     tree: drawn.cells.map((cell) => `${cell.state} ${size(cell.bytes)}`),
+    treeTitle: byId("tree-title").textContent,
+    shown:
+      trace.arenas[view.arena] &&
+      [view.start, view.start + view.bytes].map((offset) =>
+        address(trace.arenas[view.arena], offset),
+      ),
+    blocks: drawn.shapes.map((shape) => address(trace.arenas[view.arena], shape.start)),
+    free: stops[view.stop].caption.includes(" free=") ? freeBlocks() : null,
+    legend: byId("legend").innerText,
     slots: drawn.grids.map((grid) => [slotCount(grid.slab), ...grid.blocks.keys()]),
     strip: strip(),
     sites: all("#sites tbody .site").map((node) => node.textContent),

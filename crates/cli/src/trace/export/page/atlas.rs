@@ -43,7 +43,11 @@ impl Shape {
 }
 
 pub struct Arena {
+    /// The latest, and so the longest.
     pub span: Span,
+    /// Each step at which it grew, and its bytes until then.
+    pub growth: Vec<(u64, u64)>,
+    /// 0 if it was never announced.
     pub unit: u64,
     /// It may hold blocks that the trace never saw.
     pub is_older: bool,
@@ -51,9 +55,33 @@ pub struct Arena {
     pub died: u64,
 }
 
+impl Arena {
+    /// One that is known only by what happens in it.
+    pub fn implied(span: Span, born: u64) -> Self {
+        let is_older = span.arena != ArenaId::Direct;
+        Self { span, growth: Vec::new(), unit: 0, is_older, born, died: NEVER }
+    }
+
+    fn grow(&mut self, end: u64, step: u64, stride: u64) {
+        if end <= self.span.end() {
+            return;
+        }
+        // No stop shows a span that came and went since the last one.
+        let last = self.growth.last();
+        if last.is_none_or(|&(since, _)| since.next_multiple_of(stride) < step) {
+            self.growth.push((step, self.span.bytes));
+        }
+        self.span.bytes = end - self.span.addr;
+    }
+}
+
 #[derive(Default)]
 pub struct Atlas {
     pub arenas: BTreeMap<ArenaId, Arena>,
+    /// For each absorbed arena, the one that has its blocks and since which step. There is no cycle.
+    pub heirs: BTreeMap<ArenaId, (ArenaId, u64)>,
+    /// The arenas from before the last pause that have not been announced again, by address.
+    unannounced: BTreeMap<u64, ArenaId>,
     /// The shapes that have died, and that some stop of the slider shows.
     pub past: Vec<Shape>,
     /// The shapes other than blocks that are there now. They never overlap.
@@ -64,9 +92,26 @@ impl Atlas {
     pub fn event(&mut self, operation: Operation, step: u64, stride: u64) {
         match operation {
             Operation::ArenaAdd { span, unit, is_older } => {
-                let new = Arena { span, unit, is_older, born: step, died: NEVER };
-                let arena = self.arenas.entry(span.arena).or_insert(new);
-                (arena.is_older, arena.died) = (is_older, NEVER);
+                let arena = self.arenas.entry(span.arena).or_insert(Arena::implied(span, step));
+                (arena.unit, arena.is_older, arena.died) = (unit, is_older, NEVER);
+                let old_end = arena.span.end();
+                arena.grow(span.end(), step, stride);
+                self.heirs.remove(&span.arena);
+                self.unannounced.remove(&span.addr);
+                // What lay in the new part was absorbed while tracing was off.
+                let new_part = old_end..span.end().max(old_end);
+                while let Some((&addr, &absorbed)) = self.unannounced.range(new_part.clone()).next()
+                {
+                    self.unannounced.remove(&addr);
+                    self.absorb(absorbed, span.arena, step);
+                }
+            }
+            Operation::ArenaJoin { span, absorbed } => {
+                let arena = self.arenas.entry(span.arena).or_insert(Arena::implied(span, step));
+                arena.grow(span.end(), step, stride);
+                if let Some(absorbed) = absorbed {
+                    self.absorb(absorbed, span.arena, step);
+                }
             }
             Operation::ArenaRemove(span) => {
                 self.clear(span, step, stride);
@@ -86,9 +131,22 @@ impl Atlas {
 
     /// After a pause, only the arenas that are announced again are still there.
     pub fn resume(&mut self, step: u64) {
-        for arena in self.arenas.values_mut() {
-            arena.died = arena.died.min(step);
+        self.unannounced.clear();
+        for (&id, arena) in &mut self.arenas {
+            if arena.died >= step {
+                arena.died = step;
+                self.unannounced.insert(arena.span.addr, id);
+            }
         }
+    }
+
+    fn absorb(&mut self, absorbed: ArenaId, heir: ArenaId, step: u64) {
+        // Only a log that contradicts itself names an arena that is gone.
+        if absorbed == heir || self.heirs.contains_key(&absorbed) || self.heirs.contains_key(&heir)
+        {
+            return;
+        }
+        self.heirs.insert(absorbed, (heir, step));
     }
 
     pub fn bury(&mut self, shape: Shape, stride: u64) {

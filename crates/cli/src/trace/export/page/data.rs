@@ -6,7 +6,7 @@ use std::fmt::Write;
 
 use serde_json::{Value, json};
 
-use super::atlas::{Arena, Kind, NEVER, Shape, join_neighbours};
+use super::atlas::{Arena, Atlas, Kind, NEVER, Shape, join_neighbours};
 use super::timeline::{Stop, Timeline};
 use crate::text::format::{count, excerpt};
 use crate::trace::event::{ArenaId, Span};
@@ -15,6 +15,8 @@ use crate::trace::report::Report;
 use crate::trace::sites::SiteId;
 
 const MAX_ARENAS: usize = 1000;
+/// For all arenas together. One whose earlier spans do not fit has its last span throughout.
+const MAX_EARLIER_SPANS: usize = 1 << 16;
 const MAX_SITES_BYTES: usize = 2 << 20;
 /// Above this, neighbours are drawn as one.
 const MAX_SEPARATE_SHAPES: usize = 250_000;
@@ -26,7 +28,7 @@ pub fn encode(
     report: &Report,
     log_name: &str,
     timeline: Timeline,
-    arenas: &BTreeMap<ArenaId, Arena>,
+    atlas: &Atlas,
     mut shapes: Vec<Shape>,
     room: usize,
 ) -> String {
@@ -35,7 +37,7 @@ pub fn encode(
     if shapes.len() > MAX_SEPARATE_SHAPES {
         join_neighbours(&mut shapes, stride);
     }
-    let places = Places::new(arenas, &shapes);
+    let places = Places::new(atlas, &shapes, stride);
     let sites = SiteTable::new(report, &stops);
     let (replay, usage) = (&report.replay, report.replay.ledger.all);
 
@@ -132,24 +134,37 @@ struct Places {
 }
 
 impl Places {
-    fn new(announced: &BTreeMap<ArenaId, Arena>, shapes: &[Shape]) -> Self {
+    fn new(atlas: &Atlas, shapes: &[Shape], stride: u64) -> Self {
         // Direct mappings, and arenas whose announcement is missing, reach as far as their shapes.
         let mut implied = BTreeMap::new();
         for &Shape { span, born, .. } in shapes {
-            let is_older = span.arena != ArenaId::Direct;
-            let first = Arena { span, unit: 0, is_older, born, died: NEVER };
-            let arena = implied.entry(span.arena).or_insert(first);
+            let arena = implied.entry(span.arena).or_insert(Arena::implied(span, born));
             let (addr, end) = (arena.span.addr.min(span.addr), arena.span.end().max(span.end()));
             arena.span = Span { addr, bytes: end - addr, ..span };
             arena.born = arena.born.min(born);
         }
-        let all: BTreeMap<_, _> = implied.iter().chain(announced).collect();
+        let all: BTreeMap<_, _> = implied.iter().chain(&atlas.arenas).collect();
+        let ids = Vec::from_iter(all.keys().take(MAX_ARENAS).map(|&&id| id));
+        let mut spans_left = MAX_EARLIER_SPANS;
         let mut places = Self { origins: BTreeMap::new(), json: Vec::new() };
         for (&id, arena) in all.into_iter().take(MAX_ARENAS) {
             // Blocks are aligned absolutely, so the origin is aligned like the largest of them.
             let bytes = arena.span.bytes.clamp(1, MAX_OFFSET / 2);
             let origin = arena.span.addr & !(bytes.next_power_of_two() - 1);
             places.origins.insert(id, (places.json.len() as i64, origin));
+            let born = match implied.get(&id) {
+                Some(by_shapes) if arena.unit == 0 => arena.born.min(by_shapes.born),
+                _ => arena.born,
+            };
+            let heir = atlas.heirs.get(&id);
+            let died = heir.map_or(arena.died, |&(_, step)| step.min(arena.died));
+            let heir = heir.and_then(|(heir, step)| Some((ids.binary_search(heir).ok()?, step)));
+            let mut growth = arena.growth.clone();
+            growth.dedup_by_key(|(step, _)| step.div_ceil(stride));
+            if growth.len() > spans_left {
+                growth.clear();
+            }
+            spans_left -= growth.len();
             places.json.push(json!({
                 "name": match id {
                     ArenaId::Numbered(number) => format!("Arena {number}"),
@@ -160,8 +175,10 @@ impl Places {
                 "bytes": bytes,
                 "unit": arena.unit,
                 "older": arena.is_older,
-                "born": arena.born,
-                "died": (arena.died != NEVER).then_some(arena.died),
+                "born": born,
+                "died": (died != NEVER).then_some(died),
+                "growth": growth,
+                "heir": heir,
             }));
         }
         places

@@ -80,7 +80,7 @@ impl Page {
         shapes.extend(report.replay.ledger.live().map(|block| Shape::block(block, NEVER)));
         let script = SCRIPTS.concat();
         let room = MAX_PAGE_BYTES - STYLE.len() - BODY.len() - script.len();
-        let data = data::encode(report, log_name, self.timeline, &self.atlas.arenas, shapes, room);
+        let data = data::encode(report, log_name, self.timeline, &self.atlas, shapes, room);
         // The data goes in last, so that nothing in it is taken for a placeholder.
         let page = BODY.replace("/* style */", STYLE).replace("/* script */", &script);
         out.write_all(page.replacen("\"data\"</script>", &(data + "</script>"), 1).as_bytes())

@@ -169,7 +169,7 @@ fn span(operation: Operation) -> Option<Span> {
     use Operation::*;
     match operation {
         Alloc { granted, .. } | Free { granted } | Resize { granted, .. } => Some(granted),
-        SlabAdd { span, .. } | ArenaAdd { span, .. } => Some(span),
+        SlabAdd { span, .. } | ArenaAdd { span, .. } | ArenaJoin { span, .. } => Some(span),
         SlabReturn(span) | ArenaReturn(span) | ArenaRegain(span) | ArenaRemove(span) => Some(span),
         ArenaKeep(span) | Split(span) | Merge(span) => Some(span),
         Fail { .. } | PagesAlloc { .. } | PagesFree { .. } | Steal { .. } | Unknown => None,

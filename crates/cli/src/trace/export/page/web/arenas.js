@@ -1,14 +1,32 @@
 // The list of arenas, each as a strip from its first byte to its last.
 
-const arenaRows = trace.arenas.map((arena) => {
-  const [usage, canvas] = [element("span", "muted"), element("canvas", "")];
-  const title = arena.unit > 0 ? `${arena.name}, ${size(arena.bytes)}` : arena.name;
-  return { usage, canvas, button: element("button", "arena", title, usage, canvas) };
+const arenaRows = trace.arenas.map(() => {
+  const [title, usage, canvas] = [
+    element("span", ""),
+    element("span", "muted"),
+    element("canvas", ""),
+  ];
+  return { title, usage, canvas, button: element("button", "arena", title, usage, canvas) };
 });
 
-/** @param {number} arena */
+/** For each arena, those that it absorbs at some step. */
+const absorbedBy = trace.arenas.map(() => /** @type {number[]} */ ([]));
+trace.arenas.forEach(({ heir }, index) => {
+  if (heir) absorbedBy[heir[0]].push(index);
+});
+
+/**
+ * What lies in an arena at the current stop, by address.
+ * @param {number} arena
+ */
 function shapesThere(arena) {
-  return (shapesByArena[arena] ?? []).filter(isThere);
+  if (!trace.arenas[arena]) return [];
+  const parts = [arena];
+  for (const part of parts) {
+    parts.push(...absorbedBy[part].filter((other) => ownerNow(other) !== other));
+  }
+  const shapes = parts.flatMap((part) => withOwner(shapesByArena[part].filter(isThere)));
+  return parts.length > 1 ? shapes.sort(byAddress) : shapes;
 }
 
 /**
@@ -35,13 +53,14 @@ function drawStrip({ box, width }, shapes, x, top, height) {
 }
 
 function drawArenas() {
-  trace.arenas.forEach((arena, index) => {
-    const { usage, canvas, button } = arenaRows[index];
+  arenaRows.forEach(({ title, usage, canvas, button }, index) => {
+    const arena = arenaNow(index);
     button.hidden = !isThere(arena);
     button.setAttribute("aria-pressed", String(index === view.arena));
     if (button.hidden) return;
     const shapes = shapesThere(index);
     const bytes = shapes.reduce((sum, shape) => sum + (shape.kind === BLOCK ? shape.size : 0), 0);
+    title.textContent = arena.unit > 0 ? `${arena.name}, ${size(arena.bytes)}` : arena.name;
     usage.textContent = `${size(bytes)} live`;
     const page = surface(canvas, 16);
     page.box(colour(arena.unit > 0 ? "free" : "split"), 0, 0, page.width, 16);

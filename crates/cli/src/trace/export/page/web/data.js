@@ -20,11 +20,13 @@
  * @property {string} name
  * @property {string} origin
  * @property {number} start
- * @property {number} bytes
+ * @property {number} bytes At its longest; `arenaNow` has those of the current stop.
  * @property {number} unit Its smallest block, or 0 if it is not known to be a buddy arena.
  * @property {boolean} older It may hold blocks from before the trace.
  * @property {number} born
  * @property {number | null} died
+ * @property {[number, number][]} growth Each step at which it grew, and its bytes until then.
+ * @property {[number, number] | null} heir The arena that absorbed it, and at which step.
  */
 
 /**
@@ -107,14 +109,17 @@ function toShape([arena, kind, start, bytes, born, lifetime, size, site, count])
 }
 /** @typedef {ReturnType<typeof toShape>} Shape `size` is a block's request, or a slab's class. */
 
-/** For each arena, all that ever lay in it: by address, and a slab before its blocks. */
+/** @type {(a: Shape, b: Shape) => number} A slab comes before its blocks. */
+const byAddress = (a, b) => a.start - b.start || b.kind - a.kind;
+
+/** For each arena, all that was ever made in it, by address. */
 const shapesByArena = trace.arenas.map(() => /** @type {Shape[]} */ ([]));
 for (const shape of trace.shapes.map(toShape)) shapesByArena[shape.arena].push(shape);
-for (const shapes of shapesByArena) shapes.sort((a, b) => a.start - b.start || b.kind - a.kind);
+for (const shapes of shapesByArena) shapes.sort(byAddress);
 
 const view = {
   stop: stops.length - 1,
-  /** The arena of the tree, and the aligned part of it that fills the width. */
+  /** The arena of the tree, and the part that fills the width, aligned to half its size. */
   arena: -1,
   start: 0,
   bytes: 1,
@@ -126,6 +131,48 @@ const view = {
 function isThere(thing) {
   const { step } = stops[view.stop];
   return thing.born <= step && step < (thing.died ?? Infinity);
+}
+
+/**
+ * An arena with the span that it has at the current stop.
+ * @param {number} index
+ * @returns {Arena}
+ */
+function arenaNow(index) {
+  const arena = trace.arenas[index];
+  if (!arena) return arena;
+  const { growth } = arena;
+  const next = firstIndex(growth.length, (at) => growth[at][0] > stops[view.stop].step);
+  return { ...arena, bytes: Math.min(growth[next]?.[1] ?? Infinity, arena.bytes) };
+}
+
+/**
+ * The arena that has this one's blocks at the current stop: itself, until it is absorbed.
+ * @param {number} index
+ */
+function ownerNow(index) {
+  for (;;) {
+    const heir = trace.arenas[index]?.heir;
+    if (!heir || heir[1] > stops[view.stop].step) return index;
+    index = heir[0];
+  }
+}
+
+/**
+ * Shapes of one arena, as they lie in the arena that has them at the current stop.
+ * @param {Shape[]} shapes
+ */
+function withOwner(shapes) {
+  if (shapes.length === 0) return shapes;
+  const [from, arena] = [shapes[0].arena, ownerNow(shapes[0].arena)];
+  if (arena === from) return shapes;
+  const shift = Number(BigInt(trace.arenas[from].origin) - BigInt(trace.arenas[arena].origin));
+  return shapes.map((shape) => ({
+    ...shape,
+    arena,
+    start: shape.start + shift,
+    end: shape.end + shift,
+  }));
 }
 
 /**

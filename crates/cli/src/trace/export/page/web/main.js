@@ -65,7 +65,8 @@ function chooseSite(site) {
     blocks.find(isThere) ?? blocks.find((shape) => shape.died === Infinity) ?? blocks[0];
   if (block && view.site >= 0) {
     if (!isThere(block)) view.stop = stopOfStep(block.born);
-    reveal({ arena: block.arena, start: block.start, bytes: block.end - block.start });
+    const [{ arena, start, end }] = withOwner([block]);
+    reveal({ arena, start, bytes: end - start });
   }
   showSites();
   render();
@@ -112,6 +113,10 @@ function setUpPlayer() {
 }
 
 function setUpMap() {
+  const kinds = new Set(trace.shapes.map(([, kind]) => kind));
+  byId("slab-key").hidden = !kinds.has(SLAB);
+  byId("returned-key").hidden = !kinds.has(RETURNED);
+  byId("kept-key").hidden = !kinds.has(KEPT);
   arenaRows.forEach(({ button }, index) => {
     button.addEventListener("click", () => zoomByHand(index, 0, Infinity));
     byId("arenas").append(button);

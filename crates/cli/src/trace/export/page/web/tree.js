@@ -49,6 +49,26 @@ function splitInThisOperation() {
 }
 
 /**
+ * The shapes of the tree's arena. A block that shrinks gives up its end before the `heap resize`
+ * event, so during those merges it is shown with its new size.
+ */
+function treeShapes() {
+  const [shapes, stop] = [shapesThere(view.arena), stops[view.stop]];
+  const isMerge = stop.arena === view.arena && stop.caption.startsWith("buddy merge ");
+  if (trace.stride > 1 || !isMerge) return shapes;
+  let next = view.stop;
+  while (/^(buddy|pages) /.test(stops[next]?.caption ?? "")) next += 1;
+  const resize = stops[next];
+  if (!resize?.caption.startsWith("heap resize ") || resize.arena !== view.arena) return shapes;
+  return shapes.map((shape) => {
+    const isMerged = shape.start < stop.start + stop.bytes && stop.start < shape.end;
+    if (shape.kind !== BLOCK || shape.died !== resize.step || !isMerged) return shape;
+    const resized = shapesByArena[view.arena].find((other) => other.born === resize.step);
+    return resized ?? shape;
+  });
+}
+
+/**
  * @param {Arena} arena
  * @param {Shape[]} shapes
  */
@@ -63,6 +83,7 @@ function treeCells(arena, shapes) {
   const visit = (start, bytes, row) => {
     const [end, arenaEnd] = [start + bytes, arena.start + arena.bytes];
     if (row === TREE.rows || bytes < 1 || end <= arena.start || start >= arenaEnd) return;
+    if (end <= view.start || start >= view.start + view.bytes) return;
     const shape = outer[firstIndex(outer.length, (index) => outer[index].end > start)];
     const isWhole = start >= arena.start && end <= arenaEnd;
     if (shape && shape.start <= start && shape.end >= end) {
@@ -75,25 +96,34 @@ function treeCells(arena, shapes) {
       visit(start + bytes / 2, bytes / 2, row + 1);
     }
   };
-  if (arena.unit > 0) visit(view.start, view.bytes, 0);
+  if (arena.unit === 0) return cells;
+  // The view may show half of each of two blocks.
+  const first = view.start - (view.start % view.bytes);
+  visit(first, view.bytes, 0);
+  visit(first + view.bytes, view.bytes, 0);
   return cells;
 }
 
 function drawTree() {
   const stripTop = TREE.rows * TREE.rowHeight + 4;
   const page = surface(byId("tree"), stripTop + TREE.stripHeight + 18);
-  const arena = trace.arenas[view.arena];
+  const arena = arenaNow(view.arena);
   [drawn.cells, drawn.shapes, drawn.grids] = [[], [], []];
   byId("tree-title").textContent = arena?.name ?? "No arena";
   if (!arena || !isThere(arena)) {
+    const owner = ownerNow(view.arena);
     page.label(
-      "There is no such arena at this point of the trace.",
+      owner === view.arena
+        ? "There is no such arena at this point of the trace."
+        : `It is now part of ${trace.arenas[owner].name}.`,
       page.width / 2,
       stripTop / 2,
       "center",
     );
     return;
   }
+  // The span may be shorter than it was when the view was chosen.
+  if (view.start >= arena.start + arena.bytes) zoom(view.arena, view.start, view.bytes);
   const [from, to] = [
     Math.max(view.start, arena.start),
     Math.min(view.start + view.bytes, arena.start + arena.bytes),
@@ -107,9 +137,12 @@ function drawTree() {
         : `, all ${size(arena.bytes)}`,
     ),
   );
-  byId("free-label").textContent = arena.older ? "free, or in use since before the trace" : "free";
-  drawn.shapes = shapesThere(view.arena).filter((shape) => shape.end > from && shape.start < to);
-  drawn.cells = treeCells(arena, drawn.shapes);
+  byId("free-label").textContent = arena.older
+    ? "free, or taken or returned before the trace"
+    : "free";
+  const shapes = treeShapes();
+  drawn.shapes = shapes.filter((shape) => shape.end > from && shape.start < to);
+  drawn.cells = treeCells(arena, shapes);
 
   /** @param {number} offset */
   const x = (offset) => TREE.left + ((page.width - TREE.left) * (offset - view.start)) / view.bytes;
@@ -158,8 +191,9 @@ function drawTree() {
  * @param {number} stripTop
  */
 function drawCell({ pen, box, label }, { start, bytes, row, state, shape }, x, stripTop) {
-  const [left, top] = [x(start), row * TREE.rowHeight];
-  const [width, height] = [Math.max(1, x(start + bytes) - left - 1), TREE.rowHeight - 2];
+  const [left, top] = [x(Math.max(start, view.start)), row * TREE.rowHeight];
+  const right = x(Math.min(start + bytes, view.start + view.bytes));
+  const [width, height] = [Math.max(1, right - left - 1), TREE.rowHeight - 2];
   const fill = shape ? shapeColour(shape) : colour(state);
   box(fill, left, top, width, height);
   if (state === "split") return;
@@ -252,12 +286,16 @@ function describeTreePoint(x, y) {
  * @param {number} bytes
  */
 function zoom(index, offset, bytes) {
-  const arena = trace.arenas[index];
+  const arena = arenaNow(index);
   if (!arena) return;
   const inside = Math.min(Math.max(offset, arena.start), arena.start + arena.bytes - 1);
   view.arena = index;
-  view.bytes = powerOfTwoAtLeast(Math.min(Math.max(bytes, 256), arena.start + arena.bytes));
+  view.bytes = powerOfTwoAtLeast(Math.min(Math.max(bytes, 256), 2 * arena.bytes));
   view.start = inside - (inside % view.bytes);
+  const least = powerOfTwoAtLeast(arena.bytes);
+  const whole = (arena.start % least) + arena.bytes > least ? 2 * least : least;
+  if (view.bytes < whole) return;
+  [view.start, view.bytes] = [arena.start - (arena.start % least), whole];
 }
 
 /**
@@ -271,5 +309,9 @@ function reveal({ arena, start, bytes }) {
   if (slab) [start, bytes] = [slab.start, slab.end - slab.start];
   const isInside =
     arena === view.arena && start >= view.start && start + bytes <= view.start + view.bytes;
-  if (!isInside || bytes * (slab ? 16 : 64) < view.bytes) zoom(arena, start, bytes * 8);
+  if (!trace.arenas[arena] || (isInside && bytes * (slab ? 16 : 64) >= view.bytes)) return;
+  zoom(arena, start, bytes * 8);
+  // A block that is cut to size may lie across any boundary.
+  const half = view.bytes / 2;
+  if (start + bytes > view.start + view.bytes && start >= view.start + half) view.start += half;
 }
