@@ -93,7 +93,6 @@ impl<P: Platform> Backing<P> {
 // bookkeeping stop short of the reclaimer.
 unsafe impl<P: Platform> Source for PageSource<P> {
     const MAPPING_THRESHOLD: usize = 64 << 20;
-    const SHRINKS_IN_PLACE: bool = true;
 
     fn take_arena(&self, bytes: RangeInclusive<usize>, node: NodeId) -> Option<NonNull<[u8]>> {
         let backing = self.backing.get()?;
@@ -134,9 +133,19 @@ unsafe impl<P: Platform> Source for PageSource<P> {
     }
 
     unsafe fn remap(&self, mapping: NonNull<[u8]>, layout: Layout) -> Option<NonNull<[u8]>> {
-        if let Some(mappings) = self.mapper_of(mapping) {
-            // SAFETY: passed on from the caller.
-            return unsafe { mappings.remap(mapping, layout) };
+        // SAFETY: passed on from the caller.
+        unsafe { self.mapper_of(mapping)?.remap(mapping, layout) }
+    }
+
+    unsafe fn resize_in_place(
+        &self,
+        mapping: NonNull<[u8]>,
+        layout: Layout,
+    ) -> Option<NonNull<[u8]>> {
+        if self.mapper_of(mapping).is_some() {
+            // SAFETY: passed on from the caller. A direct mapping moves only to grow.
+            return (layout.size() <= mapping.len())
+                .then(|| unsafe { self.remap(mapping, layout) })?;
         }
         let backing = self.backing.get()?;
         let (pages, old) = (backing.pages, backing.frames(mapping).numbers());
@@ -144,6 +153,7 @@ unsafe impl<P: Platform> Source for PageSource<P> {
         if end < old.end {
             pages.release_to_pool(FrameRange::from_numbers(end..old.end));
         } else if end > old.end {
+            pages.flush();
             pages.acquire_exactly(old.end..end)?;
         }
         backing.memory(FrameRange::from_numbers(old.start..end))

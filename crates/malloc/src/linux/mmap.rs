@@ -93,7 +93,6 @@ unsafe impl Source for Mmap {
     const TAKES_PARTS_BACK: bool = false;
     const MAPPING_THRESHOLD: usize = 1 << 20;
     const FIRST_GROWTH_BYTES: usize = FIRST_ARENA_BYTES;
-    const SHRINKS_IN_PLACE: bool = true;
 
     fn take_arena(&self, bytes: RangeInclusive<usize>, _: NodeId) -> Option<NonNull<[u8]>> {
         let (least, most) = bytes.into_inner();
@@ -165,6 +164,15 @@ unsafe impl Source for Mmap {
         let may_move = layout.align() <= PAGE_BYTES;
         // SAFETY: passed on from the caller.
         unsafe { pages::remap(addresses(mapping), layout.size(), may_move) }
+    }
+
+    unsafe fn resize_in_place(
+        &self,
+        mapping: NonNull<[u8]>,
+        layout: Layout,
+    ) -> Option<NonNull<[u8]>> {
+        // SAFETY: passed on from the caller. A mapping moves only to grow.
+        (layout.size() <= mapping.len()).then(|| unsafe { self.remap(mapping, layout) })?
     }
 
     unsafe fn unmap(&self, mapping: NonNull<[u8]>) {

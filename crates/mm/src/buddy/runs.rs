@@ -9,6 +9,10 @@ const GLANCE_VISITS: usize = 8;
 
 impl Buddy<'_> {
     /// Allocates exactly `count` units, starting at a multiple of `1 << align_order`.
+    #[cfg_attr(
+        not(target_pointer_width = "64"),
+        allow(dead_code, reason = "only direct mappings use it")
+    )]
     #[inline]
     pub(crate) fn allocate(&mut self, count: usize, align_order: u32) -> Option<usize> {
         let order = order_for(count).max(align_order);

@@ -42,7 +42,8 @@ impl AddressMap {
         entry
     }
 
-    /// Enters `bytes` at `address`, a power of two aligned to its size. On failure nothing changes.
+    /// Enters `bytes` at `address`, a power of two aligned to its size, in place of any value there.
+    /// On failure nothing changes. A `value` of 0 is no entry.
     pub(super) fn insert(
         &self,
         address: usize,

@@ -35,7 +35,7 @@ impl<P: Platform, S: Source> Backend<P, S> {
 
     /// Its steps cost more and more, and after the last no gap holds the request.
     pub(super) fn allocate(&self, layout: Layout) -> Option<usize> {
-        if let address @ Some(_) = self.allocate_or_map(layout, Effort::Usual) {
+        if let address @ Some(_) = self.allocate_or_map(layout) {
             return address;
         }
         // The pause keeps other CPUs from caching again what we bring together.
@@ -53,14 +53,21 @@ impl<P: Platform, S: Source> Backend<P, S> {
         }
         // Free pages of different arenas can merge only in the source.
         self.store.trim(None);
-        self.allocate_or_map(layout, Effort::Utmost)
+        if let address @ Some(_) = self.allocate_in_arenas(layout, Effort::Utmost) {
+            return address;
+        }
+        // That attempt may have taken the very frames that a mapping needs.
+        self.store.trim(None);
+        self.map(layout, Effort::Utmost)
     }
 
-    fn allocate_or_map(&self, layout: Layout, effort: Effort) -> Option<usize> {
+    fn allocate_or_map(&self, layout: Layout) -> Option<usize> {
         if layout.size() > S::MAPPING_THRESHOLD {
-            return self.map(layout).or_else(|| self.allocate_in_arenas(layout, effort));
+            return self
+                .map(layout, Effort::Usual)
+                .or_else(|| self.allocate_in_arenas(layout, Effort::Usual));
         }
-        self.allocate_in_arenas(layout, effort).or_else(|| self.map(layout))
+        self.allocate_in_arenas(layout, Effort::Usual).or_else(|| self.map(layout, Effort::Usual))
     }
 
     fn allocate_in_arenas(&self, layout: Layout, effort: Effort) -> Option<usize> {
@@ -108,10 +115,10 @@ impl<P: Platform, S: Source> Backend<P, S> {
         })
     }
 
-    fn map(&self, layout: Layout) -> Option<usize> {
+    fn map(&self, layout: Layout, effort: Effort) -> Option<usize> {
         let is_worth_a_page = layout.size() >= PAGE_BYTES || layout.align() > PAGE_BYTES;
         if S::GROWS && is_worth_a_page {
-            self.mappings.map(&self.store.supply, layout)
+            self.mappings.map(&self.store.supply, layout, effort == Effort::Utmost)
         } else {
             None
         }
@@ -215,6 +222,7 @@ impl<P: Platform, S: Source> Backend<P, S> {
 
     /// Ends every call that has changed the arenas: lets go of the lock, then sees to what the change
     /// has made due.
+    #[inline(never)]
     fn finish(&self, mut state: Locked<'_, P, S>, effort: Effort) {
         self.caches.note_odd_blocks(state.arenas.odd_blocks != 0);
         if effort == Effort::Utmost {

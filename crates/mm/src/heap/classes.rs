@@ -92,7 +92,7 @@ pub(super) fn rounded(bytes: usize) -> usize {
 
 /// The smallest block that holds `bytes`, which is at most `isize::MAX`.
 pub(super) fn exact(bytes: usize) -> usize {
-    bytes.max(1).next_multiple_of(UNIT_BYTES)
+    (bytes.saturating_sub(1) | (UNIT_BYTES - 1)) + 1
 }
 
 #[cfg(test)]

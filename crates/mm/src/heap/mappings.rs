@@ -37,9 +37,21 @@ impl<P: Platform> Mappings<P> {
         (is_start && value != 0).then(|| address..address + (value & KEY_MASK))
     }
 
-    pub(super) fn map<S: Source>(&self, mut supply: &Supply<S>, layout: Layout) -> Option<usize> {
+    /// Pages for the map that are taken first cannot land just behind a run of frames, where it would
+    /// grow. But they may come out of the only run that there is, so a last attempt takes them after.
+    pub(super) fn map<S: Source>(
+        &self,
+        mut supply: &Supply<S>,
+        layout: Layout,
+        is_last_attempt: bool,
+    ) -> Option<usize> {
+        let mut spares = if is_last_attempt { None } else { Some(Spares::new(supply)?) };
         let mapping = addresses(supply.source.map(in_whole_pages(layout)?)?);
-        if self.enter(&mapping, &mut supply).is_none() {
+        let entered = match &mut spares {
+            Some(spares) => self.enter(&mapping, spares),
+            None => self.enter(&mapping, &mut supply),
+        };
+        if entered.is_none() {
             // SAFETY: it was made just now, and nobody has seen it.
             unsafe { supply.source.unmap(slice(mapping)) };
             return None;
@@ -55,21 +67,21 @@ impl<P: Platform> Mappings<P> {
         layout: Layout,
     ) -> Option<usize> {
         let layout = in_whole_pages(layout)?;
-        // SAFETY: the source made this mapping, and its owner waits for us.
-        let remap = |source: &S| unsafe { source.remap(slice(old.clone()), layout) }.map(addresses);
         if layout.size() == old.len() {
             return Some(old.start);
         }
-        if S::SHRINKS_IN_PLACE && layout.size() < old.len() {
-            let new = remap(&supply.source)?;
-            self.enter(&new, &mut supply).expect("its tables are there");
-            self.count_out(&old);
-            return Some(new.start);
+        // SAFETY: the source made this mapping, and its owner waits for us.
+        if let Some(new) = unsafe { supply.source.resize_in_place(slice(old.clone()), layout) } {
+            let mut totals = self.totals.lock();
+            self.map.insert(old.start, PAGE_BYTES, value_for(&addresses(new)), &mut supply);
+            totals.bytes = totals.bytes - old.len() + new.len();
+            return Some(old.start);
         }
         let mut spares = Spares::new(supply)?;
         // The old range must leave the map first: once it moves, another CPU may be given it.
         self.remove(&old, &mut supply);
-        let new = remap(&supply.source);
+        // SAFETY: as above.
+        let new = unsafe { supply.source.remap(slice(old.clone()), layout) }.map(addresses);
         self.enter(new.as_ref().unwrap_or(&old), &mut spares).expect("the spares suffice");
         Some(new?.start)
     }
@@ -83,24 +95,22 @@ impl<P: Platform> Mappings<P> {
 
     fn enter(&self, mapping: &Range<usize>, pages: &mut impl TablePages) -> Option<()> {
         let mut totals = self.totals.lock();
-        let value = mapping.start & !KEY_MASK | mapping.len();
-        self.map.insert(mapping.start, PAGE_BYTES, value, pages)?;
-        *totals =
-            Totals { count: totals.count + 1, bytes: totals.bytes.wrapping_add(mapping.len()) };
+        self.map.insert(mapping.start, PAGE_BYTES, value_for(mapping), pages)?;
+        totals.count += 1;
+        totals.bytes += mapping.len();
         Some(())
     }
 
     fn remove(&self, mapping: &Range<usize>, pages: &mut impl TablePages) {
-        self.count_out(mapping);
-        let _totals = self.totals.lock();
-        self.map.remove(mapping.start, PAGE_BYTES, pages);
-    }
-
-    fn count_out(&self, mapping: &Range<usize>) {
         let mut totals = self.totals.lock();
-        *totals =
-            Totals { count: totals.count - 1, bytes: totals.bytes.wrapping_sub(mapping.len()) };
+        self.map.remove(mapping.start, PAGE_BYTES, pages);
+        totals.count -= 1;
+        totals.bytes -= mapping.len();
     }
+}
+
+fn value_for(mapping: &Range<usize>) -> usize {
+    mapping.start & !KEY_MASK | mapping.len()
 }
 
 fn in_whole_pages(layout: Layout) -> Option<Layout> {

@@ -30,8 +30,8 @@ mod classes;
 mod errors;
 mod extras;
 mod front;
-mod largest_region;
 mod mappings;
+mod region_view;
 mod report;
 mod source;
 mod store;
@@ -265,8 +265,9 @@ impl<P: Platform, S: Source> BuddyAllocatorManager<P, S> {
 
     /// The node of a live block, or `None` for a direct mapping or a foreign address.
     pub fn node_of(&self, address: *const u8) -> Option<NodeId> {
-        let node = self.backend.store.lock().arenas.arena_of(address.addr())?.node;
-        self.backend.mapping_at(address.addr()).is_none().then_some(node)
+        let mut state = self.backend.store.lock();
+        let arena = state.arenas.arena_of(address.addr())?;
+        (!arena.has_hole_at(address.addr())).then_some(arena.node)
     }
 
     /// Flushes, and checks every block and free run. Other CPUs may go on allocating, but the sums are

@@ -15,7 +15,7 @@ use crate::NodeId;
 /// - Memory that is handed out is writable, aligned to 4 KiB, and the heap's alone until it comes
 ///   back. No two addresses agree in their low 48 bits.
 /// - An arena is a power of two in size, and aligned to that.
-/// - No method calls the heap, except that `map` and `remap` may flush and trim it.
+/// - No method calls the heap, except that those which make or resize a mapping may flush and trim it.
 pub unsafe trait Source: Sync {
     /// Whether it has any memory to give.
     const GROWS: bool = true;
@@ -28,12 +28,8 @@ pub unsafe trait Source: Sync {
     const MAPPING_THRESHOLD: usize = usize::MAX;
 
     /// The most that a small heap asks for at once, a power of two. A larger one asks for up to as much
-    /// as it has.
+    /// as it has. Only if that gives nothing does it ask for up to 1 GiB.
     const FIRST_GROWTH_BYTES: usize = 256 << 10;
-
-    /// Whether [`remap`](Self::remap) keeps the address of a mapping that shrinks. The heap can then
-    /// shrink one even when there is no page left for its own tables.
-    const SHRINKS_IN_PLACE: bool = false;
 
     /// Memory on `node` for an arena. Both bounds are powers of two, and larger is better.
     fn take_arena(&self, bytes: RangeInclusive<usize>, node: NodeId) -> Option<NonNull<[u8]>>;
@@ -94,6 +90,21 @@ pub unsafe trait Source: Sync {
     ///
     /// `mapping` is what `map` or `remap` returned, and nobody uses it meanwhile.
     unsafe fn remap(&self, mapping: NonNull<[u8]>, layout: Layout) -> Option<NonNull<[u8]>> {
+        let _ = (mapping, layout);
+        None
+    }
+
+    /// Like [`remap`](Self::remap), but keeps the address. The heap tries this first, since it works even
+    /// when there is no page left for the heap's own tables.
+    ///
+    /// # Safety
+    ///
+    /// As for `remap`.
+    unsafe fn resize_in_place(
+        &self,
+        mapping: NonNull<[u8]>,
+        layout: Layout,
+    ) -> Option<NonNull<[u8]>> {
         let _ = (mapping, layout);
         None
     }

@@ -8,14 +8,19 @@ use core::ops::Range;
 use super::arenas::{ArenaRef, Arenas, CELL_SPAN, SECTION_BYTES, Walk, regions};
 use super::caches::{Budget, MORE_SEATS_BYTES, Room};
 use super::classes::MAX_CLASS_BYTES;
-use super::largest_region::LargestRegion;
+use super::region_view::RegionView;
 use super::supply::{MAX_ARENA_BYTES, Supply};
 use super::{GrowError, PAGE_BYTES, Source, region_addresses};
 use crate::{CacheGuard, Lock, LockGuard, LockStats, NodeId, Platform};
 
+/// A step has been taken, and the caller is to go on.
+const NO_RUN_YET: Range<usize> = 0..0;
+/// This much of a new region is claimed at once, so that few arenas ever have unclaimed memory.
+const EAGER_SECTIONS: usize = 64;
+
 #[repr(C)]
 pub(super) struct Store<P, S> {
-    largest_region: LargestRegion,
+    region_view: RegionView,
     pub(super) supply: Supply<S>,
     state: Lock<State<S>, P>,
 }
@@ -27,8 +32,6 @@ pub(super) struct State<S> {
     pub(super) budget: Budget,
     /// Whether the source had nothing when it was last asked.
     is_starved: bool,
-    /// The fewest there have been since the last trim.
-    least_free_page_bytes: usize,
     pub(super) arenas: Arenas<S>,
     /// Where the last search for an aligned gap ended.
     rover: usize,
@@ -55,14 +58,12 @@ impl<S: Source> State<S> {
         Room { owned_bytes, used_bytes, can_grow: S::GROWS && !self.is_starved }
     }
 
-    /// Whether so much has been freed since the last trim that `source` wants memory back. Only whole
-    /// pages count, since a few survivors can keep all the rest.
+    /// Whether so much has been freed that `source` wants memory back.
     pub(super) fn has_fallen_for(&mut self, source: &S) -> bool {
-        let Arenas { free_page_bytes, used_bytes, .. } = self.arenas;
-        let idle_bytes = free_page_bytes.saturating_sub(self.least_free_page_bytes);
+        let Arenas { idle_bytes, used_bytes, .. } = self.arenas;
         let has_fallen = idle_bytes != 0 && source.wants_trim(idle_bytes, used_bytes);
-        if has_fallen || idle_bytes == 0 {
-            self.least_free_page_bytes = free_page_bytes;
+        if has_fallen {
+            self.arenas.idle_bytes = 0;
         }
         has_fallen
     }
@@ -93,13 +94,12 @@ impl<P: Platform, S: Source> Store<P, S> {
             },
             budget: Budget::new(),
             is_starved: false,
-            least_free_page_bytes: 0,
             arenas: Arenas::new(),
             rover: 0,
             seed: 0,
         };
         Self {
-            largest_region: LargestRegion::new(),
+            region_view: RegionView::new(),
             supply: Supply::new(source),
             state: Lock::new("arenas", state),
         }
@@ -117,7 +117,7 @@ impl<P: Platform, S: Source> Store<P, S> {
     pub(super) fn lock_at_rest(&self) -> Locked<'_, P, S> {
         loop {
             let mut state = self.lock();
-            if !self.join_step(&mut state.arenas, &mut (0..0)) {
+            if !self.slide_step(&mut state.arenas) {
                 return state;
             }
         }
@@ -142,16 +142,18 @@ impl<P: Platform, S: Source> Store<P, S> {
     /// The live block at `address`, found without the lock. With `None`, ask under the lock.
     #[inline(always)]
     pub(super) fn glimpse(&self, address: usize) -> Option<Glimpse> {
-        if S::GROWS
-            && let Some(arena) = self.supply.arena_of(address)
-        {
-            // The next section's sheet, which that cell may need, can go back at any time.
-            if S::TAKES_PARTS_BACK && address % SECTION_BYTES >= SECTION_BYTES - CELL_SPAN {
-                return None;
-            }
-            return Some(Glimpse { bytes: arena.block_bytes(address)?, node: Some(arena.node) });
+        if !S::GROWS || self.region_view.may_include(address) {
+            return Some(Glimpse { bytes: self.region_view.block_bytes(address)?, node: None });
         }
-        Some(Glimpse { bytes: self.largest_region.block_bytes(address)?, node: None })
+        // A live block keeps its own arena's tables from going back to the source, and no others. So
+        // this must not look for what may be a mapping, or read a cell of the next section.
+        let may_be_mapping = address.is_multiple_of(PAGE_BYTES);
+        let ends_section = address % SECTION_BYTES >= SECTION_BYTES - CELL_SPAN;
+        if may_be_mapping || (S::TAKES_PARTS_BACK && ends_section) {
+            return None;
+        }
+        let arena = self.supply.arena_of(address)?;
+        Some(Glimpse { bytes: arena.block_bytes(address)?, node: Some(arena.node) })
     }
 
     /// One step towards a run of `bytes` on `node`: claiming what it has, or else taking more.
@@ -162,24 +164,28 @@ impl<P: Platform, S: Source> Store<P, S> {
         node: NodeId,
         bytes: usize,
     ) -> Option<Range<usize>> {
-        let mut arena = state.arenas.first_unclaimed(node, None);
+        // A slide keeps some free memory out of the bins until it ends.
+        if self.slide_step(&mut state.arenas) {
+            return Some(NO_RUN_YET);
+        }
+        let mut arena = state.arenas.unclaimed(node).next();
         if S::GROWS && arena.is_none() {
             arena = self.supply.grow_for(&mut state.arenas, bytes, node);
             // A large block may fail for want of one piece, and a near node while a far one has plenty.
             let tells_of_all = bytes <= MAX_CLASS_BYTES && self.nodes().last() == Some(&node);
             state.is_starved = arena.is_none() && (state.is_starved || tells_of_all);
         }
-        self.claim(&mut state.arenas, arena?)
+        self.claim_at_rest(&mut state.arenas, arena?)
     }
 
-    /// Claims a section, and gives the run that this makes. If a table is sliding, it only moves that
-    /// on, and gives an empty run.
+    /// Claims a section, and gives the run that this makes. A sliding table must come to rest first.
     pub(super) fn claim(&self, arenas: &mut Arenas<S>, arena: ArenaRef) -> Option<Range<usize>> {
-        if self.join_step(arenas, &mut (0..0)) {
-            return Some(0..0);
-        }
+        if self.slide_step(arenas) { Some(NO_RUN_YET) } else { self.claim_at_rest(arenas, arena) }
+    }
+
+    fn claim_at_rest(&self, arenas: &mut Arenas<S>, arena: ArenaRef) -> Option<Range<usize>> {
         let run = self.supply.claim(arenas, arena)?;
-        self.largest_region.follow(arenas);
+        self.region_view.follow(arenas);
         Some(run)
     }
 
@@ -217,8 +223,7 @@ impl<P: Platform, S: Source> Store<P, S> {
                 if !self.supply.trim_step(&mut state.arenas, node) {
                     break;
                 }
-                (state.least_free_page_bytes, state.is_starved) =
-                    (state.arenas.free_page_bytes, false);
+                (state.arenas.idle_bytes, state.is_starved) = (0, false);
             }
         }
     }
@@ -231,8 +236,9 @@ impl<P: Platform, S: Source> Store<P, S> {
         for &node in self.nodes() {
             let mut state = self.lock();
             if let Some(arena) = self.supply.grow(&mut state.arenas, bytes..=bytes, node) {
-                if !S::TAKES_PARTS_BACK {
-                    state.arenas.claim(arena);
+                // A trim finds a whole arena by its runs, and a small one costs nothing to claim.
+                if !S::TAKES_PARTS_BACK || arena.span().len() < SECTION_BYTES {
+                    self.supply.claim(&mut state.arenas, arena);
                 }
                 state.is_starved = false;
                 return Ok(());
@@ -258,6 +264,7 @@ impl<P: Platform, S: Source> Store<P, S> {
             return Err(GrowError::BadSize);
         }
         regions::admit(arenas, &region)?;
+        self.region_view.include(&region);
         let node = self.nodes().first().copied().unwrap_or(NodeId::FIRST);
         self.supply.provide_pool(arenas, node).ok_or(GrowError::OutOfMemory)?;
         // SAFETY: passed on from the caller. The node has a pool, and no table is sliding.
@@ -266,18 +273,18 @@ impl<P: Platform, S: Source> Store<P, S> {
                 regions::add(arenas, &region, Self::LOBBY_BYTES, node);
             }
         }
-        self.largest_region.follow(arenas);
+        self.region_view.follow(arenas);
         if is_seed {
             state.seed = region.start;
         }
         drop(state);
         self.join_regions(region.clone());
-        // That keeps small regions off the list of arenas with unclaimed memory.
-        let arenas = &mut self.lock().arenas;
-        if let Some(arena) = arenas.given_around(region.start)
-            && !arena.unclaimed().is_empty()
-        {
-            self.claim(arenas, arena);
+        for _ in 0..EAGER_SECTIONS {
+            let arenas = &mut self.lock().arenas;
+            match arenas.given_around(region.start) {
+                Some(arena) if !arena.unclaimed().is_empty() => _ = self.claim(arenas, arena),
+                _ => break,
+            }
         }
         Ok(())
     }
@@ -287,10 +294,16 @@ impl<P: Platform, S: Source> Store<P, S> {
         while self.join_step(&mut self.lock().arenas, &mut addresses) {}
     }
 
+    /// Moves a sliding table on, and returns whether there was one.
+    fn slide_step(&self, arenas: &mut Arenas<S>) -> bool {
+        // With no addresses to look at, that is all that a step does.
+        self.join_step(arenas, &mut (0..0))
+    }
+
     fn join_step(&self, arenas: &mut Arenas<S>, addresses: &mut Range<usize>) -> bool {
         let has_stepped = arenas.regions.join_step.is_some_and(|step| step(arenas, addresses));
         if has_stepped {
-            self.largest_region.follow(arenas);
+            self.region_view.follow(arenas);
         }
         has_stepped
     }

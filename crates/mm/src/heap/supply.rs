@@ -29,7 +29,7 @@ impl<S: Source> Supply<S> {
         Self { source, bookkeeping_bytes: AtomicUsize::new(0), map: AddressMap::new() }
     }
 
-    /// The source's arena for the address of a live block. For other addresses it may be any.
+    /// The arena of a live block that lies in one of the source's arenas.
     #[inline(always)]
     pub(super) fn arena_of(&self, address: usize) -> Option<ArenaRef> {
         let record = self.map.get(address);
@@ -47,7 +47,14 @@ impl<S: Source> Supply<S> {
     ) -> Option<ArenaRef> {
         let least = bytes.max(PAGE_BYTES).checked_next_power_of_two()?;
         let in_proportion = 1 << arenas.owned_bytes.max(S::FIRST_GROWTH_BYTES).ilog2();
-        self.grow(arenas, least..=least.max(in_proportion).min(MAX_ARENA_BYTES), node)
+        let most = least.max(in_proportion);
+        if most < MAX_ARENA_BYTES
+            && let arena @ Some(_) = self.grow(arenas, least..=most, node)
+        {
+            return arena;
+        }
+        // The source may have only larger pieces.
+        self.grow(arenas, least..=MAX_ARENA_BYTES, node)
     }
 
     /// Adds as much as the source has within `bytes`, whose ends are powers of two.
@@ -159,7 +166,7 @@ impl<S: Source> Supply<S> {
     /// Gives back some of `node`'s free pages, and returns whether there may be more. It finds a whole
     /// arena by its runs, so that must have claimed something.
     pub(super) fn trim_step(&self, arenas: &mut Arenas<S>, node: NodeId) -> bool {
-        if let Some(arena) = arenas.first_unclaimed(node, Some(Kind::Parted)) {
+        if let Some(arena) = arenas.unclaimed(node).find(|arena| arena.kind == Kind::Parted) {
             self.return_unclaimed(arenas, arena);
             self.remove_if_spent(arenas, arena);
             return true;

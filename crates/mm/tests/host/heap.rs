@@ -8,11 +8,12 @@ use cleave_mm::{GrowError, Heap, Request};
 use crate::support::blocks::{Blocks, PADDING};
 use crate::support::machine::{Machine, Ram, with_region};
 use crate::support::sim::{Sim, become_cpu};
-use crate::support::{GIB, KIB, MIB, layout};
+use crate::support::{KIB, MIB, layout};
 
 #[test]
 #[cfg(target_pointer_width = "64")]
 fn the_ladder_goes_from_a_page_to_a_gibibyte_and_more_come_on_demand() {
+    use crate::support::GIB;
     let machine = Machine::new(4 * GIB, 0);
     let ladder = [32 * KIB, 256 * KIB, 16 * MIB, GIB];
     ladder.iter().for_each(|&bytes| machine.heap.grow(bytes).unwrap());

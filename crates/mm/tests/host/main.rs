@@ -16,6 +16,7 @@ mod models;
 mod numa;
 mod pages;
 mod regions;
+mod sources;
 mod space;
 mod steps;
 mod support;

@@ -203,3 +203,27 @@ fn a_region_may_lie_in_what_an_arena_has_given_back() {
     machine.settled();
     assert_eq!(machine.heap.stats().arenas, 2);
 }
+
+#[test]
+fn a_request_is_served_at_every_step_of_a_join_from_below() {
+    let ram = Ram::new(8 * MIB);
+    let heap: &'static Heap<Sim> = Box::leak(Box::new(Heap::empty()));
+    add(heap, &ram, 2 * MIB..8 * MIB).unwrap();
+    HANDLER
+        .set(Some(Box::new(move || _ = Blocks::new(heap).allocate(layout(5 * MIB, 8)).unwrap())));
+    add(heap, &ram, 0..2 * MIB).unwrap();
+    drop(HANDLER.take());
+    assert_eq!(heap.stats().arenas, 1);
+}
+
+#[test]
+#[cfg_attr(feature = "checked", ignore = "checked mode has no caches")]
+fn a_join_from_below_keeps_seats_for_high_cpus() {
+    let (ram, heap) = (Ram::new(48 * MIB), Heap::empty());
+    add(&heap, &ram, 16 * MIB..48 * MIB).unwrap();
+    add(&heap, &ram, 0..16 * MIB).unwrap();
+    become_cpu(200);
+    heap.prepare_cpu();
+    heap.allocate(layout(64, 8)).unwrap();
+    assert!(heap.classes().any(|class| class.cached_blocks != 0) && heap.stats().arenas == 1);
+}

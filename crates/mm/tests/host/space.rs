@@ -227,10 +227,9 @@ fn without_an_mmu_any_run_of_frames_will_do() {
     let rest = Vec::from_iter(std::iter::from_fn(|| pages.allocate(Request::FRAME).ok()));
     blocks.resize(0, 20 * MIB).unwrap();
     assert!(pages.stats().free_frames * 4096 >= 27 * MIB - 4096, "the tail went back");
-    drop(rest);
     blocks.resize(0, 45 * MIB).unwrap();
     assert_eq!(blocks.extents().next().unwrap().start, address, "it grew in place");
-    drop(blocks);
+    drop((blocks, rest));
     heap.trim();
     assert_eq!(free_blocks(pages), at_start);
 }

@@ -78,3 +78,14 @@ fn long_work_lets_interrupts_in() {
     drop(blocks);
     assert!(steps(heap, || heap.trim()) >= 30);
 }
+
+#[test]
+fn many_regions_cost_a_request_no_more_steps() {
+    let (ram, heap) = (Ram::new(100 * MIB), Heap::<Sim>::empty());
+    for (start, bytes) in (0..150).map(|n| (n * 600 * KIB, 300 * KIB)).chain([(96 * MIB, 2 * MIB)])
+    {
+        // SAFETY: the regions are ours and outlive the heap.
+        unsafe { heap.add_region(ram.region(start..start + bytes)) }.unwrap();
+    }
+    assert!(steps(&heap, || _ = heap.allocate(layout(MIB, 8)).unwrap()) <= 2);
+}

@@ -15,6 +15,7 @@ use core::sync::atomic::AtomicUsize;
 use core::sync::atomic::Ordering::{Acquire, Release};
 
 use super::bins::{run_from, run_until};
+use super::queue::Links;
 use super::table::{CELL_BYTES, CELL_SPAN, SECTION_BYTES, Table};
 use crate::NodeId;
 use crate::heap::{PAGE_BYTES, UNIT_BYTES, pointer};
@@ -51,8 +52,8 @@ pub(in crate::heap) struct Arena {
     /// The span, less what has gone back to the source.
     pub(in crate::heap) owned_bytes: Cell<usize>,
     pub(super) children: [Cell<Option<ArenaRef>>; 2],
-    /// The node's next arena with unclaimed memory.
-    pub(super) next_unclaimed: Cell<Option<ArenaRef>>,
+    /// Its place among the node's arenas with unclaimed memory.
+    pub(super) queue: Links,
 }
 
 impl Arena {
@@ -148,11 +149,16 @@ impl Arena {
             unclaimed_end: Cell::new(span.start),
             owned_bytes: Cell::new(0),
             children: [const { Cell::new(None) }; 2],
-            next_unclaimed: Cell::new(None),
+            queue: Links::new(),
         };
         // SAFETY: passed on from the caller.
         unsafe { pointer(record).cast().write(arena) };
         ArenaRef(pointer(record).cast())
+    }
+
+    /// Whether its memory is the source's.
+    pub(super) fn is_grown(&self) -> bool {
+        matches!(self.kind, Kind::Whole | Kind::Parted)
     }
 
     pub(in crate::heap) fn span(&self) -> Range<usize> {
@@ -245,6 +251,11 @@ impl Arena {
         let start = self.start.max(*cursor);
         *cursor = (start | (SECTION_BYTES - 1)).saturating_add(1);
         start..self.described().end.min(*cursor)
+    }
+
+    /// Whether the page of `address` has been given back, or has yet to be claimed from a paged table.
+    pub(in crate::heap) fn has_hole_at(&self, address: usize) -> bool {
+        self.kind == Kind::Parted && self.table.is_hole(address..address + 1)
     }
 
     /// Whether the section of `address` must be given a sheet before any of it is claimed.

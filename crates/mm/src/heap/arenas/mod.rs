@@ -7,6 +7,7 @@
 mod arena;
 mod bins;
 pub(super) mod check;
+mod queue;
 pub(super) mod regions;
 mod table;
 #[cfg(test)]
@@ -27,6 +28,7 @@ use super::classes::is_odd;
 use super::{PAGE_BYTES, Source, UNIT_BYTES, pointer};
 use crate::NodeId;
 use bins::{Bins, fit, run_from, run_until};
+use queue::Queue;
 use regions::Regions;
 use tree::Tree;
 
@@ -35,6 +37,10 @@ const RUNS_IN_A_BATCH: usize = 16;
 
 /// From this size, a refill brings one block.
 const LEAST_LONE_BYTES: usize = PAGE_BYTES;
+
+/// The two trees: of the caller's arenas, and of the source's.
+const GIVEN: usize = 0;
+const GROWN: usize = 1;
 
 /// A live block.
 #[derive(Clone)]
@@ -60,15 +66,15 @@ pub(super) type Watcher = fn(Change, ArenaRef, &Range<usize>);
 
 /// The free memory of one NUMA node.
 struct Pool {
-    /// The oldest arena with unclaimed memory.
-    unclaimed: Option<ArenaRef>,
+    /// The arenas with unclaimed memory.
+    unclaimed: Queue,
     arenas: usize,
     bins: Bins,
 }
 
 impl Pool {
     const fn new() -> Self {
-        Self { unclaimed: None, arenas: 0, bins: Bins::new() }
+        Self { unclaimed: Queue::new(), arenas: 0, bins: Bins::new() }
     }
 }
 
@@ -80,8 +86,9 @@ pub(super) struct Arenas<S> {
     /// In all arenas, claimed or not.
     pub(super) owned_bytes: usize,
     pub(super) used_bytes: usize,
-    /// In the whole pages of runs. Only a heap that grows counts them.
-    pub(super) free_page_bytes: usize,
+    /// How far use has fallen since its peak after the last trim, in a heap that grows. Only whole pages
+    /// count, since a few survivors can keep all the rest.
+    pub(super) idle_bytes: usize,
     /// Live blocks whose size [is odd](is_odd).
     pub(super) odd_blocks: usize,
     /// The arena that was looked up last, if it is still there.
@@ -89,7 +96,7 @@ pub(super) struct Arenas<S> {
     first_pool: Pool,
     /// Each other node has a page for its pool, while it has an arena.
     other_pools: [Option<NonNull<Pool>>; NodeId::LIMIT - 1],
-    /// The caller's arenas, and the source's. A region may lie in a hole of one of the latter.
+    /// They are apart because a region may lie in a hole of a parted arena.
     trees: [Tree; 2],
     pub(super) regions: Regions<S>,
     pub(super) count: usize,
@@ -105,7 +112,7 @@ impl<S: Source> Arenas<S> {
             watcher: None,
             owned_bytes: 0,
             used_bytes: 0,
-            free_page_bytes: 0,
+            idle_bytes: 0,
             odd_blocks: 0,
             recent: None,
             first_pool: Pool::new(),
@@ -177,9 +184,15 @@ impl<S: Source> Arenas<S> {
         for _ in 0..RUNS_IN_A_BATCH {
             let Some(first) = addresses.next() else { break };
             let mut block = self.block_at(first).ok_or(first)?;
-            let (span, bytes) = (block.arena.span(), block.memory.len());
-            while let Some(next) = addresses.peek().filter(|next| span.contains(next)) {
-                if next == block.memory.end {
+            let bytes = block.memory.len();
+            while let Some(next) = addresses.peek() {
+                // Across the edge of a page, a neighbour may be another arena's, or a mapping.
+                let is_at_edge = S::GROWS
+                    && (next.is_multiple_of(PAGE_BYTES)
+                        || (next + bytes).is_multiple_of(PAGE_BYTES));
+                if is_at_edge && block.arena.block_bytes(next).is_none() {
+                    break;
+                } else if next == block.memory.end {
                     block.memory.end += bytes;
                 } else if next + bytes == block.memory.start {
                     block.memory.start = next;
@@ -224,6 +237,9 @@ impl<S: Source> Arenas<S> {
     fn take(&mut self, arena: ArenaRef, run: &Range<usize>, part: &Range<usize>) {
         self.report(Change::Taking, arena, part);
         self.used_bytes += part.end - part.start;
+        if S::GROWS {
+            self.idle_bytes = self.idle_bytes.saturating_sub(pages_touched(run, part));
+        }
         self.split(arena, run, part);
     }
 
@@ -231,7 +247,10 @@ impl<S: Source> Arenas<S> {
     fn release(&mut self, arena: ArenaRef, memory: Range<usize>) {
         self.report(Change::Freeing, arena, &memory);
         self.used_bytes -= memory.end - memory.start;
-        self.merge(arena, memory);
+        let run = self.merge(arena, memory.clone());
+        if S::GROWS {
+            self.idle_bytes += pages_touched(&run, &memory);
+        }
     }
 
     /// Makes a block of `part`, and runs of what `run` has on either side of it.
@@ -248,9 +267,6 @@ impl<S: Source> Arenas<S> {
             insert::<S>(bins, arena, part.end..run.end);
         } else {
             table.set_free(run.end - UNIT_BYTES, false);
-        }
-        if S::GROWS {
-            self.free_page_bytes -= pages_touched(run, part);
         }
     }
 
@@ -270,9 +286,6 @@ impl<S: Source> Arenas<S> {
         table.set_free(run.start, true);
         table.set_free(run.end - UNIT_BYTES, true);
         insert::<S>(bins, arena, run.clone());
-        if S::GROWS {
-            self.free_page_bytes += pages_touched(&run, &memory);
-        }
         run
     }
 
@@ -306,21 +319,21 @@ impl<S: Source> Arenas<S> {
 
     /// The caller's arena whose memory includes `address`.
     pub(super) fn given_around(&self, address: usize) -> Option<ArenaRef> {
-        self.trees[0].floor(address).filter(|arena| address < arena.limit.get())
+        self.trees[GIVEN].floor(address).filter(|arena| address < arena.limit.get())
     }
 
     /// The source's arena whose span includes `address`.
     pub(super) fn grown_around(&self, address: usize) -> Option<ArenaRef> {
-        self.trees[1].floor(address).filter(|arena| address < arena.end.get())
+        self.trees[GROWN].floor(address).filter(|arena| address < arena.end.get())
     }
 
     /// The next arena in address order. A cursor starts as zeros, and outlasts any change.
     pub(super) fn next_arena(&self, cursor: &mut [usize; 2]) -> Option<ArenaRef> {
-        let grown = if S::GROWS { self.trees[1].ceiling(cursor[1]) } else { None };
-        let (tree, arena) = match (self.trees[0].ceiling(cursor[0]), grown) {
-            (Some(given), Some(grown)) if grown.first < given.first => (1, grown),
-            (Some(given), _) => (0, given),
-            (None, grown) => (1, grown?),
+        let grown = if S::GROWS { self.trees[GROWN].ceiling(cursor[GROWN]) } else { None };
+        let (tree, arena) = match (self.trees[GIVEN].ceiling(cursor[GIVEN]), grown) {
+            (Some(given), Some(grown)) if grown.first < given.first => (GROWN, grown),
+            (Some(given), _) => (GIVEN, given),
+            (None, grown) => (GROWN, grown?),
         };
         cursor[tree] = arena.first + 1;
         Some(arena)
@@ -332,11 +345,9 @@ impl<S: Source> Arenas<S> {
 
     /// The longest gap of `node`.
     pub(super) fn largest_gap(&self, node: NodeId) -> usize {
-        let Some(pool) = self.pool_ref(node) else { return 0 };
-        let (mut largest, mut next) = (pool.bins.largest(), pool.unclaimed);
-        while let Some(arena) = next {
+        let mut largest = self.pool_ref(node).map_or(0, |pool| pool.bins.largest());
+        for arena in self.unclaimed(node) {
             largest = largest.max(arena.unclaimed_gap().len());
-            next = arena.next_unclaimed.get();
         }
         largest
     }
@@ -374,21 +385,13 @@ impl<S: Source> Arenas<S> {
             return arena.set_unclaimed(arena.unclaimed().start..memory.end);
         }
         arena.set_unclaimed(memory);
-        let pool = self.pool_of(arena);
-        let Some(mut last) = pool.unclaimed else { return pool.unclaimed = Some(arena) };
-        while let Some(next) = last.next_unclaimed.get() {
-            last = next;
-        }
-        last.next_unclaimed.set(Some(arena));
+        self.pool_of(arena).unclaimed.push(arena);
     }
 
-    /// The oldest of `node`'s arenas that have unclaimed memory, and that is of `kind` if one is given.
-    pub(super) fn first_unclaimed(&mut self, node: NodeId, kind: Option<Kind>) -> Option<ArenaRef> {
-        let mut arena = self.pool(node)?.unclaimed?;
-        while kind.is_some_and(|kind| kind != arena.kind) {
-            arena = arena.next_unclaimed.get()?;
-        }
-        Some(arena)
+    /// The arenas of `node` that have unclaimed memory, oldest first.
+    pub(super) fn unclaimed(&self, node: NodeId) -> impl Iterator<Item = ArenaRef> + use<S> {
+        let first = self.pool_ref(node).and_then(|pool| pool.unclaimed.first());
+        core::iter::successors(first, |arena| Queue::after(*arena))
     }
 
     /// Turns the next section of an arena's unclaimed memory into a run, and returns the run that it has
@@ -417,18 +420,9 @@ impl<S: Source> Arenas<S> {
     fn leave_unclaimed(&mut self, arena: ArenaRef, rest: Range<usize>) {
         let is_done = rest.is_empty() && !arena.unclaimed().is_empty();
         arena.set_unclaimed(rest);
-        if !is_done {
-            return;
+        if is_done {
+            self.pool_of(arena).unclaimed.remove(arena);
         }
-        let (pool, next) = (self.pool_of(arena), arena.next_unclaimed.take());
-        let mut before = pool.unclaimed;
-        while let Some(other) = before {
-            if other.next_unclaimed.get() == Some(arena) {
-                return other.next_unclaimed.set(next);
-            }
-            before = other.next_unclaimed.get();
-        }
-        pool.unclaimed = next;
     }
 
     /// Gives up the last `bytes` of an arena's unclaimed memory.
@@ -504,7 +498,7 @@ impl<S: Source> Arenas<S> {
     }
 
     fn tree_of(&mut self, arena: ArenaRef) -> &mut Tree {
-        &mut self.trees[usize::from(matches!(arena.kind, Kind::Whole | Kind::Parted))]
+        &mut self.trees[if arena.is_grown() { GROWN } else { GIVEN }]
     }
 
     pub(super) fn report(&self, change: Change, arena: ArenaRef, memory: &Range<usize>) {
@@ -515,8 +509,7 @@ impl<S: Source> Arenas<S> {
 }
 
 fn insert<S: Source>(bins: &mut Bins, arena: ArenaRef, run: Range<usize>) {
-    let is_from_source = matches!(arena.kind, Kind::Whole | Kind::Parted);
-    bins.insert::<S>(&run, is_from_source && fit(&run, PAGE_BYTES, PAGE_BYTES).is_some());
+    bins.insert::<S>(&run, arena.is_grown() && fit(&run, PAGE_BYTES, PAGE_BYTES).is_some());
 }
 
 /// The bytes of the whole pages in `run` that `part` touches.

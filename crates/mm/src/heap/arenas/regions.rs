@@ -14,7 +14,7 @@
 use core::ops::Range;
 
 use super::arena::table_in_region;
-use super::{Arena, ArenaRef, Arenas, CELL_SPAN, Change, Kind, Table, Tree};
+use super::{Arena, ArenaRef, Arenas, CELL_SPAN, Change, GIVEN, GROWN, Kind, Table, Tree};
 use crate::NodeId;
 use crate::heap::{GrowError, Source, UNIT_BYTES};
 
@@ -83,7 +83,7 @@ pub(in crate::heap) unsafe fn add_first<S: Source>(
     // SAFETY: passed on from the caller.
     let arena = unsafe { Arena::in_region(region, lobby_bytes, arenas.new_id(), NodeId::FIRST) };
     (arenas.regions.lobby, arenas.regions.largest) = (arena.lobby(), Some(arena));
-    arenas.trees[0] = Tree::of_one(arena);
+    arenas.trees[GIVEN] = Tree::of_one(arena);
     arenas.enter(arena);
 }
 
@@ -103,17 +103,17 @@ pub(in crate::heap) fn admit<S: Source>(
         let last = arenas.trees[tree].floor(region.end - 1);
         last.is_some_and(|arena| arena.limit.get() > region.start)
     };
-    if overlaps(0) {
+    if overlaps(GIVEN) {
         return Err(GrowError::Overlap);
     }
-    if overlaps(1) {
+    if overlaps(GROWN) {
         (arenas.regions.may_be_nested, arenas.recent) = (true, None);
     }
     Ok(())
 }
 
 /// Adds `region` to the one that ends where it starts, or else as an arena of its own, with a lobby
-/// of up to `lobby_bytes` if no other is that large.
+/// of up to `lobby_bytes` if none has been taken.
 ///
 /// # Safety
 ///
@@ -124,7 +124,7 @@ pub(in crate::heap) unsafe fn add<S: Source>(
     lobby_bytes: usize,
     mut node: NodeId,
 ) {
-    let upper = arenas.trees[0].ceiling(region.end);
+    let upper = arenas.trees[GIVEN].ceiling(region.end);
     if let Some(upper) = upper.filter(|upper| upper.kind == Kind::Region)
         && upper.first == region.end
     {
@@ -134,11 +134,9 @@ pub(in crate::heap) unsafe fn add<S: Source>(
     arenas.regions.join_step = Some(join_step);
     let Some(lower) = region_ending_at(arenas, region.start) else {
         let (id, regions) = (arenas.new_id(), &mut arenas.regions);
-        let wants_lobby = !regions.is_lobby_taken && regions.lobby.len() < lobby_bytes;
+        let lobby_bytes = if regions.is_lobby_taken { 0 } else { lobby_bytes };
         // SAFETY: passed on from the caller.
-        let arena = unsafe {
-            Arena::in_region(region, if wants_lobby { lobby_bytes } else { 0 }, id, node)
-        };
+        let arena = unsafe { Arena::in_region(region, lobby_bytes, id, node) };
         if arena.lobby().len() > regions.lobby.len() {
             regions.lobby = arena.lobby();
         }
@@ -155,7 +153,7 @@ pub(in crate::heap) unsafe fn add<S: Source>(
 }
 
 fn region_ending_at<S: Source>(arenas: &Arenas<S>, address: usize) -> Option<ArenaRef> {
-    let arena = arenas.trees[0].floor(address - 1)?;
+    let arena = arenas.trees[GIVEN].floor(address - 1)?;
     (arena.kind == Kind::Region && arena.limit.get() == address).then_some(arena)
 }
 
@@ -165,7 +163,7 @@ fn join_step<S: Source>(arenas: &mut Arenas<S>, range: &mut Range<usize>) -> boo
     if slide_step(arenas) {
         return true;
     }
-    let Some(upper) = arenas.trees[0].floor(range.end) else { return false };
+    let Some(upper) = arenas.trees[GIVEN].floor(range.end) else { return false };
     if arenas.regions.seams == 0 || upper.first < range.start {
         return false;
     }
@@ -194,11 +192,13 @@ fn join<S: Source>(arenas: &mut Arenas<S>, lower: ArenaRef, upper: ArenaRef) -> 
         return false;
     }
     if has_lobby {
-        arenas.regions.lobby = 0..0;
+        arenas.regions.lobby = lower.lobby();
     }
+    // First the room for both tables leaves the bins, as if it were a block.
     if !top.is_empty() {
         arenas.split(upper, &top, &top);
     }
+    // Then one table describes both, though its lower cells have yet to slide up to the others.
     let (table, seam) = (&lower.table, upper.first);
     let last_described = (seam & !(UNIT_BYTES - 1)) - 1;
     table.clear_after(lower.end.get(), last_described);
@@ -215,7 +215,7 @@ fn join<S: Source>(arenas: &mut Arenas<S>, lower: ArenaRef, upper: ArenaRef) -> 
     }
     table.set_start(end, true);
 
-    // Nothing has overwritten `upper`'s record yet.
+    // Last, `lower` takes over. The slide may overwrite `upper`'s record, but not before the next step.
     lower.limit.set(upper.limit.get());
     lower.set_unclaimed(end..end);
     arenas.count_owned(lower, (end - lower.end.replace(end)).cast_signed());

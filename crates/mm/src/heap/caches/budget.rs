@@ -5,6 +5,8 @@
 
 #![forbid(unsafe_code)]
 
+use crate::buddy::order_for;
+
 /// With less, a cache would be mostly its own indices.
 const LEAST_ALLOWANCE_BYTES: usize = 8 << 10;
 /// With this, every stack is about as deep as is of any use.
@@ -60,7 +62,8 @@ impl Budget {
     /// A quarter of an equal share, which leaves room for CPUs that come later, and for the heap to fill.
     #[inline(never)]
     fn fair_bytes(&self, room: Room) -> usize {
-        let share_bytes = room.budget_bytes() >> (2 * self.users.max(1) - 1).ilog2();
+        // Counting users in powers of two spares a division.
+        let share_bytes = room.budget_bytes() >> order_for(self.users);
         (share_bytes / 4).clamp(LEAST_ALLOWANCE_BYTES, MOST_ALLOWANCE_BYTES)
     }
 

@@ -56,7 +56,9 @@ impl Depths {
         // A slot counts twice, which pays for rounding the cache up to a class.
         let each_bytes = class.bytes() + 2 * SLOT_BYTES;
         let share_bytes = self.left_bytes / CLASS_SHARE.min(CLASSES - class.index());
-        let depth = most.min(share_bytes / each_bytes);
+        // One block is enough for a size that is freed and then asked for again.
+        let least = usize::from(each_bytes <= self.left_bytes / 8);
+        let depth = most.min(least.max(share_bytes / each_bytes));
         self.left_bytes -= depth * each_bytes;
         depth
     }

@@ -97,7 +97,7 @@ impl Guarded {
     fn seal(self, state: State, size: usize, site: CallSite) -> usize {
         let words = [self.start, state as usize, size].into_iter().chain(site.0);
         words.fold(0, |hash: usize, word| {
-            (hash.rotate_left(23) ^ word).wrapping_mul(0x9e37_79b9_7f4a_7c15)
+            (hash.rotate_left(23) ^ word).wrapping_mul(0x9e37_79b9_7f4a_7c15_u64 as usize)
         })
     }
 }

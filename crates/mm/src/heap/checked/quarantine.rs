@@ -1,7 +1,7 @@
 //! Holds freed blocks back for a while, so that a write after free finds its junk still there.
 
 #![forbid(unsafe_code)]
-#![expect(clippy::result_large_err, reason = "an allocator cannot box its errors")]
+#![allow(clippy::result_large_err, reason = "an allocator cannot box its errors")]
 
 use super::block::Guarded;
 use super::{Origin, report};

@@ -15,6 +15,8 @@ thread_local! {
     pub static IN_INTERRUPT: Cell<bool> = const { Cell::new(false) };
     /// Runs once, in the middle of the next push or pop.
     pub static INTERRUPT: Cell<Option<Box<dyn FnOnce()>>> = const { Cell::new(None) };
+    /// Runs once, before the next lock is taken.
+    pub static BEFORE_MASKING: Cell<Option<Box<dyn FnOnce()>>> = const { Cell::new(None) };
     /// Runs as a handler each time that interrupts are unmasked.
     pub static HANDLER: Cell<Option<Box<dyn FnMut()>>> = const { Cell::new(None) };
     /// How often this thread has disturbed another CPU.
@@ -39,6 +41,9 @@ unsafe impl Platform for Sim {
     }
 
     fn mask_interrupts() -> bool {
+        if let Some(work) = BEFORE_MASKING.take() {
+            work();
+        }
         !MASKED.replace(true)
     }
 

@@ -1,8 +1,10 @@
-//! Lets `free` read a block's size in the heap's largest region without the lock.
+//! What `free` can know of the caller's regions without the lock: where they all lie, and the sizes of
+//! the blocks in the largest.
 //!
 //! A join moves a region's table, and may put blocks where it was. So a reader works from this copy,
 //! and trusts what it read only if the table's origin is still the same afterwards.
 
+use core::ops::Range;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicUsize, fence};
 
@@ -12,19 +14,35 @@ use super::arenas::{Arenas, Table};
 /// No table has an odd origin.
 const NO_TABLE: usize = 1;
 
-pub(super) struct LargestRegion {
+pub(super) struct RegionView {
+    /// Around all regions. Only a heap that grows needs to know.
+    lowest: AtomicUsize,
+    highest: AtomicUsize,
     origin: AtomicUsize,
     start: AtomicUsize,
     claimed_bytes: AtomicUsize,
 }
 
-impl LargestRegion {
+impl RegionView {
     pub(super) const fn new() -> Self {
         Self {
+            lowest: AtomicUsize::new(usize::MAX),
+            highest: AtomicUsize::new(0),
             origin: AtomicUsize::new(NO_TABLE),
             start: AtomicUsize::new(0),
             claimed_bytes: AtomicUsize::new(0),
         }
+    }
+
+    /// Under the lock, before the region has a block.
+    pub(super) fn include(&self, region: &Range<usize>) {
+        self.lowest.store(region.start.min(self.lowest.load(Relaxed)), Relaxed);
+        self.highest.store(region.end.max(self.highest.load(Relaxed)), Relaxed);
+    }
+
+    #[inline(always)]
+    pub(super) fn may_include(&self, address: usize) -> bool {
+        address < self.highest.load(Relaxed) && address >= self.lowest.load(Relaxed)
     }
 
     /// Brings the copy up to date. After a join has begun, this must come before the lock goes.

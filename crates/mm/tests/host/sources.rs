@@ -1,0 +1,167 @@
+//! Heaps that grow: from sources with habits of their own, and from frames that lie in their own holes.
+
+use std::ops::RangeInclusive;
+use std::ptr::NonNull;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use cleave_mm::{Frames, Heap, NodeId, Request, Source};
+
+use crate::support::blocks::{Blocks, PADDING};
+use crate::support::machine::{Machine, Ram};
+use crate::support::sim::{BEFORE_MASKING, Sim};
+use crate::support::{KIB, MIB, layout};
+
+const CHUNK_BYTES: usize = 2 * MIB;
+
+/// Has arenas of one size only, little room for bookkeeping, and likes an early trim.
+struct Chunks {
+    ram: Ram,
+    arenas: AtomicUsize,
+    bookkeeping_bytes: AtomicUsize,
+    returns: AtomicUsize,
+}
+
+// SAFETY: each byte is handed out once. The first chunk is for bookkeeping, and the RAM is aligned.
+unsafe impl Source for Chunks {
+    fn take_arena(&self, bytes: RangeInclusive<usize>, _: NodeId) -> Option<NonNull<[u8]>> {
+        let index = bytes.contains(&CHUNK_BYTES).then(|| 1 + self.arenas.fetch_add(1, Relaxed))?;
+        NonNull::new(self.ram.region(index * CHUNK_BYTES..(index + 1) * CHUNK_BYTES))
+            .filter(|_| index < 8)
+    }
+
+    fn take_bookkeeping(&self, bytes: usize) -> Option<NonNull<u8>> {
+        // Four tables of the address map, and a record for each arena.
+        let limit = (4 + self.arenas.load(Relaxed)) * 4096;
+        let start = self
+            .bookkeeping_bytes
+            .fetch_update(Relaxed, Relaxed, |used| Some(used + bytes).filter(|&end| end <= limit));
+        NonNull::new(self.ram.region(start.ok()?..limit).cast())
+    }
+
+    unsafe fn give_back(&self, _: NonNull<[u8]>) {
+        self.returns.fetch_add(1, Relaxed);
+    }
+
+    fn wants_trim(&self, idle_bytes: usize, _: usize) -> bool {
+        idle_bytes >= 128 * KIB
+    }
+}
+
+#[test]
+fn a_source_with_only_large_pieces_serves_and_is_trimmed_only_after_frees() {
+    let [arenas, bookkeeping_bytes, returns] = [0; 3].map(AtomicUsize::new);
+    let heap =
+        Heap::<Sim, _>::new(Chunks { ram: Ram::new(16 * MIB), arenas, bookkeeping_bytes, returns });
+    let mut blocks = Blocks::new(&heap);
+    (0..1900).for_each(|_| _ = blocks.allocate(layout(4 * KIB - PADDING, 8)).unwrap());
+    assert_eq!(
+        [&heap.source().arenas, &heap.source().returns].map(|count| count.load(Relaxed)),
+        [4, 0]
+    );
+    drop(blocks);
+    assert_ne!(heap.source().returns.load(Relaxed), 0);
+    heap.check().unwrap();
+}
+
+fn all_frames(machine: &Machine) -> Vec<Frames<'static, Sim>> {
+    std::iter::from_fn(|| machine.pages.allocate(Request::FRAME).ok()).collect()
+}
+
+/// A block of 12 KiB at the start of an arena, and one that is a run of frames in the hole behind it.
+fn block_and_run(
+    machine: &Machine,
+    blocks: &mut Blocks<impl Source>,
+) -> ([usize; 2], Vec<Frames<'static, Sim>>) {
+    machine.heap.grow(MIB).unwrap();
+    let block = blocks.allocate(layout(12 * KIB - PADDING, 4096)).unwrap();
+    let (mut frames, first) = (all_frames(machine), (block - machine.ram.start) / 4096);
+    frames.retain(|frames| {
+        let number = frames.range().start().number();
+        let is_for_tables = (500..520).contains(&number) && number % 2 == 0;
+        !(is_for_tables || (first + 3..first + 6).contains(&number))
+    });
+    let run = blocks.allocate(layout(12 * KIB - PADDING, 8)).unwrap();
+    assert_eq!((run, machine.heap.stats().mappings), (block + 12 * KIB, 1));
+    ([block, run], frames)
+}
+
+#[test]
+fn a_run_of_frames_in_an_arenas_hole_is_no_block_of_that_arena() {
+    for order in [[0, 1], [1, 0]] {
+        let machine = Machine::new(64 * MIB, 0);
+        let (at_start, heap) = (machine.settled(), machine.heap);
+        let mut blocks = Blocks::new(heap);
+        let (both, frames) = block_and_run(&machine, &mut blocks);
+        assert_eq!(both.map(|address| heap.node_of(address as *const u8).is_some()), [true, false]);
+        // With room again, both go onto one stack, side by side.
+        drop(frames);
+        heap.grow(32 * MIB).unwrap();
+        heap.prepare_cpu();
+        order.into_iter().for_each(|index| blocks.free_at(both[index], true));
+        let cached: usize = heap.classes().map(|class| class.cached_blocks).sum();
+        assert_eq!(cached, if PADDING == 0 { 2 } else { 0 });
+        assert_eq!(machine.settled(), at_start);
+    }
+}
+
+/// Only its own arena's tables are sure to stay while a block is live.
+#[test]
+fn the_size_of_a_mapping_or_of_a_regions_block_is_never_read_from_an_arena_around_it() {
+    let machine = Machine::new(4 * MIB, 0);
+    let mut blocks = Blocks::new(machine.heap);
+    let ([block, run], mut frames) = block_and_run(&machine, &mut blocks);
+    let page = run + 64 * KIB - machine.ram.start;
+    frames
+        .extract_if(.., |frames| frames.range().start().number() == page / 4096)
+        .for_each(|frames| _ = frames.leak());
+    // SAFETY: that frame is ours for good.
+    unsafe { machine.heap.add_region(machine.ram.region(page..page + 4096)) }.unwrap();
+    let in_region = blocks.allocate(layout(3000, 8)).unwrap();
+    assert_eq!((in_region - machine.ram.start) / 4096, page / 4096);
+
+    // The arena's record is the page that names both its ends. A read of it without the lock will fault.
+    let record =
+        (0..4 * MIB).step_by(4096).map(|offset| machine.ram.start + offset).find(|&page| {
+            // SAFETY: it lies in our RAM.
+            let words = unsafe { *std::ptr::with_exposed_provenance::<[usize; 16]>(page) };
+            words.contains(&block) && words.contains(&(block + MIB))
+        });
+    let protect = |access| {
+        // SAFETY: the page is in our RAM, and nothing else runs meanwhile.
+        assert_eq!(unsafe { libc::mprotect(record.unwrap() as _, 4096, access) }, 0);
+    };
+    for address in [run, in_region] {
+        // Under the lock, the record may be read.
+        protect(libc::PROT_NONE);
+        BEFORE_MASKING.set(Some(Box::new({
+            let record = record.unwrap();
+            // SAFETY: as above.
+            move || {
+                _ = unsafe { libc::mprotect(record as _, 4096, libc::PROT_READ | libc::PROT_WRITE) }
+            }
+        })));
+        // SAFETY: the block is live.
+        let size = unsafe { machine.heap.usable_size(NonNull::new(address as *mut u8).unwrap()) };
+        protect(libc::PROT_READ | libc::PROT_WRITE);
+        assert!(size.unwrap() >= 3000);
+    }
+}
+
+#[test]
+fn a_run_that_is_just_long_enough_serves_though_it_is_a_power_of_two() {
+    let machine = Machine::new(64 * MIB, 0);
+    let mut frames = all_frames(&machine);
+    frames.retain(|frames| {
+        let number = frames.range().start().number();
+        number < 8192 && !(500..516).contains(&number)
+    });
+    Blocks::new(machine.heap).allocate(layout(32 * MIB - PADDING, 8)).unwrap();
+}
+
+#[test]
+fn a_run_of_frames_grows_in_place_on_an_empty_machine() {
+    let machine = Machine::new(128 * MIB, 0);
+    let mut blocks = Blocks::new(machine.heap);
+    blocks.allocate(layout(65 * MIB, 8)).unwrap();
+    [66, 80, 110].into_iter().for_each(|mib| blocks.resize(0, mib * MIB).unwrap());
+}
