@@ -24,17 +24,21 @@ pub(super) trait TablePages {
     fn give_back_table(&mut self, page: usize);
 }
 
-pub(super) struct AddressMap(AtomicUsize);
+pub(super) struct AddressMap {
+    root: AtomicUsize,
+    /// Without that, it is safe to look for any address at any time.
+    frees_tables: bool,
+}
 
 impl AddressMap {
-    pub(super) const fn new() -> Self {
-        Self(AtomicUsize::new(0))
+    pub(super) const fn new(frees_tables: bool) -> Self {
+        Self { root: AtomicUsize::new(0), frees_tables }
     }
 
     /// The value for an address with the same key, or 0.
     #[inline(always)]
     pub(super) fn get(&self, address: usize) -> usize {
-        let mut entry = self.0.load(Acquire);
+        let mut entry = self.root.load(Acquire);
         for level in (0..LEVELS).rev() {
             let Some(table) = self.table(entry) else { break };
             entry = table[slot(address, level)].load(Acquire);
@@ -43,7 +47,7 @@ impl AddressMap {
     }
 
     /// Enters `bytes` at `address`, a power of two aligned to its size, in place of any value there.
-    /// On failure nothing changes. A `value` of 0 is no entry.
+    /// On failure no entry changes. A `value` of 0 is no entry.
     pub(super) fn insert(
         &self,
         address: usize,
@@ -52,7 +56,7 @@ impl AddressMap {
         pages: &mut impl TablePages,
     ) -> Option<()> {
         // The links that lead down, for pruning on the way back.
-        let mut links = [&self.0; LEVELS];
+        let mut links = [&self.root; LEVELS];
         let (mut level, mut is_written) = (LEVELS - 1, false);
         while let Some(table) = self.table_or_new(links[level], pages) {
             let slots = &table[slot(address, level)..];
@@ -64,7 +68,7 @@ impl AddressMap {
             level -= 1;
             links[level] = &slots[0];
         }
-        if value == 0 || !is_written {
+        if self.frees_tables && (value == 0 || !is_written) {
             self.prune(&links[level..], pages);
         }
         is_written.then_some(())
@@ -138,7 +142,7 @@ mod tests {
         let mut memory = std::vec![Page([7; _]); LEVELS];
         let mut pages: Vec<_> =
             memory.iter_mut().map(|page| (&raw mut *page).expose_provenance()).collect();
-        let (map, small, large) = (AddressMap::new(), 0x4000_3000, 0x4800_0000);
+        let (map, small, large) = (AddressMap::new(true), 0x4000_3000, 0x4800_0000);
         let last = pages.pop().unwrap();
         assert_eq!(map.insert(small, PAGE_BYTES, 2, &mut pages), None);
         assert_eq!((pages.len(), map.get(small)), (LEVELS - 1, 0));

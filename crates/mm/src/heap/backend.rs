@@ -135,6 +135,9 @@ impl<P: Platform, S: Source> Backend<P, S> {
         if self.store.is_local(block.arena.node)
             && let Some(class) = Class::exactly(block.memory.len())
         {
+            if S::GROWS {
+                self.caches.set_home(block.arena.span());
+            }
             cached = self.caches.spill_and_push(class, address, |oldest| {
                 self.free_batch(&mut state.arenas, oldest);
             });

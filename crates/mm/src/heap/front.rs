@@ -5,6 +5,7 @@ use core::ptr::{self, NonNull};
 
 use super::backend::Effort;
 use super::classes::Class;
+use super::store::Glimpse;
 use super::{BuddyAllocatorManager, NotAllocated, Source, pointer, slice};
 use crate::Platform;
 
@@ -48,7 +49,7 @@ impl<P: Platform, S: Source> BuddyAllocatorManager<P, S> {
     #[inline(always)]
     pub unsafe fn deallocate(&self, block: NonNull<u8>, layout: Layout) {
         if self.backend.caches.push_by_layout(block.addr().get(), layout).is_none() {
-            self.deallocate_slowly(block.addr().get(), layout.size());
+            self.deallocate_slowly(block.addr().get(), layout);
         }
     }
 
@@ -152,7 +153,7 @@ impl<P: Platform, S: Source> BuddyAllocatorManager<P, S> {
         // SAFETY: passed on from the caller.
         let resize =
             |effort| unsafe { checker.resize(backend, old?.address, old?.layout, new, effort) };
-        let resized = resize(Effort::Usual);
+        let resized = old.and_then(|_| resize(Effort::Usual));
         let allocated = if resized.is_none() { checker.allocate(backend, new) } else { None };
         let address = resized.or(allocated).or_else(|| resize(Effort::Utmost))?;
         report(address);
@@ -176,8 +177,10 @@ impl<P: Platform, S: Source> BuddyAllocatorManager<P, S> {
 
     #[cold]
     #[inline(never)]
-    fn deallocate_slowly(&self, address: usize, size: usize) {
-        self.free_slowly(address, Some(size)).unwrap_or_else(|error| error.panic());
+    fn deallocate_slowly(&self, address: usize, layout: Layout) {
+        if !(S::GROWS && self.backend.caches.push_if_home(address, layout).is_some()) {
+            self.free_slowly(address, Some(layout.size())).unwrap_or_else(|error| error.panic());
+        }
     }
 
     #[inline(never)]
@@ -185,11 +188,13 @@ impl<P: Platform, S: Source> BuddyAllocatorManager<P, S> {
         let backend = &self.backend;
         // The fast path may only have lacked the block's node, or its true size.
         if S::GROWS
-            && let Some(found) = backend.store.glimpse(address)
-            && let is_local = found.node.is_some_and(|node| backend.store.is_local(node))
-            && backend.caches.push(address, found.bytes, is_local).is_some()
+            && let Some(Glimpse { bytes, arena: Some(arena) }) = backend.store.glimpse(address)
+            && backend.store.is_local(arena.node)
         {
-            return Ok(());
+            backend.caches.set_home(arena.span());
+            if backend.caches.push(address, bytes, true).is_some() {
+                return Ok(());
+            }
         }
         match self.extras.get() {
             Some(extras) => (extras.free)(self, address, size),

@@ -26,7 +26,7 @@ pub(super) struct Mappings<P> {
 impl<P: Platform> Mappings<P> {
     pub(super) const fn new() -> Self {
         let totals = Lock::new("heap mappings", Totals { count: 0, bytes: 0 });
-        Self { map: AddressMap::new(), totals }
+        Self { map: AddressMap::new(true), totals }
     }
 
     /// The mapping that starts at `address`, if one does.

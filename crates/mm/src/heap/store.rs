@@ -49,7 +49,8 @@ pub(super) type Locked<'a, P, S> = LockGuard<'a, State<S>, P>;
 /// A live block, as far as its owner can know it without the lock.
 pub(super) struct Glimpse {
     pub(super) bytes: usize,
-    pub(super) node: Option<NodeId>,
+    /// Its arena, if that is the source's. Its node and span never change.
+    pub(super) arena: Option<ArenaRef>,
 }
 
 impl<S: Source> State<S> {
@@ -143,17 +144,17 @@ impl<P: Platform, S: Source> Store<P, S> {
     #[inline(always)]
     pub(super) fn glimpse(&self, address: usize) -> Option<Glimpse> {
         if !S::GROWS || self.region_view.may_include(address) {
-            return Some(Glimpse { bytes: self.region_view.block_bytes(address)?, node: None });
+            return Some(Glimpse { bytes: self.region_view.block_bytes(address)?, arena: None });
         }
-        // A live block keeps its own arena's tables from going back to the source, and no others. So
+        // A live block keeps its own parted arena's tables from going back to the source, and no others. So
         // this must not look for what may be a mapping, or read a cell of the next section.
         let may_be_mapping = address.is_multiple_of(PAGE_BYTES);
         let ends_section = address % SECTION_BYTES >= SECTION_BYTES - CELL_SPAN;
-        if may_be_mapping || (S::TAKES_PARTS_BACK && ends_section) {
+        if S::TAKES_PARTS_BACK && (may_be_mapping || ends_section) {
             return None;
         }
         let arena = self.supply.arena_of(address)?;
-        Some(Glimpse { bytes: arena.block_bytes(address)?, node: Some(arena.node) })
+        Some(Glimpse { bytes: arena.block_bytes(address)?, arena: Some(arena) })
     }
 
     /// One step towards a run of `bytes` on `node`: claiming what it has, or else taking more.

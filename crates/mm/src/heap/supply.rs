@@ -18,7 +18,8 @@ const TRIM_STEP_BYTES: usize = 8 * SECTION_BYTES;
 pub(super) struct Supply<S> {
     pub(super) source: S,
     bookkeeping_bytes: AtomicUsize,
-    /// Leads to the records of the source's arenas, for those who hold no lock.
+    /// Leads to the records of the source's arenas, for those who hold no lock. Whole arenas are few and
+    /// large, so it keeps the tables for them.
     map: AddressMap,
 }
 
@@ -26,10 +27,14 @@ impl<S: Source> Supply<S> {
     const KIND: Kind = if S::TAKES_PARTS_BACK { Kind::Parted } else { Kind::Whole };
 
     pub(super) const fn new(source: S) -> Self {
-        Self { source, bookkeeping_bytes: AtomicUsize::new(0), map: AddressMap::new() }
+        Self {
+            source,
+            bookkeeping_bytes: AtomicUsize::new(0),
+            map: AddressMap::new(S::TAKES_PARTS_BACK),
+        }
     }
 
-    /// The arena of a live block that lies in one of the source's arenas.
+    /// The arena of a live block. If arenas are parted, the block must lie in one.
     #[inline(always)]
     pub(super) fn arena_of(&self, address: usize) -> Option<ArenaRef> {
         let record = self.map.get(address);

@@ -33,7 +33,7 @@ use regions::Regions;
 use tree::Tree;
 
 /// A batch ends after this many runs, since each costs as much as a block by itself.
-const RUNS_IN_A_BATCH: usize = 16;
+const RUNS_IN_A_BATCH: usize = 8;
 
 /// From this size, a refill brings one block.
 const LEAST_LONE_BYTES: usize = PAGE_BYTES;

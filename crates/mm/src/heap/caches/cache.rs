@@ -50,7 +50,7 @@ impl Depths {
             // One class, with few enough for a model to reach a spill.
             bytes if cfg!(all(loom, feature = "loom")) => 2 * usize::from(bytes == 64),
             ..=128 => 256,
-            129..=512 => 64,
+            129..=512 => 128,
             _ => 32,
         };
         // A slot counts twice, which pays for rounding the cache up to a class.
@@ -81,15 +81,18 @@ impl Cache {
         let (stacks, mut depths) =
             (pointer(block).cast::<Stack>(), Depths::within(allowance_bytes));
         let mut limit = 0;
-        // SAFETY: `bytes_for` counted these stacks and slots.
-        unsafe {
-            for class in Class::all() {
-                let (top, floor) = (AtomicU32::new(limit + 1), Cell::new(limit + 1));
-                limit += 1 + depths.next(class) as u32;
-                stacks.add(class.index()).write(Stack { top, floor, limit });
-            }
-            for slot in 0..limit as usize {
-                stacks.add(CLASSES).cast::<Slot>().add(slot).write(slot_of(0));
+        for class in Class::all() {
+            let (below, floor) = (limit, limit + 1);
+            limit = floor + depths.next(class) as u32;
+            // The other slots are written before they are read, but `loom` must see each one made.
+            let end = if cfg!(all(loom, feature = "loom")) { limit } else { floor };
+            // SAFETY: `bytes_for` counted this stack and its slots.
+            unsafe {
+                let stack = Stack { top: AtomicU32::new(floor), floor: Cell::new(floor), limit };
+                stacks.add(class.index()).write(stack);
+                for slot in below..end {
+                    stacks.add(CLASSES).cast::<Slot>().add(slot as usize).write(slot_of(0));
+                }
             }
         }
         Self(stacks.cast())
@@ -115,7 +118,7 @@ impl Cache {
 
     #[inline(always)]
     fn slots(&self, indices: Range<u32>) -> &[Slot] {
-        // SAFETY: callers pass indices up to a stack's limit, and `create` wrote all those slots.
+        // SAFETY: callers pass indices up to a stack's limit, whose slots lie in the cache's block.
         unsafe {
             let first = self.0.add(1).cast::<Slot>().add(indices.start as usize);
             NonNull::slice_from_raw_parts(first, (indices.end - indices.start) as usize).as_ref()

@@ -31,7 +31,7 @@ pub(super) const SEAT_BYTES: usize = size_of::<Seat>();
 /// The memory that seats all other CPUs, however it is aligned.
 pub(super) const MORE_SEATS_BYTES: usize = (CpuId::LIMIT - FIRST_SEATS + 1) * SEAT_BYTES;
 /// A CPU makes a cache after this many calls without one, so one that seldom calls costs nothing.
-const MISSES_FOR_A_CACHE: usize = 32;
+const MISSES_FOR_A_CACHE: u8 = 32;
 const LAST_CLASS_BYTE: u16 = (MAX_CLASS_BYTES - 1) as u16;
 
 #[repr(C)]
@@ -88,7 +88,6 @@ impl<P: Platform> Caches<P> {
         if let seat @ Some(_) = self.first_seats.get(index) {
             return seat;
         }
-        core::hint::cold_path();
         let index = index - FIRST_SEATS;
         if index >= self.more_seats_len.load(Acquire) {
             return None;
@@ -107,10 +106,29 @@ impl<P: Platform> Caches<P> {
         if cfg!(feature = "checked") {
             return None;
         }
-        on_this_cpu::<P, _>(
-            #[inline(always)]
-            |cpu| self.seat(cpu)?.enter::<P, _>(gate, class, work),
-        )
+        P::pin();
+        let result = match self.own_seat() {
+            Some(seat) => seat.enter::<P, _>(gate, class, work),
+            None => None,
+        };
+        P::unpin();
+        result
+    }
+
+    /// For a pinned caller.
+    #[inline(always)]
+    fn own_seat(&self) -> Option<&Seat> {
+        if P::CACHE_GUARD == CacheGuard::Shared {
+            return self.first_seats.first();
+        }
+        // Written apart from `seat`, having a number and its being low become one test.
+        if let Some(cpu) = P::cpu()
+            && cpu.index() < FIRST_SEATS
+        {
+            return self.first_seats.get(cpu.index());
+        }
+        core::hint::cold_path();
+        self.seat(P::cpu()?)
     }
 
     pub(super) fn pop(&self, layout: Layout) -> Option<NonNull<u8>> {
@@ -127,11 +145,26 @@ impl<P: Platform> Caches<P> {
         self.enter(Gate::BlindFree, class, |cache| cache.push(class, address))
     }
 
+    /// The same on a heap with several nodes, for a block in the arena that this CPU last found local.
+    #[inline]
+    pub(super) fn push_if_home(&self, address: usize, layout: Layout) -> Option<()> {
+        let class = Class::of(layout).filter(|_| self.fills_its_class(layout.size()))?;
+        on_this_cpu::<P, _>(|cpu| {
+            let seat = self.seat(cpu).filter(|seat| seat.is_home(address))?;
+            seat.enter::<P, _>(Gate::Any, class, |cache| cache.push(class, address))
+        })
+    }
+
+    /// Notes the span of an arena on this CPU's node.
+    pub(super) fn set_home(&self, span: Range<usize>) {
+        on_this_cpu::<P, _>(|cpu| self.seat(cpu).map(|seat| seat.set_home(span)));
+    }
+
     /// Caches a block of `bytes`, which with `is_local` is known to be on this CPU's node.
     #[inline(always)]
     pub(super) fn push(&self, address: usize, bytes: usize, is_local: bool) -> Option<()> {
-        let class = Class::exactly(bytes)?;
-        let gate = if is_local { Gate::Any } else { Gate::BlindFree };
+        let (class, gate) =
+            (Class::exactly(bytes)?, if is_local { Gate::Any } else { Gate::BlindFree });
         self.enter(gate, class, |cache| cache.push(class, address))
     }
 

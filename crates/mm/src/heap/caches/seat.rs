@@ -14,7 +14,8 @@
 //!
 //! Unless the platform knows its handlers, the state also keeps out one that has interrupted its own CPU in a push or a pop.
 
-use core::sync::atomic::{AtomicBool, AtomicUsize, compiler_fence};
+use core::ops::Range;
+use core::sync::atomic::{AtomicBool, AtomicU8, AtomicUsize, compiler_fence};
 
 use super::cache::Cache;
 use crate::heap::classes::Class;
@@ -38,10 +39,12 @@ pub(super) enum Gate {
 pub(super) struct Seat {
     state: ConstAtomicUsize,
     gates: [ConstAtomicUsize; 2],
+    /// The start and size of an arena on this CPU's node. A stale or torn pair costs only locality.
+    home: [AtomicUsize; 2],
     /// The heap's lock guards the rest. The cache outlasts its gates while it is being emptied.
     cache: AtomicUsize,
     allowance_bytes: AtomicUsize,
-    misses: AtomicUsize,
+    misses: AtomicU8,
     is_enrolled: AtomicBool,
 }
 
@@ -58,9 +61,10 @@ impl Seat {
         Self {
             state: ConstAtomicUsize::new(IDLE),
             gates: [ConstAtomicUsize::new(0), ConstAtomicUsize::new(0)],
+            home: [AtomicUsize::new(0), AtomicUsize::new(0)],
             cache: AtomicUsize::new(0),
             allowance_bytes: AtomicUsize::new(0),
-            misses: AtomicUsize::new(0),
+            misses: AtomicU8::new(0),
             is_enrolled: AtomicBool::new(false),
         }
     }
@@ -101,6 +105,16 @@ impl Seat {
         };
         self.state.store(IDLE, Release);
         result
+    }
+
+    #[inline(always)]
+    pub(super) fn is_home(&self, address: usize) -> bool {
+        address.wrapping_sub(self.home[0].load(Relaxed)) < self.home[1].load(Relaxed)
+    }
+
+    pub(super) fn set_home(&self, span: Range<usize>) {
+        self.home[0].store(span.start, Relaxed);
+        self.home[1].store(span.len(), Relaxed);
     }
 
     // The heap's lock is held in all that follows.
@@ -155,7 +169,7 @@ impl Seat {
     }
 
     /// Counts a call that had to go without a cache, and returns whether it is the `every`th.
-    pub(super) fn miss(&self, every: usize) -> bool {
+    pub(super) fn miss(&self, every: u8) -> bool {
         let misses = (self.misses.load(Relaxed) + 1) % every;
         self.misses.store(misses, Relaxed);
         misses == 0
