@@ -62,12 +62,11 @@ impl<P: Platform, S: Source> Backend<P, S> {
     }
 
     fn allocate_or_map(&self, layout: Layout) -> Option<usize> {
+        let effort = Effort::Usual;
         if layout.size() > S::MAPPING_THRESHOLD {
-            return self
-                .map(layout, Effort::Usual)
-                .or_else(|| self.allocate_in_arenas(layout, Effort::Usual));
+            return self.map(layout, effort).or_else(|| self.allocate_in_arenas(layout, effort));
         }
-        self.allocate_in_arenas(layout, Effort::Usual).or_else(|| self.map(layout, Effort::Usual))
+        self.allocate_in_arenas(layout, effort).or_else(|| self.map(layout, effort))
     }
 
     fn allocate_in_arenas(&self, layout: Layout, effort: Effort) -> Option<usize> {

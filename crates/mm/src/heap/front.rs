@@ -82,9 +82,9 @@ impl<P: Platform, S: Source> BuddyAllocatorManager<P, S> {
 
     /// Resizes a block and keeps its contents. With `None`, the old block is intact.
     ///
-    /// Shrinking never fails, and frees the tail. A block grows in place if what follows it is free,
-    /// unless it is at most 1 KiB and the cache has a larger one at hand. A direct mapping is
-    /// remapped, not copied.
+    /// Shrinking never fails, and frees the tail. A block shrinks in place, and grows in place if what
+    /// follows it is free, unless at most 1 KiB is kept and the cache has a block of the new size. A
+    /// direct mapping is remapped, not copied.
     ///
     /// # Safety
     ///

@@ -3,7 +3,7 @@
 #![forbid(unsafe_code)]
 
 use super::arenas::check::Check;
-use super::arenas::{ArenaRef, Walk};
+use super::arenas::{ArenaRef, Cursor, Walk};
 use super::backend::Backend;
 use super::classes::Class;
 use super::{Source, UNIT_BYTES};
@@ -77,8 +77,8 @@ pub(super) fn heap<P: Platform, S: Source>(backend: &Backend<P, S>) -> HeapStats
     HeapStats {
         live_bytes: arenas.used_bytes + mappings.bytes,
         free_bytes: arenas.owned_bytes - arenas.used_bytes,
-        largest_free_bytes: NodeId::all().map(|node| arenas.largest_gap(node)).max().unwrap_or(0),
-        arenas: arenas.count,
+        largest_free_bytes: arenas.pools.largest_gap(),
+        arenas: arenas.directory.count,
         arena_bytes: arenas.owned_bytes,
         bookkeeping_bytes: backend.store.supply.bookkeeping_bytes(),
         mappings: mappings.count,
@@ -92,17 +92,18 @@ pub(super) fn arenas<P: Platform, S: Source>(
 ) -> impl Iterator<Item = ArenaStats> {
     let seed_id = {
         let state = backend.store.lock();
-        state.arenas.given_around(state.seed).map(|seed| seed.id)
+        state.arenas.directory.given_around(state.seed).map(|seed| seed.id)
     };
-    let seed = seed_id.and_then(|seed_id| next_arena(backend, &mut [0; 2], |id| id == seed_id));
-    let mut cursor = [0; 2];
+    let seed =
+        seed_id.and_then(|seed_id| next_arena(backend, &mut Cursor::default(), |id| id == seed_id));
+    let mut cursor = Cursor::default();
     let others = move || next_arena(backend, &mut cursor, |id| Some(id) != seed_id);
     seed.into_iter().chain(core::iter::from_fn(others))
 }
 
 fn next_arena<P: Platform, S: Source>(
     backend: &Backend<P, S>,
-    cursor: &mut [usize; 2],
+    cursor: &mut Cursor,
     is_wanted: impl Fn(u64) -> bool,
 ) -> Option<ArenaStats> {
     let (mut stats, mut walk) = loop {

@@ -169,7 +169,7 @@ impl<P: Platform, S: Source> Store<P, S> {
         if self.slide_step(&mut state.arenas) {
             return Some(NO_RUN_YET);
         }
-        let mut arena = state.arenas.unclaimed(node).next();
+        let mut arena = state.arenas.pools.unclaimed(node).next();
         if S::GROWS && arena.is_none() {
             arena = self.supply.grow_for(&mut state.arenas, bytes, node);
             // A large block may fail for want of one piece, and a near node while a far one has plenty.
@@ -195,7 +195,7 @@ impl<P: Platform, S: Source> Store<P, S> {
     #[cold]
     pub(super) fn search_runs(&self, bytes: usize, align: usize) -> Option<usize> {
         let mut state = self.lock();
-        if !self.nodes().iter().any(|&node| state.arenas.has_run_of(bytes, node)) {
+        if !self.nodes().iter().any(|&node| state.arenas.pools.has_run_of(bytes, node)) {
             return None;
         }
         // Going on from the last search spares visiting the same runs every time.
@@ -282,7 +282,7 @@ impl<P: Platform, S: Source> Store<P, S> {
         self.join_regions(region.clone());
         for _ in 0..EAGER_SECTIONS {
             let arenas = &mut self.lock().arenas;
-            match arenas.given_around(region.start) {
+            match arenas.directory.given_around(region.start) {
                 Some(arena) if !arena.unclaimed().is_empty() => _ = self.claim(arenas, arena),
                 _ => break,
             }

@@ -71,7 +71,7 @@ impl<S: Source> Supply<S> {
     ) -> Option<ArenaRef> {
         while !bytes.is_empty() {
             let memory = addresses(self.source.take_arena(bytes.clone(), node)?);
-            if let Some(arena) = arenas.grown_around(memory.start) {
+            if let Some(arena) = arenas.directory.grown_around(memory.start) {
                 self.regain(arenas, arena, memory);
                 return Some(arena);
             }
@@ -108,8 +108,9 @@ impl<S: Source> Supply<S> {
             return None;
         }
         // SAFETY: the source gave us both, and the bookkeeping goes back only with the arena.
-        let arena =
-            unsafe { Arena::over(span, Self::KIND, bookkeeping.start, arenas.new_id(), node) };
+        let arena = unsafe {
+            Arena::over(span, Self::KIND, bookkeeping.start, arenas.directory.new_id(), node)
+        };
         arenas.add(arena);
         Some(arena)
     }
@@ -128,8 +129,9 @@ impl<S: Source> Supply<S> {
         let span = region.start.next_multiple_of(UNIT_BYTES)..region.end & !(UNIT_BYTES - 1);
         let bookkeeping = self.take_bookkeeping(Arena::bookkeeping_bytes(&span, Kind::Seed))?;
         // SAFETY: passed on from the caller, and the bookkeeping never goes back.
-        let arena =
-            unsafe { Arena::over(&span, Kind::Seed, bookkeeping.start, arenas.new_id(), node) };
+        let arena = unsafe {
+            Arena::over(&span, Kind::Seed, bookkeeping.start, arenas.directory.new_id(), node)
+        };
         arenas.add(arena);
         Some(())
     }
@@ -171,13 +173,13 @@ impl<S: Source> Supply<S> {
     /// Gives back some of `node`'s free pages, and returns whether there may be more. It finds a whole
     /// arena by its runs, so that must have claimed something.
     pub(super) fn trim_step(&self, arenas: &mut Arenas<S>, node: NodeId) -> bool {
-        if let Some(arena) = arenas.unclaimed(node).find(|arena| arena.kind == Kind::Parted) {
+        if let Some(arena) = arenas.pools.unclaimed(node).find(|arena| arena.kind == Kind::Parted) {
             self.return_unclaimed(arenas, arena);
             self.remove_if_spent(arenas, arena);
             return true;
         }
-        let Some(run) = arenas.pop_idle(node) else { return false };
-        let arena = arenas.grown_around(run.start).expect("idle runs are the source's");
+        let Some(run) = arenas.pools.pop_idle(node) else { return false };
+        let arena = arenas.directory.grown_around(run.start).expect("idle runs are the source's");
         if S::TAKES_PARTS_BACK {
             self.return_pages(arenas, arena, &run);
         } else if run == arena.described() {
@@ -229,16 +231,16 @@ impl<S: Source> Supply<S> {
     }
 
     pub(super) fn provide_pool(&self, arenas: &mut Arenas<S>, node: NodeId) -> Option<()> {
-        if !arenas.has_pool(node) {
+        if !arenas.pools.has(node) {
             let page = self.take_bookkeeping(PAGE_BYTES)?;
             // SAFETY: the page is ours until `drop_unused_pool` takes it from the arenas.
-            unsafe { arenas.give_pool(node, page.start) };
+            unsafe { arenas.pools.add(node, page.start) };
         }
         Some(())
     }
 
     fn drop_unused_pool(&self, arenas: &mut Arenas<S>, node: NodeId) {
-        if let Some(page) = arenas.take_unused_pool(node) {
+        if let Some(page) = arenas.pools.remove_if_unused(node) {
             self.give_back_bookkeeping(page..page + PAGE_BYTES);
         }
     }

@@ -10,7 +10,7 @@ use core::fmt;
 use core::ops::Range;
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use super::arenas::{ArenaRef, Change};
+use super::arenas::{ArenaRef, Change, Cursor};
 use super::backend::Backend;
 use super::buddies::Buddies;
 use super::{Source, UNIT_BYTES};
@@ -55,7 +55,7 @@ impl<P: Platform, S: Source> Tracer<P, S> {
         }
         self.is_on.store(is_on, Relaxed);
         *turn = if is_on { Some(report_call::<P, S>) } else { None };
-        let (arenas, mut cursor) = (&mut backend.store.lock_at_rest().arenas, [0; 2]);
+        let (arenas, mut cursor) = (&mut backend.store.lock_at_rest().arenas, Cursor::default());
         arenas.watcher = match level {
             Level::Off => None,
             Level::Events => Some(report_arena::<P>),

@@ -126,20 +126,14 @@ fn the_size_of_a_mapping_or_of_a_regions_block_is_never_read_from_an_arena_aroun
             let words = unsafe { *std::ptr::with_exposed_provenance::<[usize; 16]>(page) };
             words.contains(&block) && words.contains(&(block + MIB))
         });
-    let protect = |access| {
+    let record = record.unwrap();
+    let protect = move |access| {
         // SAFETY: the page is in our RAM, and nothing else runs meanwhile.
-        assert_eq!(unsafe { libc::mprotect(record.unwrap() as _, 4096, access) }, 0);
+        assert_eq!(unsafe { libc::mprotect(record as _, 4096, access) }, 0);
     };
     for address in [run, in_region] {
-        // Under the lock, the record may be read.
         protect(libc::PROT_NONE);
-        BEFORE_MASKING.set(Some(Box::new({
-            let record = record.unwrap();
-            // SAFETY: as above.
-            move || {
-                _ = unsafe { libc::mprotect(record as _, 4096, libc::PROT_READ | libc::PROT_WRITE) }
-            }
-        })));
+        BEFORE_MASKING.set(Some(Box::new(move || protect(libc::PROT_READ | libc::PROT_WRITE))));
         // SAFETY: the block is live.
         let size = unsafe { machine.heap.usable_size(NonNull::new(address as *mut u8).unwrap()) };
         protect(libc::PROT_READ | libc::PROT_WRITE);

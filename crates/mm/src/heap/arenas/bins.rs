@@ -267,7 +267,7 @@ impl Bins {
     }
 
     /// Takes a run off the idle list. It stays in its bin.
-    pub(super) fn pop_idle(&mut self) -> Option<Range<usize>> {
+    pub(super) fn pop_idle(&self) -> Option<Range<usize>> {
         let node = self.idle.get()?;
         self.unlist_as_idle(node);
         Some(node.run())

@@ -5,7 +5,7 @@
 use core::ops::Range;
 
 use super::bins::{run_from, run_until};
-use super::{ArenaRef, Arenas};
+use super::{ArenaRef, Arenas, Cursor};
 use crate::corruption::{Corruption, ensure};
 use crate::heap::classes::is_odd;
 use crate::heap::{Source, UNIT_BYTES};
@@ -14,7 +14,7 @@ const PIECES_IN_A_STEP: usize = 64;
 
 #[derive(Default)]
 pub(in crate::heap) struct Check {
-    arenas_cursor: [usize; 2],
+    arenas_cursor: Cursor,
     cursor: usize,
     /// In the arena that it is in.
     used_bytes: usize,
@@ -41,8 +41,9 @@ impl Check {
     ) -> Result<bool, Corruption> {
         let mut after = self.arenas_cursor;
         let Some(arena) = arenas.next_arena(&mut after) else {
-            let Arenas { count, owned_bytes, used_bytes, odd_blocks, .. } = *arenas;
-            let kept = Totals { arenas: count, owned_bytes, used_bytes, odd_blocks };
+            let Arenas { owned_bytes, used_bytes, odd_blocks, .. } = *arenas;
+            let kept =
+                Totals { arenas: arenas.directory.count, owned_bytes, used_bytes, odd_blocks };
             ensure(!undisturbed || self.totals == kept, "the heap's totals add up", 0)?;
             return Ok(false);
         };
@@ -104,11 +105,11 @@ fn check_run<S: Source>(
     ensure(is_intact, "a free run's two ends agree", run.start)?;
     ensure(!table.is_free(run.end), "free neighbours merge", run.end)?;
     let is_run = |start: usize| {
-        arenas.find(start).is_some_and(|arena| {
+        arenas.directory.find::<S>(start).is_some_and(|arena| {
             let table = &arena.table;
             arena.described().contains(&start) && table.is_start(start) && table.is_free(start)
         })
     };
-    let is_listed = arenas.pool_ref(arena.node).is_some_and(|pool| pool.bins.holds(run, is_run));
+    let is_listed = arenas.pools.get(arena.node).is_some_and(|pool| pool.bins.holds(run, is_run));
     ensure(is_listed, "a free run is in its bin", run.start)
 }

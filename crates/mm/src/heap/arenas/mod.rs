@@ -1,12 +1,15 @@
 //! All of a heap's arenas: cutting blocks from their free runs, and merging them back.
 //!
 //! A *run* is free memory between two blocks, and two runs never touch. The [`table`] says where
-//! blocks and runs lie, and the [`bins`] find a run by its size. Every method here takes a bounded
-//! number of steps, since the heap's lock is held.
+//! blocks and runs lie, the [`bins`] of each node's [pool](pools) find a run by its size, and the
+//! [`directory`] finds an arena by an address. Every method here takes a bounded number of steps,
+//! since the heap's lock is held.
 
 mod arena;
 mod bins;
 pub(super) mod check;
+mod directory;
+mod pools;
 mod queue;
 pub(super) mod regions;
 mod table;
@@ -16,31 +19,27 @@ mod tree;
 mod walk;
 
 use core::ops::Range;
-use core::ptr::NonNull;
 
 pub(super) use arena::{Arena, ArenaRef, Kind};
 pub(super) use bins::blank_part;
+pub(super) use directory::Cursor;
 pub(super) use table::{CELL_SPAN, SECTION_BYTES, Table};
 pub(super) use walk::Walk;
 
 use super::batch::{Refill, Spill};
 use super::classes::is_odd;
-use super::{PAGE_BYTES, Source, UNIT_BYTES, pointer};
+use super::{PAGE_BYTES, Source, UNIT_BYTES};
 use crate::NodeId;
 use bins::{Bins, fit, run_from, run_until};
-use queue::Queue;
+use directory::Directory;
+use pools::Pools;
 use regions::Regions;
-use tree::Tree;
 
 /// A batch ends after this many runs, since each costs as much as a block by itself.
 const RUNS_IN_A_BATCH: usize = 8;
 
 /// From this size, a refill brings one block.
 const LEAST_LONE_BYTES: usize = PAGE_BYTES;
-
-/// The two trees: of the caller's arenas, and of the source's.
-const GIVEN: usize = 0;
-const GROWN: usize = 1;
 
 /// A live block.
 #[derive(Clone)]
@@ -64,20 +63,6 @@ pub(super) enum Change {
 
 pub(super) type Watcher = fn(Change, ArenaRef, &Range<usize>);
 
-/// The free memory of one NUMA node.
-struct Pool {
-    /// The arenas with unclaimed memory.
-    unclaimed: Queue,
-    arenas: usize,
-    bins: Bins,
-}
-
-impl Pool {
-    const fn new() -> Self {
-        Self { unclaimed: Queue::new(), arenas: 0, bins: Bins::new() }
-    }
-}
-
 /// It knows the type of the source only to leave out what a heap that never grows does not need.
 #[repr(C)]
 pub(super) struct Arenas<S> {
@@ -91,16 +76,9 @@ pub(super) struct Arenas<S> {
     pub(super) idle_bytes: usize,
     /// Live blocks whose size [is odd](is_odd).
     pub(super) odd_blocks: usize,
-    /// The arena that was looked up last, if it is still there.
-    recent: Option<ArenaRef>,
-    first_pool: Pool,
-    /// Each other node has a page for its pool, while it has an arena.
-    other_pools: [Option<NonNull<Pool>>; NodeId::LIMIT - 1],
-    /// They are apart because a region may lie in a hole of a parted arena.
-    trees: [Tree; 2],
+    pub(super) directory: Directory,
+    pub(super) pools: Pools<S>,
     pub(super) regions: Regions<S>,
-    pub(super) count: usize,
-    next_id: u64,
 }
 
 // SAFETY: all that it points to is the heap's own, whichever CPU holds the lock.
@@ -114,19 +92,15 @@ impl<S: Source> Arenas<S> {
             used_bytes: 0,
             idle_bytes: 0,
             odd_blocks: 0,
-            recent: None,
-            first_pool: Pool::new(),
-            other_pools: [None; _],
-            trees: [Tree::new(), Tree::new()],
+            directory: Directory::new(),
+            pools: Pools::new(),
             regions: Regions::new(),
-            count: 0,
-            next_id: 0,
         }
     }
 
     /// Cuts a block of `bytes`, a multiple of 16, from the run that fits it best.
     pub(super) fn allocate(&mut self, bytes: usize, align: usize, node: NodeId) -> Option<usize> {
-        let run = self.pool(node)?.bins.find(bytes, align)?;
+        let run = self.pools.get(node)?.bins.find(bytes, align)?;
         self.allocate_in(run, bytes, align)
     }
 
@@ -156,8 +130,8 @@ impl<S: Source> Arenas<S> {
             return None;
         }
         for _ in 0..RUNS_IN_A_BATCH {
-            let wanted = Some(batch.0.len()).filter(|&wanted| wanted != 0)?;
-            let run = self.pool(node)?.bins.find(bytes, align)?;
+            let wanted @ 1.. = batch.0.len() else { break };
+            let run = self.pools.get(node)?.bins.find(bytes, align)?;
             let (start, arena) = (fit(&run, bytes, align)?, self.arena_of(run.start)?);
             let count = wanted.min((run.end - start).checked_div(bytes)?);
             self.take(arena, &run, &(start..start + count * bytes));
@@ -255,7 +229,7 @@ impl<S: Source> Arenas<S> {
 
     /// Makes a block of `part`, and runs of what `run` has on either side of it.
     fn split(&mut self, arena: ArenaRef, run: &Range<usize>, part: &Range<usize>) {
-        let (table, bins) = (&arena.table, self.bins_of(arena));
+        let (table, bins) = (&arena.table, &mut self.pools.of(arena).bins);
         bins.remove::<S>(run);
         table.mark(part.start, true, false);
         if run.start < part.start {
@@ -272,7 +246,7 @@ impl<S: Source> Arenas<S> {
 
     /// Makes one run of a block and the runs beside it.
     fn merge(&mut self, arena: ArenaRef, memory: Range<usize>) -> Range<usize> {
-        let (table, bins) = (&arena.table, self.bins_of(arena));
+        let (table, bins) = (&arena.table, &mut self.pools.of(arena).bins);
         let run = arena.start_of_run_at(memory.start)..arena.end_of_run_at(memory.end);
         if run.start < memory.start {
             bins.remove::<S>(&(run.start..memory.start));
@@ -289,93 +263,31 @@ impl<S: Source> Arenas<S> {
         run
     }
 
-    /// The arena whose memory includes `address`.
+    /// The arena whose span includes `address`.
     pub(super) fn arena_of(&mut self, address: usize) -> Option<ArenaRef> {
-        match self.recent {
-            Some(arena) if arena.span().contains(&address) => Some(arena),
-            _ => self.look_up(address),
-        }
+        self.directory.arena_of::<S>(address)
     }
 
-    fn look_up(&mut self, address: usize) -> Option<ArenaRef> {
-        let arena = self.find(address)?;
-        // A parted arena's span proves nothing if a region may lie in it.
-        if !(S::GROWS && arena.kind == Kind::Parted && self.regions.may_be_nested) {
-            self.recent = Some(arena);
-        }
-        Some(arena)
-    }
-
-    fn find(&self, address: usize) -> Option<ArenaRef> {
-        for tree in &self.trees[..if S::GROWS { 2 } else { 1 }] {
-            if let Some(arena) = tree.floor(address)
-                && arena.span().contains(&address)
-            {
-                return Some(arena);
-            }
-        }
-        None
-    }
-
-    /// The caller's arena whose memory includes `address`.
-    pub(super) fn given_around(&self, address: usize) -> Option<ArenaRef> {
-        self.trees[GIVEN].floor(address).filter(|arena| address < arena.limit.get())
-    }
-
-    /// The source's arena whose span includes `address`.
-    pub(super) fn grown_around(&self, address: usize) -> Option<ArenaRef> {
-        self.trees[GROWN].floor(address).filter(|arena| address < arena.end.get())
-    }
-
-    /// The next arena in address order. A cursor starts as zeros, and outlasts any change.
-    pub(super) fn next_arena(&self, cursor: &mut [usize; 2]) -> Option<ArenaRef> {
-        let grown = if S::GROWS { self.trees[GROWN].ceiling(cursor[GROWN]) } else { None };
-        let (tree, arena) = match (self.trees[GIVEN].ceiling(cursor[GIVEN]), grown) {
-            (Some(given), Some(grown)) if grown.first < given.first => (GROWN, grown),
-            (Some(given), _) => (GIVEN, given),
-            (None, grown) => (GROWN, grown?),
-        };
-        cursor[tree] = arena.first + 1;
-        Some(arena)
-    }
-
-    pub(super) fn has_run_of(&self, bytes: usize, node: NodeId) -> bool {
-        self.pool_ref(node).is_some_and(|pool| pool.bins.find(bytes, UNIT_BYTES).is_some())
-    }
-
-    /// The longest gap of `node`.
-    pub(super) fn largest_gap(&self, node: NodeId) -> usize {
-        let mut largest = self.pool_ref(node).map_or(0, |pool| pool.bins.largest());
-        for arena in self.unclaimed(node) {
-            largest = largest.max(arena.unclaimed_gap().len());
-        }
-        largest
-    }
-
-    pub(super) fn new_id(&mut self) -> u64 {
-        self.next_id += 1;
-        self.next_id - 1
+    pub(super) fn next_arena(&self, cursor: &mut Cursor) -> Option<ArenaRef> {
+        self.directory.next::<S>(cursor)
     }
 
     /// Enters a new arena, all of it unclaimed. Its node has a pool.
     pub(super) fn add(&mut self, arena: ArenaRef) {
-        self.tree_of(arena).insert(arena);
+        self.directory.insert(arena);
         self.enter(arena);
     }
 
     fn enter(&mut self, arena: ArenaRef) {
-        self.count += 1;
-        self.pool_of(arena).arenas += 1;
+        self.pools.of(arena).arenas += 1;
         self.stock(arena, arena.span());
         self.report(Change::Added, arena, &arena.span());
     }
 
     /// Forgets an arena that owns nothing.
     pub(super) fn remove(&mut self, arena: ArenaRef) {
-        self.tree_of(arena).remove(arena);
-        self.count -= 1;
-        self.pool_of(arena).arenas -= 1;
-        self.recent = None;
+        self.directory.remove(arena);
+        self.pools.of(arena).arenas -= 1;
     }
 
     /// Gives an arena `memory` to claim. If it has some left, that ends where `memory` starts.
@@ -385,13 +297,7 @@ impl<S: Source> Arenas<S> {
             return arena.set_unclaimed(arena.unclaimed().start..memory.end);
         }
         arena.set_unclaimed(memory);
-        self.pool_of(arena).unclaimed.push(arena);
-    }
-
-    /// The arenas of `node` that have unclaimed memory, oldest first.
-    pub(super) fn unclaimed(&self, node: NodeId) -> impl Iterator<Item = ArenaRef> + use<S> {
-        let first = self.pool_ref(node).and_then(|pool| pool.unclaimed.first());
-        core::iter::successors(first, |arena| Queue::after(*arena))
+        self.pools.of(arena).unclaimed.push(arena);
     }
 
     /// Turns the next section of an arena's unclaimed memory into a run, and returns the run that it has
@@ -421,7 +327,7 @@ impl<S: Source> Arenas<S> {
         let is_done = rest.is_empty() && !arena.unclaimed().is_empty();
         arena.set_unclaimed(rest);
         if is_done {
-            self.pool_of(arena).unclaimed.remove(arena);
+            self.pools.of(arena).unclaimed.remove(arena);
         }
     }
 
@@ -444,61 +350,6 @@ impl<S: Source> Arenas<S> {
     fn count_owned(&mut self, arena: ArenaRef, bytes: isize) {
         arena.owned_bytes.update(|owned| owned.wrapping_add_signed(bytes));
         self.owned_bytes = self.owned_bytes.wrapping_add_signed(bytes);
-    }
-
-    /// A run of `node` that holds a page which could go back to the source, and has not been offered.
-    pub(super) fn pop_idle(&mut self, node: NodeId) -> Option<Range<usize>> {
-        self.pool(node)?.bins.pop_idle()
-    }
-
-    pub(super) fn has_pool(&self, node: NodeId) -> bool {
-        self.pool_ref(node).is_some()
-    }
-
-    /// # Safety
-    ///
-    /// `page` is writable, and the pool's until `take_unused_pool` returns it.
-    pub(super) unsafe fn give_pool(&mut self, node: NodeId, page: usize) {
-        const { assert!(size_of::<Pool>() <= PAGE_BYTES) };
-        // SAFETY: passed on from the caller.
-        unsafe { pointer(page).cast().write(Pool::new()) };
-        self.other_pools[node.index() - 1] = Some(pointer(page).cast());
-    }
-
-    /// Takes away the page of a node that has no arena.
-    pub(super) fn take_unused_pool(&mut self, node: NodeId) -> Option<usize> {
-        if self.pool(node)?.arenas != 0 {
-            return None;
-        }
-        Some(self.other_pools[Self::other_pool(node)?].take()?.addr().get())
-    }
-
-    fn pool(&mut self, node: NodeId) -> Option<&mut Pool> {
-        let Some(other) = Self::other_pool(node) else { return Some(&mut self.first_pool) };
-        // SAFETY: `give_pool` initialised it, and it is borrowed through `self` alone.
-        Some(unsafe { (*self.other_pools.get(other)?)?.as_mut() })
-    }
-
-    fn other_pool(node: NodeId) -> Option<usize> {
-        if S::GROWS { node.index().checked_sub(1) } else { None }
-    }
-
-    fn pool_ref(&self, node: NodeId) -> Option<&Pool> {
-        let Some(other) = Self::other_pool(node) else { return Some(&self.first_pool) };
-        // SAFETY: as in `pool`.
-        Some(unsafe { (*self.other_pools.get(other)?)?.as_ref() })
-    }
-
-    fn pool_of(&mut self, arena: ArenaRef) -> &mut Pool {
-        self.pool(arena.node).expect("an arena's node has a pool")
-    }
-
-    fn bins_of(&mut self, arena: ArenaRef) -> &mut Bins {
-        &mut self.pool_of(arena).bins
-    }
-
-    fn tree_of(&mut self, arena: ArenaRef) -> &mut Tree {
-        &mut self.trees[if arena.is_grown() { GROWN } else { GIVEN }]
     }
 
     pub(super) fn report(&self, change: Change, arena: ArenaRef, memory: &Range<usize>) {

@@ -14,7 +14,7 @@
 use core::ops::Range;
 
 use super::arena::table_in_region;
-use super::{Arena, ArenaRef, Arenas, CELL_SPAN, Change, GIVEN, GROWN, Kind, Table, Tree};
+use super::{Arena, ArenaRef, Arenas, CELL_SPAN, Change, Kind, Table};
 use crate::NodeId;
 use crate::heap::{GrowError, Source, UNIT_BYTES};
 
@@ -25,8 +25,6 @@ pub(in crate::heap) struct Regions<S> {
     pub(in crate::heap) join_step: Option<JoinStep<S>>,
     slide: Option<Slide>,
     seams: usize,
-    /// Whether a region has ever been in the span of an arena from the source.
-    pub(super) may_be_nested: bool,
     pub(in crate::heap) largest: Option<ArenaRef>,
     /// The largest lobby: memory outside every span, for what the heap can never free.
     lobby: Range<usize>,
@@ -47,7 +45,6 @@ impl<S> Regions<S> {
             join_step: None,
             slide: None,
             seams: 0,
-            may_be_nested: false,
             largest: None,
             lobby: 0..0,
             is_lobby_taken: false,
@@ -81,9 +78,10 @@ pub(in crate::heap) unsafe fn add_first<S: Source>(
     lobby_bytes: usize,
 ) {
     // SAFETY: passed on from the caller.
-    let arena = unsafe { Arena::in_region(region, lobby_bytes, arenas.new_id(), NodeId::FIRST) };
+    let arena =
+        unsafe { Arena::in_region(region, lobby_bytes, arenas.directory.new_id(), NodeId::FIRST) };
     (arenas.regions.lobby, arenas.regions.largest) = (arena.lobby(), Some(arena));
-    arenas.trees[GIVEN] = Tree::of_one(arena);
+    arenas.directory.insert_first(arena);
     arenas.enter(arena);
 }
 
@@ -99,17 +97,7 @@ pub(in crate::heap) fn admit<S: Source>(
     if !is_usable(region) {
         return Err(GrowError::BadSize);
     }
-    let overlaps = |tree: usize| {
-        let last = arenas.trees[tree].floor(region.end - 1);
-        last.is_some_and(|arena| arena.limit.get() > region.start)
-    };
-    if overlaps(GIVEN) {
-        return Err(GrowError::Overlap);
-    }
-    if overlaps(GROWN) {
-        (arenas.regions.may_be_nested, arenas.recent) = (true, None);
-    }
-    Ok(())
+    if arenas.directory.admit(region) { Ok(()) } else { Err(GrowError::Overlap) }
 }
 
 /// Adds `region` to the one that ends where it starts, or else as an arena of its own, with a lobby
@@ -124,7 +112,7 @@ pub(in crate::heap) unsafe fn add<S: Source>(
     lobby_bytes: usize,
     mut node: NodeId,
 ) {
-    let upper = arenas.trees[GIVEN].ceiling(region.end);
+    let upper = arenas.directory.given.ceiling(region.end);
     if let Some(upper) = upper.filter(|upper| upper.kind == Kind::Region)
         && upper.first == region.end
     {
@@ -133,7 +121,7 @@ pub(in crate::heap) unsafe fn add<S: Source>(
     }
     arenas.regions.join_step = Some(join_step);
     let Some(lower) = region_ending_at(arenas, region.start) else {
-        let (id, regions) = (arenas.new_id(), &mut arenas.regions);
+        let (id, regions) = (arenas.directory.new_id(), &mut arenas.regions);
         let lobby_bytes = if regions.is_lobby_taken { 0 } else { lobby_bytes };
         // SAFETY: passed on from the caller.
         let arena = unsafe { Arena::in_region(region, lobby_bytes, id, node) };
@@ -153,7 +141,7 @@ pub(in crate::heap) unsafe fn add<S: Source>(
 }
 
 fn region_ending_at<S: Source>(arenas: &Arenas<S>, address: usize) -> Option<ArenaRef> {
-    let arena = arenas.trees[GIVEN].floor(address - 1)?;
+    let arena = arenas.directory.given.floor(address - 1)?;
     (arena.kind == Kind::Region && arena.limit.get() == address).then_some(arena)
 }
 
@@ -163,7 +151,7 @@ fn join_step<S: Source>(arenas: &mut Arenas<S>, range: &mut Range<usize>) -> boo
     if slide_step(arenas) {
         return true;
     }
-    let Some(upper) = arenas.trees[GIVEN].floor(range.end) else { return false };
+    let Some(upper) = arenas.directory.given.floor(range.end) else { return false };
     if arenas.regions.seams == 0 || upper.first < range.start {
         return false;
     }

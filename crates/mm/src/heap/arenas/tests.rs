@@ -2,6 +2,7 @@
 
 extern crate std;
 
+use core::ptr::NonNull;
 use std::collections::BTreeSet;
 use std::vec::Vec;
 
@@ -9,6 +10,7 @@ use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
+use super::tree::Tree;
 use super::*;
 use crate::heap::batch::slot_of;
 use crate::heap::{NoSource, Source};
@@ -99,7 +101,7 @@ fn with_arenas(bytes: usize, test: impl FnOnce(&mut Arenas<NoSource>, ArenaRef))
         let mut arenas = Arenas::new();
         // SAFETY: the memory is ours, and outlives the arenas.
         unsafe { regions::add_first(&mut arenas, &(start..start + bytes), 0) };
-        let arena = arenas.given_around(start).unwrap();
+        let arena = arenas.directory.given_around(start).unwrap();
         while !arena.unclaimed().is_empty() {
             arenas.claim(arena);
         }

@@ -4,24 +4,24 @@
 
 use core::ops::Range;
 
-use super::{ArenaRef, Arenas};
+use super::{ArenaRef, Arenas, Cursor};
 use crate::heap::Source;
 
 pub(in crate::heap) struct Walk {
     /// It leaves out the runs that start below this.
     from_address: usize,
     /// For [`Arenas::next_arena`], before the arena that the walk is in.
-    arenas_cursor: [usize; 2],
+    arenas_cursor: Cursor,
     cursor: usize,
 }
 
 impl Walk {
     pub(in crate::heap) fn from_address(address: usize) -> Self {
-        Self { from_address: address, arenas_cursor: [0; 2], cursor: address }
+        Self { from_address: address, arenas_cursor: Cursor::default(), cursor: address }
     }
 
     /// A walk from the arena that [`Arenas::next_arena`] gives for this cursor.
-    pub(in crate::heap) fn from_arena(arenas_cursor: [usize; 2]) -> Self {
+    pub(in crate::heap) fn from_arena(arenas_cursor: Cursor) -> Self {
         Self { arenas_cursor, ..Self::from_address(0) }
     }
 

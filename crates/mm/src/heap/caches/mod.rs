@@ -84,11 +84,9 @@ impl<P: Platform> Caches<P> {
         if P::CACHE_GUARD == CacheGuard::Shared {
             return Some(&self.first_seats[0]);
         }
-        let index = cpu.index();
-        if let seat @ Some(_) = self.first_seats.get(index) {
-            return seat;
-        }
-        let index = index - FIRST_SEATS;
+        let Some(index) = cpu.index().checked_sub(FIRST_SEATS) else {
+            return self.first_seats.get(cpu.index());
+        };
         if index >= self.more_seats_len.load(Acquire) {
             return None;
         }
@@ -254,12 +252,11 @@ impl<P: Platform> Caches<P> {
         let seat = self.seat(cpu)?;
         budget.users += usize::from(!seat.enrol(true));
         let allowance_bytes = budget.offer(room);
-        let has_room = allowance_bytes != 0 && !cfg!(feature = "checked");
-        (has_room && !self.pauses.any() && seat.cache().is_none()).then_some(Plan {
-            cpu,
-            allowance_bytes,
-            room,
-        })
+        let is_unwanted = cfg!(feature = "checked") || self.pauses.any() || seat.cache().is_some();
+        if is_unwanted || allowance_bytes == 0 {
+            return None;
+        }
+        Some(Plan { cpu, allowance_bytes, room })
     }
 
     /// Makes the planned cache in `block`, unless things have changed since. Returns whether it did.
@@ -280,11 +277,8 @@ impl<P: Platform> Caches<P> {
         }
         budget.grant(plan.room, plan.allowance_bytes);
         // SAFETY: passed on from the caller.
-        seat.open(
-            unsafe { Cache::create(block, plan.allowance_bytes) },
-            plan.allowance_bytes,
-            has_one_node,
-        );
+        let cache = unsafe { Cache::create(block, plan.allowance_bytes) };
+        seat.open(cache, plan.allowance_bytes, has_one_node);
         true
     }
 

@@ -25,7 +25,7 @@ use crate::{CacheGuard, CpuId, Platform};
 
 const IDLE: usize = usize::MAX;
 /// How often a thief looks at a busy seat before it leaves the last block and the cache for later.
-const PATIENCE: usize = if cfg!(all(loom, feature = "loom")) { 0 } else { 1000 };
+const PATIENCE: usize = if cfg!(all(loom, feature = "loom")) { 1 } else { 1000 };
 
 /// The ways into a cache. Each is the cache's address while it is open, and 0 otherwise.
 #[derive(Clone, Copy)]
@@ -152,15 +152,15 @@ impl Seat {
 
     /// For a closed seat. It waits only a moment, since the owner may have been interrupted.
     pub(super) fn owner(&self) -> Owner {
-        let mut state = self.state.load(Acquire);
-        for _ in 0..PATIENCE {
-            if state == IDLE {
-                break;
+        let mut looks_left = PATIENCE;
+        loop {
+            looks_left -= 1;
+            match self.state.load(Acquire) {
+                IDLE => return Owner::Gone,
+                state if looks_left == 0 => return Owner::Busy(state),
+                _ => core::hint::spin_loop(),
             }
-            core::hint::spin_loop();
-            state = self.state.load(Acquire);
         }
-        if state == IDLE { Owner::Gone } else { Owner::Busy(state) }
     }
 
     /// For a closed seat whose owner is gone.
