@@ -33,7 +33,7 @@ impl<P: Platform> Mappings<P> {
     pub(super) fn starting_at(&self, address: usize) -> Option<Range<usize>> {
         let _totals = self.totals.lock();
         let value = self.map.get(address);
-        let is_start = address.is_multiple_of(PAGE_BYTES) && (value ^ address) & !KEY_MASK == 0;
+        let is_start = address.is_multiple_of(PAGE_BYTES) && value | KEY_MASK == address | KEY_MASK;
         (is_start && value != 0).then(|| address..address + (value & KEY_MASK))
     }
 
