@@ -210,6 +210,10 @@ impl<P: Platform> Reclaim for BuddyAllocatorManager<P, PageSource<P>> {
         }
     }
 
+    fn drop_caches(&self, node: NodeId) {
+        self.flush_node(node);
+    }
+
     fn compact(&self, goal: Compaction) {
         if let Some(mappings) = self.source().mappings.get() {
             mappings.compact(goal);

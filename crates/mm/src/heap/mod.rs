@@ -213,6 +213,11 @@ impl<P: Platform, S: Source> BuddyAllocatorManager<P, S> {
         self.backend.store.trim(Some(node));
     }
 
+    /// Frees the caches that take up memory of one node.
+    pub(crate) fn flush_node(&self, node: NodeId) {
+        self.backend.flush_node(node);
+    }
+
     /// Holds every lock until the result drops, so that `fork` copies a heap that nobody is changing.
     /// Other threads may go on using their own caches; the caller must not use the heap meanwhile.
     pub fn freeze(&self) -> Frozen<'_, P, S> {

@@ -85,20 +85,20 @@ impl<P: Platform> PageAllocator<'_, P> {
     fn search_node(&self, request: Request, node: NodeId) -> Option<Range<usize>> {
         let high_zones =
             request.zones().filter(|&zone| zone != Zone::Dma && self.has_memory(node, zone));
-        let trim_heap = || {
-            let reclaimer = self.reclaimer.get().filter(|_| request.effort != Effort::Steal)?;
-            reclaimer.release(Some(node));
-            Some(())
-        };
+        let reclaimer = self.reclaimer.get().filter(|_| request.effort != Effort::Steal);
         let high = self.take(request, node, high_zones.clone()).or_else(|| {
-            high_zones.clone().next().and_then(|_| trim_heap())?;
+            high_zones.clone().next()?;
+            reclaimer?.release(Some(node));
             self.take(request, node, high_zones)
         });
         if high.is_some() || request.effort == Effort::Glance {
             return high;
         }
         self.take(request, node, [Zone::Dma].into_iter()).or_else(|| {
-            trim_heap();
+            if let Some(reclaimer) = reclaimer {
+                reclaimer.drop_caches(node);
+                reclaimer.release(Some(node));
+            }
             self.steal(Some(node));
             self.take(request, node, request.zones())
         })

@@ -54,6 +54,11 @@ pub trait Reclaim: Sync {
     /// Gives back what is cheap to find on `node`, or with `None` everything that can be spared.
     fn release(&self, node: Option<NodeId>);
 
+    /// Gives up what CPUs have cached on `node`, which is otherwise used up. `release` follows.
+    fn drop_caches(&self, node: NodeId) {
+        let _ = node;
+    }
+
     /// Calls [`PageAllocator::compact`] with `goal` for each owner of movable frames.
     fn compact(&self, goal: Compaction) {
         let _ = goal;

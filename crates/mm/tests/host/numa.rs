@@ -30,8 +30,6 @@ fn run_on(index: usize) {
 #[test]
 fn frames_come_from_each_node_in_order_of_distance() {
     let machine = machine();
-    // The heap's caches would otherwise give way last of all, wherever they lie.
-    machine.settled();
     for (from, order) in [(0, [0, 3, 1]), (1, [1, 3, 0]), (2, [1, 3, 0]), (3, [3, 1, 0])] {
         run_on(from);
         let frames: Vec<_> =
@@ -77,7 +75,6 @@ fn what_is_freed_on_another_node_goes_home() {
 #[test]
 fn the_heap_fills_its_own_node_before_the_nearest() {
     let machine = machine();
-    machine.settled();
     run_on(1);
     let blocks = std::iter::from_fn(|| machine.heap.allocate(layout(3_000, 8)));
     let nodes: Vec<_> =

@@ -289,9 +289,9 @@ impl<P: Platform> Caches<P> {
         (0..seats).map(|index| CpuId::new(index as u8))
     }
 
-    /// Whether `cpu` has a cache, open or closed. Without the lock, that may just have changed.
-    pub(super) fn has_cache(&self, cpu: CpuId) -> bool {
-        self.seat(cpu).is_some_and(|seat| seat.cache().is_some())
+    /// Where `cpu`'s cache is, open or closed. Without the lock, that may just have changed.
+    pub(super) fn cache_address(&self, cpu: CpuId) -> Option<usize> {
+        Some(self.seat(cpu)?.cache()?.address())
     }
 
     pub(super) fn is_open(&self, cpu: CpuId) -> bool {
