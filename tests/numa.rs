@@ -66,6 +66,8 @@ fn on_node(node: usize) -> Request {
 
 #[test_case]
 fn frames_use_up_each_node_in_order_of_distance() {
+    // Node 0 holds the heap's map of all arenas, which `has_room` would free by trimming the others.
+    memory::HEAP.trim();
     on_each_cpu(|by_distance| {
         let (mut hoard, mut visited) = (Hoard::default(), heapless::Vec::<usize, 8>::new());
         while let Some(frame) = hoard.take(Request::FRAME) {
