@@ -41,8 +41,13 @@ impl Marks {
     }
 }
 
-/// Stands in for every cell of a section that has no sheet.
-static HOLE: Marks = Marks { starts: AtomicUsize::new(ALL), frees: AtomicUsize::new(ALL) };
+/// Stands in for every cell of a section that has no sheet. All heaps share it, so it is read-only.
+fn hole() -> &'static Marks {
+    static WORDS: [usize; 2] = [ALL; 2];
+    // SAFETY: the layouts match. Nobody marks memory that has no sheet, and marks are read with
+    // relaxed loads, which read-only memory allows.
+    unsafe { &*(&raw const WORDS).cast() }
+}
 
 /// Where the cells are. Its methods take only addresses in or next to the arena's claimed memory.
 pub(in crate::heap) struct Table {
@@ -102,7 +107,7 @@ impl Table {
         let place = if self.slide_bytes.get() != 0 {
             self.origin.get().wrapping_add(offset).wrapping_add(self.slide_bytes.get())
         } else {
-            let Some(sheet) = self.sheet(address) else { return &HOLE };
+            let Some(sheet) = self.sheet(address) else { return hole() };
             sheet + offset % PAGE_BYTES
         };
         // SAFETY: whoever set the table sliding, or gave it that sheet, vouched for this cell.
@@ -193,7 +198,7 @@ impl Table {
     pub(super) fn next_start(&self, mut range: Range<usize>, only_runs: bool) -> Option<usize> {
         while !range.is_empty() {
             let cell = self.cell(range.start);
-            if core::ptr::eq(cell, &HOLE) {
+            if core::ptr::eq(cell, hole()) {
                 return None;
             }
             let frees = cell.frees.load(Relaxed);
