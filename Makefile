@@ -59,12 +59,11 @@ test-host: setup-host-tests
 	cargo test --package cleave-mm --all-features
 	RUSTFLAGS="--cfg loom" cargo test --package cleave-mm --features loom --test loom --target-dir target/loom
 
-# Leaving out std's `backtrace` feature shortens the build. The long random tests run only once.
-TEST_32 = $(CARGO_32) test --package cleave-mm --target i686-unknown-linux-gnu \
-	-Zbuild-std -Zbuild-std-features=panic-unwind
+# Leaving out std's `backtrace` feature shortens the build.
 test-32: setup-32
-	@$(TEST_32) --lib --test host -- $(FILTER)
-	@$(TEST_32) --test host --features checked,allocator-api2 -- --skip models:: --skip concurrency:: $(FILTER)
+	@$(CARGO_32) test --package cleave-mm --target i686-unknown-linux-gnu -Zbuild-std \
+		-Zbuild-std-features=panic-unwind --lib --test host \
+		$(if $(call is_on,$(CHECKED)),--features=checked) -- $(FILTER)
 
 # Each file in tests/ is a kernel, and runs in both modes; `checked` only in its own.
 KERNEL_TESTS = --no-fail-fast $(if $(TEST),--test $(TEST)) -- $(FILTER)

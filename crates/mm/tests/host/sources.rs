@@ -30,8 +30,10 @@ unsafe impl Source for Chunks {
     }
 
     fn take_bookkeeping(&self, bytes: usize) -> Option<NonNull<u8>> {
-        // Four tables of the address map, and a record for each arena.
-        let limit = (4 + self.arenas.load(Relaxed)) * 4096;
+        // Four tables of the address map, and a record for each arena. With 32 bits a chunk is less
+        // than an entry of the top table, and may need a table of its own.
+        let pages_each = if usize::BITS > 32 { 1 } else { 2 };
+        let limit = (4 + pages_each * self.arenas.load(Relaxed)) * 4096;
         let start = self
             .bookkeeping_bytes
             .fetch_update(Relaxed, Relaxed, |used| Some(used + bytes).filter(|&end| end <= limit));
