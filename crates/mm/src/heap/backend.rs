@@ -287,16 +287,6 @@ impl<P: Platform, S: Source> Backend<P, S> {
         self.store.join_regions(0..usize::MAX);
     }
 
-    pub(super) fn flush_node(&self, node: NodeId) {
-        for cpu in self.caches.cpus() {
-            let Some(address) = self.caches.cache_address(cpu) else { continue };
-            let home = self.store.lock().arenas.block_at(address).map(|block| block.arena.node);
-            if home == Some(node) {
-                self.flush_cache(cpu);
-            }
-        }
-    }
-
     pub(super) fn flush_cache(&self, cpu: CpuId) {
         while self.caches.cache_address(cpu).is_some() {
             let State { budget, arenas, .. } = &mut *self.store.lock();

@@ -215,7 +215,13 @@ impl<P: Platform, S: Source> BuddyAllocatorManager<P, S> {
 
     /// Frees the caches that take up memory of one node.
     pub(crate) fn flush_node(&self, node: NodeId) {
-        self.backend.flush_node(node);
+        for cpu in self.backend.caches.cpus() {
+            if let Some(address) = self.backend.caches.cache_address(cpu)
+                && self.node_of(pointer(address).as_ptr()) == Some(node)
+            {
+                self.backend.flush_cache(cpu);
+            }
+        }
     }
 
     /// Holds every lock until the result drops, so that `fork` copies a heap that nobody is changing.
