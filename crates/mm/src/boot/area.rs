@@ -6,7 +6,8 @@ use crate::{FRAME_BYTES, Frame, FrameAllocator, FrameRange, Zone};
 /// Hands out a map's frames in address order, skipping what is reserved.
 ///
 /// It records what it hands out as reservations in the map, and never takes anything back. A
-/// [`PageAllocator`](crate::PageAllocator) made from that map gets all that is left.
+/// [`PageAllocator`](crate::PageAllocator) made from that map gets all that is left, and once one has
+/// taken the map over [in place](crate::PageAllocator::in_place), every request here fails.
 pub struct AreaFrameAllocator<'m> {
     map: &'m mut MemoryMap,
     reason: &'static str,

@@ -33,7 +33,7 @@ pub struct Reservation {
     pub usable_frames: usize,
 }
 
-/// Why a map or a reservation was refused. The map is unchanged.
+/// Why a map or a reservation was refused. A refused reservation changes nothing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum MapError {
@@ -46,6 +46,11 @@ pub enum MapError {
         /// The size that was asked for.
         bytes: usize,
     },
+    /// A page allocator has [taken the map over](crate::PageAllocator::in_place), so its frames are no
+    /// longer the map's to give.
+    TakenOver,
+    /// The boot information does not say where the kernel's sections lie.
+    KernelNotFound,
 }
 
 impl fmt::Display for MapError {
@@ -58,6 +63,8 @@ impl fmt::Display for MapError {
                 write!(f, "more than {} separate reservations", MemoryMap::MAX_RESERVATIONS)
             }
             Self::NoRoom { bytes } => write!(f, "no run of {bytes} bytes is free"),
+            Self::TakenOver => f.write_str("a page allocator has taken over the frames"),
+            Self::KernelNotFound => f.write_str("the boot information lists no ELF sections"),
         }
     }
 }
@@ -87,8 +94,10 @@ impl core::error::Error for MapError {}
 #[derive(Clone)]
 pub struct MemoryMap {
     usable: RangeSet,
-    available: RangeSet,
-    reservations: [Option<Reservation>; Self::MAX_RESERVATIONS],
+    /// Each reason and its frames, oldest first. They may overlap, and reach past what is usable.
+    reservations: [(&'static str, Range<usize>); Self::MAX_RESERVATIONS],
+    reservation_count: usize,
+    pub(crate) is_taken_over: bool,
 }
 
 impl MemoryMap {
@@ -97,32 +106,70 @@ impl MemoryMap {
     /// The most reservations, after adjacent ones with the same reason have been joined.
     pub const MAX_RESERVATIONS: usize = 64;
 
+    /// A map without memory, for [`load`](Self::load).
+    pub const EMPTY: Self = Self {
+        usable: RangeSet::EMPTY,
+        reservations: [const { ("", 0..0) }; _],
+        reservation_count: 0,
+        is_taken_over: false,
+    };
+
     /// Reads areas in any order, overlap or alignment. A frame is usable if usable areas cover all of
     /// it and no other area touches it. Frame 0 is reserved, since its address looks like null.
     pub fn new(
         areas: impl IntoIterator<Item = MemoryArea, IntoIter: Clone>,
     ) -> Result<Self, MapError> {
-        let areas = areas.into_iter();
+        Self::made_by(|map| map.load(areas))
+    }
+
+    /// Filling the map inside its `Result` spares an unoptimised build one copy.
+    pub(crate) fn made_by(
+        fill: impl FnOnce(&mut Self) -> Result<(), MapError>,
+    ) -> Result<Self, MapError> {
+        let mut outcome = const { Ok(Self::EMPTY) };
+        if let Ok(map) = &mut outcome {
+            fill(map)?;
+        }
+        outcome
+    }
+
+    /// Like [`new`](Self::new), in place of what the map held. A map takes 6 KiB, and returning one
+    /// copies it, so this is the way for a small stack. After an error the map is empty.
+    ///
+    /// ```
+    /// use cleave_mm::{MemoryArea, MemoryMap};
+    ///
+    /// let mut map = MemoryMap::EMPTY;
+    /// map.load([MemoryArea { start: 0, bytes: 1 << 20, usable: true }])?;
+    /// assert_eq!(map.usable_frames(), 256);
+    /// # Ok::<(), cleave_mm::MapError>(())
+    /// ```
+    pub fn load(
+        &mut self,
+        areas: impl IntoIterator<Item = MemoryArea, IntoIter: Clone>,
+    ) -> Result<(), MapError> {
+        if self.is_taken_over {
+            return Err(MapError::TakenOver);
+        }
+        self.reservation_count = 0;
+        self.usable.clear();
+        self.add_areas(areas.into_iter()).inspect_err(|_| self.usable.clear())
+    }
+
+    fn add_areas(
+        &mut self,
+        areas: impl Iterator<Item = MemoryArea> + Clone,
+    ) -> Result<(), MapError> {
         let bytes_of = |area: MemoryArea| clip(area.start..area.start.saturating_add(area.bytes));
-        let mut map = Self {
-            usable: RangeSet::EMPTY,
-            available: RangeSet::EMPTY,
-            reservations: [None; Self::MAX_RESERVATIONS],
-        };
         // Join bytes before rounding, since one frame may span two entries.
-        let usable_bytes = &mut map.available;
         for bytes in areas.clone().filter(|area| area.usable).map(bytes_of) {
-            usable_bytes.insert(bytes.start as usize..bytes.end as usize)?;
+            self.usable.insert(bytes.start as usize..bytes.end as usize)?;
         }
-        for bytes in usable_bytes.ranges() {
-            map.usable.insert(bytes.start.div_ceil(FRAME_BYTES)..bytes.end / FRAME_BYTES)?;
-        }
+        self.usable.keep_whole_units(FRAME_BYTES);
         for bytes in areas.filter(|area| !area.usable).map(bytes_of) {
-            map.usable.remove(frames_touching(bytes))?;
+            self.usable.remove(frames_touching(bytes))?;
         }
-        map.available.clone_from(&map.usable);
-        map.reserve(0..1, "frame 0")?;
-        Ok(map)
+        self.reserve(0..1, "frame 0")
     }
 
     /// Keeps every frame that `addresses` touches from all allocators. What is not usable, or is
@@ -136,26 +183,57 @@ impl MemoryMap {
         frames: Range<usize>,
         reason: &'static str,
     ) -> Result<(), MapError> {
-        let shared = |run| crate::frame::overlap(run, &frames).len();
-        let usable_frames: usize = self.available.ranges().iter().map(shared).sum();
-        if usable_frames == 0 {
+        if self.unreserved_in(frames.clone(), self.reservation_count).next().is_none() {
             return Ok(());
         }
-        let joins = |old: Reservation| {
-            old.reason == reason
-                && old.range.start <= frames.end
-                && frames.start <= old.range.numbers().end
-        };
-        let slot = self.reservations.iter_mut().find(|slot| slot.is_none_or(joins));
-        let slot = slot.ok_or(MapError::TooManyReservations)?;
-        self.available.remove(frames.clone())?;
-        let range = FrameRange::from_numbers(frames.clone());
-        let entry = slot.get_or_insert(Reservation { reason, range, usable_frames: 0 });
-        let old = entry.range.numbers();
-        entry.range =
-            FrameRange::from_numbers(old.start.min(frames.start)..old.end.max(frames.end));
-        entry.usable_frames += usable_frames;
+        if self.is_taken_over {
+            return Err(MapError::TakenOver);
+        }
+        let is_split_by_it =
+            |run: FrameRange| run.start < frames.start && frames.end < run.numbers().end;
+        if self.available().any(is_split_by_it) && self.available().count() >= Self::MAX_RUNS {
+            return Err(MapError::TooManyRuns);
+        }
+        for (old_reason, old) in &mut self.reservations[..self.reservation_count] {
+            if *old_reason == reason && old.start <= frames.end && frames.start <= old.end {
+                *old = old.start.min(frames.start)..old.end.max(frames.end);
+                return Ok(());
+            }
+        }
+        let slot = self.reservations.get_mut(self.reservation_count);
+        *slot.ok_or(MapError::TooManyReservations)? = (reason, frames);
+        self.reservation_count += 1;
         Ok(())
+    }
+
+    /// The runs of usable frames among `frames` that the `oldest` so many reservations leave.
+    fn unreserved_in(
+        &self,
+        mut frames: Range<usize>,
+        oldest: usize,
+    ) -> impl Iterator<Item = FrameRange> + Clone {
+        core::iter::from_fn(move || {
+            let run = self.first_unreserved(frames.clone(), oldest)?;
+            frames.start = run.end;
+            Some(FrameRange::from_numbers(run))
+        })
+    }
+
+    fn first_unreserved(&self, mut frames: Range<usize>, oldest: usize) -> Option<Range<usize>> {
+        loop {
+            let mut run = self.usable.first_in(&frames)?;
+            frames.start = run.start;
+            for (_, reserved) in &self.reservations[..oldest] {
+                if reserved.contains(&frames.start) {
+                    frames.start = reserved.end;
+                } else if run.contains(&reserved.start) {
+                    run.end = reserved.start;
+                }
+            }
+            if frames.start == run.start {
+                return Some(run);
+            }
+        }
     }
 
     /// The runs of usable frames, reserved ones included, in address order.
@@ -165,13 +243,18 @@ impl MemoryMap {
 
     /// The runs of usable frames that are not reserved, in address order.
     pub fn available(&self) -> impl Iterator<Item = FrameRange> + Clone {
-        self.available.ranges().iter().cloned().map(FrameRange::from_numbers)
+        self.unreserved_in(0..usize::MAX, self.reservation_count)
     }
 
     /// The reservations, oldest first. Their `usable_frames` add up to
     /// [`reserved_frames`](Self::reserved_frames).
     pub fn reservations(&self) -> impl Iterator<Item = Reservation> {
-        self.reservations.iter().flatten().copied()
+        (0..self.reservation_count).map(|index| {
+            let (reason, frames) = self.reservations[index].clone();
+            let usable_frames =
+                self.unreserved_in(frames.clone(), index).map(FrameRange::count).sum();
+            Reservation { reason, range: FrameRange::from_numbers(frames), usable_frames }
+        })
     }
 
     /// The whole frames that the firmware calls usable.
@@ -181,7 +264,7 @@ impl MemoryMap {
 
     /// How many usable frames are reserved.
     pub fn reserved_frames(&self) -> usize {
-        self.usable.count() - self.available.count()
+        self.usable.count() - self.available().map(FrameRange::count).sum::<usize>()
     }
 }
 

@@ -3,6 +3,7 @@
 use core::ops::Range;
 
 use super::{MapError, MemoryMap};
+use crate::frame::overlap;
 
 #[derive(Clone)]
 pub(super) struct RangeSet {
@@ -19,6 +20,28 @@ impl RangeSet {
 
     pub(super) fn count(&self) -> usize {
         self.ranges().iter().map(Range::len).sum()
+    }
+
+    pub(super) fn clear(&mut self) {
+        self.len = 0;
+    }
+
+    /// The first run of members among `numbers`.
+    pub(super) fn first_in(&self, numbers: &Range<usize>) -> Option<Range<usize>> {
+        let first = self.ranges().partition_point(|range| range.end <= numbers.start);
+        Some(overlap(self.ranges().get(first)?, numbers)).filter(|run| !run.is_empty())
+    }
+
+    /// Makes it the set of the aligned units that it covers.
+    pub(super) fn keep_whole_units(&mut self, unit: usize) {
+        let old_len = core::mem::take(&mut self.len);
+        for index in 0..old_len {
+            let units = self.ranges[index].start.div_ceil(unit)..self.ranges[index].end / unit;
+            if !units.is_empty() {
+                self.ranges[self.len] = units;
+                self.len += 1;
+            }
+        }
     }
 
     pub(super) fn insert(&mut self, mut new: Range<usize>) -> Result<(), MapError> {

@@ -148,7 +148,8 @@ impl<'a, P: Platform> PageAllocator<'a, P> {
         allocator
     }
 
-    /// Like [`new`](Self::new), with the bookkeeping placed in usable RAM and reserved in `map`.
+    /// Like [`new`](Self::new), with the bookkeeping placed in usable RAM and reserved in `map`. From
+    /// then on `map` is only a record: it refuses to reserve or hand out any frame.
     ///
     /// # Safety
     ///
@@ -167,6 +168,7 @@ impl<'a, P: Platform> PageAllocator<'a, P> {
         let start = core::ptr::with_exposed_provenance_mut(start);
         // SAFETY: the caller vouches for the mapping, and the reservation keeps these frames ours.
         let bookkeeping = unsafe { core::slice::from_raw_parts_mut(start, range.bytes()) };
+        map.is_taken_over = true;
         Ok(Self::new(map, topology, cpus, bookkeeping))
     }
 

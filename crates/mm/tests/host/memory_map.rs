@@ -2,8 +2,8 @@
 
 use cleave_mm::{AreaFrameAllocator, FrameAllocator, MapError, MemoryArea, MemoryMap, Topology};
 
-use crate::support::machine::with_pages;
-use crate::support::{GIB, MIB, area, flat_map};
+use crate::support::machine::{Pages, Ram, with_pages};
+use crate::support::{GIB, MIB, Random, area, flat_map};
 
 fn runs(areas: &[MemoryArea]) -> String {
     format!("{:?}", MemoryMap::new(areas.iter().copied()).unwrap().usable().collect::<Vec<_>>())
@@ -85,4 +85,63 @@ fn the_page_allocator_gets_all_that_the_area_allocator_left() {
         let is_early = |frame| frame == single || table.iter().any(|other| other == frame);
         assert!(!all.iter().any(|frames| is_early(frames.range().start())));
     });
+}
+
+#[test]
+fn a_map_that_was_taken_over_in_place_gives_no_more_frames() {
+    let (ram, mut map) = (Ram::new(8 * MIB), flat_map(8 * MIB));
+    // SAFETY: all frames are at `ram.start`, and nothing else uses them.
+    let take_over =
+        |map: &mut _| unsafe { Pages::in_place(map, &Topology::ONE_NODE, 1, ram.start) };
+    let pages = take_over(&mut map).unwrap();
+    let mut early = AreaFrameAllocator::new(&mut map, "late");
+    assert_eq!(early.allocate_frame(), None);
+    assert_eq!(early.allocate_contiguous(2), Err(MapError::TakenOver));
+    assert_eq!(map.reserve(4 << 20..5 << 20, "late"), Err(MapError::TakenOver));
+    assert_eq!(map.load([area(0..MIB, true)]), Err(MapError::TakenOver));
+    assert_eq!(take_over(&mut map.clone()).err(), Some(MapError::TakenOver));
+    assert_eq!(map.reserved_frames(), pages.stats().reserved_frames);
+}
+
+#[test]
+fn overlapping_reservations_leave_exactly_the_other_frames() {
+    let mut random = Random(3);
+    for _ in 0..200 {
+        let mut map = MemoryMap::new([area(0..MIB, true), area(2 * MIB..3 * MIB, true)]).unwrap();
+        let mut left = Vec::from_iter((1..256).chain(512..768));
+        for _ in 0..random.below(60) {
+            let (start, len) = (random.below(800), random.below(30));
+            let bytes = start as u64 * 4096..(start + len) as u64 * 4096;
+            map.reserve(bytes, ["a", "b", "c"][random.below(3)]).unwrap();
+            left.retain(|frame| !(start..start + len).contains(frame));
+        }
+        let runs = Vec::from_iter(map.available());
+        assert!(
+            runs.iter().flat_map(|run| run.iter()).map(|frame| frame.number()).eq(left.clone())
+        );
+        assert_eq!(runs.len(), left.chunk_by(|a, b| a + 1 == *b).count());
+        let reserved: usize = map.reservations().map(|entry| entry.usable_frames).sum();
+        assert_eq!([reserved, map.reserved_frames()], [512 - left.len(); 2]);
+    }
+}
+
+#[test]
+#[cfg(feature = "multiboot2")]
+fn boot_information_that_does_not_show_the_kernel_is_an_error() {
+    let reserved_frames = |sections_tag: &[u32]| {
+        let memory_tag = [6, 40, 24, 0, 0, 0, 64 << 20, 0, 1, 0];
+        let mut words = [&[0, 0], &memory_tag[..], sections_tag, &[0, 8]].concat();
+        words[0] = 4 * words.len() as u32;
+        let pair = |pair: &[u32]| u64::from(pair[0]) | u64::from(pair[1]) << 32;
+        let aligned = Vec::from_iter(words.chunks(2).map(pair));
+        // SAFETY: it is whole, aligned boot information, and outlives the result.
+        let boot = unsafe { multiboot2::BootInformation::load(aligned.as_ptr().cast()) }.unwrap();
+        MemoryMap::from_multiboot2(&boot, 0).map(|map| map.reserved_frames())
+    };
+    // One 32-bit section of 1 MiB at 1 MiB, and the padding.
+    let section = |flags| [9, 60, 1, 40, 0, 0, 1, flags, 1 << 20, 0, 1 << 20, 0, 0, 0, 0, 0];
+    assert_eq!(reserved_frames(&section(2)), Ok(1 + 256));
+    for tag in [&[][..], &[9, 20, 0, 0, 0, 0], &[9, 20, 0, 64, 0, 0], &section(0)] {
+        assert_eq!(reserved_frames(tag), Err(MapError::KernelNotFound), "{tag:?}");
+    }
 }
