@@ -138,8 +138,8 @@ fn running_out_halfway_undoes_everything() {
 #[test_case]
 fn a_mapping_fails_cleanly_when_no_frame_is_left_for_a_page_table() {
     let (mut hoard, layout) = (Hoard::of_everything(), core::alloc::Layout::new::<u8>());
-    // One page, under three tables.
-    for free_frames in 0..4 {
+    // One page, under two tables that come and go.
+    for free_frames in 0..3 {
         assert!(mappings().map(layout).is_none());
         assert_eq!(pages().stats().free_frames, free_frames);
         let mut is_first = true;

@@ -2,7 +2,7 @@
 //!
 //! The request travels as an NMI, so it also reaches a CPU that has masked interrupts. The handler
 //! takes no lock and never waits; therefore any number of CPUs may ask at once, with locks held.
-//! A CPU that sleeps is not woken: it serves its requests when it wakes, before it does anything else.
+//! A CPU that sleeps is woken only if need be. Otherwise it serves its requests when it wakes, before it does anything else.
 
 use core::arch::naked_asm;
 use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::*};
@@ -15,6 +15,13 @@ use super::apic::{self, Message};
 use super::{CPUS, backoff, clock};
 
 static STOPPING: AtomicBool = AtomicBool::new(false);
+
+/// What becomes of CPUs that are halted.
+#[derive(Clone, Copy, PartialEq)]
+enum Sleepers {
+    ServeOnWaking,
+    Wake,
+}
 
 pub(super) struct State {
     /// Requests are numbered; all up to `served` are done.
@@ -35,8 +42,9 @@ impl State {
         }
     }
 
-    fn has_served(&self, request: u64) -> bool {
-        self.served.load(SeqCst) >= request || self.asleep.load(SeqCst)
+    fn has_served(&self, request: u64, sleepers: Sleepers) -> bool {
+        self.served.load(SeqCst) >= request
+            || sleepers == Sleepers::ServeOnWaking && self.asleep.load(SeqCst)
     }
 
     /// An NMI that interrupts this may answer before the flush is done. That is safe, because the
@@ -54,33 +62,43 @@ impl State {
 pub fn barrier_on(cpu: usize) {
     core::sync::atomic::fence(SeqCst);
     if cpu < super::count() && cpu != super::id() {
-        wait(cpu, request(cpu));
+        wait(cpu, request(cpu, Sleepers::ServeOnWaking), Sleepers::ServeOnWaking);
     }
 }
 
 /// Returns once no CPU can use a translation that was removed before the call.
 pub fn flush_all_tlbs() {
+    flush_tlbs(Sleepers::ServeOnWaking);
+}
+
+/// The same before a page table is freed. Until it flushes, even a halted CPU may walk that
+/// speculatively, and set accessed bits in whatever the frame then holds.
+pub fn wake_and_flush_all_tlbs() {
+    flush_tlbs(Sleepers::Wake);
+}
+
+fn flush_tlbs(sleepers: Sleepers) {
     tlb::flush_all();
     let mut requests = [0; super::MAX_CPUS];
     let others = super::others();
     for cpu in others.clone() {
         CPUS[cpu].fence.stale_tlb.store(true, SeqCst);
-        requests[cpu] = request(cpu);
+        requests[cpu] = request(cpu, sleepers);
     }
-    others.for_each(|cpu| wait(cpu, requests[cpu]));
+    others.for_each(|cpu| wait(cpu, requests[cpu], sleepers));
 }
 
-fn request(cpu: usize) -> u64 {
+fn request(cpu: usize, sleepers: Sleepers) -> u64 {
     let target = &CPUS[cpu];
     let request = target.fence.requested.fetch_add(1, SeqCst) + 1;
-    if !target.fence.has_served(request) {
+    if !target.fence.has_served(request, sleepers) {
         apic::send(target.apic_id.load(Relaxed), Message::Nmi);
     }
     request
 }
 
-fn wait(cpu: usize, request: u64) {
-    while !CPUS[cpu].fence.has_served(request) {
+fn wait(cpu: usize, request: u64, sleepers: Sleepers) {
+    while !CPUS[cpu].fence.has_served(request, sleepers) {
         backoff::relax();
     }
 }

@@ -41,5 +41,5 @@ pub fn constants() -> Range<u64> {
 /// Where the physical `address` can be read and written.
 #[inline]
 pub fn physical_to_pointer<T>(address: u64) -> *mut T {
-    (PHYSICAL_WINDOW + address) as *mut T
+    PHYSICAL_WINDOW.wrapping_add(address) as *mut T
 }

@@ -44,4 +44,8 @@ unsafe impl Mmu for X86 {
     fn flush_all_cpus() {
         fence::flush_all_tlbs();
     }
+
+    fn flush_tables_on_all_cpus() {
+        fence::wake_and_flush_all_tlbs();
+    }
 }

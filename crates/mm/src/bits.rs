@@ -50,6 +50,23 @@ impl<'a> Bitmap<'a> {
         Some(start..self.find(start..range.end, !value).unwrap_or(range.end))
     }
 
+    /// Clears the bits of `range` that are not set in `other`, which has the same indices.
+    pub(crate) fn keep_shared(&mut self, other: &Self, mut range: Range<usize>) {
+        while let Some(start) = self.find(range.clone(), true) {
+            let count = (range.end - start).min(64 - start % 64);
+            let (word, mask) =
+                (start / 64 - self.first_word, u64::MAX >> (64 - count) << (start % 64));
+            self.words[word] &= other.words[word] | !mask;
+            range.start = start + count;
+        }
+    }
+
+    /// How many bits are set in both this and `other`, which has the same indices.
+    pub(crate) fn count_shared(&self, other: &Self) -> usize {
+        let shared = self.words.iter().zip(&*other.words).map(|(ours, theirs)| ours & theirs);
+        shared.filter(|&word| word != 0).map(|word| word.count_ones() as usize).sum()
+    }
+
     pub(crate) fn count(&self) -> usize {
         self.words.iter().filter(|&&word| word != 0).map(|word| word.count_ones() as usize).sum()
     }

@@ -35,11 +35,24 @@ impl<'a> Carver<'a> {
         mut make: impl FnMut(&mut Self, usize) -> T,
     ) -> &'a mut [T] {
         let Some(slots) = self.reserve::<T>(len) else {
-            (0..len).for_each(|index| mem::forget(make(self, index)));
+            for index in 0..len {
+                mem::forget(make(self, index));
+            }
             return &mut [];
         };
         for (index, slot) in slots.iter_mut().enumerate() {
             slot.write(make(self, index));
+        }
+        // SAFETY: the loop wrote every slot.
+        unsafe { slots.assume_init_mut() }
+    }
+
+    /// `len` values that carve nothing. For large ones, it takes less stack than [`build`](Self::build).
+    pub(crate) fn repeat<T>(&mut self, len: usize, make: impl Fn() -> T) -> &'a mut [T] {
+        let Some(slots) = self.reserve::<T>(len) else { return &mut [] };
+        for slot in &mut *slots {
+            // SAFETY: a slot is aligned, and has room for a `T`.
+            unsafe { slot.as_mut_ptr().write(make()) };
         }
         // SAFETY: the loop wrote every slot.
         unsafe { slots.assume_init_mut() }
@@ -72,8 +85,6 @@ impl<'a> Carver<'a> {
 /// All zero bytes must be a valid value.
 pub(crate) unsafe trait Zeroable {}
 
-// SAFETY: an integer.
-unsafe impl Zeroable for u16 {}
 // SAFETY: an integer.
 unsafe impl Zeroable for u64 {}
 // SAFETY: laid out like an integer.

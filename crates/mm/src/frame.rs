@@ -1,7 +1,9 @@
 //! Physical addresses, frames and block orders.
 
+use core::alloc::Layout;
 use core::fmt;
 use core::ops::Range;
+use core::ptr::NonNull;
 
 /// The bytes in a frame.
 pub const FRAME_BYTES: usize = 4096;
@@ -44,6 +46,12 @@ impl Frame {
     #[inline]
     pub const fn address(self) -> PhysAddr {
         PhysAddr(self.0 as u64 * FRAME_BYTES as u64)
+    }
+
+    /// Where it is mapped. The sum wraps where RAM is mapped below its physical address.
+    #[inline]
+    pub(crate) fn memory(self, physical_offset: usize) -> *mut u8 {
+        core::ptr::with_exposed_provenance_mut(physical_offset.wrapping_add(self.0 * FRAME_BYTES))
     }
 }
 
@@ -168,4 +176,18 @@ pub(crate) fn frames_touching(bytes: Range<u64>) -> Range<usize> {
 #[inline]
 pub(crate) fn overlap(a: &Range<usize>, b: &Range<usize>) -> Range<usize> {
     a.start.max(b.start)..a.end.min(b.end)
+}
+
+/// The size in whole pages, and at least one.
+pub(crate) fn page_bytes(layout: Layout) -> usize {
+    layout.size().max(1).next_multiple_of(FRAME_BYTES)
+}
+
+pub(crate) fn addresses(mapping: NonNull<[u8]>) -> Range<usize> {
+    mapping.addr().get()..mapping.addr().get() + mapping.len()
+}
+
+pub(crate) fn as_slice(mapping: Range<usize>) -> Option<NonNull<[u8]>> {
+    let start = NonNull::new(core::ptr::with_exposed_provenance_mut(mapping.start))?;
+    Some(NonNull::slice_from_raw_parts(start, mapping.len()))
 }

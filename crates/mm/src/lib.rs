@@ -11,6 +11,7 @@ mod bookkeeping;
 mod corruption;
 mod counter;
 mod frame;
+mod grace;
 mod lock;
 mod platform;
 mod sync;

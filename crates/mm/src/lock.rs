@@ -7,11 +7,11 @@ use core::sync::atomic::{AtomicU16, Ordering::Relaxed};
 use spin::mutex::{SpinMutex, SpinMutexGuard};
 
 use crate::counter::Counter;
-use crate::{CpuId, Platform};
+use crate::{CacheGuard, CpuId, Platform};
 
 const NOBODY: u16 = u16::MAX;
 
-/// A named spin lock that masks interrupts while it is held.
+/// A named spin lock that pins its holder and masks interrupts.
 ///
 /// Each guard restores the interrupt state that it found, so locks nest; drop guards in the reverse
 /// order of locking.
@@ -42,6 +42,8 @@ pub struct LockStats {
 }
 
 impl<T, P: Platform> Lock<T, P> {
+    const KNOWS_HOLDER: bool = !matches!(P::CACHE_GUARD, CacheGuard::Shared);
+
     /// An unlocked lock.
     pub const fn new(name: &'static str, value: T) -> Self {
         Self {
@@ -56,31 +58,68 @@ impl<T, P: Platform> Lock<T, P> {
         }
     }
 
-    /// Masks interrupts and waits for the lock.
+    /// Pins the caller, masks interrupts and waits for the lock.
     ///
     /// # Panics
     ///
     /// With the lock's name, if the calling CPU holds it already.
     #[inline]
     pub fn lock(&self) -> LockGuard<'_, T, P> {
-        let interrupts = Masked::new();
+        let undisturbed = Undisturbed::new();
         #[cfg(all(loom, feature = "loom"))]
         let shadow = self.shadow.lock();
         let value = self.mutex.try_lock().unwrap_or_else(|| self.wait());
-        self.holder.store(P::cpu().map_or(NOBODY, |cpu| cpu.index() as u16), Relaxed);
-        self.acquisitions.add_alone(1);
+        self.note_holder();
         LockGuard {
             holder: &self.holder,
             value,
             #[cfg(all(loom, feature = "loom"))]
             _shadow: shadow,
-            _interrupts: interrupts,
+            undisturbed,
         }
+    }
+
+    pub(crate) fn try_lock(&self) -> Option<LockGuard<'_, T, P>> {
+        if self.is_locked() {
+            return None;
+        }
+        let undisturbed = Undisturbed::new();
+        let value = self.mutex.try_lock()?;
+        self.note_holder();
+        Some(LockGuard {
+            holder: &self.holder,
+            value,
+            #[cfg(all(loom, feature = "loom"))]
+            _shadow: self.shadow.lock(),
+            undisturbed,
+        })
+    }
+
+    #[inline]
+    pub(crate) fn is_locked(&self) -> bool {
+        self.mutex.is_locked()
+    }
+
+    /// Whether the calling CPU holds it. Without a CPU number, that is never known.
+    pub(crate) fn is_held_here(&self) -> bool {
+        P::pin();
+        let is_held_here =
+            P::cpu().is_some_and(|cpu| self.holder.load(Relaxed) == cpu.index() as u16);
+        P::unpin();
+        is_held_here
+    }
+
+    #[inline(always)]
+    fn note_holder(&self) {
+        if Self::KNOWS_HOLDER {
+            self.holder.store(P::cpu().map_or(NOBODY, |cpu| cpu.index() as u16), Relaxed);
+        }
+        self.acquisitions.add_alone(1);
     }
 
     #[cold]
     fn wait(&self) -> SpinMutexGuard<'_, T> {
-        if let Some(cpu) = P::cpu().filter(|&cpu| self.stats().holder == Some(cpu)) {
+        if let Some(cpu) = P::cpu().filter(|_| self.is_held_here()) {
             panic!(
                 "lock \"{}\" is already held by CPU {}, which locked it again",
                 self.name,
@@ -101,7 +140,7 @@ impl<T, P: Platform> Lock<T, P> {
     }
 
     /// Unlocks without a guard, as a panic handler must once it has stopped the other CPUs.
-    /// Interrupts are left as they are.
+    /// Interrupts and pinning are left as they are.
     ///
     /// # Safety
     ///
@@ -123,20 +162,33 @@ impl<T, P: Platform> Lock<T, P> {
     }
 }
 
-/// Access to a [`Lock`]'s value. Dropping it unlocks, then restores interrupts.
+/// Access to a [`Lock`]'s value. Dropping it unlocks, then restores interrupts and unpins.
 pub struct LockGuard<'a, T, P: Platform> {
     holder: &'a AtomicU16,
     // Fields drop in this order.
     value: SpinMutexGuard<'a, T>,
     #[cfg(all(loom, feature = "loom"))]
     _shadow: crate::sync::shadow::Held<'a>,
-    _interrupts: Masked<P>,
+    undisturbed: Undisturbed<P>,
+}
+
+impl<T, P: Platform> LockGuard<'_, T, P> {
+    /// Runs `work` with the lock still held, but with interrupts as they were before.
+    pub(crate) fn with_interrupts(&self, work: impl FnOnce()) {
+        if self.undisturbed.had_interrupts {
+            P::unmask_interrupts();
+        }
+        work();
+        P::mask_interrupts();
+    }
 }
 
 impl<T, P: Platform> Drop for LockGuard<'_, T, P> {
     #[inline]
     fn drop(&mut self) {
-        self.holder.store(NOBODY, Relaxed);
+        if Lock::<T, P>::KNOWS_HOLDER {
+            self.holder.store(NOBODY, Relaxed);
+        }
     }
 }
 
@@ -156,24 +208,26 @@ impl<T, P: Platform> DerefMut for LockGuard<'_, T, P> {
     }
 }
 
-/// Interrupts are masked on this CPU. The raw pointer keeps it from being sent to another.
-struct Masked<P: Platform> {
-    were_enabled: bool,
+/// The caller is pinned, and interrupts are masked. The raw pointer keeps it on its CPU.
+pub(crate) struct Undisturbed<P: Platform> {
+    had_interrupts: bool,
     platform: PhantomData<*const P>,
 }
 
-impl<P: Platform> Masked<P> {
+impl<P: Platform> Undisturbed<P> {
     #[inline]
-    fn new() -> Self {
-        Self { were_enabled: P::mask_interrupts(), platform: PhantomData }
+    pub(crate) fn new() -> Self {
+        P::pin();
+        Self { had_interrupts: P::mask_interrupts(), platform: PhantomData }
     }
 }
 
-impl<P: Platform> Drop for Masked<P> {
+impl<P: Platform> Drop for Undisturbed<P> {
     #[inline]
     fn drop(&mut self) {
-        if self.were_enabled {
+        if self.had_interrupts {
             P::unmask_interrupts();
         }
+        P::unpin();
     }
 }

@@ -1,38 +1,54 @@
 //! Joins a heap to a page allocator, in both directions.
 
 use core::alloc::Layout;
-use core::ops::RangeInclusive;
+use core::ops::{Range, RangeInclusive};
 use core::ptr::NonNull;
 
 use spin::Once;
 
-use crate::pages::Effort;
+use crate::frame::{addresses, as_slice, page_bytes};
+use crate::heap::{SlowPath, Wish};
+use crate::pages::{AttachedHeap, Need, Shape, Stage};
 use crate::{
-    BuddyAllocatorManager, Compaction, FRAME_BYTES, Frame, FrameRange, NodeId, Order,
-    PageAllocator, Platform, Reclaim, Request, Source,
+    BuddyAllocatorManager, Compaction, FRAME_BYTES, Frame, FrameRange, Mobility, NodeId, Order,
+    PageAllocator, Platform, Reclaim, Source, Zone,
 };
 #[cfg(target_pointer_width = "64")]
 use crate::{DirectMappings, Mmu};
 
 /// The [`Source`] of a kernel's heap: arenas from a [`PageAllocator`], and large blocks from
-/// [`DirectMappings`] if there are any, or else from any run of free frames. It is empty until the heap is
-/// [attached](BuddyAllocatorManager::attach).
+/// [`DirectMappings`] if there are any, or else from any run of free frames. It is empty until the
+/// heap is [attached](BuddyAllocatorManager::attach).
 pub struct PageSource<P: Platform> {
     backing: Once<Backing<P>>,
     mappings: Once<&'static dyn Mappings>,
+    next_heap: Once<&'static dyn AttachedHeap>,
 }
 
 struct Backing<P: 'static> {
     pages: &'static PageAllocator<'static, P>,
     physical_offset: usize,
+    heap_address: usize,
 }
 
-/// Keeps the page-table format out of the heap's type.
+/// Keeps the page-table format out of the heap's type. The methods are those of [`DirectMappings`].
 trait Mappings: Sync {
     fn includes(&self, address: usize) -> bool;
-    fn map(&self, layout: Layout) -> Option<NonNull<[u8]>>;
-    unsafe fn remap(&self, mapping: NonNull<[u8]>, layout: Layout) -> Option<NonNull<[u8]>>;
-    unsafe fn unmap(&self, mapping: NonNull<[u8]>);
+    fn has_room_for(&self, layout: Layout) -> bool;
+    fn try_map(&self, layout: Layout, mobility: Mobility) -> Option<Range<usize>>;
+    fn try_resize(
+        &self,
+        old: Range<usize>,
+        layout: Layout,
+        mobility: Mobility,
+    ) -> Option<Range<usize>>;
+    fn try_move(
+        &self,
+        old: Range<usize>,
+        layout: Layout,
+        mobility: Mobility,
+    ) -> Option<Range<usize>>;
+    fn remove(&self, mapping: Range<usize>);
     fn compact(&self, goal: Compaction);
 }
 
@@ -42,18 +58,34 @@ impl<P: Platform, M: Mmu> Mappings for DirectMappings<P, M> {
         self.window.contains(&address)
     }
 
-    fn map(&self, layout: Layout) -> Option<NonNull<[u8]>> {
-        self.map(layout)
+    fn has_room_for(&self, layout: Layout) -> bool {
+        self.has_room_for(page_bytes(layout), layout.align())
     }
 
-    unsafe fn remap(&self, mapping: NonNull<[u8]>, layout: Layout) -> Option<NonNull<[u8]>> {
-        // SAFETY: passed on from the caller.
-        unsafe { self.remap(mapping, layout) }
+    fn try_map(&self, layout: Layout, mobility: Mobility) -> Option<Range<usize>> {
+        self.try_map(page_bytes(layout), layout.align(), mobility)
     }
 
-    unsafe fn unmap(&self, mapping: NonNull<[u8]>) {
-        // SAFETY: passed on from the caller.
-        unsafe { self.unmap(mapping) }
+    fn try_resize(
+        &self,
+        old: Range<usize>,
+        layout: Layout,
+        mobility: Mobility,
+    ) -> Option<Range<usize>> {
+        self.try_resize(old, page_bytes(layout), mobility)
+    }
+
+    fn try_move(
+        &self,
+        old: Range<usize>,
+        layout: Layout,
+        mobility: Mobility,
+    ) -> Option<Range<usize>> {
+        self.try_move(old, page_bytes(layout), layout.align(), mobility)
+    }
+
+    fn remove(&self, mapping: Range<usize>) {
+        self.remove(mapping);
     }
 
     fn compact(&self, goal: Compaction) {
@@ -65,20 +97,41 @@ impl<P: Platform> PageSource<P> {
     /// A source with no memory yet.
     #[expect(clippy::new_without_default, reason = "it is only useful in a `static`")]
     pub const fn new() -> Self {
-        Self { backing: Once::new(), mappings: Once::new() }
+        Self { backing: Once::new(), mappings: Once::new(), next_heap: Once::new() }
     }
 
     /// The direct mappings, unless `mapping` is a run of frames.
     fn mapper_of(&self, mapping: NonNull<[u8]>) -> Option<&dyn Mappings> {
         self.mappings.get().copied().filter(|mappings| mappings.includes(mapping.addr().get()))
     }
+
+    fn need(&self, backing: &Backing<P>, wish: Wish) -> Need {
+        match wish {
+            Wish::Arena { bytes } => Need {
+                spared_heap: backing.heap_address,
+                ..Need::block(backing.shape(bytes, bytes))
+            },
+            Wish::Block { layout, held_bytes } => {
+                let frames = layout.size().saturating_sub(held_bytes) / FRAME_BYTES;
+                let can_map =
+                    self.mappings.get().is_some_and(|mappings| mappings.has_room_for(layout));
+                if can_map || layout.size() <= held_bytes {
+                    return Need::scattered(frames);
+                }
+                Need { frames, ..Need::block(backing.shape(layout.size(), layout.align())) }
+            }
+        }
+    }
+
+    /// A block up to the threshold may be a task's stack, so it must never fault or move.
+    fn mobility_of(layout: Layout) -> Mobility {
+        if layout.size() > Self::MAPPING_THRESHOLD { Mobility::Movable } else { Mobility::Pinned }
+    }
 }
 
 impl<P: Platform> Backing<P> {
     fn memory(&self, range: FrameRange) -> Option<NonNull<[u8]>> {
-        let start = core::ptr::with_exposed_provenance_mut(
-            self.physical_offset.wrapping_add(range.start * FRAME_BYTES),
-        );
+        let start = range.start().memory(self.physical_offset);
         Some(NonNull::slice_from_raw_parts(NonNull::new(start)?, range.bytes()))
     }
 
@@ -86,26 +139,46 @@ impl<P: Platform> Backing<P> {
         let first = Frame(memory.addr().get().wrapping_sub(self.physical_offset) / FRAME_BYTES);
         FrameRange::new(first, memory.len() / FRAME_BYTES)
     }
+
+    /// Frames whose virtual address is aligned.
+    fn shape(&self, bytes: usize, align: usize) -> Shape {
+        let (frames, align) = (bytes.div_ceil(FRAME_BYTES).max(1), align.div_ceil(FRAME_BYTES));
+        Shape { frames, align, skew: self.physical_offset / FRAME_BYTES }
+    }
+
+    /// The largest arena within `bytes` that is at hand on `node`.
+    fn take_arena(&self, bytes: RangeInclusive<usize>, node: NodeId) -> Option<FrameRange> {
+        let (least, mut most) = bytes.into_inner();
+        // A block that is larger than the offset is aligned would lose its own alignment.
+        while most >= least && !self.physical_offset.is_multiple_of(most) {
+            let open = self.pages.open_pools(Some(node), Zone::Normal);
+            let pools = if most == least { open } else { open.high() };
+            if let run @ Some(_) = self.pages.acquire_run(self.shape(most, most), pools) {
+                return run;
+            }
+            most /= 2;
+        }
+        if most < least {
+            return None;
+        }
+        let order = |bytes: usize| Order::new((bytes / FRAME_BYTES).ilog2());
+        self.pages.acquire_largest(order(least)?..=order(most)?, node)
+    }
 }
 
-// SAFETY: frames come from the page allocator, aligned to their size, and `attach` was promised a
-// mapping that keeps that alignment. The mappings' window is apart from it. Requests for arenas and
-// bookkeeping stop short of the reclaimer.
+// SAFETY: frames come from the page allocator, and arenas are chosen to be aligned where `attach` was
+// promised that they are mapped. The mappings' window is apart from that. No method asks a reclaimer.
 unsafe impl<P: Platform> Source for PageSource<P> {
     const MAPPING_THRESHOLD: usize = 64 << 20;
 
     fn take_arena(&self, bytes: RangeInclusive<usize>, node: NodeId) -> Option<NonNull<[u8]>> {
         let backing = self.backing.get()?;
-        let order = |bytes: &usize| Order::new((bytes / FRAME_BYTES).ilog2());
-        backing.memory(
-            backing.pages.acquire_largest(order(bytes.start())?..=order(bytes.end())?, node)?,
-        )
+        backing.memory(backing.take_arena(bytes, node)?)
     }
 
     fn take_bookkeeping(&self, bytes: usize) -> Option<NonNull<u8>> {
         let backing = self.backing.get()?;
-        let request = Request::exact(bytes / FRAME_BYTES).with_effort(Effort::Steal);
-        backing.memory(backing.pages.acquire(request).ok()?).map(NonNull::cast)
+        backing.memory(backing.pages.acquire_tables(bytes / FRAME_BYTES)?).map(NonNull::cast)
     }
 
     unsafe fn give_back(&self, memory: NonNull<[u8]>) {
@@ -120,21 +193,20 @@ unsafe impl<P: Platform> Source for PageSource<P> {
     }
 
     fn map(&self, layout: Layout) -> Option<NonNull<[u8]>> {
-        if let Some(mappings) = self.mappings.get() {
-            return mappings.map(layout);
+        if let Some(mappings) = self.mappings.get().filter(|mappings| mappings.has_room_for(layout))
+        {
+            return as_slice(mappings.try_map(layout, Self::mobility_of(layout))?);
         }
         let backing = self.backing.get()?;
-        if !backing.physical_offset.is_multiple_of(layout.align()) {
-            return None;
-        }
-        let (count, align) =
-            (layout.size().div_ceil(FRAME_BYTES), layout.align().div_ceil(FRAME_BYTES));
-        backing.memory(backing.pages.acquire_run(count.max(1), align)?)
+        let pools = backing.pages.open_pools(None, Zone::Normal);
+        backing
+            .memory(backing.pages.acquire_run(backing.shape(layout.size(), layout.align()), pools)?)
     }
 
     unsafe fn remap(&self, mapping: NonNull<[u8]>, layout: Layout) -> Option<NonNull<[u8]>> {
-        // SAFETY: passed on from the caller.
-        unsafe { self.mapper_of(mapping)?.remap(mapping, layout) }
+        let (mappings, mobility) = (self.mapper_of(mapping)?, Self::mobility_of(layout));
+        let resized = mappings.try_resize(addresses(mapping), layout, mobility);
+        as_slice(resized.or_else(|| mappings.try_move(addresses(mapping), layout, mobility))?)
     }
 
     unsafe fn resize_in_place(
@@ -142,37 +214,57 @@ unsafe impl<P: Platform> Source for PageSource<P> {
         mapping: NonNull<[u8]>,
         layout: Layout,
     ) -> Option<NonNull<[u8]>> {
-        if self.mapper_of(mapping).is_some() {
-            // SAFETY: passed on from the caller. A direct mapping moves only to grow.
-            return (layout.size() <= mapping.len())
-                .then(|| unsafe { self.remap(mapping, layout) })?;
+        if let Some(mappings) = self.mapper_of(mapping) {
+            return as_slice(mappings.try_resize(
+                addresses(mapping),
+                layout,
+                Self::mobility_of(layout),
+            )?);
         }
         let backing = self.backing.get()?;
         let (pages, old) = (backing.pages, backing.frames(mapping).numbers());
-        let end = old.start + layout.size().div_ceil(FRAME_BYTES).max(1);
+        let end = old.start + page_bytes(layout) / FRAME_BYTES;
         if end < old.end {
             pages.release_to_pool(FrameRange::from_numbers(end..old.end));
         } else if end > old.end {
-            pages.flush();
             pages.acquire_exactly(old.end..end)?;
         }
         backing.memory(FrameRange::from_numbers(old.start..end))
     }
 
     unsafe fn unmap(&self, mapping: NonNull<[u8]>) {
-        // SAFETY: passed on from the caller.
-        unsafe {
-            match self.mapper_of(mapping) {
-                Some(mappings) => mappings.unmap(mapping),
-                None => self.give_back(mapping),
-            }
+        match self.mapper_of(mapping) {
+            Some(mappings) => mappings.remove(addresses(mapping)),
+            // SAFETY: passed on from the caller.
+            None => unsafe { self.give_back(mapping) },
         }
+    }
+
+    #[inline]
+    fn slow_path(&self) -> Option<&dyn SlowPath> {
+        self.backing.get().map(|_| self as &dyn SlowPath)
+    }
+}
+
+impl<P: Platform> SlowPath for PageSource<P> {
+    #[inline]
+    fn past_turns(&self) -> Option<u64> {
+        self.backing.get()?.pages.past_turns()
+    }
+
+    fn has_opened(&self, node: NodeId) -> bool {
+        self.backing.get().is_some_and(|backing| backing.pages.has_opened(node))
+    }
+
+    fn run(&self, wish: Wish, attempt: &dyn Fn(Stage) -> bool) {
+        let Some(backing) = self.backing.get() else { return };
+        backing.pages.run_slow_path(&self.need(backing, wish), attempt);
     }
 }
 
 impl<P: Platform> BuddyAllocatorManager<P, PageSource<P>> {
-    /// Lets the heap grow from `pages`, and makes it their [reclaimer](PageAllocator::set_reclaimer)
-    /// unless they have one. Call it once, before the heap is seeded or used.
+    /// Lets the heap grow from `pages`, which take its free pages back when they run short. Any number
+    /// of heaps can share them. Call it once, before the heap is seeded or used.
     ///
     /// # Safety
     ///
@@ -180,22 +272,25 @@ impl<P: Platform> BuddyAllocatorManager<P, PageSource<P>> {
     ///
     /// # Panics
     ///
-    /// Unless `physical_offset` is a multiple of 1 GiB, which keeps blocks aligned.
+    /// Unless `physical_offset` is a multiple of 2 MiB.
     pub unsafe fn attach(
         &'static self,
         pages: &'static PageAllocator<'static, P>,
         physical_offset: usize,
     ) {
         assert!(
-            physical_offset.is_multiple_of(Order::MAX.bytes()),
-            "the physical offset must be a multiple of 1 GiB"
+            physical_offset.is_multiple_of(Order::HUGE.bytes()),
+            "the physical offset must be a multiple of 2 MiB"
         );
-        self.source().backing.call_once(|| Backing { pages, physical_offset });
-        pages.set_reclaimer(self);
+        let heap_address = core::ptr::from_ref(self).addr();
+        let backing =
+            self.source().backing.call_once(|| Backing { pages, physical_offset, heap_address });
+        backing.pages.add_heap(self);
     }
 
-    /// Sends requests above 64 MiB, and those that no arena can hold, to `mappings`. They are
-    /// compacted when a request for contiguous frames would otherwise fail.
+    /// Sends requests above 64 MiB, and those that no arena can hold, to `mappings`. Those above
+    /// 64 MiB are compacted when a request for contiguous frames would otherwise fail. No smaller block
+    /// ever faults or moves, so it can be a stack.
     #[cfg(target_pointer_width = "64")]
     pub fn attach_mappings<M: Mmu>(&self, mappings: &'static DirectMappings<P, M>) {
         self.source().mappings.call_once(|| mappings);
@@ -218,5 +313,15 @@ impl<P: Platform> Reclaim for BuddyAllocatorManager<P, PageSource<P>> {
         if let Some(mappings) = self.source().mappings.get() {
             mappings.compact(goal);
         }
+    }
+
+    fn reclaimable_frames(&self) -> usize {
+        self.reclaimable_bytes().div_ceil(FRAME_BYTES)
+    }
+}
+
+impl<P: Platform> AttachedHeap for BuddyAllocatorManager<P, PageSource<P>> {
+    fn next(&self) -> &Once<&'static dyn AttachedHeap> {
+        &self.source().next_heap
     }
 }

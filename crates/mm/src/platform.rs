@@ -82,8 +82,8 @@ pub unsafe trait Platform: 'static {
         NodeId::FIRST
     }
 
-    /// Keeps the caller on its CPU until [`unpin`](Self::unpin). Calls nest. Only a kernel that
-    /// preempts kernel code needs it.
+    /// Keeps the caller on its CPU, and other tasks off it, until [`unpin`](Self::unpin). Calls nest, and
+    /// come in handlers too. Only a kernel that preempts kernel code needs it.
     #[inline]
     fn pin() {}
 
@@ -171,11 +171,9 @@ unsafe impl Platform for Portable {
 /// Runs `work` with the caller held on its CPU; gives `None` if it has no CPU number.
 #[inline(always)]
 pub(crate) fn on_this_cpu<P: Platform, R>(work: impl FnOnce(CpuId) -> Option<R>) -> Option<R> {
-    if P::CACHE_GUARD == CacheGuard::Shared {
-        return work(CpuId::new(0));
-    }
     P::pin();
-    let result = P::cpu().and_then(work);
+    let is_shared = P::CACHE_GUARD == CacheGuard::Shared;
+    let result = if is_shared { Some(CpuId::new(0)) } else { P::cpu() }.and_then(work);
     P::unpin();
     result
 }

@@ -65,7 +65,11 @@ pub(crate) fn emit<P: Platform>(text: fmt::Arguments<'_>) {
 /// Inlined, so that it uses up none of the call site's addresses.
 #[inline(always)]
 pub(crate) fn emit_with_site<P: Platform>(text: fmt::Arguments<'_>) {
-    P::trace(&Event { text, site: Some(P::call_site()) });
+    emit_at::<P>(&P::call_site(), text);
+}
+
+pub(crate) fn emit_at<P: Platform>(site: &CallSite, text: fmt::Arguments<'_>) {
+    P::trace(&Event { text, site: Some(*site) });
 }
 
 /// Numbers events and writes them as lines. Keep one for the whole boot.

@@ -25,6 +25,10 @@ unsafe impl Platform for Model {
     fn cpu() -> Option<CpuId> {
         Some(CpuId::new(CPU.with(Cell::get)))
     }
+
+    fn relax() {
+        loom::thread::yield_now();
+    }
 }
 
 fn on_cpu<R: Send + 'static>(cpu: u8, work: impl FnOnce() -> R + Send + 'static) -> JoinHandle<R> {
@@ -91,11 +95,11 @@ fn stealing_gives_no_frame_twice_and_misses_none() {
 fn a_frame_freed_during_a_theft_is_not_lost() {
     explore(64 << 10, |memory| {
         let pages = pages(memory, 3);
-        let held = [(); 2].map(|()| pages.allocate(Request::FRAME).unwrap());
-        let [first, second] = held;
-        drop(second);
-        let thief = on_cpu(1, || pages.flush());
+        let [first, second] = [(); 2].map(|()| pages.allocate(Request::FRAME).unwrap());
+        // Each goes into the slot that the other came from, so a thief that reads a stale slot is noticed.
         drop(first);
+        let thief = on_cpu(1, || pages.flush());
+        drop(second);
         thief.join().unwrap();
         let frames: HashSet<_> = std::iter::from_fn(|| take_frame(pages)).collect();
         assert_eq!(frames, HashSet::from([1, 2, 3]));

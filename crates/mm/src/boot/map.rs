@@ -219,6 +219,11 @@ impl MemoryMap {
         })
     }
 
+    /// The first run of available frames among `frames`.
+    pub(crate) fn first_available_in(&self, frames: Range<usize>) -> Option<Range<usize>> {
+        self.first_unreserved(frames, self.reservation_count)
+    }
+
     fn first_unreserved(&self, mut frames: Range<usize>, oldest: usize) -> Option<Range<usize>> {
         loop {
             let mut run = self.usable.first_in(&frames)?;

@@ -27,8 +27,7 @@ use core::sync::atomic::compiler_fence;
 
 use locked::{Locked, Owner};
 pub(crate) use pause::{Pause, Pauses};
-use transfer::Batch;
-pub(crate) use transfer::Items;
+pub(crate) use transfer::{Batch, Items};
 
 use crate::sync::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use crate::sync::{AtomicBool, AtomicI32, AtomicUsize};
@@ -45,7 +44,7 @@ pub(crate) struct Cache<P, const BINS: usize, const SLOTS: usize> {
     busy: AtomicBool,
     bins: [Bin; BINS],
     ledger: Lock<Ledger<BINS>, P>,
-    owner: CpuId,
+    pub(crate) owner: CpuId,
     slots: [AtomicUsize; SLOTS],
 }
 
@@ -68,19 +67,38 @@ struct Ledger<const BINS: usize> {
 impl<P: Platform, const BINS: usize, const SLOTS: usize> Cache<P, BINS, SLOTS> {
     const IS_SHARED: bool = matches!(P::CACHE_GUARD, CacheGuard::Shared);
 
-    /// A cache whose stacks are all empty and closed.
-    pub(crate) fn new(name: &'static str, owner: CpuId) -> Self {
-        const { assert!(SLOTS <= u16::MAX as usize) };
+    /// A cache of CPU 0 whose stacks are all empty and closed.
+    #[cfg(not(all(loom, feature = "loom")))]
+    pub(crate) const fn new(name: &'static str) -> Self {
+        assert!(SLOTS <= u16::MAX as usize);
         Self {
             busy: AtomicBool::new(false),
+            bins: [const {
+                Bin {
+                    top: AtomicI32::new(0),
+                    floor: AtomicI32::new(CLOSED),
+                    limit: AtomicI32::new(0),
+                }
+            }; _],
+            ledger: Lock::new(name, Ledger { bottoms: [0; BINS], open: false }),
+            owner: CpuId::new(0),
+            slots: [const { AtomicUsize::new(0) }; _],
+        }
+    }
+
+    /// The same, since loom's atomics cannot be made in a `const`.
+    #[cfg(all(loom, feature = "loom"))]
+    pub(crate) fn new(name: &'static str) -> Self {
+        Self {
+            busy: false.into(),
             bins: core::array::from_fn(|_| Bin {
-                top: AtomicI32::new(0),
-                floor: AtomicI32::new(CLOSED),
-                limit: AtomicI32::new(0),
+                top: 0.into(),
+                floor: CLOSED.into(),
+                limit: 0.into(),
             }),
             ledger: Lock::new(name, Ledger { bottoms: [0; BINS], open: false }),
-            owner,
-            slots: core::array::from_fn(|_| AtomicUsize::new(0)),
+            owner: CpuId::new(0),
+            slots: core::array::from_fn(|_| 0.into()),
         }
     }
 
@@ -180,10 +198,6 @@ impl<P: Platform, const BINS: usize, const SLOTS: usize> Cache<P, BINS, SLOTS> {
         if Self::IS_SHARED {
             self.busy.store(false, Release);
         }
-    }
-
-    pub(crate) fn owner(&self) -> CpuId {
-        self.owner
     }
 
     pub(crate) fn lock_stats(&self) -> LockStats {

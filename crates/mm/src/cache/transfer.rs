@@ -9,11 +9,15 @@ use crate::sync::Ordering::Relaxed;
 pub(crate) struct Items<'a>(pub(super) core::slice::Iter<'a, AtomicUsize>);
 
 impl Items<'_> {
+    /// Takes out as many as `buffer` holds.
     #[inline]
-    pub(crate) fn copy_to(self, buffer: &mut [usize]) -> &mut [usize] {
-        let copy = &mut buffer[..self.len()];
-        copy.iter_mut().zip(self.0).for_each(|(item, slot)| *item = slot.load(Relaxed));
-        copy
+    pub(crate) fn move_to<'b>(&mut self, buffer: &'b mut [usize]) -> &'b mut [usize] {
+        let (moved, rest) = self.0.as_slice().split_at(self.len().min(buffer.len()));
+        for (item, slot) in buffer.iter_mut().zip(moved) {
+            *item = slot.load(Relaxed);
+        }
+        self.0 = rest.iter();
+        &mut buffer[..moved.len()]
     }
 }
 

@@ -1,8 +1,8 @@
 //! From an address to a word about it, without a lock, in at most five loads.
 //!
 //! It is shaped like a page table over the low 48 bits: an entry at any level is empty, a table, or a
-//! value, so a 1 GiB arena is one entry. Writers hold the heap's lock, and free a table only when
-//! nothing lies under it, so no reader of a live block is inside.
+//! value, so a 1 GiB arena is one entry. Writers hold the heap's lock, and a table that they unlink
+//! goes back to the source only once its [readers](crate::grace) have left.
 
 use core::sync::atomic::{AtomicUsize, Ordering::Acquire, Ordering::Release};
 

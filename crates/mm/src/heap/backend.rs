@@ -10,7 +10,11 @@ use super::classes::{Class, MAX_CLASS_BYTES, exact, rounded};
 use super::mappings::Mappings;
 use super::store::{Locked, State, Store};
 use super::{NotAllocated, PAGE_BYTES, Source, UNIT_BYTES, pointer};
+use crate::pages::Stage;
 use crate::{CpuId, NodeId, Platform};
+
+/// A cache that takes more steps of claiming and growing than this is left for later.
+const STEPS_FOR_A_CACHE: usize = 4;
 
 #[repr(C)]
 pub(super) struct Backend<P, S> {
@@ -19,13 +23,29 @@ pub(super) struct Backend<P, S> {
     pub(super) store: Store<P, S>,
 }
 
-/// How hard a request is tried.
+/// How hard an attempt at a request tries. They come in this order.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Effort {
-    /// Through the cache, and rounded up to its class if memory is plentiful.
+    /// Through the cache, and with what the source has at hand.
     Usual,
-    /// At its exact size, and with no thought for the caches.
+    /// After a step of the source's slow path, if it has one.
+    InTurn(Stage),
+    /// With all that the heap can bring together by itself.
     Utmost,
+}
+
+/// The request that a flush is for. What each step frees is offered to it before the lock goes.
+struct Payer {
+    bytes: usize,
+    align: usize,
+    address: Option<usize>,
+}
+
+impl Effort {
+    /// Whether memory is so short that no block is rounded up to its class, and any may be moved or mapped.
+    pub(super) fn is_desperate(self) -> bool {
+        !matches!(self, Self::Usual | Self::InTurn(Stage::Early))
+    }
 }
 
 impl<P: Platform, S: Source> Backend<P, S> {
@@ -33,45 +53,51 @@ impl<P: Platform, S: Source> Backend<P, S> {
         Self { caches: Caches::new(), mappings: Mappings::new(), store: Store::new(source, region) }
     }
 
-    /// Its steps cost more and more, and after the last no gap holds the request.
-    pub(super) fn allocate(&self, layout: Layout) -> Option<usize> {
-        if let address @ Some(_) = self.allocate_or_map(layout) {
-            return address;
+    pub(super) fn allocate(&self, layout: Layout, effort: Effort) -> Option<usize> {
+        match effort {
+            Effort::Utmost => self.allocate_at_last(layout),
+            _ if S::GROWS && effort.is_desperate() => self.allocate_or_map(layout, effort),
+            _ if layout.size() > S::MAPPING_THRESHOLD => self.map(layout, effort),
+            _ => self.allocate_in_arenas(layout, effort),
         }
+    }
+
+    /// After these steps, no gap holds the request.
+    fn allocate_at_last(&self, layout: Layout) -> Option<usize> {
         // The pause keeps other CPUs from caching again what we bring together.
         let _pause = self.caches.pauses.begin();
-        self.flush();
-        if let address @ Some(_) = self.allocate_in_arenas(layout, Effort::Utmost) {
-            return address;
-        }
-        if let address @ Some(_) = self.store.search_runs(exact(layout.size()), layout.align()) {
+        let mut payer = Payer { bytes: exact(layout.size()), align: layout.align(), address: None };
+        self.flush_for(Some(&mut payer));
+        let Payer { bytes, align, address } = payer;
+        let address = address
+            .or_else(|| self.allocate_in_arenas(layout, Effort::Utmost))
+            .or_else(|| self.store.search_runs(bytes, align));
+        if address.is_some() {
             self.finish(self.store.lock(), Effort::Utmost);
             return address;
         }
-        if !S::GROWS {
+        if !self.store.may_grow(Effort::Utmost) {
             return None;
         }
         // Free pages of different arenas can merge only in the source.
         self.store.trim(None);
-        if let address @ Some(_) = self.allocate_in_arenas(layout, Effort::Utmost) {
-            return address;
-        }
-        // That attempt may have taken the very frames that a mapping needs.
-        self.store.trim(None);
-        self.map(layout, Effort::Utmost)
+        self.allocate_or_map(layout, Effort::Utmost)
     }
 
-    fn allocate_or_map(&self, layout: Layout) -> Option<usize> {
-        let effort = Effort::Usual;
-        if layout.size() > S::MAPPING_THRESHOLD {
-            return self.map(layout, effort).or_else(|| self.allocate_in_arenas(layout, effort));
+    fn allocate_or_map(&self, layout: Layout, effort: Effort) -> Option<usize> {
+        if let address @ Some(_) = self.allocate_in_arenas(layout, effort) {
+            return address;
         }
-        self.allocate_in_arenas(layout, effort).or_else(|| self.map(layout, effort))
+        // That may have taken the very frames that a mapping needs.
+        self.store.trim(None);
+        self.map(layout, effort)
     }
 
     fn allocate_in_arenas(&self, layout: Layout, effort: Effort) -> Option<usize> {
         for &node in self.store.nodes() {
-            if let address @ Some(_) = self.allocate_on(node, layout, effort) {
+            if self.store.may_use(node, effort)
+                && let address @ Some(_) = self.allocate_on(node, layout, effort)
+            {
                 return address;
             }
         }
@@ -80,9 +106,13 @@ impl<P: Platform, S: Source> Backend<P, S> {
 
     /// Serves a request from one node, where it claims and takes more memory for as long as it can.
     fn allocate_on(&self, node: NodeId, layout: Layout, effort: Effort) -> Option<usize> {
-        let align = layout.align();
+        let (align, past_turns) = (layout.align(), self.store.past_turns(effort)?);
         loop {
             let mut state = self.store.lock();
+            // Even a turn that is over may have trimmed away what our earlier steps claimed.
+            if self.store.past_turns(effort)? != past_turns {
+                return None;
+            }
             let bytes = block_bytes(&state, layout.size(), effort);
             let mut address = None;
             if effort == Effort::Usual && self.store.is_local(node) {
@@ -92,7 +122,7 @@ impl<P: Platform, S: Source> Backend<P, S> {
                 address = state.arenas.allocate(bytes, align, node);
             }
             if address.is_none() {
-                let run = self.store.extend(&mut state, node, bytes.max(align))?;
+                let run = self.store.extend(&mut state, node, bytes.max(align), effort)?;
                 address = state.arenas.allocate_in(run, bytes, align);
             }
             if address.is_some() {
@@ -116,11 +146,10 @@ impl<P: Platform, S: Source> Backend<P, S> {
 
     fn map(&self, layout: Layout, effort: Effort) -> Option<usize> {
         let is_worth_a_page = layout.size() >= PAGE_BYTES || layout.align() > PAGE_BYTES;
-        if S::GROWS && is_worth_a_page {
-            self.mappings.map(&self.store.supply, layout, effort == Effort::Utmost)
-        } else {
-            None
+        if !is_worth_a_page || !self.store.may_map(effort) {
+            return None;
         }
+        self.mappings.map(&self.store.supply, layout, effort)
     }
 
     /// Frees a block into this CPU's cache if it suits that, and otherwise where it came from.
@@ -161,8 +190,8 @@ impl<P: Platform, S: Source> Backend<P, S> {
         Ok(())
     }
 
-    /// Resizes a block where it is, or a direct mapping by remapping it. The utmost effort is for when
-    /// there is nowhere to move it to: then it may also slide down, with its first `kept_bytes`.
+    /// Resizes a block where it is, or a direct mapping by remapping it. With a desperate effort it may
+    /// also slide down, with its first `kept_bytes`.
     ///
     /// # Safety
     ///
@@ -184,7 +213,9 @@ impl<P: Platform, S: Source> Backend<P, S> {
             let mut bytes = block_bytes(&state, new.size(), effort);
             if new.size() <= old.len() {
                 bytes = bytes.min(old.len());
-            } else if new.size() > S::MAPPING_THRESHOLD && effort == Effort::Usual {
+            } else if new.size() > S::MAPPING_THRESHOLD && !effort.is_desperate()
+                || self.store.past_turns(effort).is_none()
+            {
                 return None;
             }
             let (end, unclaimed) = (arena.end_of_run_at(old.end), arena.unclaimed());
@@ -198,7 +229,7 @@ impl<P: Platform, S: Source> Backend<P, S> {
                 continue;
             }
             let start = end.checked_sub(bytes)? & !(new.align() - 1);
-            if effort == Effort::Usual || start < arena.start_of_run_at(address) {
+            if !effort.is_desperate() || start < arena.start_of_run_at(address) {
                 return None;
             }
             // It covers both places while it moves. The next turn frees what it has left.
@@ -213,13 +244,21 @@ impl<P: Platform, S: Source> Backend<P, S> {
     fn remap(&self, address: usize, new: Layout, effort: Effort) -> Option<usize> {
         let mapping = self.mapping_at(address)?;
         let (supply, is_enough) = (&self.store.supply, mapping.len() >= new.size());
-        match effort {
-            Effort::Usual if new.size() <= MAX_CLASS_BYTES => None,
-            Effort::Usual => self.mappings.remap(supply, mapping, new),
-            Effort::Utmost => {
-                self.mappings.remap(supply, mapping, new).or(is_enough.then_some(address))
-            }
+        if !effort.is_desperate() && new.size() <= MAX_CLASS_BYTES
+            || !is_enough && !self.store.may_map(effort)
+        {
+            return None;
         }
+        let is_good_as_it_is = is_enough && effort.is_desperate();
+        self.mappings.remap(supply, mapping, new).or(is_good_as_it_is.then_some(address))
+    }
+
+    /// Whether the block is a mapping that is better remapped on the slow path than copied now.
+    pub(super) fn awaits_turn(&self, address: usize, new: Layout, effort: Effort) -> bool {
+        !self.store.may_map(effort)
+            && effort == Effort::Usual
+            && new.size() > MAX_CLASS_BYTES
+            && self.mapping_at(address).is_some()
     }
 
     /// Ends every call that has changed the arenas: lets go of the lock, then sees to what the change
@@ -227,7 +266,7 @@ impl<P: Platform, S: Source> Backend<P, S> {
     #[inline(never)]
     fn finish(&self, mut state: Locked<'_, P, S>, effort: Effort) {
         self.caches.note_odd_blocks(state.arenas.odd_blocks != 0);
-        if effort == Effort::Utmost {
+        if effort != Effort::Usual {
             return;
         }
         let wants_trim = S::GROWS && state.has_fallen_for(&self.store.supply.source);
@@ -251,7 +290,29 @@ impl<P: Platform, S: Source> Backend<P, S> {
             // A thief may have had to leave the old one.
             self.flush_cache(cpu);
         }
-        let mut state = self.store.lock();
+        let node = *self.store.nodes().first()?;
+        for _ in 0..STEPS_FOR_A_CACHE {
+            let state = &mut *self.store.lock();
+            self.store.past_turns(Effort::Usual)?;
+            self.provide_seat(state, cpu)?;
+            let room = state.room();
+            let plan = self.caches.plan(&mut state.budget, room, cpu)?;
+            let bytes = exact(plan.block_bytes());
+            // The block is cut and installed in one step, so that a flush can always reach it.
+            if let Some(block) = state.arenas.allocate(bytes, UNIT_BYTES, node) {
+                self.caches.note_odd_blocks(state.arenas.odd_blocks != 0);
+                let has_one_node = self.store.nodes().len() == 1;
+                // SAFETY: the block is new, and has the planned size.
+                return unsafe {
+                    self.caches.install(&mut state.budget, plan, block, has_one_node)
+                };
+            }
+            self.store.extend(state, node, bytes, Effort::Usual)?;
+        }
+        None
+    }
+
+    fn provide_seat(&self, state: &mut State<S>, cpu: CpuId) -> Option<()> {
         if self.caches.lacks_seats_for(cpu) {
             let memory = match S::GROWS {
                 true => self.store.supply.take_bookkeeping(MORE_SEATS_BYTES)?,
@@ -260,39 +321,40 @@ impl<P: Platform, S: Source> Backend<P, S> {
             // SAFETY: neither is ever given back, and the lock keeps others from adding seats.
             unsafe { self.caches.add_seats(memory) };
         }
-        let room = state.room();
-        let plan = self.caches.plan(&mut state.budget, room, cpu)?;
-        drop(state);
-        let (nodes, layout) =
-            (self.store.nodes(), Layout::from_size_align(plan.block_bytes(), UNIT_BYTES));
-        let block = self.allocate_on(*nodes.first()?, layout.ok()?, Effort::Utmost)?;
-        let mut state = self.store.lock();
-        // SAFETY: the block is new, and has the planned size.
-        let is_installed =
-            unsafe { self.caches.install(&mut state.budget, plan, block, nodes.len() == 1) };
-        drop(state);
-        if is_installed { Some(()) } else { self.free(block).ok() }
+        Some(())
+    }
+
+    pub(super) fn flush(&self) {
+        self.flush_for(None);
     }
 
     /// Frees every CPU's cached blocks and the caches themselves, then joins the regions that were
     /// waiting for room.
     #[cold]
-    pub(super) fn flush(&self) {
+    fn flush_for(&self, mut payer: Option<&mut Payer>) {
         let _pause = self.caches.pauses.begin();
         // Whoever has not seen the pause has made its cache by the time we get the lock.
         drop(self.store.lock());
         for cpu in self.caches.cpus() {
-            self.flush_cache(cpu);
+            self.flush_cache_for(cpu, payer.as_deref_mut());
         }
         self.store.join_regions(0..usize::MAX);
     }
 
     pub(super) fn flush_cache(&self, cpu: CpuId) {
-        while self.caches.cache_address(cpu).is_some() {
+        self.flush_cache_for(cpu, None);
+    }
+
+    fn flush_cache_for(&self, cpu: CpuId, mut payer: Option<&mut Payer>) {
+        let mut has_more = true;
+        while has_more && self.caches.cache_address(cpu).is_some() {
             let State { budget, arenas, .. } = &mut *self.store.lock();
-            let free = |blocks: &mut Spill<'_>| self.free_batch(arenas, blocks);
-            if !self.caches.flush_step(budget, cpu, free) {
-                return;
+            has_more =
+                self.caches.flush_step(budget, cpu, |blocks| self.free_batch(arenas, blocks));
+            if let Some(Payer { bytes, align, address: address @ None }) = payer.as_deref_mut()
+                && let Some(&node) = self.store.nodes().first()
+            {
+                *address = arenas.allocate(*bytes, *align, node);
             }
         }
     }
@@ -314,11 +376,12 @@ impl<P: Platform, S: Source> Backend<P, S> {
     }
 
     pub(super) fn mapping_at(&self, address: usize) -> Option<Range<usize>> {
-        if S::GROWS { self.mappings.starting_at(address) } else { None }
+        let may_be_mapping = S::GROWS && address.is_multiple_of(PAGE_BYTES);
+        if may_be_mapping { self.mappings.starting_at(address) } else { None }
     }
 }
 
 fn block_bytes<S: Source>(state: &State<S>, size: usize, effort: Effort) -> usize {
-    let is_rounded = effort == Effort::Usual && state.room().allows_rounding();
+    let is_rounded = !effort.is_desperate() && state.room().allows_rounding();
     if is_rounded { rounded(size) } else { exact(size) }
 }

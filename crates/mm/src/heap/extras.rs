@@ -6,7 +6,7 @@
 use core::alloc::Layout;
 
 use super::arenas::Arena;
-use super::front::Old;
+use super::front::{Placed, Request};
 use super::tracer::Call;
 use super::{Heap, NotAllocated, PAGE_BYTES, Source};
 use crate::Platform;
@@ -16,50 +16,54 @@ const LEAST_GROWTH_SHARE: usize = 64;
 /// What checked mode may add to a block.
 const SLACK_BYTES: usize = 256;
 
-type Serve<P, S> = unsafe fn(&Heap<P, S>, Layout, Option<&Old>) -> Option<usize>;
+type Place<P, S> = unsafe fn(&Heap<P, S>, &Request<'_>) -> Option<Placed>;
 type Free<P, S> = fn(&Heap<P, S>, usize, Option<usize>) -> Result<(), NotAllocated>;
 
 pub(super) struct Extras<P, S> {
-    pub(super) serve: Serve<P, S>,
+    pub(super) place: Place<P, S>,
     pub(super) free: Free<P, S>,
 }
 
 impl<P: Platform, S: Source> Extras<P, S> {
     pub(super) fn new() -> Self {
-        Self { serve, free }
+        Self { place, free }
     }
 }
 
-/// Makes an attempt at a request, and again for as long as the hook adds memory.
+/// Tries to place a block, and again for as long as the hook adds memory.
 ///
 /// # Safety
 ///
 /// The caller owns the old block.
-unsafe fn serve<P: Platform, S: Source>(
+unsafe fn place<P: Platform, S: Source>(
     heap: &Heap<P, S>,
-    new: Layout,
-    old: Option<&Old>,
-) -> Option<usize> {
+    request: &Request<'_>,
+) -> Option<Placed> {
+    let &Request { new, old, .. } = request;
     let call = match old {
         Some(old) => {
             Call::Resize { size: new.size(), old: old.address, old_size: old.layout.size() }
         }
         None => Call::Allocate { size: new.size() },
     };
-    let mut hook = heap.grow_hook.get();
-    loop {
+    let site = heap.tracer.site();
+    // The trace's lock is not held between attempts, when reclaimers may use the heap.
+    let attempt = |effort| {
         let turn = heap.tracer.take_turn();
         // SAFETY: passed on from the caller.
-        let address =
-            unsafe { heap.attempt(new, old, |address| turn.report(&heap.backend, call, address)) };
-        if address.is_some() {
-            return address;
+        let placed = unsafe { heap.attempt(request, effort) }?;
+        turn.report(&heap.backend, call, placed.address, &site);
+        Some(placed)
+    };
+    let mut hook = heap.grow_hook.get();
+    loop {
+        if let placed @ Some(_) = heap.place(request, attempt) {
+            return placed;
         }
         let Some(&grow) = hook else {
-            turn.report(&heap.backend, Call::Fail(new), 0);
+            heap.tracer.take_turn().report(&heap.backend, Call::Fail(new), 0, &site);
             return None;
         };
-        drop(turn);
         let owned_bytes = heap.backend.store.lock().arenas.owned_bytes;
         if let Some(bytes) = bytes_to_ask_for(new, owned_bytes) {
             grow(heap, bytes);
@@ -86,7 +90,7 @@ fn free<P: Platform, S: Source>(
     let turn = heap.tracer.take_turn();
     if turn.is_traced() {
         let size = size.map_or_else(|| heap.checker.usable_bytes(&heap.backend, address), Ok)?;
-        turn.report(&heap.backend, Call::Free { size }, address);
+        turn.report(&heap.backend, Call::Free { size }, address, &heap.tracer.site());
     }
     heap.checker.free(&heap.backend, address, size)
 }

@@ -4,9 +4,10 @@ use core::alloc::{GlobalAlloc, Layout};
 use core::ptr::{self, NonNull};
 
 use super::backend::Effort;
+use super::checker::Site;
 use super::classes::Class;
 use super::store::Glimpse;
-use super::{BuddyAllocatorManager, NotAllocated, Source, pointer, slice};
+use super::{BuddyAllocatorManager, NotAllocated, Source, UNIT_BYTES, Wish, pointer, slice};
 use crate::Platform;
 
 /// Copying this much costs less than resizing a block in its arena.
@@ -16,6 +17,21 @@ const CHEAP_COPY_BYTES: usize = 1 << 10;
 pub(super) struct Old {
     pub(super) address: usize,
     pub(super) layout: Layout,
+}
+
+/// A call that its CPU's cache could not serve.
+pub(super) struct Request<'a> {
+    pub(super) new: Layout,
+    pub(super) old: Option<&'a Old>,
+    site: Site,
+}
+
+/// Where an attempt has put a block.
+#[derive(Clone, Copy)]
+pub(super) struct Placed {
+    pub(super) address: usize,
+    /// If not, the old block has been resized, contents and all.
+    is_new: bool,
 }
 
 impl<P: Platform, S: Source> BuddyAllocatorManager<P, S> {
@@ -121,58 +137,94 @@ impl<P: Platform, S: Source> BuddyAllocatorManager<P, S> {
         unsafe { self.serve(new, Some(&Old { address: block.addr().get(), layout })) }
     }
 
+    /// Allocates a block, or resizes an `old` one.
+    ///
     /// # Safety
     ///
     /// The caller owns the old block.
     #[cold]
     #[inline(never)]
     unsafe fn serve(&self, new: Layout, old: Option<&Old>) -> Option<NonNull<u8>> {
+        let request = Request { new, old, site: self.checker.site() };
         // SAFETY: passed on from the caller.
-        let address = unsafe {
+        let placed = unsafe {
             match self.extras.get() {
-                Some(extras) => (extras.serve)(self, new, old),
-                None => self.attempt(new, old, |_| ()),
+                Some(extras) => (extras.place)(self, &request),
+                None => self.place(&request, |effort| self.attempt(&request, effort)),
             }
-        };
-        address.map(pointer)
-    }
-
-    /// Allocates a block, or resizes an `old` one. `report` is told the address before an old block goes.
-    ///
-    /// # Safety
-    ///
-    /// The caller owns the old block.
-    #[inline(always)]
-    pub(super) unsafe fn attempt(
-        &self,
-        new: Layout,
-        old: Option<&Old>,
-        report: impl Fn(usize),
-    ) -> Option<usize> {
-        let (backend, checker) = (&self.backend, &self.checker);
-        // SAFETY: passed on from the caller.
-        let resize =
-            |effort| unsafe { checker.resize(backend, old?.address, old?.layout, new, effort) };
-        let resized = old.and_then(|_| resize(Effort::Usual));
-        let allocated = if resized.is_none() { checker.allocate(backend, new) } else { None };
-        let address = resized.or(allocated).or_else(|| resize(Effort::Utmost))?;
-        report(address);
+        }?;
         if let Some(old) = old
-            && allocated.is_some()
+            && placed.is_new
         {
             let old_size = old.layout.size();
             // SAFETY: both blocks are live, so they are disjoint, and each has at least this size.
             unsafe {
                 pointer(old.address)
-                    .copy_to_nonoverlapping(pointer(address), old_size.min(new.size()))
+                    .copy_to_nonoverlapping(pointer(placed.address), old_size.min(new.size()))
             };
-            if backend.caches.push_by_layout(old.address, old.layout).is_none() {
-                checker
-                    .free(backend, old.address, Some(old_size))
+            if self.backend.caches.push_by_layout(old.address, old.layout).is_none() {
+                (self.checker.free(&self.backend, old.address, Some(old_size)))
                     .unwrap_or_else(|error| error.panic());
             }
         }
-        Some(address)
+        Some(pointer(placed.address))
+    }
+
+    /// Makes each `attempt` that there is to make, until one succeeds.
+    #[inline(always)]
+    pub(super) fn place(
+        &self,
+        request: &Request<'_>,
+        attempt: impl Fn(Effort) -> Option<Placed>,
+    ) -> Option<Placed> {
+        if let placed @ Some(_) = attempt(Effort::Usual) {
+            return placed;
+        }
+        if let Some(slow_path) = self.backend.store.slow_path() {
+            let held_bytes =
+                request.old.map_or(Some(0), |old| self.backend.granted_bytes(old.address))?;
+            let wish = Wish::Block { layout: self.checker.padded(request.new)?, held_bytes };
+            if let placed @ Some(_) = slow_path.first(wish, |stage| attempt(Effort::InTurn(stage)))
+            {
+                return placed;
+            }
+        }
+        if self.is_hopeless(request) {
+            return None;
+        }
+        let placed = attempt(Effort::Utmost);
+        // That has freed the caches, which may have made room beside an old block.
+        if placed.is_none() && request.old.is_some() { attempt(Effort::Utmost) } else { placed }
+    }
+
+    /// Whether a heap that cannot grow lacks the bytes, however they lie. Then it disturbs no cache.
+    fn is_hopeless(&self, request: &Request<'_>) -> bool {
+        let (store, old_size) =
+            (&self.backend.store, request.old.map_or(0, |old| old.layout.size()));
+        // A block may have been rounded up by an eighth.
+        let held_bytes = old_size + old_size / 8 + UNIT_BYTES + self.checker.held_bytes();
+        !store.may_grow(Effort::Utmost)
+            && request.new.size().saturating_sub(held_bytes) > store.lock().spare_bytes()
+    }
+
+    /// # Safety
+    ///
+    /// The caller owns the old block.
+    pub(super) unsafe fn attempt(&self, request: &Request<'_>, effort: Effort) -> Option<Placed> {
+        let (backend, checker, new) = (&self.backend, &self.checker, request.new);
+        if let Some(old) = request.old {
+            // SAFETY: passed on from the caller.
+            if let Some(address) =
+                unsafe { checker.resize(backend, old.address, old.layout, new, effort) }
+            {
+                return Some(Placed { address, is_new: false });
+            }
+            if backend.awaits_turn(old.address, new, effort) {
+                return None;
+            }
+        }
+        let address = checker.allocate(backend, new, effort, &request.site)?;
+        Some(Placed { address, is_new: true })
     }
 
     #[cold]

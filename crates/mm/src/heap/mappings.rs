@@ -6,14 +6,35 @@ use core::alloc::Layout;
 use core::ops::Range;
 
 use super::address_map::{AddressMap, KEY_MASK, LEVELS, TablePages};
+use super::backend::Effort;
 use super::supply::Supply;
 use super::{PAGE_BYTES, Source, addresses, slice};
 use crate::{Lock, Platform};
 
+/// A mapping that has shrunk to the size of a class may keep a whole huge page.
+const MOST_CACHED_BYTES: usize = crate::Order::HUGE.bytes();
+
 #[derive(Clone, Copy)]
 pub(super) struct Totals {
-    pub(super) count: usize,
+    pub(super) count: u32,
     pub(super) bytes: usize,
+    /// Those that are short enough to have been freed into a cache.
+    short: u32,
+}
+
+impl Totals {
+    /// No less than the mappings in caches hold, with their tables.
+    pub(super) fn cached_bytes(&self) -> usize {
+        (self.short as usize).saturating_mul(2 * MOST_CACHED_BYTES)
+    }
+
+    fn count_in(&mut self, mapping: &Range<usize>, sign: i32) {
+        self.count = self.count.wrapping_add_signed(sign);
+        self.bytes = self.bytes.wrapping_add_signed(sign as isize * mapping.len().cast_signed());
+        if mapping.len() <= MOST_CACHED_BYTES {
+            self.short = self.short.wrapping_add_signed(sign);
+        }
+    }
 }
 
 pub(super) struct Mappings<P> {
@@ -25,7 +46,7 @@ pub(super) struct Mappings<P> {
 
 impl<P: Platform> Mappings<P> {
     pub(super) const fn new() -> Self {
-        let totals = Lock::new("heap mappings", Totals { count: 0, bytes: 0 });
+        let totals = Lock::new("heap mappings", Totals { count: 0, bytes: 0, short: 0 });
         Self { map: AddressMap::new(true), totals }
     }
 
@@ -38,14 +59,14 @@ impl<P: Platform> Mappings<P> {
     }
 
     /// Pages for the map that are taken first cannot land just behind a run of frames, where it would
-    /// grow. But they may come out of the only run that there is, so a last attempt takes them after.
+    /// grow. But they may come out of the only run that there is, so a desperate attempt takes them after.
     pub(super) fn map<S: Source>(
         &self,
         mut supply: &Supply<S>,
         layout: Layout,
-        is_last_attempt: bool,
+        effort: Effort,
     ) -> Option<usize> {
-        let mut spares = if is_last_attempt { None } else { Some(Spares::new(supply)?) };
+        let mut spares = if effort.is_desperate() { None } else { Some(Spares::new(supply)?) };
         let mapping = addresses(supply.source.map(in_whole_pages(layout)?)?);
         let entered = match &mut spares {
             Some(spares) => self.enter(&mapping, spares),
@@ -74,7 +95,8 @@ impl<P: Platform> Mappings<P> {
         if let Some(new) = unsafe { supply.source.resize_in_place(slice(old.clone()), layout) } {
             let mut totals = self.totals.lock();
             self.map.insert(old.start, PAGE_BYTES, value_for(&addresses(new)), &mut supply);
-            totals.bytes = totals.bytes - old.len() + new.len();
+            totals.count_in(&old, -1);
+            totals.count_in(&addresses(new), 1);
             return Some(old.start);
         }
         let mut spares = Spares::new(supply)?;
@@ -96,16 +118,14 @@ impl<P: Platform> Mappings<P> {
     fn enter(&self, mapping: &Range<usize>, pages: &mut impl TablePages) -> Option<()> {
         let mut totals = self.totals.lock();
         self.map.insert(mapping.start, PAGE_BYTES, value_for(mapping), pages)?;
-        totals.count += 1;
-        totals.bytes += mapping.len();
+        totals.count_in(mapping, 1);
         Some(())
     }
 
     fn remove(&self, mapping: &Range<usize>, pages: &mut impl TablePages) {
         let mut totals = self.totals.lock();
         self.map.remove(mapping.start, PAGE_BYTES, pages);
-        totals.count -= 1;
-        totals.bytes -= mapping.len();
+        totals.count_in(mapping, -1);
     }
 }
 

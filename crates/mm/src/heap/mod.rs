@@ -15,7 +15,7 @@
 //! At every layer, a block is *allocated*, *resized* and *freed*. A cache is *refilled*, *spills* and
 //! is *flushed*. The heap *grows* from its source, and is *trimmed*.
 //!
-//! Locks are taken in the order trace, quarantine, arenas, mappings, and then the source's own.
+//! Locks are taken in the order of the source's slow path, trace, quarantine, arenas, mappings, and then the source's own.
 
 mod address_map;
 mod arenas;
@@ -46,6 +46,7 @@ use spin::Once;
 pub use errors::{GrowError, NotAllocated};
 pub use report::{ArenaStats, ClassStats, HeapStats};
 pub use source::{NoSource, Source};
+pub(crate) use source::{SlowPath, Wish};
 
 use crate::platform::on_this_cpu;
 use crate::trace::Level;
@@ -211,6 +212,11 @@ impl<P: Platform, S: Source> BuddyAllocatorManager<P, S> {
     /// Gives back the free pages of one node, and disturbs no CPU.
     pub(crate) fn trim_lightly(&self, node: NodeId) {
         self.backend.store.trim(Some(node));
+    }
+
+    /// No less than [`trim`](Self::trim) would give back or bring together. It disturbs no CPU.
+    pub(crate) fn reclaimable_bytes(&self) -> usize {
+        self.checker.held_bytes().saturating_add(report::reclaimable_bytes(&self.backend))
     }
 
     /// Frees the caches that take up memory of one node.

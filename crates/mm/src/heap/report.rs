@@ -81,9 +81,19 @@ pub(super) fn heap<P: Platform, S: Source>(backend: &Backend<P, S>) -> HeapStats
         arenas: arenas.directory.count,
         arena_bytes: arenas.owned_bytes,
         bookkeeping_bytes: backend.store.supply.bookkeeping_bytes(),
-        mappings: mappings.count,
+        mappings: mappings.count as usize,
         mapped_bytes: mappings.bytes,
     }
+}
+
+/// No less than a trim would give back, or than a flush would leave free in the arenas.
+pub(super) fn reclaimable_bytes<P: Platform, S: Source>(backend: &Backend<P, S>) -> usize {
+    let state = backend.store.lock();
+    let mut bytes = state.spare_bytes().saturating_add(backend.store.supply.bookkeeping_bytes());
+    if state.budget.granted_bytes != 0 {
+        bytes = bytes.saturating_add(backend.mappings.totals.lock().cached_bytes());
+    }
+    bytes
 }
 
 /// The seed, then the other arenas by address.

@@ -1,10 +1,12 @@
 //! Where a heap gets its memory.
 
 use core::alloc::Layout;
+use core::cell::Cell;
 use core::ops::RangeInclusive;
 use core::ptr::NonNull;
 
 use crate::NodeId;
+use crate::pages::{Stage, keep_first};
 
 /// Supplies a heap with arenas, bookkeeping and direct mappings.
 ///
@@ -116,6 +118,47 @@ pub unsafe trait Source: Sync {
     /// `mapping` is what `map` or `remap` returned, and is no longer used.
     unsafe fn unmap(&self, mapping: NonNull<[u8]>) {
         let _ = mapping;
+    }
+
+    #[doc(hidden)]
+    #[inline]
+    fn slow_path(&self) -> Option<&dyn SlowPath> {
+        None
+    }
+}
+
+/// The slow path of a page allocator, which its heaps share with all its other users. Only
+/// [`PageSource`](crate::PageSource) has one, and this cannot be named outside the crate.
+pub trait SlowPath {
+    /// How many requests have been on it, or `None` while one is. Until that is done, no other may cut
+    /// a block or grow the heap.
+    fn past_turns(&self) -> Option<u64>;
+
+    /// Whether it has come to `node`, which is not the nearest.
+    fn has_opened(&self, node: NodeId) -> bool;
+
+    /// Makes an `attempt` after each step, until that returns true.
+    fn run(&self, wish: Wish, attempt: &dyn Fn(Stage) -> bool);
+}
+
+/// What a heap is short of.
+#[derive(Clone, Copy)]
+pub enum Wish {
+    /// A block, which if it is being resized has some bytes already.
+    Block { layout: Layout, held_bytes: usize },
+    /// An arena of this size, beside all that the heap has.
+    Arena { bytes: usize },
+}
+
+impl dyn SlowPath + '_ {
+    pub(super) fn first<R: Copy>(
+        &self,
+        wish: Wish,
+        attempt: impl Fn(Stage) -> Option<R>,
+    ) -> Option<R> {
+        let outcome = Cell::new(None);
+        self.run(wish, &|stage| keep_first(&outcome, || attempt(stage)));
+        outcome.get()
     }
 }
 

@@ -5,18 +5,22 @@
 
 use core::ops::Range;
 
-use super::arenas::{ArenaRef, Arenas, CELL_SPAN, SECTION_BYTES, Walk, regions};
+use super::arenas::{ArenaRef, Arenas, SECTION_BYTES, Walk, regions};
+use super::backend::Effort;
 use super::caches::{Budget, MORE_SEATS_BYTES, Room};
 use super::classes::MAX_CLASS_BYTES;
 use super::region_view::RegionView;
 use super::supply::{MAX_ARENA_BYTES, Supply};
-use super::{GrowError, PAGE_BYTES, Source, region_addresses};
+use super::{GrowError, PAGE_BYTES, SlowPath, Source, Wish, region_addresses};
+use crate::grace::Reading;
 use crate::{CacheGuard, Lock, LockGuard, LockStats, NodeId, Platform};
 
 /// A step has been taken, and the caller is to go on.
 const NO_RUN_YET: Range<usize> = 0..0;
 /// This much of a new region is claimed at once, so that few arenas ever have unclaimed memory.
 const EAGER_SECTIONS: usize = 64;
+/// How often others may grow the heap during a trim.
+const MOST_SETBACKS: usize = 8;
 
 #[repr(C)]
 pub(super) struct Store<P, S> {
@@ -57,6 +61,15 @@ impl<S: Source> State<S> {
     pub(super) fn room(&self) -> Room {
         let Arenas { owned_bytes, used_bytes, .. } = self.arenas;
         Room { owned_bytes, used_bytes, can_grow: S::GROWS && !self.is_starved }
+    }
+
+    /// No gap can be longer than this, even after a flush.
+    pub(super) fn spare_bytes(&self) -> usize {
+        // A join frees bookkeeping too.
+        if self.arenas.regions.has_work() {
+            return usize::MAX;
+        }
+        self.arenas.owned_bytes - self.arenas.used_bytes + self.budget.granted_bytes
     }
 
     /// Whether so much has been freed that `source` wants memory back.
@@ -140,19 +153,52 @@ impl<P: Platform, S: Source> Store<P, S> {
         !S::GROWS || self.nodes().first() == Some(&node)
     }
 
+    #[inline]
+    pub(super) fn slow_path(&self) -> Option<&dyn SlowPath> {
+        self.supply.source.slow_path()
+    }
+
+    /// The source's count of turns, or `None` if an attempt must give way to the one that has the turn.
+    #[inline]
+    pub(super) fn past_turns(&self, effort: Effort) -> Option<u64> {
+        match self.slow_path() {
+            Some(slow_path) if effort == Effort::Usual => slow_path.past_turns(),
+            _ => Some(0),
+        }
+    }
+
+    /// A farther node is used only once the slow path has made the most of those before it.
+    #[inline]
+    pub(super) fn may_use(&self, node: NodeId, effort: Effort) -> bool {
+        match (self.slow_path(), effort) {
+            (Some(_), Effort::Usual) => self.is_local(node),
+            (Some(slow_path), Effort::InTurn(_)) => {
+                self.is_local(node) || slow_path.has_opened(node)
+            }
+            _ => true,
+        }
+    }
+
+    /// After the slow path, the source has nothing more to give.
+    #[inline]
+    pub(super) fn may_grow(&self, effort: Effort) -> bool {
+        S::GROWS && (effort != Effort::Utmost || self.slow_path().is_none())
+    }
+
+    /// A mapping takes its frames one by one, so it needs the turn.
+    #[inline]
+    pub(super) fn may_map(&self, effort: Effort) -> bool {
+        S::GROWS && (matches!(effort, Effort::InTurn(_)) || self.slow_path().is_none())
+    }
+
     /// The live block at `address`, found without the lock. With `None`, ask under the lock.
     #[inline(always)]
     pub(super) fn glimpse(&self, address: usize) -> Option<Glimpse> {
         if !S::GROWS || self.region_view.may_include(address) {
             return Some(Glimpse { bytes: self.region_view.block_bytes(address)?, arena: None });
         }
-        // A live block keeps its own parted arena's tables from going back to the source, and no others. So
-        // this must not look for what may be a mapping, or read a cell of the next section.
-        let may_be_mapping = address.is_multiple_of(PAGE_BYTES);
-        let ends_section = address % SECTION_BYTES >= SECTION_BYTES - CELL_SPAN;
-        if S::TAKES_PARTS_BACK && (may_be_mapping || ends_section) {
-            return None;
-        }
+        // The address may be nobody's, and then nothing else keeps a trim from freeing the tables for it.
+        let _reading = S::TAKES_PARTS_BACK.then(Reading::<P>::begin);
         let arena = self.supply.arena_of(address)?;
         Some(Glimpse { bytes: arena.block_bytes(address)?, arena: Some(arena) })
     }
@@ -164,13 +210,14 @@ impl<P: Platform, S: Source> Store<P, S> {
         state: &mut State<S>,
         node: NodeId,
         bytes: usize,
+        effort: Effort,
     ) -> Option<Range<usize>> {
         // A slide keeps some free memory out of the bins until it ends.
         if self.slide_step(&mut state.arenas) {
             return Some(NO_RUN_YET);
         }
         let mut arena = state.arenas.pools.unclaimed(node).next();
-        if S::GROWS && arena.is_none() {
+        if arena.is_none() && self.may_grow(effort) {
             arena = self.supply.grow_for(&mut state.arenas, bytes, node);
             // A large block may fail for want of one piece, and a near node while a far one has plenty.
             let tells_of_all = bytes <= MAX_CLASS_BYTES && self.nodes().last() == Some(&node);
@@ -215,16 +262,19 @@ impl<P: Platform, S: Source> Store<P, S> {
         }
     }
 
-    /// Gives back the free pages of one node or of all.
+    /// Gives back the free pages of one node or of all. It gives up if others keep growing the heap.
     #[cold]
     pub(super) fn trim(&self, only: Option<NodeId>) {
+        let (mut owned_bytes, mut setbacks) = (usize::MAX, 0);
         for node in NodeId::all() {
             while S::GROWS && only.is_none_or(|only| only == node) {
                 let mut state = self.lock();
-                if !self.supply.trim_step(&mut state.arenas, node) {
+                setbacks += usize::from(state.arenas.owned_bytes > owned_bytes);
+                if setbacks > MOST_SETBACKS || !self.supply.trim_step(&mut state.arenas, node) {
                     break;
                 }
                 (state.arenas.idle_bytes, state.is_starved) = (0, false);
+                owned_bytes = state.arenas.owned_bytes;
             }
         }
     }
@@ -234,6 +284,14 @@ impl<P: Platform, S: Source> Store<P, S> {
         if !bytes.is_power_of_two() || !(PAGE_BYTES..=MAX_ARENA_BYTES).contains(&bytes) {
             return Err(GrowError::BadSize);
         }
+        let outcome = match self.slow_path() {
+            Some(slow_path) => slow_path.first(Wish::Arena { bytes }, |_| self.try_to_grow(bytes)),
+            None => self.try_to_grow(bytes),
+        };
+        outcome.ok_or(GrowError::OutOfMemory)
+    }
+
+    fn try_to_grow(&self, bytes: usize) -> Option<()> {
         for &node in self.nodes() {
             let mut state = self.lock();
             if let Some(arena) = self.supply.grow(&mut state.arenas, bytes..=bytes, node) {
@@ -242,16 +300,35 @@ impl<P: Platform, S: Source> Store<P, S> {
                     self.supply.claim(&mut state.arenas, arena);
                 }
                 state.is_starved = false;
-                return Ok(());
+                return Some(());
             }
         }
-        Err(GrowError::OutOfMemory)
+        None
     }
 
     /// # Safety
     ///
     /// `region` is writable, and the heap's for ever.
     pub(super) unsafe fn add_region(
+        &self,
+        region: Range<usize>,
+        is_seed: bool,
+    ) -> Result<(), GrowError> {
+        // SAFETY: passed on from the caller. After that error, the region is not in use.
+        let attempt = || match unsafe { self.try_to_add_region(region.clone(), is_seed) } {
+            Err(GrowError::OutOfMemory) => None,
+            outcome => Some(outcome),
+        };
+        // The first region on a node needs a page for that node's pool.
+        let wish = Wish::Arena { bytes: PAGE_BYTES };
+        let outcome = attempt().or_else(|| self.slow_path()?.first(wish, |_| attempt()));
+        outcome.unwrap_or(Err(GrowError::OutOfMemory))
+    }
+
+    /// # Safety
+    ///
+    /// As for [`add_region`](Self::add_region).
+    unsafe fn try_to_add_region(
         &self,
         region: Range<usize>,
         is_seed: bool,

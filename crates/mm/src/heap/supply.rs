@@ -34,11 +34,11 @@ impl<S: Source> Supply<S> {
         }
     }
 
-    /// The arena of a live block. If arenas are parted, the block must lie in one.
+    /// The arena around `address`. If arenas are parted, the caller is [reading](crate::grace).
     #[inline(always)]
     pub(super) fn arena_of(&self, address: usize) -> Option<ArenaRef> {
         let record = self.map.get(address);
-        // SAFETY: an arena leaves the map before it goes, and does not go while it has a block.
+        // SAFETY: an arena leaves the map before it goes, and does not go while it has a block or a reader.
         (record != 0).then(|| unsafe { ArenaRef::at(record) })
     }
 
@@ -103,14 +103,15 @@ impl<S: Source> Supply<S> {
     ) -> Option<ArenaRef> {
         self.provide_pool(arenas, node)?;
         let bookkeeping = self.take_bookkeeping(Arena::bookkeeping_bytes(span, Self::KIND))?;
-        if self.map.insert(span.start, span.len(), bookkeeping.start, &mut &*self).is_none() {
-            self.give_back_bookkeeping(bookkeeping);
-            return None;
-        }
         // SAFETY: the source gave us both, and the bookkeeping goes back only with the arena.
         let arena = unsafe {
             Arena::over(span, Self::KIND, bookkeeping.start, arenas.directory.new_id(), node)
         };
+        // Readers may follow the map to the record at once.
+        if self.map.insert(span.start, span.len(), bookkeeping.start, &mut &*self).is_none() {
+            self.give_back_bookkeeping(bookkeeping);
+            return None;
+        }
         arenas.add(arena);
         Some(arena)
     }
@@ -257,6 +258,9 @@ impl<S: Source> Supply<S> {
     }
 
     fn give_back_bookkeeping(&self, memory: Range<usize>) {
+        if S::TAKES_PARTS_BACK {
+            crate::grace::wait_for_readers();
+        }
         self.bookkeeping_bytes.fetch_sub(memory.len(), Relaxed);
         self.give_back(memory);
     }

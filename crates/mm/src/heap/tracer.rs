@@ -14,7 +14,7 @@ use super::arenas::{ArenaRef, Change, Cursor};
 use super::backend::Backend;
 use super::buddies::Buddies;
 use super::{Source, UNIT_BYTES};
-use crate::trace::{Level, emit, emit_with_site};
+use crate::trace::{CallSite, Level, emit, emit_at};
 use crate::{Lock, LockGuard, Platform};
 
 /// A heap call, with the address of its block.
@@ -26,7 +26,7 @@ pub(super) enum Call {
     Fail(Layout),
 }
 
-type Reporter<P, S> = fn(&Backend<P, S>, Call, usize);
+type Reporter<P, S> = fn(&Backend<P, S>, Call, usize, &CallSite);
 pub(super) type TurnGuard<'a, P, S> = LockGuard<'a, Option<Reporter<P, S>>, P>;
 
 /// One call's turn, which is held only while tracing.
@@ -71,6 +71,12 @@ impl<P: Platform, S: Source> Tracer<P, S> {
         self.is_on.load(Relaxed)
     }
 
+    /// Taken as a call begins, since the slow path is deeper than a site reaches.
+    #[inline(always)]
+    pub(super) fn site(&self) -> CallSite {
+        if self.is_on() { P::call_site() } else { CallSite::default() }
+    }
+
     pub(super) fn take_turn(&self) -> Turn<'_, P, S> {
         Turn(if self.is_on() { Some(self.turn.lock()) } else { None })
     }
@@ -82,16 +88,27 @@ impl<P: Platform, S: Source> Turn<'_, P, S> {
     }
 
     #[inline(always)]
-    pub(super) fn report(&self, backend: &Backend<P, S>, call: Call, address: usize) {
+    pub(super) fn report(
+        &self,
+        backend: &Backend<P, S>,
+        call: Call,
+        address: usize,
+        site: &CallSite,
+    ) {
         if let Some(turn) = &self.0
             && let Some(reporter) = **turn
         {
-            reporter(backend, call, address);
+            reporter(backend, call, address, site);
         }
     }
 }
 
-fn report_call<P: Platform, S: Source>(backend: &Backend<P, S>, call: Call, address: usize) {
+fn report_call<P: Platform, S: Source>(
+    backend: &Backend<P, S>,
+    call: Call,
+    address: usize,
+    site: &CallSite,
+) {
     let (granted, id) = backend.locate(address).map_or((0, None), |(block, id)| (block.len(), id));
     let (operation, size) = match call {
         Call::Allocate { size } => ("alloc", size),
@@ -99,7 +116,7 @@ fn report_call<P: Platform, S: Source>(backend: &Backend<P, S>, call: Call, addr
         Call::Resize { size, .. } => ("resize", size),
         Call::Fail(layout) => {
             let (size, align) = (layout.size(), layout.align());
-            return emit_with_site::<P>(format_args!("heap fail size={size} align={align}"));
+            return emit_at::<P>(site, format_args!("heap fail size={size} align={align}"));
         }
     };
     let rest = fmt::from_fn(|f| {
@@ -110,9 +127,10 @@ fn report_call<P: Platform, S: Source>(backend: &Backend<P, S>, call: Call, addr
         let Call::Resize { old, old_size, .. } = call else { return Ok(()) };
         write!(f, " old={old:#x} old_size={old_size}")
     });
-    emit_with_site::<P>(format_args!(
-        "heap {operation} addr={address:#x} size={size} granted={granted} {rest}"
-    ));
+    emit_at::<P>(
+        site,
+        format_args!("heap {operation} addr={address:#x} size={size} granted={granted} {rest}"),
+    );
 }
 
 fn report_arena<P: Platform>(change: Change, arena: ArenaRef, memory: &Range<usize>) {

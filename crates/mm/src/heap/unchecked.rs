@@ -7,6 +7,8 @@ use super::backend::{Backend, Effort};
 use super::{NotAllocated, Source};
 use crate::Platform;
 
+pub(super) struct Site;
+
 pub(super) struct Checker<P>(PhantomData<fn() -> P>);
 
 impl<P: Platform> Checker<P> {
@@ -19,8 +21,24 @@ impl<P: Platform> Checker<P> {
         &self,
         backend: &Backend<P, S>,
         layout: Layout,
+        effort: Effort,
+        _: &Site,
     ) -> Option<usize> {
-        backend.allocate(layout)
+        backend.allocate(layout, effort)
+    }
+
+    #[inline]
+    pub(super) fn site(&self) -> Site {
+        Site
+    }
+
+    #[inline]
+    pub(super) fn padded(&self, layout: Layout) -> Option<Layout> {
+        Some(layout)
+    }
+
+    pub(super) fn held_bytes(&self) -> usize {
+        0
     }
 
     #[inline]

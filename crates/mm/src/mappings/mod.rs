@@ -9,15 +9,18 @@
 //!
 //! Every mapping ends with at least one unmapped page, which also guards the start of the next.
 //!
-//! The lock guards the slots and every table above the leaves. Frames are allocated without it,
-//! since that may flush the heap, and a flush may free a mapping.
+//! The lock guards the slots and the links between tables. The tables that the root points to stay for
+//! good, and one of the next level for as long as a mapping has any of its slots.
 
+mod attempts;
 mod moving;
 mod populate;
 mod removal;
+mod space;
 mod tables;
 
 use core::alloc::Layout;
+use core::cell::Cell;
 use core::marker::PhantomData;
 use core::ops::Range;
 use core::ptr::NonNull;
@@ -25,13 +28,17 @@ use core::ptr::NonNull;
 pub use tables::{Entry, Mmu};
 
 use crate::bookkeeping::Carver;
-use crate::buddy::Buddy;
+use crate::corruption::ensure;
+use crate::frame::{addresses, as_slice, page_bytes};
+use crate::pages::Need;
 use crate::{
-    Corruption, FRAME_BYTES, Frame, Lock, LockStats, Order, PageAllocator, PageError, Platform,
-    Request,
+    Corruption, FRAME_BYTES, Frame, FrameRange, Lock, LockStats, Mobility, Order, PageAllocator,
+    PageError, Platform, Request,
 };
-use populate::PageSizes;
+use populate::{Backing, root_entries};
 use removal::Removal;
+use space::Space;
+use tables::{ENTRIES, Level, Table};
 
 const SLOT_BYTES: usize = Order::HUGE.bytes();
 
@@ -43,18 +50,21 @@ pub struct DirectMappings<P: Platform, M> {
     pages: &'static PageAllocator<'static, P>,
     physical_offset: usize,
     pub(crate) window: Range<usize>,
-    slots: Lock<Buddy<'static>, P>,
+    space: Lock<Space, P>,
     mmu: PhantomData<fn() -> M>,
 }
 
 impl<P: Platform, M: Mmu> DirectMappings<P, M> {
-    /// Manages `window`, taking a little bookkeeping from `pages` for good: 2 bits for each 2 MiB.
-    /// A window of four times the RAM, and at least 64 GiB, never runs out first in practice.
+    /// Manages `window`. A window of four times the RAM, and at least 64 GiB, never runs out first in
+    /// practice. For good, it takes 3 bits for each 2 MiB from `pages`, and a table for each entry of
+    /// [`Mmu::root`] that `window` touches and that has none. Those entries never change again, so a
+    /// process's root table can have copies of them.
     ///
     /// # Safety
     ///
-    /// Every frame of `pages` is mapped at its physical address plus `physical_offset`. Nothing else
-    /// uses the entries of [`Mmu::root`] that `window` touches, and they are empty.
+    /// Every frame of `pages`, and every page table, is mapped at its physical address plus
+    /// `physical_offset`. Nothing else uses the root entries that `window` touches, and each is empty or
+    /// leads to an empty table.
     pub unsafe fn new(
         pages: &'static PageAllocator<'static, P>,
         physical_offset: usize,
@@ -65,50 +75,50 @@ impl<P: Platform, M: Mmu> DirectMappings<P, M> {
         if slots.is_empty() {
             return Err(PageError::ZeroSize);
         }
-        let build =
-            |carver: &mut Carver<'static>| Buddy::new(slots.clone(), u32::MAX, false, carver);
-        let range = pages.acquire(Request::exact(Carver::measure(build).div_ceil(FRAME_BYTES)))?;
-        let start =
-            core::ptr::with_exposed_provenance_mut(physical_offset + range.start * FRAME_BYTES);
+        // SAFETY: the caller vouches for the root.
+        let root = unsafe { Table::<M>::at(M::root(), physical_offset, Level::Root) };
+        let tables = root_entries(&window).filter(|&at| root.get(at) == Entry::Empty).count();
+        let build = |carver: &mut Carver<'static>| Space::new(slots.clone(), carver);
+        let bytes = Carver::measure(build);
+        let range = pages.acquire(Request::exact(tables + bytes.div_ceil(FRAME_BYTES)))?;
+        let start = Frame(range.start + tables).memory(physical_offset).cast();
         // SAFETY: the frames are ours for ever, and mapped there.
-        let mut buddy = build(&mut Carver::new(unsafe {
-            core::slice::from_raw_parts_mut(start, range.bytes())
-        }));
-        buddy.free_range(slots);
-        Ok(Self {
-            pages,
-            physical_offset,
-            window,
-            slots: Lock::new("direct mappings", buddy),
-            mmu: PhantomData,
-        })
+        let mut space =
+            build(&mut Carver::new(unsafe { core::slice::from_raw_parts_mut(start, bytes) }));
+        space.release(slots);
+        let space = Lock::new("direct mappings", space);
+        let mappings = Self { pages, physical_offset, window, space, mmu: PhantomData };
+        mappings.fill_root(FrameRange { count: tables, ..range });
+        Ok(mappings)
     }
 
-    /// Maps `layout`'s size, rounded up to pages, with undefined contents. If memory runs out on the
-    /// way, everything is undone.
+    /// Maps `layout`'s size, rounded up to pages, with undefined contents. With `None`, nothing has changed.
     pub fn map(&self, layout: Layout) -> Option<NonNull<[u8]>> {
-        let bytes = self.plausible_bytes(layout)?;
-        let start = self.reserve(bytes, layout.align())?;
-        let mapping = start..start + bytes;
-        if self.populate(mapping.clone(), PageSizes::Any) != mapping.end {
-            self.remove(mapping);
+        let (bytes, align) = (page_bytes(layout), layout.align());
+        if !self.has_room_for(bytes, align) {
             return None;
         }
-        as_slice(mapping)
+        let need = Need::scattered(bytes / FRAME_BYTES);
+        self.pages.slow_path(&need, &|_| as_slice(self.try_map(bytes, align, Mobility::Movable)?))
     }
 
     /// Maps as many 4 KiB frames as can be had, up to `max_bytes`. With
     /// [`discard`](Self::discard), it makes fragmentation to order.
     pub fn map_single_frames(&self, max_bytes: usize) -> Option<NonNull<[u8]>> {
         let bytes = (max_bytes / FRAME_BYTES).min(self.pages.managed_frames()) * FRAME_BYTES;
-        let start = self.reserve(bytes, 1)?;
-        let end = self.populate(start..start + bytes, PageSizes::Small);
-        if end == start {
-            self.remove(start..start + bytes);
+        let start = self.space.lock().reserve(bytes, 1)?;
+        let (all, end) = (start..start + bytes, Cell::new(start));
+        let backing = Backing { mobility: Mobility::Movable, has_huge_pages: false };
+        self.pages.slow_path(&Need::scattered(1), &|_| {
+            end.set(self.populate(end.get()..all.end, backing));
+            (end.get() == all.end).then_some(())
+        });
+        if end.get() == start {
+            self.remove(all);
             return None;
         }
-        self.shrink(start..start + bytes, end);
-        as_slice(start..end)
+        self.shrink(all, end.get());
+        as_slice(self.finish(start..end.get(), Mobility::Movable))
     }
 
     /// Frees a mapping's frames, page tables and addresses, once no CPU can reach them.
@@ -127,49 +137,22 @@ impl<P: Platform, M: Mmu> DirectMappings<P, M> {
     ///
     /// `mapping` is exactly what this object last returned for it, and is not used meanwhile.
     pub unsafe fn remap(&self, mapping: NonNull<[u8]>, layout: Layout) -> Option<NonNull<[u8]>> {
-        let (old, bytes) = (addresses(mapping), self.plausible_bytes(layout)?);
+        let (old, bytes, align) = (addresses(mapping), page_bytes(layout), layout.align());
+        let resize = || self.try_resize(old.clone(), bytes, Mobility::Movable);
         if bytes <= old.len() {
-            let end = old.start + bytes;
-            let ends_in_huge_page = matches!(self.slot_entry(end - 1), Entry::HugePage(_));
-            let end = if ends_in_huge_page { end.next_multiple_of(SLOT_BYTES) } else { end };
-            self.shrink(old.clone(), end);
-            return as_slice(old.start..end);
+            return as_slice(resize()?);
         }
-        let wider = old.start..old.start + bytes;
-        if self.slots.lock().try_take_range(slots_of(&old).end..slots_of(&wider).end) {
-            let is_complete = self.populate(old.end..wider.end, PageSizes::Any) == wider.end;
-            if !is_complete {
-                self.shrink(wider.clone(), old.end);
-            }
-            return as_slice(wider).filter(|_| is_complete);
+        if !self.has_room_for(bytes, 1) {
+            return None;
         }
-        self.move_and_grow(old, bytes, layout.align())
+        self.pages.slow_path(&Need::scattered((bytes - old.len()) / FRAME_BYTES), &|_| {
+            as_slice(
+                resize().or_else(|| self.try_move(old.clone(), bytes, align, Mobility::Movable))?,
+            )
+        })
     }
 
-    /// The old addresses stay mapped until the new ones are complete, so failure needs no way back.
-    fn move_and_grow(
-        &self,
-        old: Range<usize>,
-        bytes: usize,
-        align: usize,
-    ) -> Option<NonNull<[u8]>> {
-        let start = self.reserve(bytes, align)?;
-        let (new, shared) = (start..start + bytes, start..start + old.len());
-        let is_complete = (0..old.len())
-            .step_by(SLOT_BYTES)
-            .all(|offset| self.link(start + offset, self.slot_entry(old.start + offset)).is_some())
-            && self.populate(shared.end..new.end, PageSizes::Any) == new.end;
-        if is_complete {
-            self.forget(old);
-            return as_slice(new);
-        }
-        self.shrink(new, shared.end);
-        self.forget(shared);
-        None
-    }
-
-    /// Frees those 4 KiB pages of a mapping for which `should_go(address, frame)` holds. It is called
-    /// under a lock, and must not allocate.
+    /// Frees those 4 KiB pages of a mapping for which `should_go(address, frame)` holds.
     ///
     /// # Safety
     ///
@@ -177,87 +160,61 @@ impl<P: Platform, M: Mmu> DirectMappings<P, M> {
     pub unsafe fn discard(
         &self,
         mapping: NonNull<[u8]>,
-        should_go: impl FnMut(usize, Frame) -> bool,
+        mut should_go: impl FnMut(usize, Frame) -> bool,
     ) {
-        Removal::begin(self).small_pages(addresses(mapping), should_go);
+        let mut rest = addresses(mapping);
+        while !rest.is_empty() {
+            let in_slot = rest.start..rest.end.min((rest.start | (SLOT_BYTES - 1)) + 1);
+            // It is asked without the lock, so that it may use the heap.
+            let mut chosen = [0u64; ENTRIES / 64];
+            let place =
+                |address: usize| (address / FRAME_BYTES % ENTRIES / 64, address / FRAME_BYTES % 64);
+            for address in in_slot.clone().step_by(FRAME_BYTES) {
+                if let Entry::Page(frame) = self.settled_entry(address) {
+                    let (word, bit) = place(address);
+                    chosen[word] |= u64::from(should_go(address, frame)) << bit;
+                }
+            }
+            rest.start = in_slot.end;
+            Removal::begin(self).small_pages(in_slot, |address| {
+                let (word, bit) = place(address);
+                chosen[word] >> bit & 1 != 0
+            });
+        }
     }
 
     /// The frame behind `address` at this moment.
     pub fn translate(&self, address: usize) -> Option<Frame> {
-        let _slots = self.slots.lock();
-        match self.page_entry(address) {
+        match self.settled_entry(address) {
             Entry::Page(frame) => Some(frame),
             Entry::HugePage(first) => Some(Frame(first.0 + address % SLOT_BYTES / FRAME_BYTES)),
             _ => None,
         }
     }
 
+    /// Under the lock, no page is moving.
+    fn settled_entry(&self, address: usize) -> Entry {
+        let _space = self.space.lock();
+        self.page_entry(address)
+    }
+
     /// The counters of its lock.
     pub fn lock_stats(&self) -> LockStats {
-        self.slots.stats()
+        self.space.stats()
     }
 
     /// Checks the free slots, and that nothing is mapped in one.
     pub fn check(&self) -> Result<(), Corruption> {
-        let slots = self.slots.lock();
-        slots.check().map_err(|corruption| corruption.in_units_of(SLOT_BYTES))?;
-        self.used_slots().try_for_each(|(address, _)| {
-            crate::corruption::ensure(
-                slots.free_block_at(address / SLOT_BYTES).is_none(),
+        let (space, mut next) = (self.space.lock(), self.window.start);
+        space.free.check().map_err(|corruption| corruption.in_units_of(SLOT_BYTES))?;
+        while let Some((slot, _)) = self.next_used_slot(next) {
+            ensure(
+                space.free.free_block_at(slot / SLOT_BYTES).is_none(),
                 "a free slot maps nothing",
-                address,
-            )
-        })
-    }
-
-    /// Refuses at once what would otherwise take all memory before it fails.
-    fn plausible_bytes(&self, layout: Layout) -> Option<usize> {
-        let frames = layout.size().div_ceil(FRAME_BYTES).max(1);
-        (frames <= self.pages.managed_frames()).then_some(frames * FRAME_BYTES)
-    }
-
-    fn reserve(&self, bytes: usize, align: usize) -> Option<usize> {
-        let (count, align_order) =
-            (slots_of(&(0..bytes)).len(), (align / SLOT_BYTES).max(1).ilog2());
-        let mut slots = self.slots.lock();
-        let first = slots
-            .allocate(count, align_order)
-            .or_else(|| slots.allocate_across_blocks(count, align_order, &mut { usize::MAX }))?;
-        Some(first * SLOT_BYTES)
-    }
-
-    fn remove(&self, mapping: Range<usize>) {
-        Removal::begin(self).slots(slots_of(&mapping), true);
-    }
-
-    /// Gives up a mapping's addresses, but not its frames and leaves, which another range shares.
-    fn forget(&self, mapping: Range<usize>) {
-        Removal::begin(self).slots(slots_of(&mapping), false);
-    }
-
-    /// `end` does not lie inside a huge page.
-    fn shrink(&self, mapping: Range<usize>, end: usize) {
-        let kept = slots_of(&(mapping.start..end));
-        let mut removal = Removal::begin(self);
-        if end.is_multiple_of(SLOT_BYTES) {
-            removal.empty_slot(end, true);
-        } else {
-            removal.small_pages(end..kept.end * SLOT_BYTES, |_, _| true);
+                slot,
+            )?;
+            next = slot + SLOT_BYTES;
         }
-        removal.slots(kept.end..slots_of(&mapping).end, true);
+        Ok(())
     }
-}
-
-/// A mapping's slots, which include room for its guard page.
-fn slots_of(mapping: &Range<usize>) -> Range<usize> {
-    mapping.start / SLOT_BYTES..mapping.end / SLOT_BYTES + 1
-}
-
-fn addresses(mapping: NonNull<[u8]>) -> Range<usize> {
-    mapping.addr().get()..mapping.addr().get() + mapping.len()
-}
-
-fn as_slice(mapping: Range<usize>) -> Option<NonNull<[u8]>> {
-    let start = NonNull::new(core::ptr::with_exposed_provenance_mut(mapping.start))?;
-    Some(NonNull::slice_from_raw_parts(start, mapping.len()))
 }

@@ -4,77 +4,129 @@
 //! mapped again. A CPU that touches one meanwhile waits in its page-fault handler. No lock is taken
 //! between the first step and the last, so whatever that CPU holds cannot stall the copy.
 
+use super::space::Space;
 use super::tables::{ENTRIES, Level, Table};
-use super::{DirectMappings, Entry, Mmu};
+use super::{DirectMappings, Entry, Mmu, SLOT_BYTES};
+use crate::grace::Reading;
 use crate::{Compaction, Compactor, FRAME_BYTES, Frame, Movable, Platform};
 
 impl<P: Platform, M: Mmu> DirectMappings<P, M> {
-    /// Moves 4 KiB pages so that free frames merge, and returns how many it moved.
+    /// Moves 4 KiB pages so that free frames merge, and returns how many it moved. To free a block for a
+    /// request, it may move them to another zone or node.
     pub fn compact(&self, goal: Compaction) -> usize {
-        let _slots = self.slots.lock();
-        self.pages.compact(&mut Locked(self), goal)
+        self.pages.compact_mappings(&mut Pages(self), goal)
     }
 
     /// For the handler of a fault on a page that is not present. Waits while that page is being moved,
     /// and returns whether it is mapped now, so that the access can be tried again. It takes no lock.
     pub fn wait_for_move(&self, address: usize) -> bool {
         loop {
-            match self.page_entry(address) {
+            let reading = Reading::<P>::begin();
+            let entry = self.page_entry(address);
+            drop(reading);
+            match entry {
                 Entry::Moving(_) => P::relax(),
-                entry => return matches!(entry, Entry::Page(_)),
+                entry => return matches!(entry, Entry::Page(_) | Entry::HugePage(_)),
             }
         }
     }
 }
 
-/// The mappings, with their lock held.
-struct Locked<'a, P: Platform, M>(&'a DirectMappings<P, M>);
+/// The mappings' movable pages.
+struct Pages<'a, P: Platform, M>(&'a DirectMappings<P, M>);
 
-impl<P: Platform, M: Mmu> Locked<'_, P, M> {
-    fn leaves(&self) -> impl Iterator<Item = Table<M>> {
-        self.0.used_slots().filter_map(|(_, entry)| match entry {
-            Entry::Table(frame) => Some(self.0.table(frame, Level::Leaf)),
-            _ => None,
-        })
+/// Frames that wait in a batch are nobody else's, so they keep its list themselves, and not the stack.
+#[derive(Clone, Copy)]
+struct Link {
+    next: Option<Frame>,
+    /// In a new frame, the address that it is for.
+    address: usize,
+}
+
+impl<P: Platform, M: Mmu> Pages<'_, P, M> {
+    /// The first page table of movable pages from `address` on, and its own address.
+    fn next_leaf(&self, space: &Space, mut address: usize) -> Option<(usize, Table<M>)> {
+        loop {
+            let (slot, entry) = self.0.next_used_slot(address)?;
+            if let Entry::Table(frame) = entry
+                && space.is_movable(slot)
+            {
+                return Some((slot, self.0.table(frame, Level::Leaf)));
+            }
+            address = slot + SLOT_BYTES;
+        }
+    }
+
+    /// Moves the pages of one slot, with one shootdown.
+    fn relocate_in<Q: Platform>(
+        &self,
+        slot: usize,
+        leaf: &Table<M>,
+        compactor: &mut Compactor<'_, '_, Q>,
+    ) {
+        let link = |frame| self.0.frame_memory(frame).cast::<Link>();
+        let mut new_frames = None;
+        for index in 0..ENTRIES {
+            let address = slot + index * FRAME_BYTES;
+            if let Entry::Page(old) = leaf.get(address)
+                && let Some(new) = compactor.destination(old)
+            {
+                // SAFETY: the frame has just been allocated for us.
+                unsafe { link(new).write(Link { next: new_frames.replace(new), address }) };
+            }
+        }
+        if new_frames.is_none() {
+            return;
+        }
+        let mut waiting = new_frames;
+        while let Some(new) = waiting {
+            // SAFETY: the loop above wrote it.
+            let Link { next, address } = unsafe { link(new).read() };
+            leaf.set(address, Entry::Moving(leaf.frame_at(address)));
+            waiting = next;
+        }
+        M::flush_all_cpus();
+        let mut old_frames = None;
+        while let Some(new) = new_frames {
+            // SAFETY: both frames are ours, and after the flush no CPU can reach either.
+            unsafe {
+                let Link { next, address } = link(new).read();
+                let old = leaf.frame_at(address);
+                self.0.frame_memory(old).copy_to_nonoverlapping(link(new).cast(), FRAME_BYTES);
+                leaf.set(address, Entry::Page(new));
+                link(old).write(Link { next: old_frames.replace(old), address });
+                new_frames = next;
+            }
+        }
+        M::entries_became_valid(slot..slot + SLOT_BYTES);
+        while let Some(old) = old_frames {
+            // SAFETY: the loop above wrote it, and no table and no TLB refers to the frame any more.
+            unsafe {
+                old_frames = link(old).read().next;
+                compactor.vacated(old);
+            }
+        }
     }
 }
 
-impl<P: Platform, M: Mmu> Movable for Locked<'_, P, M> {
+impl<P: Platform, M: Mmu> Movable for Pages<'_, P, M> {
     fn for_each_frame(&mut self, mut visit: impl FnMut(Frame)) {
-        self.leaves().for_each(|leaf| leaf.pages().for_each(|(_, frame)| visit(frame)));
+        let (space, mut next) = (self.0.space.lock(), self.0.window.start);
+        while let Some((slot, leaf)) = self.next_leaf(&space, next) {
+            for index in 0..ENTRIES {
+                if let Entry::Page(frame) = leaf.get(index * FRAME_BYTES) {
+                    visit(frame);
+                }
+            }
+            next = slot + SLOT_BYTES;
+        }
     }
 
     fn relocate<Q: Platform>(&mut self, compactor: &mut Compactor<'_, '_, Q>) {
-        for leaf in self.leaves() {
-            // For each entry, its new frame until the copy and its old one after. Frame 0 is never managed.
-            let mut others = [Frame(0); ENTRIES];
-            for (offset, frame) in leaf.pages() {
-                others[offset / FRAME_BYTES] = compactor.destination(frame).unwrap_or(Frame(0));
-            }
-            if others.iter().all(|other| other.0 == 0) {
-                continue;
-            }
-            for (offset, frame) in
-                leaf.pages().filter(|(offset, _)| others[offset / FRAME_BYTES].0 != 0)
-            {
-                leaf.set(offset, Entry::Moving(frame));
-            }
-            M::flush_all_cpus();
-            for (offset, other) in (0..).step_by(FRAME_BYTES).zip(&mut others) {
-                if let Entry::Moving(old) = leaf.get(offset) {
-                    // SAFETY: both frames are ours, and after the flush no CPU can reach either.
-                    unsafe {
-                        self.0
-                            .frame_memory(old)
-                            .copy_to_nonoverlapping(self.0.frame_memory(*other), FRAME_BYTES)
-                    };
-                    leaf.set(offset, Entry::Page(core::mem::replace(other, old)));
-                }
-            }
-            for old in others.into_iter().filter(|old| old.0 != 0) {
-                // SAFETY: no table and no TLB refers to it any more.
-                unsafe { compactor.vacated(old) };
-            }
+        let (space, mut next) = (self.0.space.lock(), self.0.window.start);
+        while let Some((slot, leaf)) = self.next_leaf(&space, next) {
+            self.relocate_in(slot, &leaf, compactor);
+            next = slot + SLOT_BYTES;
         }
     }
 }

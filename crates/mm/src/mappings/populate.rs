@@ -1,94 +1,98 @@
-//! Putting frames behind addresses, and the tables that lead to them.
+//! Putting frames behind addresses, and the tables that lead to them. The caller has the turn.
 
 #![forbid(unsafe_code)]
 
 use core::ops::Range;
 
-use super::tables::{Level, Table};
+use super::tables::{ENTRIES, Level, Table};
 use super::{DirectMappings, Entry, Mmu, SLOT_BYTES};
-use crate::pages::Effort;
-use crate::{FRAME_BYTES, Frame, FrameRange, Mobility, Order, Platform, Request};
+use crate::{FRAME_BYTES, Frame, FrameRange, Mobility, Platform, Zone};
 
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum PageSizes {
-    Any,
-    Small,
+/// What a range is backed with.
+#[derive(Clone, Copy)]
+pub(super) struct Backing {
+    pub(super) mobility: Mobility,
+    pub(super) has_huge_pages: bool,
 }
 
 impl<P: Platform, M: Mmu> DirectMappings<P, M> {
+    /// Whether the frames are there, not counting page tables. It spares most attempts that would fail.
+    pub(super) fn could_back(&self, bytes: usize) -> bool {
+        self.pages.free_frames_in(self.pages.open_pools(None, Zone::Normal)) >= bytes / FRAME_BYTES
+    }
+
     /// Backs `range` with frames from its start on, and returns how far it got.
-    pub(super) fn populate(&self, range: Range<usize>, sizes: PageSizes) -> usize {
-        let (mut address, mut node) = (range.start, self.pages.home_node());
-        while address < range.end {
-            let slot_end = (address + 1).next_multiple_of(SLOT_BYTES).min(range.end);
-            let may_be_huge = sizes == PageSizes::Any && slot_end - address == SLOT_BYTES;
-            let huge = Request::order(Order::HUGE).movable().with_effort(Effort::Glance);
-            if let Some(page) = node
-                .filter(|_| may_be_huge)
-                .and_then(|node| self.pages.acquire(huge.on_node(node)).ok())
-            {
-                if self.link(address, Entry::HugePage(page.start())).is_none() {
-                    self.pages.release_to_pool(page);
-                    return address;
-                }
-                address = slot_end;
-                continue;
-            }
-            let Some(leaf) = self.leaf_for(address) else { return address };
-            let mut latest = None;
-            while address < slot_end {
-                let Ok(page) = self.pages.acquire(Request::FRAME.movable()) else { return address };
-                leaf.set(address, Entry::Page(page.start()));
-                (address, latest) = (address + FRAME_BYTES, Some(page.start()));
-            }
-            // Once single frames come from a farther node, so may huge pages.
-            node = latest.and_then(|frame| self.pages.node_of(frame));
+    pub(super) fn populate(&self, range: Range<usize>, backing: Backing) -> usize {
+        let mut address = range.start;
+        while address < range.end
+            && let Some(bytes) = self.populate_slot(address..range.end, backing)
+        {
+            address += bytes;
+        }
+        if address != range.start {
+            M::entries_became_valid(range.start..address);
         }
         address
     }
 
-    /// The page table of a slot that the caller owns, made if need be.
-    fn leaf_for(&self, address: usize) -> Option<Table<M>> {
-        if let Entry::Table(frame) = self.slot_entry(address) {
-            return Some(self.table(frame, Level::Leaf));
+    /// Backs the start of `range`, within one slot, and returns how many bytes.
+    fn populate_slot(&self, range: Range<usize>, backing: Backing) -> Option<usize> {
+        let in_slot = (SLOT_BYTES - range.start % SLOT_BYTES).min(range.len()) / FRAME_BYTES;
+        // Tables come first, so that the last free frames are not all taken for pages.
+        let slots = self.slot_table(range.start)?;
+        let may_be_huge = backing.has_huge_pages && slots.get(range.start) == Entry::Empty;
+        if may_be_huge
+            && in_slot == ENTRIES
+            && let Some(page) = self.pages.acquire_huge_page(backing.mobility)
+        {
+            slots.set(range.start, Entry::HugePage(page.start()));
+            return Some(SLOT_BYTES);
         }
-        let frame = self.new_table()?;
-        if self.link(address, Entry::Table(frame)).is_none() {
-            self.free_table(frame);
-            return None;
-        }
-        Some(self.table(frame, Level::Leaf))
-    }
-
-    /// Sets a slot's entry, adding the tables above it if need be.
-    pub(super) fn link(&self, address: usize, entry: Entry) -> Option<()> {
-        let mut spares = [None; 2];
-        let linked = loop {
-            let slots = self.slots.lock();
-            let (mut table, missing) = self.deepest_table(address);
-            if missing <= spares.iter().flatten().count() {
-                for frame in spares.iter_mut().filter_map(Option::take).take(missing) {
-                    table.set(address, Entry::Table(frame));
-                    table = self.table(frame, table.level.below());
-                }
-                table.set(address, entry);
-                break Some(());
+        let leaf = self.child_or_new(&slots, range.start)?;
+        let mut backed = 0;
+        while backed < in_slot
+            && let Some(piece) = self.pages.acquire_piece(in_slot - backed, backing.mobility)
+        {
+            for frame in piece.numbers() {
+                leaf.set(range.start + backed * FRAME_BYTES, Entry::Page(Frame(frame)));
+                backed += 1;
             }
-            drop(slots);
-            let Some(frame) = self.new_table() else { break None };
-            spares = [Some(frame), spares[0]];
-        };
-        spares.into_iter().flatten().for_each(|frame| self.free_table(frame));
-        linked
+        }
+        (backed != 0).then_some(backed * FRAME_BYTES)
     }
 
-    fn new_table(&self) -> Option<Frame> {
-        let frame = self.pages.acquire(Request::FRAME).ok()?.start();
-        self.table(frame, Level::Leaf).clear();
-        Some(frame)
+    /// The table that holds the entry of a slot that the caller owns, made if need be.
+    pub(super) fn slot_table(&self, address: usize) -> Option<Table<M>> {
+        self.child_or_new(&self.upper_table(address), address)
     }
 
-    fn free_table(&self, frame: Frame) {
-        self.pages.release(FrameRange::new(frame, 1), Mobility::Pinned);
+    fn child_or_new(&self, table: &Table<M>, address: usize) -> Option<Table<M>> {
+        // Other mappings may share the table.
+        let _space = self.space.lock();
+        if table.get(address) == Entry::Empty {
+            let frame = self.pages.acquire_tables(1)?.start();
+            self.table(frame, Level::Leaf).clear();
+            table.set(address, Entry::Table(frame));
+        }
+        self.child(table, address)
     }
+
+    /// Gives each root entry of the window that has none a table from `frames`.
+    pub(super) fn fill_root(&self, mut frames: FrameRange) {
+        let root = self.root();
+        for address in root_entries(&self.window) {
+            if root.get(address) == Entry::Empty {
+                self.table(frames.start(), Level::Upper).clear();
+                root.set(address, Entry::Table(frames.start()));
+                frames = FrameRange { start: frames.start + 1, count: frames.count - 1 };
+            }
+        }
+        M::entries_became_valid(self.window.clone());
+    }
+}
+
+/// An address under each root entry that `window` touches.
+pub(super) fn root_entries(window: &Range<usize>) -> impl Iterator<Item = usize> + use<> {
+    let bytes = Level::Root.entry_bytes();
+    (window.start / bytes..=(window.end - 1) / bytes).map(move |index| index * bytes)
 }

@@ -1,16 +1,17 @@
-//! Taking entries out of the tables, and freeing what they held once no TLB remembers it.
+//! Taking entries out of the tables, and freeing what they held once no CPU can reach it.
 
 #![forbid(unsafe_code)]
 
 use core::ops::Range;
 
+use super::space::Space;
 use super::tables::{Level, Table};
 use super::{DirectMappings, Entry, Mmu, SLOT_BYTES};
-use crate::buddy::Buddy;
+use crate::grace::wait_for_readers;
 use crate::{FRAME_BYTES, Frame, FrameRange, LockGuard, Order, Platform};
 
-/// How many entries share one TLB shootdown.
-const BATCH: usize = 256;
+/// How many slots and tables share one TLB shootdown. They wait on the stack.
+const BATCH: usize = 32;
 
 /// Holds the lock from start to end, so that no address is reused before its shootdown.
 pub(super) struct Removal<'a, P: Platform, M: Mmu> {
@@ -18,93 +19,106 @@ pub(super) struct Removal<'a, P: Platform, M: Mmu> {
     /// Removed entries, whose frames wait for the next shootdown.
     doomed: [Entry; BATCH],
     len: usize,
-    slots: LockGuard<'a, Buddy<'static>, P>,
+    space: LockGuard<'a, Space, P>,
 }
 
 impl<'a, P: Platform, M: Mmu> Removal<'a, P, M> {
     pub(super) fn begin(mappings: &'a DirectMappings<P, M>) -> Self {
-        Self { mappings, doomed: [Entry::Empty; _], len: 0, slots: mappings.slots.lock() }
+        Self { mappings, doomed: [Entry::Empty; _], len: 0, space: mappings.space.lock() }
     }
 
-    /// Empties `slots` and makes them free.
+    /// Empties `slots` and makes them free, and removes the tables that then serve no mapping.
     pub(super) fn slots(&mut self, slots: Range<usize>, frees_contents: bool) {
-        slots.clone().for_each(|slot| self.empty_slot(slot * SLOT_BYTES, frees_contents));
-        self.slots.free_range(slots);
+        for slot in slots.clone() {
+            self.empty_slot(slot * SLOT_BYTES, frees_contents);
+        }
+        self.space.release(slots.clone());
+        let table_bytes = Level::Upper.entry_bytes();
+        let table_slots = table_bytes / SLOT_BYTES;
+        for table in slots.start / table_slots..slots.end.div_ceil(table_slots) {
+            let first = table * table_bytes;
+            let upper = self.mappings.upper_table(first);
+            if upper.get(first) != Entry::Empty
+                && !self.space.is_any_taken(first..first + (table_bytes - 1))
+            {
+                self.unlink(&upper, first, true);
+            }
+        }
     }
 
     pub(super) fn empty_slot(&mut self, address: usize, frees_contents: bool) {
-        self.empty_below(&self.mappings.root(), address, frees_contents);
+        if let Some(slots) = self.mappings.child(&self.mappings.upper_table(address), address) {
+            self.unlink(&slots, address, frees_contents);
+        }
     }
 
-    /// Also removes the tables that this leaves empty.
-    fn empty_below(&mut self, table: &Table<M>, address: usize, frees_contents: bool) {
+    fn unlink(&mut self, table: &Table<M>, address: usize, frees_contents: bool) {
         let entry = table.get(address);
-        if table.level == Level::Slots {
-            if entry != Entry::Empty {
-                table.set(address, Entry::Empty);
-                self.doom(if frees_contents { entry } else { Entry::Empty });
-            }
-        } else if let Some(child) = self.mappings.child(table, address) {
-            self.empty_below(&child, address, frees_contents);
-            // Removal goes upwards, so a next entry that is still there saves the scan.
-            if child.get(address + child.level.entry_bytes()) == Entry::Empty && child.is_empty() {
-                table.set(address, Entry::Empty);
-                self.doom(entry);
-            }
+        if entry == Entry::Empty {
+            return;
         }
-    }
-
-    pub(super) fn small_pages(
-        &mut self,
-        range: Range<usize>,
-        mut should_go: impl FnMut(usize, Frame) -> bool,
-    ) {
-        for slot in (range.start / SLOT_BYTES * SLOT_BYTES..range.end).step_by(SLOT_BYTES) {
-            let Some(leaf) = self.mappings.child(&self.mappings.deepest_table(slot).0, slot) else {
-                continue;
-            };
-            for address in
-                (slot.max(range.start)..range.end.min(slot + SLOT_BYTES)).step_by(FRAME_BYTES)
-            {
-                if let Entry::Page(frame) = leaf.get(address)
-                    && should_go(address, frame)
-                {
-                    leaf.set(address, Entry::Empty);
-                    self.doom(Entry::Page(frame));
-                }
-            }
-        }
-    }
-
-    fn doom(&mut self, entry: Entry) {
-        self.doomed[self.len] = entry;
+        table.set(address, Entry::Empty);
+        self.doomed[self.len] = if frees_contents { entry } else { Entry::Empty };
         self.len += 1;
         if self.len == BATCH {
             self.shoot_down_and_free();
         }
     }
 
-    fn shoot_down_and_free(&mut self) {
-        M::flush_all_cpus();
-        let free = |frame, order: Order| {
-            self.mappings.pages.release_to_pool(FrameRange::new(frame, order.frames()))
-        };
-        for &entry in &self.doomed[..self.len] {
-            match entry {
-                Entry::Empty => {}
-                Entry::Page(frame) | Entry::Moving(frame) => free(frame, Order::FRAME),
-                Entry::HugePage(frame) => free(frame, Order::HUGE),
-                Entry::Table(table) => {
-                    // Only a leaf is removed while it still has entries.
-                    self.mappings
-                        .table(table, Level::Leaf)
-                        .pages()
-                        .for_each(|(_, frame)| free(frame, Order::FRAME));
-                    free(table, Order::FRAME);
-                }
+    /// Frees those 4 KiB pages of `range`, within one slot, that are `chosen` by their address. They wait
+    /// for their shootdown in their own entries, as pages that are moving do.
+    pub(super) fn small_pages(&self, range: Range<usize>, chosen: impl Fn(usize) -> bool) {
+        let Some(leaf) = self.mappings.leaf(range.start) else { return };
+        let mut is_any_chosen = false;
+        for address in range.clone().step_by(FRAME_BYTES) {
+            if let Entry::Page(frame) = leaf.get(address)
+                && chosen(address)
+            {
+                leaf.set(address, Entry::Moving(frame));
+                is_any_chosen = true;
             }
         }
-        self.len = 0;
+        if is_any_chosen {
+            M::flush_all_cpus();
+        }
+        for address in range.step_by(FRAME_BYTES) {
+            if let Entry::Moving(frame) = leaf.get(address) {
+                leaf.set(address, Entry::Empty);
+                self.free(frame, Order::FRAME);
+            }
+        }
+    }
+
+    fn shoot_down_and_free(&mut self) {
+        let doomed = &self.doomed[..core::mem::take(&mut self.len)];
+        if doomed.iter().any(|entry| matches!(entry, Entry::Table(_))) {
+            M::flush_tables_on_all_cpus();
+            wait_for_readers();
+        } else {
+            M::flush_all_cpus();
+        }
+        for &entry in doomed {
+            match entry {
+                Entry::HugePage(frame) => self.free(frame, Order::HUGE),
+                Entry::Table(frame) => self.free_table(frame),
+                _ => {}
+            }
+        }
+    }
+
+    /// Only a leaf is removed while it still has entries.
+    fn free_table(&self, frame: Frame) {
+        let table = self.mappings.table(frame, Level::Leaf);
+        for offset in (0..SLOT_BYTES).step_by(FRAME_BYTES) {
+            if let Entry::Page(page) = table.get(offset) {
+                self.free(page, Order::FRAME);
+            }
+        }
+        self.free(frame, Order::FRAME);
+    }
+
+    fn free(&self, frame: Frame, order: Order) {
+        self.mappings.pages.release_to_pool(FrameRange::new(frame, order.frames()));
     }
 }
 

@@ -1,6 +1,7 @@
 //! Four levels of 512 entries, as on x86-64, RISC-V's Sv48 and Arm with 4 KiB pages.
 
 use core::marker::PhantomData;
+use core::ops::Range;
 use core::sync::atomic::{AtomicU64, Ordering::Acquire, Ordering::Release};
 
 use super::{DirectMappings, SLOT_BYTES};
@@ -19,7 +20,7 @@ pub enum Entry {
     Page(Frame),
     /// A writable 2 MiB page, in the level above.
     HugePage(Frame),
-    /// A 4 KiB page that compaction is copying. Any access must fault.
+    /// A 4 KiB page that is being copied or freed. Any access must fault.
     Moving(Frame),
 }
 
@@ -27,10 +28,11 @@ pub enum Entry {
 ///
 /// # Safety
 ///
-/// `decode` undoes `encode`, the hardware reads each entry as its variant says, and
-/// `flush_all_cpus` does what it says.
+/// `decode` undoes `encode`, the hardware reads each entry as its variant says, and the other methods
+/// do what they say. None of them allocates.
 pub unsafe trait Mmu: 'static {
-    /// The top-level table that all CPUs use.
+    /// The calling CPU's top-level table. Each process may have its own, if the entries for the window are
+    /// copied from the one that [`DirectMappings::new`] saw.
     fn root() -> Frame;
 
     /// The hardware's form of `entry`.
@@ -42,6 +44,19 @@ pub unsafe trait Mmu: 'static {
     /// Returns once no CPU has a stale translation for the window, of a page or of a table. It is
     /// called with interrupts masked, and must not wait for another CPU to unmask its own.
     fn flush_all_cpus();
+
+    /// Takes the place of [`flush_all_cpus`](Self::flush_all_cpus) before a page table is freed. Override
+    /// it if that lets halted CPUs flush when they wake: these may walk tables speculatively.
+    fn flush_tables_on_all_cpus() {
+        Self::flush_all_cpus();
+    }
+
+    /// Called after entries for `addresses` have become valid, and before those are used. x86 needs
+    /// nothing here, Arm needs `dsb ishst` and `isb`, and RISC-V `sfence.vma`. Another CPU that faults
+    /// all the same is told by [`DirectMappings::wait_for_move`] to try again.
+    fn entries_became_valid(addresses: Range<usize>) {
+        let _ = addresses;
+    }
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -70,6 +85,15 @@ pub(super) struct Table<M> {
 }
 
 impl<M: Mmu> Table<M> {
+    /// # Safety
+    ///
+    /// `frame` is a page table, is mapped at that offset, and stays so while the result is used.
+    pub(super) unsafe fn at(frame: Frame, physical_offset: usize, level: Level) -> Self {
+        // SAFETY: passed on from the caller.
+        let entries = unsafe { &*frame.memory(physical_offset).cast() };
+        Self { entries, level, mmu: PhantomData }
+    }
+
     pub(super) fn get(&self, address: usize) -> Entry {
         M::decode(self.entry(address).load(Acquire), self.level == Level::Leaf)
     }
@@ -82,16 +106,12 @@ impl<M: Mmu> Table<M> {
         self.entries.iter().for_each(|entry| entry.store(0, Release));
     }
 
-    pub(super) fn is_empty(&self) -> bool {
-        self.entries.iter().all(|entry| entry.load(Acquire) == 0)
-    }
-
-    /// The 4 KiB pages of a leaf, each with its offset in the slot.
-    pub(super) fn pages(&self) -> impl Iterator<Item = (usize, Frame)> {
-        (0..SLOT_BYTES).step_by(FRAME_BYTES).filter_map(|offset| match self.get(offset) {
-            Entry::Page(frame) => Some((offset, frame)),
-            _ => None,
-        })
+    /// The frame of a 4 KiB page that is known to be there, moving or not.
+    pub(super) fn frame_at(&self, address: usize) -> Frame {
+        match self.get(address) {
+            Entry::Page(frame) | Entry::Moving(frame) => frame,
+            entry => unreachable!("{entry:?} in place of a page"),
+        }
     }
 
     fn entry(&self, address: usize) -> &AtomicU64 {
@@ -100,21 +120,24 @@ impl<M: Mmu> Table<M> {
 }
 
 impl<P: Platform, M: Mmu> DirectMappings<P, M> {
-    /// Callers pass the root, or a table that the lock or their own mapping keeps from being freed.
+    /// Callers pass a table that stays for good, or that the lock, their own mapping or a
+    /// [`Reading`](crate::grace::Reading) keeps from being freed.
     pub(super) fn table(&self, frame: Frame, level: Level) -> Table<M> {
-        // SAFETY: so the frame is a page table, and `new` was promised that it is mapped there.
-        let entries = unsafe { &*self.frame_memory(frame).cast() };
-        Table { entries, level, mmu: PhantomData }
+        // SAFETY: so it stays, and `new` was promised that it is mapped there.
+        unsafe { Table::at(frame, self.physical_offset, level) }
     }
 
     pub(super) fn frame_memory(&self, frame: Frame) -> *mut u8 {
-        core::ptr::with_exposed_provenance_mut(
-            self.physical_offset.wrapping_add(frame.0 * FRAME_BYTES),
-        )
+        frame.memory(self.physical_offset)
     }
 
     pub(super) fn root(&self) -> Table<M> {
         self.table(M::root(), Level::Root)
+    }
+
+    /// The table below the root, which every address in the window has for good.
+    pub(super) fn upper_table(&self, address: usize) -> Table<M> {
+        self.child(&self.root(), address).expect("every root table has the window's entries")
     }
 
     pub(super) fn child(&self, table: &Table<M>, address: usize) -> Option<Table<M>> {
@@ -124,23 +147,14 @@ impl<P: Platform, M: Mmu> DirectMappings<P, M> {
         }
     }
 
-    /// The lowest table on the way to a slot's entry, and how many are missing below it.
-    pub(super) fn deepest_table(&self, address: usize) -> (Table<M>, usize) {
-        let mut table = self.root();
-        while table.level != Level::Slots
-            && let Some(child) = self.child(&table, address)
-        {
-            table = child;
-        }
-        let missing = table.level as usize - Level::Slots as usize;
-        (table, missing)
+    /// The page table of a slot, if it has one.
+    pub(super) fn leaf(&self, address: usize) -> Option<Table<M>> {
+        self.child(&self.child(&self.upper_table(address), address)?, address)
     }
 
-    /// The entry of a slot that the caller owns. The tables above an empty one may go at any time,
-    /// so it takes the lock.
     pub(super) fn slot_entry(&self, address: usize) -> Entry {
-        let _slots = self.slots.lock();
-        self.deepest_table(address).0.get(address)
+        self.child(&self.upper_table(address), address)
+            .map_or(Entry::Empty, |slots| slots.get(address))
     }
 
     /// The entry that decides about `address`, at whichever level.
@@ -148,22 +162,27 @@ impl<P: Platform, M: Mmu> DirectMappings<P, M> {
         if !self.window.contains(&address) {
             return Entry::Empty;
         }
-        let (table, _) = self.deepest_table(address);
-        self.child(&table, address).unwrap_or(table).get(address)
+        // A fault may come under a root that lacks the window.
+        let mut table = self.root();
+        loop {
+            match table.get(address) {
+                Entry::Table(frame) => table = self.table(frame, table.level.below()),
+                entry => return entry,
+            }
+        }
     }
 
-    /// Every slot that maps something, with its address. The lock must be held.
-    pub(super) fn used_slots(&self) -> impl Iterator<Item = (usize, Entry)> {
-        let mut next = self.window.start;
-        core::iter::from_fn(move || {
-            while next < self.window.end {
-                let (address, (table, _)) = (next, self.deepest_table(next));
-                next = (address | (table.level.entry_bytes() - 1)).saturating_add(1);
-                if table.get(address) != Entry::Empty {
-                    return Some((address, table.get(address)));
-                }
-            }
-            None
-        })
+    /// The first slot from `address` on that maps something, and its entry. The lock must be held.
+    pub(super) fn next_used_slot(&self, address: usize) -> Option<(usize, Entry)> {
+        let mut address = address / SLOT_BYTES * SLOT_BYTES;
+        while address < self.window.end {
+            let level = match self.child(&self.upper_table(address), address) {
+                None => Level::Upper,
+                Some(slots) if slots.get(address) == Entry::Empty => Level::Slots,
+                Some(slots) => return Some((address, slots.get(address))),
+            };
+            address = (address | (level.entry_bytes() - 1)).saturating_add(1);
+        }
+        None
     }
 }

@@ -2,24 +2,21 @@
 
 #![forbid(unsafe_code)]
 
-use core::ops::{Range, RangeInclusive};
+use core::ops::Range;
 use core::sync::atomic::Ordering::Relaxed;
 
-use super::pool::Mixing;
-use super::{Compaction, Effort, PageAllocator, PageError, Request, Zone};
+use super::pool::{Mixing, Pool};
+use super::{Need, PageAllocator, PageError, PoolSet, Request, Stage};
 use crate::trace::emit_with_site;
-use crate::{FRAME_BYTES, FrameRange, Mobility, NodeId, Order, Platform};
+use crate::{FRAME_BYTES, FrameRange, LockGuard, Mobility, Order, Platform};
 
-/// Keeps a heap that has only memory below 16 MiB left from taking all of it at once.
-const LARGEST_DMA_ARENA: Order = Order::HUGE;
-
-impl<P: Platform> PageAllocator<'_, P> {
+impl<'a, P: Platform> PageAllocator<'a, P> {
     /// Allocates frames that the caller must pass to [`release`](Self::release).
     #[inline(always)]
     pub(crate) fn acquire(&self, request: Request) -> Result<FrameRange, PageError> {
         let range = match self.pop_cached(request) {
             Some(start) => FrameRange { start, count: request.frames },
-            None => FrameRange::from_numbers(self.search(request)?),
+            None => self.search(request)?,
         };
         self.trace("alloc", range);
         Ok(range)
@@ -48,7 +45,7 @@ impl<P: Platform> PageAllocator<'_, P> {
 
     pub(super) fn free_to_pool(&self, frames: Range<usize>) {
         for (span, share) in self.spans_in(frames) {
-            let mut pool = self.pool(span.node, span.zone).lock();
+            let mut pool = self.pools[span.pool()].lock();
             self.settle_pending(pool.extents[span.slot].free(share));
         }
     }
@@ -61,128 +58,101 @@ impl<P: Platform> PageAllocator<'_, P> {
     }
 
     #[cold]
-    fn search(&self, mut request: Request) -> Result<Range<usize>, PageError> {
+    fn search(&self, mut request: Request) -> Result<FrameRange, PageError> {
         match request.frames {
             0 => return Err(PageError::ZeroSize),
             frames if frames <= Order::MAX.frames() => {}
             _ if request.partial => request.frames = Order::MAX.frames(),
             _ => return Err(PageError::TooLarge),
         }
-        let nodes = match &request.node {
-            Some(node) if node.index() >= self.by_distance.len() => {
-                return Err(PageError::NoSuchNode);
-            }
-            Some(node) => core::slice::from_ref(node),
-            None => self.nodes_by_distance(P::node()),
-        };
-        (nodes.iter().find_map(|&node| self.search_node(request, node)))
-            .or_else(|| self.last_resort(request, nodes))
-            .ok_or(PageError::OutOfMemory)
+        if request.node.is_some_and(|node| node.index() >= self.by_distance.len()) {
+            return Err(PageError::NoSuchNode);
+        }
+        let at_hand = self.take_from(&request, self.pools_at_hand(request.node, request.zone));
+        at_hand.or_else(|| self.search_slowly(request.in_turn())).ok_or(PageError::OutOfMemory)
     }
 
-    /// Uses up a node. What its heap can spare comes before its low memory, and what its CPUs have
-    /// cached comes last.
-    fn search_node(&self, request: Request, node: NodeId) -> Option<Range<usize>> {
-        let high_zones =
-            request.zones().filter(|&zone| zone != Zone::Dma && self.has_memory(node, zone));
-        let reclaimer = self.reclaimer.get().filter(|_| request.effort != Effort::Steal);
-        let high = self.take(request, node, high_zones.clone()).or_else(|| {
-            high_zones.clone().next()?;
-            reclaimer?.release(Some(node));
-            self.take(request, node, high_zones)
-        });
-        if high.is_some() || request.effort == Effort::Glance {
-            return high;
+    #[inline(never)]
+    fn search_slowly(&self, request: Request) -> Option<FrameRange> {
+        let mut need = Need::of(&request);
+        if request.partial {
+            let pools = self.pools_for(&need);
+            (need.frames, need.shape) =
+                (1, need.shape.filter(|&shape| self.has_room_for(shape, pools)));
         }
-        self.take(request, node, [Zone::Dma].into_iter()).or_else(|| {
-            if let Some(reclaimer) = reclaimer {
-                reclaimer.drop_caches(node);
-                reclaimer.release(Some(node));
+        self.slow_path(&need, &|stage| {
+            let pools = self.open_pools(request.node, request.zone);
+            match self.take(&request, pools) {
+                None if request.partial && stage == Stage::Last => {
+                    self.take_smaller(&request, pools)
+                }
+                found => found,
             }
-            self.steal(Some(node));
-            self.take(request, node, request.zones())
         })
     }
 
-    fn last_resort(&self, request: Request, nodes: &[NodeId]) -> Option<Range<usize>> {
-        if request.effort == Effort::Glance {
+    fn take_smaller(&self, request: &Request, pools: PoolSet) -> Option<FrameRange> {
+        for order in (0..request.block_order()).rev() {
+            let smaller = Request { frames: 1 << order, aligned: true, ..*request };
+            if let found @ Some(_) = self.take(&smaller, pools) {
+                return found;
+            }
+        }
+        None
+    }
+
+    /// Tries the nearest node first, and on each node its low memory last.
+    pub(super) fn take(&self, request: &Request, pools: PoolSet) -> Option<FrameRange> {
+        for &node in self.nodes_for(&request.node) {
+            let pools = pools & PoolSet::of(node, request.zone);
+            for part in [pools.high(), pools.low()] {
+                if let found @ Some(_) = self.take_from(request, part) {
+                    return found;
+                }
+            }
+        }
+        None
+    }
+
+    /// Tries the highest zone first, and mixes pinned with movable frames only if all pools would have to.
+    fn take_from(&self, request: &Request, pools: PoolSet) -> Option<FrameRange> {
+        let range = |start| FrameRange { start, count: request.frames };
+        for mixing in [Mixing::Avoid, Mixing::Allow] {
+            for index in pools {
+                if let Some(start) = self.take_through_list(request, index, mixing) {
+                    return Some(range(start));
+                }
+                let mut pool = self.lock_to_take(index, request)?;
+                if let Some((slot, block)) =
+                    pool.choose(request.block_order(), request.mobility, mixing)
+                {
+                    pool.extents[slot].take_front(block, request.frames, request.mobility);
+                    return Some(range(block.start));
+                }
+            }
+        }
+        if request.aligned {
             return None;
         }
-        // The pause keeps other CPUs from caching again what we are about to bring together.
-        let _pause = self.pauses.begin();
-        self.steal(None);
-        let take_anywhere = |request: Request| {
-            nodes.iter().find_map(|&node| self.take(request, node, request.zones()))
-        };
-        let reclaimer = self.reclaimer.get().filter(|_| request.effort == Effort::Full);
-        take_anywhere(request)
-            .or_else(|| {
-                reclaimer?.release(None);
-                take_anywhere(request)
-            })
-            .or_else(|| {
-                let reclaimer = reclaimer.filter(|_| request.frames > 1 && !P::in_interrupt())?;
-                reclaimer.compact(Compaction::for_request(request));
-                take_anywhere(request)
-            })
-            .or_else(|| {
-                let smaller = if request.partial { 0..request.block_order() } else { 0..0 };
-                smaller.rev().find_map(|order| {
-                    take_anywhere(Request { frames: 1 << order, aligned: true, ..request })
-                })
-            })
+        for index in pools {
+            for extent in &mut *self.lock_to_take(index, request)?.extents {
+                if let Some(start) = extent.take_across_blocks(request.frames) {
+                    return Some(range(start));
+                }
+            }
+        }
+        None
     }
 
-    /// Tries `zones` in turn, and mixes pinned with movable frames only if all of them would have to.
-    fn take(
+    /// Gives `None` while it is another request's turn.
+    #[inline]
+    pub(super) fn lock_to_take(
         &self,
-        request: Request,
-        node: NodeId,
-        zones: impl Iterator<Item = Zone> + Clone,
-    ) -> Option<Range<usize>> {
-        let zones = zones.filter(|&zone| self.has_memory(node, zone));
-        let from_one_block = |mixing| {
-            zones.clone().find_map(|zone| self.take_from_pool(request, node, zone, mixing))
-        };
-        from_one_block(Mixing::Avoid).or_else(|| from_one_block(Mixing::Allow)).or_else(|| {
-            zones.clone().filter(|_| !request.aligned).find_map(|zone| {
-                let mut pool = self.pool(node, zone).lock();
-                pool.extents.iter_mut().find_map(|extent| extent.take_across_blocks(request.frames))
-            })
-        })
-    }
-
-    fn take_from_pool(
-        &self,
-        request: Request,
-        node: NodeId,
-        zone: Zone,
-        mixing: Mixing,
-    ) -> Option<Range<usize>> {
-        let start = self.take_through_list(request, node, zone, mixing).or_else(|| {
-            let mut pool = self.pool(node, zone).lock();
-            let (slot, block) = pool.choose(request.block_order(), request.mobility, mixing)?;
-            Some(pool.extents[slot].take_front(block, request.frames, request.mobility).start)
-        })?;
-        Some(start..start + request.frames)
-    }
-
-    /// The largest block that `node` has, within `orders`, for a heap that is growing.
-    pub(crate) fn acquire_largest(
-        &self,
-        orders: RangeInclusive<Order>,
-        node: NodeId,
-    ) -> Option<FrameRange> {
-        let (least, most) = orders.into_inner();
-        let largest_in =
-            |zone| Order::new(self.pool(node, zone).lock().free_orders().checked_ilog2()?);
-        let high =
-            largest_in(Zone::Normal).max(largest_in(Zone::Dma32)).filter(|&order| order >= least);
-        let order = high.or_else(|| largest_in(Zone::Dma).min(Some(LARGEST_DMA_ARENA)));
-        let order = order.unwrap_or(least).clamp(least, most);
-        // Another CPU may have taken that block since, and the lists may hold one that fits.
-        let request = |order| Request::order(order).on_node(node).with_effort(Effort::Steal);
-        self.acquire(request(order)).or_else(|_| self.acquire(request(least))).ok()
+        pool: usize,
+        request: &Request,
+    ) -> Option<LockGuard<'_, Pool<'a>, P>> {
+        let pool = self.pools[pool].lock();
+        (request.has_turn || !self.turns.is_taken()).then_some(pool)
     }
 
     #[inline(always)]

@@ -1,38 +1,36 @@
-//! Compaction: emptying chosen 2 MiB groups by moving their frames into holes elsewhere.
+//! Compaction: emptying a chosen range by moving its frames into holes elsewhere.
 //!
 //! There is no table from a frame to its owner. Instead the owner lists its frames twice. The first
-//! pass is a census, which shows the groups that hold nothing but its frames and free ones. In the
-//! second pass it moves those that lie in the groups chosen.
+//! pass marks them, which shows the ranges that hold nothing but marked frames and free ones. In the
+//! second pass it moves those that lie in the range [chosen](super::choice).
 
-use core::ops::Range;
-
-use super::extent::Extent;
-use super::pool::Pool;
-use super::{PageAllocator, Request, Zone};
-use crate::buddy::{GROUP_ORDER, groups_of};
-use crate::{Frame, FrameRange, NodeId, Order, Platform};
-
-const GROUP_FRAMES: usize = 1 << GROUP_ORDER;
-/// In the census, marks a group that is to be emptied.
-const CHOSEN: u16 = u16::MAX;
+use super::{Need, PageAllocator, PoolSet, Request, Span, Zone};
+use crate::{Frame, FrameRange, Platform};
 
 /// What a compaction is meant to achieve.
 #[derive(Clone, Copy, Debug)]
 pub struct Compaction {
-    block: Option<Request>,
+    need: Option<Need>,
 }
 
 impl Compaction {
     /// Packs movable frames towards the low end of every zone.
-    pub const FULL: Self = Self { block: None };
+    pub const FULL: Self = Self { need: None };
 
-    /// Frees one block that fits `request`, moving at most that block's worth of frames, or 2 MiB.
+    /// Frees one block that fits `request`, moving at most that block's worth of frames.
     pub fn for_request(request: Request) -> Self {
-        Self { block: Some(request) }
+        Self::for_need(Need::of(&request))
+    }
+
+    pub(super) fn for_need(need: Need) -> Self {
+        Self { need: Some(need) }
     }
 }
 
 /// An owner of [movable](Request::movable) frames.
+///
+/// Its methods run pinned and with interrupts masked. They may free and allocate, on any heap too, but
+/// a request of theirs starts no other compaction.
 pub trait Movable {
     /// Calls `visit` with each frame that it could move.
     fn for_each_frame(&mut self, visit: impl FnMut(Frame));
@@ -45,8 +43,8 @@ pub trait Movable {
 /// Tells a [`Movable`] owner where its frames should go.
 pub struct Compactor<'p, 'a, P> {
     pages: &'p PageAllocator<'a, P>,
-    /// For each pool, the frame below which it has no hole left.
-    cursors: [usize; NodeId::LIMIT * Zone::ALL.len()],
+    /// Where a frame may go once its own pool has no hole.
+    other_pools: PoolSet,
     moved_frames: usize,
 }
 
@@ -54,15 +52,26 @@ impl<P: Platform> Compactor<'_, '_, P> {
     /// If `frame` should move, allocates its new place in the same zone and node.
     pub fn destination(&mut self, frame: Frame) -> Option<Frame> {
         let span = self.pages.span_of(frame.0)?;
-        let mut pool = self.pages.pool(span.node, span.zone).lock();
-        if *pool.extents[span.slot].census_of(frame.0 >> GROUP_ORDER) != CHOSEN {
+        let mut pool = self.pages.pools[span.pool()].lock();
+        if !pool.chosen.contains(&frame.0) || !pool.extents[span.slot].is_marked(frame.0) {
             return None;
         }
-        let cursor = &mut self.cursors[super::pool_index(span.node, span.zone)];
-        let hole = pool.extents.iter_mut().find_map(|extent| extent.take_hole(cursor))?;
+        let hole = pool.take_hole();
         drop(pool);
-        self.pages.trace("alloc", FrameRange::new(Frame(hole), 1));
-        Some(Frame(hole))
+        let hole = Frame(hole.or_else(|| self.take_hole_elsewhere(span))?);
+        self.pages.trace("alloc", FrameRange::new(hole, 1));
+        Some(hole)
+    }
+
+    fn take_hole_elsewhere(&self, from: &Span) -> Option<usize> {
+        for &node in self.pages.nodes_by_distance(from.node) {
+            for index in self.other_pools & PoolSet::of(node, Zone::Normal) {
+                if let hole @ Some(_) = self.pages.pools[index].lock().take_hole() {
+                    return hole;
+                }
+            }
+        }
+        None
     }
 
     /// Frees a frame whose contents have moved.
@@ -78,104 +87,65 @@ impl<P: Platform> Compactor<'_, '_, P> {
 
 impl<P: Platform> PageAllocator<'_, P> {
     /// Moves `owner`'s frames so that free ones merge, and returns how many it moved. Interrupts
-    /// stay masked on the calling CPU throughout; other CPUs go on allocating.
+    /// stay masked on the calling CPU throughout; other CPUs go on allocating. Called from within
+    /// another compaction, it moves nothing.
     pub fn compact(&self, owner: &mut impl Movable, goal: Compaction) -> usize {
-        let _turn = self.compacting.lock();
+        let Some(_turn) = self.turns.begin_compaction() else { return 0 };
+        self.turns.call_back(|| self.move_frames(owner, goal, PoolSet::EMPTY))
+    }
+
+    /// The same for direct mappings, whose frames may go to any zone and node.
+    #[cfg(target_pointer_width = "64")]
+    pub(crate) fn compact_mappings(&self, owner: &mut impl Movable, goal: Compaction) -> usize {
+        let Some(_turn) = self.turns.begin_compaction() else { return 0 };
+        let other_pools = if goal.need.is_some() { self.populated_pools } else { PoolSet::EMPTY };
+        self.move_frames(owner, goal, other_pools)
+    }
+
+    fn move_frames(
+        &self,
+        owner: &mut impl Movable,
+        goal: Compaction,
+        other_pools: PoolSet,
+    ) -> usize {
         let _pause = self.pause_lists();
-        for pool in self.pools {
-            pool.lock().extents.iter_mut().for_each(|extent| extent.census.fill(0));
+        for index in self.populated_pools {
+            self.pools[index].lock().forget_last_compaction();
         }
         let mut has_frames = false;
-        owner.for_each_frame(|frame| {
-            if let Some(span) = self.span_of(frame.0) {
-                let mut pool = self.pool(span.node, span.zone).lock();
-                let count = pool.extents[span.slot].census_of(frame.0 >> GROUP_ORDER);
-                *count = (*count + 1).min(GROUP_FRAMES as u16);
-                has_frames = true;
-            }
-        });
-        let mut compactor = Compactor { pages: self, cursors: [0; _], moved_frames: 0 };
-        if has_frames && self.choose_groups(goal) {
+        owner.for_each_frame(|frame| has_frames |= self.mark(frame));
+        let mut compactor = Compactor { pages: self, other_pools, moved_frames: 0 };
+        if has_frames && self.choose(goal, other_pools) {
             owner.relocate(&mut compactor);
         }
         compactor.moved_frames
     }
 
-    fn choose_groups(&self, goal: Compaction) -> bool {
-        let Some(request) = goal.block else {
-            self.pools.iter().for_each(|pool| pool.lock().choose_high_groups());
+    fn mark(&self, frame: Frame) -> bool {
+        let Some(span) = self.span_of(frame.0) else { return false };
+        self.pools[span.pool()].lock().extents[span.slot].mark(frame.0);
+        true
+    }
+
+    /// Sets what is to be emptied, and returns whether there is anything.
+    fn choose(&self, goal: Compaction, other_pools: PoolSet) -> bool {
+        let Some(need) = goal.need else {
+            for index in self.populated_pools {
+                self.pools[index].lock().choose_high_groups();
+            }
             return true;
         };
-        let order = request.block_order().clamp(GROUP_ORDER, Order::MAX.get());
-        let nodes = self.nodes_by_distance(P::node()).iter();
-        (nodes.filter(|&&node| request.node.is_none_or(|only| node == only)))
-            .flat_map(|&node| request.zones().map(move |zone| self.pool(node, zone)))
-            .any(|pool| pool.lock().choose_cheapest_window(1 << (order - GROUP_ORDER)))
-    }
-}
-
-impl Pool<'_> {
-    /// Chooses groups from the top down, for as long as the holes below can take their frames.
-    fn choose_high_groups(&mut self) {
-        let mut holes = self.free_frames();
-        for extent in self.extents.iter_mut().rev() {
-            for group in groups_of(&extent.buddy.units()).rev() {
-                let moves = extent.moves_to_empty(group..group + 1);
-                let needed = extent.buddy.free_units_in_group(group) + moves.unwrap_or(0);
-                let Some(left) = holes.checked_sub(needed) else { return };
-                holes = left;
-                if moves.is_some() {
-                    *extent.census_of(group) = CHOSEN;
+        let Some(shape) = need.shape else { return false };
+        for &node in self.nodes_for(&need.node) {
+            for index in self.populated_pools & PoolSet::of(node, need.zone) {
+                // The holes outside a window must take its frames: then as much is free as it holds.
+                let has_holes =
+                    self.free_frames_in(other_pools | PoolSet::only(index)) >= shape.frames;
+                if has_holes && self.pools[index].lock().choose_cheapest_window(shape) {
+                    return true;
                 }
             }
         }
-    }
-
-    /// Chooses the aligned run of `groups` groups that takes the fewest moves to empty.
-    fn choose_cheapest_window(&mut self, groups: usize) -> bool {
-        // The holes outside a window must take its frames: then as much is free as the window holds.
-        if self.free_frames() < groups * GROUP_FRAMES {
-            return false;
-        }
-        let windows = self.extents.iter().enumerate().flat_map(|(slot, extent)| {
-            let all = groups_of(&extent.buddy.units());
-            let starts =
-                (all.start.div_ceil(groups)..all.end / groups).map(move |window| window * groups);
-            starts.filter_map(move |start| {
-                Some((extent.moves_to_empty(start..start + groups)?, slot, start))
-            })
-        });
-        let Some((_, slot, start)) = windows.min() else { return false };
-        (start..start + groups).for_each(|group| *self.extents[slot].census_of(group) = CHOSEN);
-        true
-    }
-}
-
-impl Extent<'_> {
-    fn census_of(&mut self, group: usize) -> &mut u16 {
-        &mut self.census[group - groups_of(&self.buddy.units()).start]
-    }
-
-    /// The frames to move out of `groups`, or `None` if something there cannot move.
-    fn moves_to_empty(&self, groups: Range<usize>) -> Option<usize> {
-        let first = groups_of(&self.buddy.units()).start;
-        let moves_in = |group: usize| {
-            let movable = usize::from(self.census[group - first]);
-            (movable + self.buddy.free_units_in_group(group) == GROUP_FRAMES).then_some(movable)
-        };
-        groups.map(moves_in).sum()
-    }
-
-    /// Allocates the first free frame from `cursor` on that is not in a chosen group.
-    fn take_hole(&mut self, cursor: &mut usize) -> Option<usize> {
-        loop {
-            let hole = self.buddy.next_free(*cursor, 0)?.start.max(*cursor);
-            if *self.census_of(hole >> GROUP_ORDER) != CHOSEN {
-                *cursor = hole + 1;
-                self.take_frame(hole);
-                return Some(hole);
-            }
-            *cursor = (hole + 1).next_multiple_of(GROUP_FRAMES);
-        }
+        false
     }
 }

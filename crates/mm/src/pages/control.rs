@@ -45,7 +45,7 @@ impl<P: Platform> PageAllocator<'_, P> {
     pub fn disable(&self, address: PhysAddr, bytes: usize) {
         let _pause = self.pause_lists();
         for (span, share) in self.spans_in(touched(address, bytes)) {
-            let mut pool = self.pool(span.node, span.zone).lock();
+            let mut pool = self.pools[span.pool()].lock();
             self.pauses.add(pool.extents[span.slot].disable(share));
         }
     }
@@ -59,7 +59,7 @@ impl<P: Platform> PageAllocator<'_, P> {
         let frames = touched(address, bytes);
         self.ensure_ram(frames.clone())?;
         for (span, share) in self.spans_in(frames) {
-            let mut pool = self.pool(span.node, span.zone).lock();
+            let mut pool = self.pools[span.pool()].lock();
             self.settle_pending(pool.extents[span.slot].enable(share));
         }
         Ok(())
@@ -72,7 +72,7 @@ impl<P: Platform> PageAllocator<'_, P> {
         match self.span_of(frame) {
             Some(span) => {
                 let _pause = self.pause_lists();
-                self.pool(span.node, span.zone).lock().extents[span.slot].state(frame)
+                self.pools[span.pool()].lock().extents[span.slot].state(frame)
             }
             None if self.ensure_ram(frame..frame + 1).is_ok() => FrameState::Reserved,
             None => FrameState::NotRam,
@@ -104,7 +104,7 @@ impl<P: Platform> PageAllocator<'_, P> {
             }
             next = share.end;
             if let Some(unused) =
-                self.pool(span.node, span.zone).lock().extents[span.slot].find_unused(share)
+                self.pools[span.pool()].lock().extents[span.slot].find_unused(share)
             {
                 return not_allocated(unused);
             }

@@ -6,6 +6,9 @@
 //! | in use, or in a per-CPU list | | | |
 //! | disabled, still in use | | yes | |
 //! | disabled | | yes | yes |
+//!
+//! Without `disabled`, the `parked` bit is compaction's *mark* for a frame that could move. Marks mean
+//! nothing at other times, and are left lying.
 
 #![forbid(unsafe_code)]
 
@@ -14,7 +17,7 @@ use core::ops::Range;
 use super::FrameState;
 use crate::bits::Bitmap;
 use crate::bookkeeping::Carver;
-use crate::buddy::{Block, Buddy, groups_of};
+use crate::buddy::{Block, Buddy};
 use crate::corruption::{Corruption, ensure};
 use crate::frame::overlap;
 use crate::{Mobility, Order};
@@ -28,8 +31,6 @@ pub(super) struct Extent<'a> {
     pub(super) parked_frames: usize,
     /// Frames that are disabled but still in use.
     pub(super) pending_frames: usize,
-    /// Compaction's scratch: a number for each group.
-    pub(super) census: &'a mut [u16],
 }
 
 impl<'a> Extent<'a> {
@@ -38,7 +39,6 @@ impl<'a> Extent<'a> {
         Self {
             disabled: Bitmap::new(&frames, carver),
             parked: Bitmap::new(&frames, carver),
-            census: carver.zeroed(groups_of(&frames).len()),
             in_use: frames.len(),
             parked_frames: 0,
             pending_frames: 0,
@@ -47,15 +47,9 @@ impl<'a> Extent<'a> {
     }
 
     #[inline]
-    pub(super) fn take_front(
-        &mut self,
-        block: Block,
-        count: usize,
-        mobility: Mobility,
-    ) -> Range<usize> {
+    pub(super) fn take_front(&mut self, block: Block, count: usize, mobility: Mobility) {
         self.buddy.take_front(block, count, mobility);
         self.in_use += count;
-        block.start..block.start + count
     }
 
     /// Allocates this free frame, for a movable owner.
@@ -78,10 +72,10 @@ impl<'a> Extent<'a> {
         is_free
     }
 
-    pub(super) fn take_across_blocks(&mut self, count: usize) -> Option<Range<usize>> {
+    pub(super) fn take_across_blocks(&mut self, count: usize) -> Option<usize> {
         let start = self.buddy.allocate_across_blocks(count, 0, &mut { usize::MAX })?;
         self.in_use += count;
-        Some(start..start + count)
+        Some(start)
     }
 
     /// Frees frames that are in use, and returns how many were waiting to be disabled.
@@ -117,6 +111,7 @@ impl<'a> Extent<'a> {
     pub(super) fn disable(&mut self, mut frames: Range<usize>) -> usize {
         let pending_before = self.pending_frames;
         while let Some(enabled) = self.disabled.run(frames.clone(), false) {
+            self.unmark(enabled.clone());
             self.disabled.fill(enabled.clone(), true);
             self.pending_frames += enabled.len();
             while let Some(free) = self.first_free_in(&enabled) {
@@ -159,10 +154,43 @@ impl<'a> Extent<'a> {
     }
 
     /// A frame among `frames` that is not in use.
-    pub(super) fn find_unused(&self, frames: Range<usize>) -> Option<usize> {
-        self.first_free_in(&frames)
-            .map(|free| free.start)
-            .or_else(|| self.parked.find(frames, true))
+    pub(super) fn find_unused(&self, mut frames: Range<usize>) -> Option<usize> {
+        if let Some(free) = self.first_free_in(&frames) {
+            return Some(free.start);
+        }
+        loop {
+            let disabled = self.disabled.run(frames.clone(), true)?;
+            frames.start = disabled.end;
+            if let parked @ Some(_) = self.parked.find(disabled, true) {
+                return parked;
+            }
+        }
+    }
+
+    /// Moving a disabled frame would free nothing, so that gets no mark.
+    pub(super) fn mark(&mut self, frame: usize) {
+        if !self.disabled.get(frame) {
+            self.parked.fill(frame..frame + 1, true);
+        }
+    }
+
+    pub(super) fn unmark(&mut self, frames: Range<usize>) {
+        self.parked.keep_shared(&self.disabled, frames);
+    }
+
+    pub(super) fn is_marked(&self, frame: usize) -> bool {
+        self.parked.get(frame) && !self.disabled.get(frame)
+    }
+
+    /// The first run of marked frames among `frames`.
+    pub(super) fn first_marked_in(&self, mut frames: Range<usize>) -> Option<Range<usize>> {
+        loop {
+            let run = self.parked.run(frames.clone(), true)?;
+            frames.start = run.end;
+            if let marked @ Some(_) = self.disabled.run(run, false) {
+                return marked;
+            }
+        }
     }
 
     pub(super) fn state(&self, frame: usize) -> FrameState {
@@ -181,7 +209,8 @@ impl<'a> Extent<'a> {
         let accounted = self.buddy.free_units() + self.in_use + self.parked_frames;
         ensure(accounted == frames.len(), "every frame is free, in use or disabled", frames.start)?;
         let counts = (self.parked_frames, self.parked_frames + self.pending_frames);
-        let is_counted = (self.parked.count(), self.disabled.count()) == counts;
+        let is_counted =
+            (self.parked.count_shared(&self.disabled), self.disabled.count()) == counts;
         ensure(is_counted, "disabled frames are counted right", frames.start)?;
         let mut rest = frames;
         while counts.1 != 0

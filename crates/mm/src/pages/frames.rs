@@ -64,7 +64,7 @@ impl<P: Platform> PageAllocator<'_, P> {
     /// Allocates contiguous frames.
     ///
     /// The nearest node comes first, and within it the highest zone. Before the request fails,
-    /// other CPUs' lists are emptied, the [reclaimer](Self::set_reclaimer) is asked, and movable
+    /// other CPUs' lists are emptied, the [reclaimers](Self::set_reclaimer) are asked, and movable
     /// frames are compacted.
     #[inline(always)]
     pub fn allocate(&self, request: Request) -> Result<Frames<'_, P>, PageError> {

@@ -5,9 +5,10 @@
 use core::ops::Range;
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use super::pool::Mixing;
-use super::{PageAllocator, Request, Span, Zone};
-use crate::cache::{Cache, Items, Pause};
+use super::pool::{Mixing, Pool};
+use super::{PageAllocator, PoolSet, Request, Span, Zone};
+use crate::bookkeeping::Carver;
+use crate::cache::{Batch, Cache, Items, Pause};
 use crate::platform::on_this_cpu;
 use crate::trace::emit;
 use crate::{CpuId, FrameRange, Mobility, NodeId, Order, Platform};
@@ -28,6 +29,8 @@ const SLOTS: usize = BINS[3].1.end;
 
 /// No bin holds more than this part of its CPU's share of memory.
 const BIN_SHARE: usize = 16;
+/// How many blocks are merged together, in a buffer on the stack.
+const MERGE_BATCH: usize = 64;
 
 pub(super) struct FrameList<P> {
     pub(super) cache: Cache<P, { BINS.len() }, SLOTS>,
@@ -38,13 +41,25 @@ pub(super) struct FrameList<P> {
 }
 
 impl<P: Platform> FrameList<P> {
-    pub(super) fn new(owner: CpuId, frames_per_cpu: usize) -> Self {
-        Self {
-            cache: Cache::new("frame list", owner),
+    #[inline(never)]
+    pub(super) fn build_all<'a>(cpus: usize, frames: usize, carver: &mut Carver<'a>) -> &'a [Self] {
+        // A list is large, so it starts as a constant, which need not be built on the stack.
+        let lists = carver.repeat(cpus.min(CpuId::LIMIT), Self::blank);
+        for (cpu, list) in lists.iter_mut().enumerate() {
+            list.cache.owner = CpuId::new(cpu as u8);
+            list.frames_per_bin = frames / cpus / BIN_SHARE;
+        }
+        lists
+    }
+
+    #[inline(always)]
+    fn blank() -> Self {
+        crate::sync::constant!(Self {
+            cache: Cache::new("frame list"),
             accepts_from: AtomicUsize::new(0),
             accepts_count: AtomicUsize::new(0),
-            frames_per_bin: frames_per_cpu / BIN_SHARE,
-        }
+            frames_per_bin: 0,
+        })
     }
 
     #[inline(always)]
@@ -64,7 +79,7 @@ impl<P: Platform> FrameList<P> {
         (capacity != 0).then(|| (slots.start..slots.start + capacity, (capacity * 2).div_ceil(3)))
     }
 
-    pub(super) fn cached_frames(&self) -> usize {
+    fn cached_frames(&self) -> usize {
         let cache = self.cache.lock();
         BINS.iter().enumerate().map(|(bin, (order, _))| cache.len(bin) * order.frames()).sum()
     }
@@ -120,38 +135,56 @@ impl<P: Platform> PageAllocator<'_, P> {
     /// Serves `request` by refilling this CPU's list from one pool, if both are fit for that.
     pub(super) fn take_through_list(
         &self,
-        request: Request,
-        node: NodeId,
-        zone: Zone,
+        request: &Request,
+        pool: usize,
         mixing: Mixing,
     ) -> Option<usize> {
-        let bin = bin_for_request(request)?;
+        let bin = bin_for_request(*request).filter(|_| !request.has_turn)?;
         on_this_cpu::<P, _>(|cpu| {
-            let list = self.lists.get(cpu.index()).filter(|_| self.home_node() == Some(node))?;
+            let list = self.lists.get(cpu.index())?;
+            // The caller may have moved to another node since it chose the pool.
+            if !PoolSet::of(self.home_node()?, Zone::Normal).contains(pool) {
+                return None;
+            }
             let (room, batch) = list.room(bin)?;
-            let mut owner = list.cache.lock_as_owner().filter(|_| !self.pauses.any())?;
-            let order = BINS[bin].0;
+            let mut owner = list.cache.lock_as_owner()?;
+            if self.pauses.any() {
+                return None;
+            }
             owner.pop_or_refill(bin, room, batch, |batch| {
-                let mut pool = self.pool(node, zone).lock();
-                let first =
-                    pool.extents.first().and_then(|first| self.span_of(first.buddy.units().start));
-                if first.is_none_or(|span| span.cacheable.is_empty()) {
-                    return;
-                }
-                let mut latest = None;
-                while batch.wanted() != 0
-                    && let Some((slot, block)) = pool.choose(order.get(), request.mobility, mixing)
+                if let Some(mut pool) = self.lock_to_take(pool, request)
+                    && let Some(span) = self.refill(batch, &mut pool, request, mixing)
                 {
-                    let count = block.len().min(batch.wanted() << order.get());
-                    let frames = pool.extents[slot].take_front(block, count, request.mobility);
-                    frames.step_by(order.frames()).for_each(|start| batch.push(start));
-                    latest = Some(block.start);
-                }
-                if let Some(span) = latest.and_then(|frame| self.span_of(frame)) {
                     list.accept(span);
                 }
             })
         })
+    }
+
+    /// Fills `batch` with blocks like the one requested, and gives the span of the last.
+    #[inline]
+    fn refill(
+        &self,
+        batch: &mut Batch<'_>,
+        pool: &mut Pool<'_>,
+        request: &Request,
+        mixing: Mixing,
+    ) -> Option<&Span> {
+        if self.span_of(pool.extents.first()?.buddy.units().start)?.cacheable.is_empty() {
+            return None;
+        }
+        let (order, mut latest) = (request.block_order(), None);
+        while batch.wanted() != 0
+            && let Some((slot, block)) = pool.choose(order, request.mobility, mixing)
+        {
+            let count = block.len().min(batch.wanted() << order);
+            pool.extents[slot].take_front(block, count, request.mobility);
+            for index in 0..count >> order {
+                batch.push(block.start + (index << order));
+            }
+            latest = Some(block.start);
+        }
+        self.span_of(latest?)
     }
 
     /// Frees what the fast path could not take.
@@ -176,17 +209,30 @@ impl<P: Platform> PageAllocator<'_, P> {
         }
     }
 
-    /// Takes each extent's lock once, however the blocks are ordered.
-    fn free_blocks(&self, blocks: Items<'_>, bin: usize) {
-        let mut starts = [0; BINS[0].1.end];
-        let mut rest = blocks.copy_to(&mut starts);
-        while let Some(&first) = rest.first() {
-            let span = self.span_of(first).expect("cached frames are managed");
-            let ours;
-            (ours, rest) = partition(rest, |start| span.frames.contains(start));
-            let mut pool = self.pool(span.node, span.zone).lock();
-            self.settle_pending(pool.extents[span.slot].free_blocks(ours, BINS[bin].0.get()));
+    /// Keeps a pool's lock for as long as the blocks are that pool's.
+    fn free_blocks(&self, mut blocks: Items<'_>, bin: usize) {
+        let (mut starts, mut held) = ([0; MERGE_BATCH], None);
+        while blocks.len() != 0 {
+            let mut rest = blocks.move_to(&mut starts);
+            while let Some(&first) = rest.first() {
+                let span = self.span_of(first).expect("cached frames are managed");
+                let ours;
+                (ours, rest) = partition(rest, |start| span.frames.contains(start));
+                held.take_if(|(index, _)| *index != span.pool());
+                let (_, pool) =
+                    held.get_or_insert_with(|| (span.pool(), self.pools[span.pool()].lock()));
+                self.settle_pending(pool.extents[span.slot].free_blocks(ours, BINS[bin].0.get()));
+            }
         }
+    }
+
+    pub(super) fn cached_frames(&self) -> usize {
+        self.lists.iter().map(FrameList::cached_frames).sum()
+    }
+
+    /// Without CPU numbers, all callers share the first.
+    pub(super) fn empty_own_list(&self) {
+        on_this_cpu::<P, _>(|cpu| Some(self.empty(self.lists.get(cpu.index())?)));
     }
 
     /// Empties a list into the pools, and returns how many frames it held.
@@ -212,7 +258,7 @@ impl<P: Platform> PageAllocator<'_, P> {
             if !node.is_none_or(is_near) || list.cache.lock().is_empty() {
                 continue;
             }
-            let (frames, victim) = (self.empty(list), list.cache.owner());
+            let (frames, victim) = (self.empty(list), list.cache.owner);
             if frames != 0 && P::cpu() != Some(victim) {
                 self.steals.increment();
                 if self.tracing.load(Relaxed) {

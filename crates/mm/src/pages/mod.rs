@@ -6,32 +6,46 @@
 //!   extents            one buddy for each unbroken run of frames       extent.rs
 //! ```
 //!
-//! It never reads or writes a frame that it manages. Locks are taken in the order compaction, frame
-//! list, pool, and none is held while [`Reclaim`] runs.
+//! A request that these cannot serve takes the slow path, in slow_path.rs, as heaps and mappings do.
+//!
+//! It never reads or writes a frame that it manages. A frame list's lock comes before a pool's, and
+//! neither is held while [`Reclaim`] or [`Movable`] runs.
 
 mod allocate;
+mod at_hand;
+mod choice;
 mod compact;
 mod control;
 mod extent;
 mod frames;
 mod lists;
+mod need;
 mod pool;
+mod pool_set;
+mod reclaim;
 mod report;
 mod request;
 mod runs;
+mod set_up;
+mod slow_path;
+mod spans;
+mod turns;
 
 use core::mem::MaybeUninit;
 use core::ops::Range;
-use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use core::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 
 use spin::Once;
 
 pub use compact::{Compaction, Compactor, Movable};
 pub use control::FrameState;
 pub use frames::Frames;
+pub(crate) use need::{Need, Shape};
+pub(crate) use reclaim::AttachedHeap;
+pub use reclaim::Reclaim;
 pub use report::{PageStats, ZoneStats};
-pub(crate) use request::Effort;
 pub use request::{PageError, Request, Zone};
+pub(crate) use slow_path::{Stage, keep_first};
 
 use crate::bookkeeping::Carver;
 use crate::cache::Pauses;
@@ -39,31 +53,15 @@ use crate::counter::Counter;
 use crate::frame::overlap;
 use crate::trace::Level;
 use crate::{
-    AreaFrameAllocator, CpuId, FRAME_BYTES, FrameRange, Lock, MapError, MemoryMap, NodeId,
-    Platform, Portable, Topology,
+    AreaFrameAllocator, FRAME_BYTES, FrameRange, Lock, MapError, MemoryMap, NodeId, Platform,
+    Portable, Topology,
 };
-use extent::Extent;
 use lists::FrameList;
 use pool::Pool;
-
-/// Keeps an extent's block counts within `u32`.
-const MAX_EXTENT_FRAMES: usize = 1 << 30;
-
-/// Whoever can give frames back when they run short. The heap is one.
-pub trait Reclaim: Sync {
-    /// Gives back what is cheap to find on `node`, or with `None` everything that can be spared.
-    fn release(&self, node: Option<NodeId>);
-
-    /// Gives up what CPUs have cached on `node`, which is otherwise used up. `release` follows.
-    fn drop_caches(&self, node: NodeId) {
-        let _ = node;
-    }
-
-    /// Calls [`PageAllocator::compact`] with `goal` for each owner of movable frames.
-    fn compact(&self, goal: Compaction) {
-        let _ = goal;
-    }
-}
+use pool_set::{PoolSet, pool_index};
+use set_up::Tables;
+use spans::Span;
+use turns::Turns;
 
 /// Allocates physical memory in blocks of 4 KiB to 1 GiB.
 ///
@@ -93,39 +91,29 @@ pub struct PageAllocator<'a, P = Portable> {
     pauses: Pauses,
     /// Indexed by [`pool_index`].
     pools: &'a [Lock<Pool<'a>, P>],
-    /// A bit for each pool that has any extent.
-    populated_pools: u32,
+    /// Those that have any extent.
+    populated_pools: PoolSet,
+    /// Those that the slow path has come to, in the present turn.
+    opened_pools: AtomicU32,
     /// In address order.
     spans: &'a [Span],
     /// Includes the reserved frames, which are in no span.
     usable: &'a [FrameRange],
     /// For each node, the nodes that have memory, nearest first.
     by_distance: &'a [&'a [NodeId]],
-    reclaimer: Once<&'static dyn Reclaim>,
-    /// Guards the extents' compaction scratch.
-    compacting: Lock<(), P>,
+    first_heap: Once<&'static dyn AttachedHeap>,
+    reclaimers: &'a [Once<&'static dyn Reclaim>],
+    turns: Turns<P>,
     steals: Counter,
     bookkeeping_bytes: usize,
-}
-
-/// The part of an extent that never changes, and so is read without a lock.
-#[derive(Clone)]
-struct Span {
-    frames: Range<usize>,
-    node: NodeId,
-    zone: Zone,
-    /// The extent's position in its pool.
-    slot: usize,
-    /// The frames that are as good as this span's: its node's, in its zone or a higher one. Empty
-    /// for memory below 16 MiB, which is too scarce to cache unless the node has no other.
-    cacheable: Range<usize>,
 }
 
 impl<'a, P: Platform> PageAllocator<'a, P> {
     /// The memory that [`new`](Self::new) needs. Reserving it afterwards with an
     /// [`AreaFrameAllocator`] does not raise the figure.
+    #[inline(never)] // Its stack is gone before the real thing is built.
     pub fn bookkeeping_bytes(map: &MemoryMap, topology: &Topology, cpus: usize) -> usize {
-        Carver::measure(|carver| Self::build(map, topology, cpus, carver))
+        Carver::measure(|carver| Tables::<P>::build(map, topology, cpus, carver))
     }
 
     /// An allocator in which every available frame of `map` is free. CPUs numbered below `cpus` get
@@ -142,10 +130,23 @@ impl<'a, P: Platform> PageAllocator<'a, P> {
     ) -> Self {
         let (needed, given) = (Self::bookkeeping_bytes(map, topology, cpus), bookkeeping.len());
         assert!(given >= needed, "page bookkeeping needs {needed} bytes, but got {given}");
-        let mut allocator = Self::build(map, topology, cpus, &mut Carver::new(bookkeeping));
-        allocator.bookkeeping_bytes = needed;
-        allocator.pools.iter().for_each(|pool| pool.lock().free_everything());
-        allocator
+        let tables = Tables::build(map, topology, cpus, &mut Carver::new(bookkeeping));
+        Self {
+            lists: tables.lists,
+            tracing: AtomicBool::new(false),
+            pauses: Pauses::new(),
+            pools: tables.pools,
+            populated_pools: tables.populated_pools,
+            opened_pools: AtomicU32::new(0),
+            spans: tables.spans,
+            usable: tables.usable,
+            by_distance: tables.by_distance,
+            first_heap: Once::new(),
+            reclaimers: tables.reclaimers,
+            turns: Turns::new(),
+            steals: Counter::new(),
+            bookkeeping_bytes: needed,
+        }
     }
 
     /// Like [`new`](Self::new), with the bookkeeping placed in usable RAM and reserved in `map`. From
@@ -163,58 +164,11 @@ impl<'a, P: Platform> PageAllocator<'a, P> {
     ) -> Result<Self, MapError> {
         let frames = Self::bookkeeping_bytes(map, topology, cpus).div_ceil(FRAME_BYTES);
         let range = AreaFrameAllocator::new(map, "page bookkeeping").allocate_contiguous(frames)?;
-        // The sum wraps where RAM is mapped below its physical address.
-        let start = physical_offset.wrapping_add(range.start * FRAME_BYTES);
-        let start = core::ptr::with_exposed_provenance_mut(start);
+        let start = range.start().memory(physical_offset).cast();
         // SAFETY: the caller vouches for the mapping, and the reservation keeps these frames ours.
         let bookkeeping = unsafe { core::slice::from_raw_parts_mut(start, range.bytes()) };
         map.is_taken_over = true;
         Ok(Self::new(map, topology, cpus, bookkeeping))
-    }
-
-    fn build(map: &MemoryMap, topology: &Topology, cpus: usize, carver: &mut Carver<'a>) -> Self {
-        let spans = spans_of(map, topology);
-        let nodes = topology.nodes();
-        let pools = carver.build(nodes.clone().count() * Zone::ALL.len(), |carver, index| {
-            let mut ours = spans.clone().filter(|span| pool_index(span.node, span.zone) == index);
-            let extents = carver.build(ours.clone().count(), |carver, _| {
-                Extent::new(ours.next().expect("they were counted").frames, carver)
-            });
-            Lock::new("page pool", Pool::new(extents))
-        });
-        let mut froms = nodes.clone();
-        let by_distance = carver.build(nodes.clone().count(), |carver, _| {
-            let from = froms.next().expect("they were counted");
-            let with_memory =
-                nodes.clone().filter(|&node| spans.clone().any(|span| span.node == node));
-            let order = collect(carver, with_memory);
-            order.sort_unstable_by_key(|&to| (topology.distance(from, to), to));
-            &*order
-        });
-        let frames_per_cpu = map.usable_frames() / cpus.max(1);
-        Self {
-            lists: carver.build(cpus.min(CpuId::LIMIT), |_, cpu| {
-                FrameList::new(CpuId::new(cpu as u8), frames_per_cpu)
-            }),
-            tracing: AtomicBool::new(false),
-            pauses: Pauses::new(),
-            pools,
-            populated_pools: spans
-                .clone()
-                .fold(0, |all, span| all | 1 << pool_index(span.node, span.zone)),
-            spans: collect(carver, spans),
-            usable: collect(carver, map.usable()),
-            by_distance,
-            reclaimer: Once::new(),
-            compacting: Lock::new("compaction", ()),
-            steals: Counter::new(),
-            bookkeeping_bytes: 0,
-        }
-    }
-
-    /// Names who to ask before a request fails. Only the first call counts.
-    pub fn set_reclaimer(&self, reclaimer: &'static dyn Reclaim) {
-        self.reclaimer.call_once(|| reclaimer);
     }
 
     /// Switches `pages` events on or off.
@@ -228,16 +182,15 @@ impl<'a, P: Platform> PageAllocator<'a, P> {
     }
 
     /// The node whose memory the calling CPU prefers.
-    pub(crate) fn home_node(&self) -> Option<NodeId> {
+    fn home_node(&self) -> Option<NodeId> {
         self.nodes_by_distance(P::node()).first().copied()
     }
 
-    fn pool(&self, node: NodeId, zone: Zone) -> &Lock<Pool<'a>, P> {
-        &self.pools[pool_index(node, zone)]
-    }
-
-    fn has_memory(&self, node: NodeId, zone: Zone) -> bool {
-        self.populated_pools >> pool_index(node, zone) & 1 != 0
+    /// How many turns on the slow path have ended, or `None` during one. Then heaps must take nothing
+    /// for any other request.
+    #[inline]
+    pub(crate) fn past_turns(&self) -> Option<u64> {
+        (!self.turns.is_taken()).then(|| self.turns.count())
     }
 
     fn span_of(&self, frame: usize) -> Option<&Span> {
@@ -251,39 +204,4 @@ impl<'a, P: Platform> PageAllocator<'a, P> {
             self.spans[first..].iter().map(move |span| (span, overlap(&span.frames, &frames)));
         shares.take_while(|(_, share)| !share.is_empty())
     }
-}
-
-fn pool_index(node: NodeId, zone: Zone) -> usize {
-    node.index() * Zone::ALL.len() + zone as usize
-}
-
-/// Cuts the available runs wherever the node or the zone changes.
-fn spans_of(map: &MemoryMap, topology: &Topology) -> impl Iterator<Item = Span> + Clone {
-    let (mut runs, mut rest) = (map.available(), 0..0);
-    let mut slots = [0; NodeId::LIMIT * Zone::ALL.len()];
-    core::iter::from_fn(move || {
-        if rest.is_empty() {
-            rest = runs.next()?.numbers();
-        }
-        let (stretch, node) = topology.stretch_at(rest.start);
-        let zone = Zone::of(crate::Frame(rest.start));
-        let end = (rest.end.min(stretch.end).min(zone.frames().end))
-            .min((rest.start + 1).next_multiple_of(MAX_EXTENT_FRAMES));
-        let above_dma = Zone::Dma.frames().end..stretch.end;
-        let is_scarce = zone == Zone::Dma
-            && map.available().any(|run| !overlap(&run.numbers(), &above_dma).is_empty());
-        let cacheable =
-            if is_scarce { 0..0 } else { stretch.start.max(zone.frames().start)..stretch.end };
-        let slot = &mut slots[pool_index(node, zone)];
-        let span = Span { frames: rest.start..end, node, zone, slot: *slot, cacheable };
-        (rest.start, *slot) = (end, *slot + 1);
-        Some(span)
-    })
-}
-
-fn collect<'a, T>(
-    carver: &mut Carver<'a>,
-    mut values: impl Iterator<Item = T> + Clone,
-) -> &'a mut [T] {
-    carver.build(values.clone().count(), |_, _| values.next().expect("they were counted"))
 }

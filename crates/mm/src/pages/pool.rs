@@ -2,12 +2,18 @@
 
 #![forbid(unsafe_code)]
 
+use core::ops::Range;
+
 use super::extent::Extent;
 use crate::Mobility;
 use crate::buddy::Block;
 
 pub(super) struct Pool<'a> {
     pub(super) extents: &'a mut [Extent<'a>],
+    /// The frames that the present compaction is emptying.
+    pub(super) chosen: Range<usize>,
+    /// It has filled the holes below this frame.
+    pub(super) next_hole: usize,
 }
 
 /// Whether a request may enter a 2 MiB group that holds frames of the other [`Mobility`].
@@ -18,14 +24,11 @@ pub(super) enum Mixing {
 }
 
 impl<'a> Pool<'a> {
-    pub(super) fn new(extents: &'a mut [Extent<'a>]) -> Self {
-        Self { extents }
-    }
-
-    pub(super) fn free_everything(&mut self) {
-        for extent in &mut *self.extents {
+    pub(super) fn all_free(extents: &'a mut [Extent<'a>]) -> Self {
+        for extent in &mut *extents {
             extent.free(extent.buddy.units());
         }
+        Self { extents, chosen: 0..0, next_hole: 0 }
     }
 
     /// A bit for each order that has a free block.

@@ -2,8 +2,7 @@
 
 #![forbid(unsafe_code)]
 
-use super::lists::FrameList;
-use super::{PageAllocator, Zone};
+use super::{PageAllocator, Zone, pool_index};
 use crate::{Corruption, FRAME_BYTES, LockStats, NodeId, Order, Platform};
 
 /// Where every usable frame is. On an idle machine, `usable_frames` is the sum of the reserved, free,
@@ -51,7 +50,7 @@ impl<P: Platform> PageAllocator<'_, P> {
     /// Counts the frames.
     pub fn stats(&self) -> PageStats {
         let usable_frames = self.usable.iter().map(|run| run.count()).sum();
-        let cached_frames = self.lists.iter().map(FrameList::cached_frames).sum();
+        let cached_frames = self.cached_frames();
         let mut stats = PageStats {
             usable_frames,
             reserved_frames: usable_frames - self.managed_frames(),
@@ -79,25 +78,29 @@ impl<P: Platform> PageAllocator<'_, P> {
     /// Each zone that has memory, node by node. No lock is held between items.
     pub fn zones(&self) -> impl Iterator<Item = ZoneStats> {
         let all = NodeId::all().flat_map(|node| Zone::ALL.map(|zone| (node, zone)));
-        all.filter(|&(node, zone)| self.has_memory(node, zone)).map(|(node, zone)| {
-            let pool = self.pool(node, zone).lock();
-            let free_frames = pool.free_frames();
-            let mut stats =
-                ZoneStats { node, zone, managed_frames: 0, free_frames, free_blocks: [0; _] };
-            for extent in &*pool.extents {
-                stats.managed_frames += extent.buddy.units().len();
-                let totals = stats.free_blocks.iter_mut();
-                totals.zip(extent.buddy.free_blocks()).for_each(|(total, blocks)| *total += blocks);
-            }
-            stats
-        })
+        all.filter(|&(node, zone)| self.populated_pools.contains(pool_index(node, zone))).map(
+            |(node, zone)| {
+                let pool = self.pools[pool_index(node, zone)].lock();
+                let free_frames = pool.free_frames();
+                let mut stats =
+                    ZoneStats { node, zone, managed_frames: 0, free_frames, free_blocks: [0; _] };
+                for extent in &*pool.extents {
+                    stats.managed_frames += extent.buddy.units().len();
+                    let totals = stats.free_blocks.iter_mut();
+                    totals
+                        .zip(extent.buddy.free_blocks())
+                        .for_each(|(total, blocks)| *total += blocks);
+                }
+                stats
+            },
+        )
     }
 
     /// Every lock. The shared ones that per-CPU lists spare are named `page pool`.
     pub fn locks(&self) -> impl Iterator<Item = LockStats> {
         (self.pools.iter().map(|pool| pool.stats()))
             .chain(self.lists.iter().map(|list| list.cache.lock_stats()))
-            .chain([self.compacting.stats()])
+            .chain(self.turns.lock_stats())
     }
 
     /// Empties the per-CPU lists and checks every invariant. Other CPUs may go on allocating.

@@ -48,17 +48,6 @@ impl fmt::Display for Zone {
     }
 }
 
-/// How far to go before failing. Each step includes those before it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Effort {
-    /// Only what is at hand above 16 MiB, for a caller that has an alternative.
-    Glance,
-    /// Empty the per-CPU lists. The heap stops here, since it may hold its own locks.
-    Steal,
-    /// Ask the reclaimer, and compact.
-    Full,
-}
-
 /// A request for contiguous frames.
 ///
 /// Unless told otherwise it is pinned, may use any zone, and prefers the calling CPU's node.
@@ -72,7 +61,8 @@ pub struct Request {
     pub(super) node: Option<NodeId>,
     pub(super) mobility: Mobility,
     pub(super) partial: bool,
-    pub(super) effort: Effort,
+    /// Whether it is on the slow path, or else must give way to one that is.
+    pub(super) has_turn: bool,
 }
 
 impl Request {
@@ -84,7 +74,7 @@ impl Request {
         node: None,
         mobility: Mobility::Pinned,
         partial: false,
-        effort: Effort::Full,
+        has_turn: false,
     };
 
     /// A naturally aligned block.
@@ -131,19 +121,14 @@ impl Request {
     }
 
     #[inline]
-    pub(crate) const fn with_effort(self, effort: Effort) -> Self {
-        Self { effort, ..self }
+    pub(super) const fn in_turn(self) -> Self {
+        Self { has_turn: true, ..self }
     }
 
     /// The order of the smallest block that holds the request.
     #[inline]
     pub(super) fn block_order(self) -> u32 {
         order_for(self.frames)
-    }
-
-    /// The zones that it may use, best first.
-    pub(super) fn zones(self) -> impl Iterator<Item = Zone> + Clone {
-        Zone::ALL.into_iter().rev().filter(move |&zone| zone <= self.zone)
     }
 }
 

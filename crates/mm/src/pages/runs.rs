@@ -1,74 +1,89 @@
-//! Long runs of free frames, of any length and across the ends of zones, for a heap without an `Mmu`.
+//! Runs of frames of any length and alignment, across the ends of zones too. They serve a heap without
+//! an `Mmu`, and arenas that are larger than the physical offset is aligned.
 
 #![forbid(unsafe_code)]
 
 use core::ops::Range;
 
-use super::{PageAllocator, Span};
+use super::{PageAllocator, PoolSet, Shape, Span};
 use crate::{FrameRange, Order, Platform};
 
 impl<P: Platform> PageAllocator<'_, P> {
-    /// Any `count` free frames in a row that start at a multiple of `align`. It visits runs one by
-    /// one, with no lock held between two of them, nearest node and highest zone first.
-    pub(crate) fn acquire_run(&self, count: usize, align: usize) -> Option<FrameRange> {
-        if count > self.managed_frames() {
-            return None;
-        }
-        let _pause = self.pause_lists();
-        // Such a run holds a block of at least this order, even if it lies in two spans.
-        let least_order = count.ilog2().saturating_sub(2).min(Order::MAX.get());
-        for &node in self.nodes_by_distance(P::node()) {
-            for span in self.spans.iter().rev().filter(|span| span.node == node) {
+    /// Takes free frames of that shape from `pools`. It visits runs one by one, with no lock held
+    /// between two of them, nearest node and highest zone first.
+    pub(crate) fn acquire_run(&self, shape: Shape, pools: PoolSet) -> Option<FrameRange> {
+        for &node in self.nodes_for(&None) {
+            for span in self.spans.iter().rev() {
                 let mut next = span.frames.start;
-                while let Some(run) = self.next_run(span, next, least_order, count + align) {
-                    let start = run.start.checked_next_multiple_of(align)?;
-                    next = run.end;
-                    if run.end.saturating_sub(start) >= count
-                        && let range @ Some(_) = self.acquire_exactly(start..start + count)
+                while span.node == node
+                    && pools.contains(span.pool())
+                    && let Some(run) = self.next_run(span, next, shape, pools)
+                {
+                    if let Some(start) = shape.fit(run.start, run.end)
+                        && let range @ Some(_) = self.acquire_exactly(start..start + shape.frames)
                     {
                         return range;
                     }
+                    next = run.end;
                 }
             }
         }
         None
     }
 
-    /// The run around `span`'s next free block of `least_order` or more, followed as far as `enough`.
+    /// The run around `span`'s next free block that could be part of `shape`, followed until that fits.
     fn next_run(
         &self,
         span: &Span,
         from: usize,
-        least_order: u32,
-        enough: usize,
+        shape: Shape,
+        pools: PoolSet,
     ) -> Option<Range<usize>> {
-        let pool = self.pool(span.node, span.zone).lock();
+        // Such a run holds a block of at least this order, even if it lies in two spans.
+        let least_order = shape.frames.ilog2().saturating_sub(2).min(Order::MAX.get());
+        let pool = self.pools[span.pool()].lock();
         let mut run = pool.extents[span.slot].buddy.next_free(from, least_order)?.units();
         drop(pool);
-        while let Some(block) = run.start.checked_sub(1).and_then(|frame| self.free_block_at(frame))
-            && run.len() < enough
+        let enough = shape.frames.saturating_add(shape.align);
+        while run.len() < enough
+            && let Some(block) = self.free_block_at(run.start - 1, pools)
         {
             run.start = block.start;
         }
-        while let Some(block) = self.free_block_at(run.end)
-            && run.len() < enough
+        while run.len() < enough
+            && let Some(block) = self.free_block_at(run.end, pools)
         {
             run.end = block.end;
         }
         Some(run)
     }
 
-    fn free_block_at(&self, frame: usize) -> Option<Range<usize>> {
-        let span = self.span_of(frame)?;
-        let pool = self.pool(span.node, span.zone).lock();
-        Some(pool.extents[span.slot].buddy.free_block_at(frame)?.units())
+    fn free_block_at(&self, frame: usize, pools: PoolSet) -> Option<Range<usize>> {
+        let span = self.span_of(frame).filter(|span| pools.contains(span.pool()))?;
+        Some(self.pools[span.pool()].lock().extents[span.slot].buddy.free_block_at(frame)?.units())
+    }
+
+    /// Whether `pools` would hold `shape` if all their frames were free.
+    pub(super) fn has_room_for(&self, shape: Shape, pools: PoolSet) -> bool {
+        let mut run = 0..0;
+        for span in self.spans {
+            if pools.contains(span.pool()) {
+                let start =
+                    if run.end == span.frames.start { run.start } else { span.frames.start };
+                run = start..span.frames.end;
+                if shape.fit(run.start, run.end).is_some() {
+                    return true;
+                }
+            }
+        }
+        false
     }
 
     /// Takes `frames` if all of them are free in the pools.
     pub(crate) fn acquire_exactly(&self, frames: Range<usize>) -> Option<FrameRange> {
         let mut taken = frames.start..frames.start;
         for (span, share) in self.spans_in(frames.clone()) {
-            let mut pool = self.pool(span.node, span.zone).lock();
+            let mut pool = self.pools[span.pool()].lock();
             if share.start != taken.end || !pool.extents[span.slot].try_take(share.clone()) {
                 break;
             }

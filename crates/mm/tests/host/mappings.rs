@@ -87,8 +87,8 @@ fn no_frame_left_for_a_page_table_undoes_everything() {
     let machine = Machine::new(8 * MIB, 1);
     let mut frames: Vec<_> =
         std::iter::from_fn(|| machine.pages.allocate(Request::FRAME).ok()).collect();
-    // Three tables and two pages make the mapping.
-    for free in 0..5 {
+    // Two tables and two pages make the mapping.
+    for free in 0..4 {
         assert_eq!(machine.mappings.map(layout(8 * KIB, 8)), None);
         assert_eq!(machine.pages.stats().free_frames, free);
         frames.pop();

@@ -69,7 +69,7 @@ fn every_layer_reports_and_then_falls_silent() {
         // SAFETY: it is live.
         unsafe { machine.heap.free(block) }.unwrap();
 
-        assert!(machine.pages.allocate(Request::bytes(8 * MIB)).is_err());
+        drop(machine.pages.allocate(Request::exact(machine.pages.stats().free_frames)));
         // One of these lies in the trimmed arena that holds the block.
         let mut blocks = Blocks::new(machine.heap);
         machine.heap.grow(2 * MIB).unwrap();

@@ -23,7 +23,7 @@ use core::ops::Range;
 pub(super) use arena::{Arena, ArenaRef, Kind};
 pub(super) use bins::blank_part;
 pub(super) use directory::Cursor;
-pub(super) use table::{CELL_SPAN, SECTION_BYTES, Table};
+pub(super) use table::{SECTION_BYTES, Table};
 pub(super) use walk::Walk;
 
 use super::batch::{Refill, Spill};

@@ -14,7 +14,8 @@
 use core::ops::Range;
 
 use super::arena::table_in_region;
-use super::{Arena, ArenaRef, Arenas, CELL_SPAN, Change, Kind, Table};
+use super::table::CELL_SPAN;
+use super::{Arena, ArenaRef, Arenas, Change, Kind, Table};
 use crate::NodeId;
 use crate::heap::{GrowError, Source, UNIT_BYTES};
 
@@ -49,6 +50,11 @@ impl<S> Regions<S> {
             lobby: 0..0,
             is_lobby_taken: false,
         }
+    }
+
+    /// Whether any regions have yet to be joined.
+    pub(in crate::heap) fn has_work(&self) -> bool {
+        self.seams != 0 || self.slide.is_some()
     }
 
     /// Hands the lobby over for good, if it has `least_bytes`.

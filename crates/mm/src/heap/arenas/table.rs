@@ -22,7 +22,7 @@ use crate::heap::{PAGE_BYTES, UNIT_BYTES, pointer};
 
 const CELL_UNITS: usize = usize::BITS as usize;
 /// The memory that one cell describes.
-pub(in crate::heap) const CELL_SPAN: usize = CELL_UNITS * UNIT_BYTES;
+pub(super) const CELL_SPAN: usize = CELL_UNITS * UNIT_BYTES;
 pub(super) const CELL_BYTES: usize = size_of::<Marks>();
 /// The memory that one page of cells, a *sheet*, describes: 256 KiB.
 pub(in crate::heap) const SECTION_BYTES: usize = PAGE_BYTES / CELL_BYTES * CELL_SPAN;

@@ -10,6 +10,7 @@ use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
+use super::table::CELL_SPAN;
 use super::tree::Tree;
 use super::*;
 use crate::heap::batch::slot_of;

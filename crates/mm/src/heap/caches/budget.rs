@@ -41,8 +41,8 @@ impl Room {
 }
 
 pub(in crate::heap) struct Budget {
-    /// The allowances of the open caches.
-    granted_bytes: usize,
+    /// The allowances of all caches, open or closed, and so no less than they hold.
+    pub(in crate::heap) granted_bytes: usize,
     /// The highest budget that a growing heap has had since it last had no caches. A trim thus takes
     /// nothing from idle CPUs.
     high_bytes: usize,

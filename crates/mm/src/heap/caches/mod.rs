@@ -218,8 +218,10 @@ impl<P: Platform> Caches<P> {
         }
         on_this_cpu::<P, _>(|cpu| {
             let seat = self.seat(cpu);
-            if let Some(allowance_bytes @ 1..) = seat.map(Seat::allowance_bytes) {
-                return budget.is_outdated(room, allowance_bytes).then_some(Chore::Flush(cpu));
+            if let Some(seat) = seat.filter(|seat| seat.is_open()) {
+                return budget
+                    .is_outdated(room, seat.allowance_bytes())
+                    .then_some(Chore::Flush(cpu));
             }
             // Those without a seat borrow the last one's counter.
             let seat = seat.unwrap_or(&self.first_seats[FIRST_SEATS - 1]);
@@ -259,27 +261,24 @@ impl<P: Platform> Caches<P> {
         Some(Plan { cpu, allowance_bytes, room })
     }
 
-    /// Makes the planned cache in `block`, unless things have changed since. Returns whether it did.
+    /// Makes the planned cache in `block`.
     ///
     /// # Safety
     ///
-    /// `block` is a live block of the planned size, which the caller gives up if this succeeds.
+    /// `block` is a live block of the planned size, which the caller gives up. The lock has been held
+    /// since the plan was made.
     pub(super) unsafe fn install(
         &self,
         budget: &mut Budget,
         plan: Plan,
         block: usize,
         has_one_node: bool,
-    ) -> bool {
-        let Some(seat) = self.seat(plan.cpu) else { return false };
-        if self.pauses.any() || seat.cache().is_some() {
-            return false;
-        }
+    ) -> Option<()> {
         budget.grant(plan.room, plan.allowance_bytes);
         // SAFETY: passed on from the caller.
         let cache = unsafe { Cache::create(block, plan.allowance_bytes) };
-        seat.open(cache, plan.allowance_bytes, has_one_node);
-        true
+        self.seat(plan.cpu)?.open(cache, plan.allowance_bytes, has_one_node);
+        Some(())
     }
 
     /// Every CPU that has a seat. It needs no lock.
@@ -295,7 +294,7 @@ impl<P: Platform> Caches<P> {
     }
 
     pub(super) fn is_open(&self, cpu: CpuId) -> bool {
-        self.seat(cpu).is_some_and(|seat| seat.allowance_bytes() != 0)
+        self.seat(cpu).is_some_and(Seat::is_open)
     }
 
     /// One step of taking `cpu`'s cache away: offers `take` the blocks of one stack, and in
@@ -308,8 +307,7 @@ impl<P: Platform> Caches<P> {
     ) -> bool {
         let Some(seat) = self.seat(cpu) else { return false };
         let Some(cache) = seat.cache() else { return false };
-        if seat.allowance_bytes() != 0 {
-            budget.revoke(seat.allowance_bytes());
+        if seat.is_open() {
             seat.close::<P>(cpu);
         }
         let owner = seat.owner();
@@ -321,6 +319,7 @@ impl<P: Platform> Caches<P> {
             }
         }
         if owner == Owner::Gone {
+            budget.revoke(seat.allowance_bytes());
             seat.forget_cache();
             take(&mut Spill(&[slot_of(cache.address())]));
         }

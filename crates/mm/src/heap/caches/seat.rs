@@ -12,7 +12,8 @@
 //! thief reads `IDLE`, the owner will never touch the cache again, and even its block can be freed.
 //! If it reads a class, the owner can still take that class's newest block, and nothing else.
 //!
-//! Unless the platform knows its handlers, the state also keeps out one that has interrupted its own CPU in a push or a pop.
+//! Unless the platform knows its handlers, the state also keeps out one that has interrupted its own
+//! CPU in a push or a pop.
 
 use core::ops::Range;
 use core::sync::atomic::{AtomicBool, AtomicU8, AtomicUsize, compiler_fence};
@@ -125,7 +126,11 @@ impl Seat {
         (block != 0).then(|| unsafe { Cache::at(block) })
     }
 
-    /// That of its open cache, or 0.
+    pub(super) fn is_open(&self) -> bool {
+        self.gates[Gate::Any as usize].load(Relaxed) != 0
+    }
+
+    /// That of its cache, if it has one.
     pub(super) fn allowance_bytes(&self) -> usize {
         self.allowance_bytes.load(Relaxed)
     }
@@ -140,7 +145,6 @@ impl Seat {
     }
 
     pub(super) fn close<P: Platform>(&self, owner: CpuId) {
-        self.allowance_bytes.store(0, Relaxed);
         self.gates.iter().for_each(|gate| gate.store(0, Relaxed));
         compiler_fence(SeqCst);
         if P::CACHE_GUARD == CacheGuard::Shared {

@@ -21,6 +21,8 @@ use crate::{Lock, Platform};
 use block::{Guarded, State};
 use quarantine::Damage;
 
+pub(super) type Site = CallSite;
+
 /// What is known of a block when something is wrong with it.
 #[derive(Clone, Copy)]
 struct Origin {
@@ -60,15 +62,32 @@ impl<P: Platform> Checker<P> {
         &self,
         backend: &Backend<P, S>,
         layout: Layout,
+        effort: Effort,
+        site: &Site,
     ) -> Option<usize> {
         self.inspect_newest();
         let padded = block::padded(layout)?;
-        let address = backend.allocate(padded).or_else(|| {
+        let mut address = backend.allocate(padded, effort);
+        if address.is_none() && effort == Effort::Utmost {
             self.flush(backend);
-            backend.allocate(padded)
-        })?;
-        guarded(backend, address)?.stamp(0, layout.size(), P::call_site());
-        Some(address)
+            address = backend.allocate(padded, effort);
+        }
+        guarded(backend, address?)?.stamp(0, layout.size(), *site);
+        address
+    }
+
+    /// Taken as a call begins, since the slow path is deeper than a site reaches.
+    #[inline(always)]
+    pub(super) fn site(&self) -> Site {
+        P::call_site()
+    }
+
+    pub(super) fn padded(&self, layout: Layout) -> Option<Layout> {
+        block::padded(layout)
+    }
+
+    pub(super) fn held_bytes(&self) -> usize {
+        self.quarantine.lock().held_bytes
     }
 
     pub(super) fn free<S: Source>(

@@ -18,7 +18,7 @@ pub(in crate::heap) struct Quarantine {
     blocks: [Option<Guarded>; HISTORY],
     frees: usize,
     held: usize,
-    held_bytes: usize,
+    pub(super) held_bytes: usize,
 }
 
 pub(super) struct Damage(usize, Option<Origin>);

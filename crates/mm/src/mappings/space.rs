@@ -1,0 +1,67 @@
+//! The window's addresses: which slots are free, and whose pages may move.
+
+#![forbid(unsafe_code)]
+
+use core::ops::Range;
+
+use super::SLOT_BYTES;
+use crate::Mobility;
+use crate::bits::Bitmap;
+use crate::bookkeeping::Carver;
+use crate::buddy::Buddy;
+
+pub(super) struct Space {
+    pub(super) free: Buddy<'static>,
+    movable: Bitmap<'static>,
+}
+
+impl Space {
+    /// With no slot free yet.
+    pub(super) fn new(slots: Range<usize>, carver: &mut Carver<'static>) -> Self {
+        Self {
+            movable: Bitmap::new(&slots, carver),
+            free: Buddy::new(slots, u32::MAX, false, carver),
+        }
+    }
+
+    /// Takes the addresses for a mapping of `bytes` and its guard page, and gives the first.
+    pub(super) fn reserve(&mut self, bytes: usize, align: usize) -> Option<usize> {
+        let (count, align_order) =
+            (slots_of(&(0..bytes)).len(), (align / SLOT_BYTES).max(1).ilog2());
+        let first = match self.free.allocate(count, align_order) {
+            Some(first) => first,
+            None => self.free.allocate_across_blocks(count, align_order, &mut { usize::MAX })?,
+        };
+        Some(first * SLOT_BYTES)
+    }
+
+    pub(super) fn release(&mut self, slots: Range<usize>) {
+        self.movable.fill(slots.clone(), false);
+        self.free.free_range(slots);
+    }
+
+    pub(super) fn set_mobility(&mut self, mapping: &Range<usize>, mobility: Mobility) {
+        self.movable.fill(slots_of(mapping), mobility == Mobility::Movable);
+    }
+
+    pub(super) fn is_movable(&self, address: usize) -> bool {
+        self.movable.get(address / SLOT_BYTES)
+    }
+
+    /// Whether some slot of `addresses` belongs to a mapping.
+    pub(super) fn is_any_taken(&self, addresses: Range<usize>) -> bool {
+        let all = self.free.units();
+        let (mut slot, last) =
+            (all.start.max(addresses.start / SLOT_BYTES), addresses.end / SLOT_BYTES);
+        while slot <= last.min(all.end - 1) {
+            let Some(block) = self.free.free_block_at(slot) else { return true };
+            slot = block.end();
+        }
+        false
+    }
+}
+
+/// A mapping's slots, which include room for its guard page.
+pub(super) fn slots_of(mapping: &Range<usize>) -> Range<usize> {
+    mapping.start / SLOT_BYTES..mapping.end / SLOT_BYTES + 1
+}

@@ -1,0 +1,84 @@
+//! Cutting a map's available memory wherever the node or the zone changes.
+
+#![forbid(unsafe_code)]
+
+use core::ops::Range;
+
+use super::{PoolSet, Zone, pool_index};
+use crate::{Frame, MemoryMap, NodeId, Topology};
+
+/// Keeps an extent's block counts within `u32`.
+const MAX_EXTENT_FRAMES: usize = 1 << 30;
+
+/// The part of an extent that never changes, and so is read without a lock.
+pub(super) struct Span {
+    pub(super) frames: Range<usize>,
+    pub(super) node: NodeId,
+    pub(super) zone: Zone,
+    /// The extent's position in its pool.
+    pub(super) slot: usize,
+    /// The frames that are as good as this span's: its node's, in its zone or a higher one. Empty
+    /// for memory below 16 MiB, which is too scarce to cache unless the node has no other.
+    pub(super) cacheable: Range<usize>,
+}
+
+impl Span {
+    #[inline]
+    pub(super) fn pool(&self) -> usize {
+        pool_index(self.node, self.zone)
+    }
+}
+
+/// The spans in address order, with their slots yet to be numbered.
+#[derive(Clone, Copy)]
+pub(super) struct Spans<'m> {
+    map: &'m MemoryMap,
+    topology: &'m Topology,
+    next_frame: usize,
+    only_pool: Option<usize>,
+}
+
+impl<'m> Spans<'m> {
+    pub(super) fn of(map: &'m MemoryMap, topology: &'m Topology) -> Self {
+        Self { map, topology, next_frame: 0, only_pool: None }
+    }
+
+    pub(super) fn in_pool(self, pool: usize) -> Self {
+        Self { only_pool: Some(pool), ..self }
+    }
+
+    pub(super) fn pools(self) -> PoolSet {
+        let mut pools = PoolSet::EMPTY;
+        for span in self {
+            pools = pools | PoolSet::only(span.pool());
+        }
+        pools
+    }
+
+    fn cut(&self) -> Option<Span> {
+        let run = self.map.first_available_in(self.next_frame..usize::MAX)?;
+        let ((stretch, node), zone) =
+            (self.topology.stretch_at(run.start), Zone::of(Frame(run.start)));
+        let end = (run.end.min(stretch.end).min(zone.frames().end))
+            .min((run.start + 1).next_multiple_of(MAX_EXTENT_FRAMES));
+        let is_scarce = zone == Zone::Dma
+            && self.map.first_available_in(zone.frames().end..stretch.end).is_some();
+        let cacheable =
+            if is_scarce { 0..0 } else { stretch.start.max(zone.frames().start)..stretch.end };
+        Some(Span { frames: run.start..end, node, zone, slot: 0, cacheable })
+    }
+}
+
+impl Iterator for Spans<'_> {
+    type Item = Span;
+
+    fn next(&mut self) -> Option<Span> {
+        loop {
+            let span = self.cut()?;
+            self.next_frame = span.frames.end;
+            if self.only_pool.is_none_or(|pool| pool == span.pool()) {
+                return Some(span);
+            }
+        }
+    }
+}
