@@ -10,7 +10,7 @@ BOOTS ?= 200
 
 .DEFAULT_GOAL := iso
 .NOTPARALLEL:
-.PHONY: example run debug iso tools test test-host test-32 test-kernel test-machines soak clean
+.PHONY: example run debug iso tools test test-host test-stack test-32 test-kernel test-machines soak clean
 .PHONY: bench bench-host bench-kernel lint lint-host lint-32 lint-kernel
 MAKEFLAGS += --no-print-directory
 
@@ -52,12 +52,18 @@ iso: $(ISO)
 
 tools: build/cleave build/libcleave_malloc.so
 
-test: test-host test-32 test-kernel test-machines example
+test: test-host test-stack test-32 test-kernel test-machines example
 
 test-host: setup-host-tests
 	cargo test --workspace
 	cargo test --package cleave-mm --all-features
 	RUSTFLAGS="--cfg loom" cargo test --package cleave-mm --features loom --test loom --target-dir target/loom
+
+# Settings for the one package spare building its dependencies again.
+stack_test = cargo test --package cleave-mm --test stack $(foreach setting,$1,--config profile.dev.package.cleave-mm.$(setting)) -- --nocapture
+test-stack: setup-rust
+	$(call stack_test,opt-level=0)
+	$(call stack_test,opt-level=3 debug-assertions=false overflow-checks=false)
 
 # Leaving out std's `backtrace` feature shortens the build.
 test-32: setup-32

@@ -85,6 +85,9 @@ impl<P: Platform, S: Source> Backend<P, S> {
     }
 
     fn allocate_or_map(&self, layout: Layout, effort: Effort) -> Option<usize> {
+        if layout.size() > S::MAPPING_THRESHOLD {
+            return self.map(layout, effort).or_else(|| self.allocate_in_arenas(layout, effort));
+        }
         if let address @ Some(_) = self.allocate_in_arenas(layout, effort) {
             return address;
         }

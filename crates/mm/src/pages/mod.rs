@@ -130,6 +130,17 @@ impl<'a, P: Platform> PageAllocator<'a, P> {
     ) -> Self {
         let (needed, given) = (Self::bookkeeping_bytes(map, topology, cpus), bookkeeping.len());
         assert!(given >= needed, "page bookkeeping needs {needed} bytes, but got {given}");
+        Self::build(map, topology, cpus, &mut bookkeeping[..needed])
+    }
+
+    /// `bookkeeping` has just the measured size.
+    fn build(
+        map: &MemoryMap,
+        topology: &Topology,
+        cpus: usize,
+        bookkeeping: &'a mut [MaybeUninit<u8>],
+    ) -> Self {
+        let bookkeeping_bytes = bookkeeping.len();
         let tables = Tables::build(map, topology, cpus, &mut Carver::new(bookkeeping));
         Self {
             lists: tables.lists,
@@ -145,7 +156,7 @@ impl<'a, P: Platform> PageAllocator<'a, P> {
             reclaimers: tables.reclaimers,
             turns: Turns::new(),
             steals: Counter::new(),
-            bookkeeping_bytes: needed,
+            bookkeeping_bytes,
         }
     }
 
@@ -162,13 +173,14 @@ impl<'a, P: Platform> PageAllocator<'a, P> {
         cpus: usize,
         physical_offset: usize,
     ) -> Result<Self, MapError> {
-        let frames = Self::bookkeeping_bytes(map, topology, cpus).div_ceil(FRAME_BYTES);
+        let bytes = Self::bookkeeping_bytes(map, topology, cpus);
+        let frames = bytes.div_ceil(FRAME_BYTES);
         let range = AreaFrameAllocator::new(map, "page bookkeeping").allocate_contiguous(frames)?;
         let start = range.start().memory(physical_offset).cast();
         // SAFETY: the caller vouches for the mapping, and the reservation keeps these frames ours.
-        let bookkeeping = unsafe { core::slice::from_raw_parts_mut(start, range.bytes()) };
+        let bookkeeping = unsafe { core::slice::from_raw_parts_mut(start, bytes) };
         map.is_taken_over = true;
-        Ok(Self::new(map, topology, cpus, bookkeeping))
+        Ok(Self::build(map, topology, cpus, bookkeeping))
     }
 
     /// Switches `pages` events on or off.

@@ -2,7 +2,7 @@
 
 use std::ptr::NonNull;
 
-use cleave_mm::{Compaction, Frame, Order, PageError, Request, Zone};
+use cleave_mm::{Compaction, Frame, FrameState, Order, PageError, Request, Zone};
 
 use crate::mappings::stamp;
 use crate::support::MIB;
@@ -78,4 +78,54 @@ fn nothing_moves_for_a_block_that_pinned_frames_rule_out() {
         PageError::OutOfMemory
     );
     assert_eq!(survivors(&machine, mapping), before);
+}
+
+#[test]
+fn a_small_block_is_made_from_the_last_free_frames_even_beside_pinned_ones() {
+    for request in
+        [Request::bytes(8192), Request::exact(3), Request::bytes(64 << 10).within(Zone::Dma)]
+    {
+        let (machine, mapping) = fragmented();
+        let mut pinned: Vec<_> =
+            std::iter::from_fn(|| machine.pages.allocate(Request::FRAME).ok()).collect();
+        // Every 2 MiB keeps pinned frames, and 16 single frames are free.
+        pinned.retain(|frames| {
+            let number = frames.range().start().number();
+            !(number % 512 < 32 && number / 512 == 6)
+        });
+        let count = survivors(&machine, mapping).len();
+        let _block = machine.pages.allocate(request).unwrap();
+        assert_eq!(survivors(&machine, mapping).len(), count);
+        machine.pages.check().unwrap();
+    }
+}
+
+#[test]
+fn mapped_pages_leave_low_memory_for_a_request_that_needs_it() {
+    let machine = Machine::new(64 * MIB, 1);
+    machine.heap.attach_mappings(machine.mappings);
+    let mapping = machine.mappings.map_single_frames(usize::MAX).unwrap();
+    stamp(&machine, mapping);
+    // SAFETY: the mapping is ours, and we look only at what stays.
+    unsafe { machine.mappings.discard(mapping, |_, frame| Zone::of(frame) != Zone::Dma) };
+    let count = survivors(&machine, mapping).len();
+    let _block = machine.pages.allocate(Request::bytes(MIB).within(Zone::Dma)).unwrap();
+    assert_eq!(survivors(&machine, mapping).len(), count);
+}
+
+#[test]
+fn the_marks_that_a_compaction_leaves_are_no_disabled_frames() {
+    let (machine, mapping) = fragmented();
+    machine.mappings.compact(Compaction::for_request(Request::bytes(8192)));
+    let (pages, address) = (machine.pages, survivors(&machine, mapping)[5000].address());
+    pages.disable(address, 1);
+    assert_eq!((pages.query(address), pages.check()), (FrameState::DisabledInUse, Ok(())));
+    pages.enable(address, 1).unwrap();
+    // SAFETY: it is what the mappings returned.
+    unsafe { machine.mappings.unmap(mapping) };
+    for frames in Vec::from_iter(std::iter::from_fn(|| pages.allocate(Request::bytes(MIB)).ok())) {
+        let range = frames.leak();
+        // SAFETY: we leaked it.
+        assert_eq!(unsafe { pages.free(range.start().address(), range.bytes()) }, Ok(()));
+    }
 }

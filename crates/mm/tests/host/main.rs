@@ -5,6 +5,8 @@ mod checked;
 #[cfg(target_pointer_width = "64")]
 mod compaction;
 mod concurrency;
+#[cfg(target_pointer_width = "64")]
+mod guest;
 mod heap;
 mod high_memory;
 #[cfg(all(feature = "x86_64", feature = "allocator-api2"))]
@@ -16,6 +18,7 @@ mod models;
 mod numa;
 mod pages;
 mod regions;
+mod shortage;
 mod sources;
 mod space;
 mod steps;

@@ -41,3 +41,39 @@ proptest! {
         heap_model::run(shape, seed, &steps);
     }
 }
+
+#[cfg(target_pointer_width = "64")]
+mod a_machine_refuses_only_what_cannot_be_had {
+    use crate::support::rival::Rival;
+    use crate::support::{Random, machine_model};
+
+    fn beside(rival: Rival) {
+        let (mut random, mut failures) = (Random(1), 0);
+        let mut word = || random.below(1 << 32) as u32;
+        for _ in 0..6 {
+            let steps = Vec::from_iter((0..100).map(|_| (word() as u8, word(), word())));
+            failures += machine_model::run(rival, &steps);
+        }
+        assert!(failures >= 10, "only {failures} requests failed");
+    }
+
+    #[test]
+    fn alone() {
+        beside(Rival::Nobody);
+    }
+
+    #[test]
+    fn with_a_handler() {
+        beside(Rival::Handler);
+    }
+
+    #[test]
+    fn with_preemption() {
+        beside(Rival::Task);
+    }
+
+    #[test]
+    fn with_a_thread() {
+        beside(Rival::Thread);
+    }
+}

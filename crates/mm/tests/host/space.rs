@@ -214,7 +214,7 @@ fn a_growing_heap_takes_memory_in_proportion() {
 #[test]
 fn without_an_mmu_any_run_of_frames_will_do() {
     // The one run lies across the end of a zone, and is no power of two.
-    let (ram, map) = (Ram::for_machine(48 * MIB), flat_map(48 * MIB));
+    let (ram, map) = (Ram::new(48 * MIB), flat_map(48 * MIB));
     let bookkeeping = Box::new_uninit_slice(Pages::bookkeeping_bytes(&map, &Topology::ONE_NODE, 1));
     let pages =
         &*Box::leak(Box::new(Pages::new(&map, &Topology::ONE_NODE, 1, Box::leak(bookkeeping))));

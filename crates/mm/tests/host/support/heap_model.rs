@@ -2,11 +2,13 @@
 
 use std::alloc::Layout;
 use std::ops::Range;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use cleave_mm::{Heap, Request, Source};
 
 use super::blocks::{Blocks, PADDING};
 use super::machine::{Machine, Ram};
+use super::rival::Rival;
 use super::sim::{CPU, Sim, become_cpu};
 use super::{KIB, MIB, Random, Step, layout};
 
@@ -116,6 +118,13 @@ fn exercise<S: Source>(
     judge_refusal: &dyn Fn(&Blocks<S>, Layout),
 ) {
     let mut blocks = Blocks::new(heap);
+    let (rival, rival_failed, small) =
+        (Rival::on_same_cpu(steps.len()), AtomicBool::new(false), layout(16, 8));
+    let act = || match heap.allocate(small) {
+        // SAFETY: it is live.
+        Some(block) => unsafe { heap.deallocate(block, small) },
+        None => rival_failed.store(true, Relaxed),
+    };
     for &(kind, a, b) in steps {
         match usize::from(kind / 32) {
             7 => CPU.set(None),
@@ -126,7 +135,12 @@ fn exercise<S: Source>(
         let wanted = layout(size, if a % 4 == 0 { 1 << (a / 4 % 15) } else { 8 });
         let mut outcome = Ok(());
         match kind % 32 {
-            0..=9 => outcome = blocks.allocate(wanted).map(drop).ok_or(wanted),
+            0..=9 => {
+                outcome = rival.during(&act, || blocks.allocate(wanted)).map(drop).ok_or(wanted);
+                if rival_failed.load(Relaxed) {
+                    judge_refusal(&blocks, small);
+                }
+            }
             10 => outcome = allocate_many(&mut blocks, layout(1 + size % 3000, 8), a % 200).1,
             11 if a % 2 == 0 => {
                 // A phase that fills the heap with one size, and leaves a few survivors.
@@ -140,15 +154,17 @@ fn exercise<S: Source>(
                 }
             }
             11 => heap.prepare_cpu(),
-            12..=18 => blocks.free(a, b % 2 == 0),
+            12..=18 => rival.during(&act, || blocks.free(a, b % 2 == 0)),
             19 => (0..b % 200).for_each(|_| blocks.free(a, true)),
-            20..=27 => outcome = blocks.resize(a, size),
+            20..=27 => outcome = rival.during(&act, || blocks.resize(a, size)),
             28 => _ = add_region(),
-            29 if a % 2 == 0 => heap.trim(),
+            29 if a % 2 == 0 => rival.during(&act, || heap.trim()),
             30 if a % 2 == 0 => heap.check().unwrap(),
             31 if a % 2 == 0 => assert!(heap.stats().live_bytes >= blocks.bytes()),
-            _ => heap.prepare_cpu(),
+            _ => rival.during(&act, || heap.prepare_cpu()),
         }
+        // Any other step may have freed memory since.
+        rival_failed.store(false, Relaxed);
         outcome.unwrap_or_else(|refused| judge_refusal(&blocks, refused));
     }
     become_cpu(0);

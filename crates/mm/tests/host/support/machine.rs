@@ -5,7 +5,6 @@ use std::cell::Cell;
 use std::mem::MaybeUninit;
 use std::ops::Range;
 use std::ptr;
-use std::time::{Duration, Instant};
 
 use cleave_mm::{
     AreaFrameAllocator, FrameAllocator, Heap, MemoryMap, PageAllocator, PageSource, Topology,
@@ -17,7 +16,7 @@ use cleave_mm::{DirectMappings, Frame};
 use super::sim::{CPU, Sim, become_cpu};
 #[cfg(target_pointer_width = "64")]
 use super::soft_mmu::{ROOT, SoftMmu, WINDOW};
-use super::{GIB, flat_map};
+use super::{GIB, MIB, flat_map};
 
 pub type Pages = PageAllocator<'static, Sim>;
 
@@ -28,37 +27,20 @@ pub struct Ram {
 }
 
 impl Ram {
-    /// Aligned to 1 GiB, or where addresses are scarce, to the power of two that holds it.
+    /// Aligned to 1 GiB, or where addresses are scarce, to between 2 and 64 MiB.
     pub fn new(bytes: usize) -> Self {
-        let align = if usize::BITS == 64 { GIB } else { bytes.next_power_of_two() };
-        let mapping = map_anonymous(0, bytes + align).expect("the address space has room");
+        let align = if usize::BITS == 64 {
+            GIB
+        } else {
+            bytes.next_power_of_two().clamp(2 * MIB, 64 * MIB)
+        };
+        let mapping = map_anonymous(bytes + align).expect("the address space has room");
         Self { start: mapping.start.next_multiple_of(align), mapping }
-    }
-
-    /// Aligned to 1 GiB, as a physical offset must be. A 32-bit process has only three such
-    /// addresses, so tests take turns.
-    pub fn for_machine(bytes: usize) -> Self {
-        if usize::BITS == 64 {
-            return Self::new(bytes);
-        }
-        assert!(bytes <= GIB, "a machine this large needs a 64-bit target");
-        let deadline = Instant::now() + Duration::from_secs(120);
-        while Instant::now() < deadline {
-            for start in [GIB, 2 * GIB, 3 * GIB] {
-                let Some(mapping) = map_anonymous(start, bytes) else { continue };
-                let ram = Self { start, mapping };
-                if ram.mapping.start == start {
-                    return ram;
-                }
-            }
-            std::thread::sleep(Duration::from_millis(10));
-        }
-        panic!("no multiple of 1 GiB has room for {bytes} bytes");
     }
 
     pub fn region(&self, offsets: Range<usize>) -> *mut [u8] {
         ptr::slice_from_raw_parts_mut(
-            ptr::with_exposed_provenance_mut(self.start + offsets.start),
+            ptr::with_exposed_provenance_mut(self.start.wrapping_add(offsets.start)),
             offsets.len(),
         )
     }
@@ -73,13 +55,11 @@ impl Drop for Ram {
     }
 }
 
-/// Maps `bytes` at `hint` if there is room, and otherwise anywhere.
-fn map_anonymous(hint: usize, bytes: usize) -> Option<Range<usize>> {
+fn map_anonymous(bytes: usize) -> Option<Range<usize>> {
     let access = libc::PROT_READ | libc::PROT_WRITE;
     let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE;
     // SAFETY: without `MAP_FIXED`, a new anonymous mapping disturbs nothing.
-    let memory =
-        unsafe { libc::mmap(ptr::without_provenance_mut(hint), bytes, access, flags, -1, 0) };
+    let memory = unsafe { libc::mmap(ptr::null_mut(), bytes, access, flags, -1, 0) };
     if memory == libc::MAP_FAILED {
         return None;
     }
@@ -131,10 +111,23 @@ impl Machine {
         Self::with_topology(flat_map(bytes), &Topology::ONE_NODE, cpus)
     }
 
-    pub fn with_topology(mut map: MemoryMap, topology: &Topology, cpus: usize) -> Self {
-        let ram = Ram::for_machine(
-            map.usable().last().map_or(0, |run| run.start().address().0 as usize + run.bytes()),
-        );
+    pub fn with_topology(map: MemoryMap, topology: &Topology, cpus: usize) -> Self {
+        let end =
+            map.usable().last().map_or(0, |run| run.start().address().0 as usize + run.bytes());
+        let ram = Ram::new(end);
+        let offset = ram.start;
+        Self::at_offset(ram, offset, map, topology, cpus)
+    }
+
+    /// The frames of `map` lie in `ram`, at `offset`, which becomes its `start`.
+    pub fn at_offset(
+        mut ram: Ram,
+        offset: usize,
+        mut map: MemoryMap,
+        topology: &Topology,
+        cpus: usize,
+    ) -> Self {
+        ram.start = offset;
         #[cfg(target_pointer_width = "64")]
         ROOT.set(AreaFrameAllocator::new(&mut map, "page tables").allocate_frame());
         let seed =
@@ -168,6 +161,13 @@ impl Machine {
         }
     }
 
+    pub fn another_heap(&self) -> &'static Heap<Sim, PageSource<Sim>> {
+        let heap = Box::leak(Box::new(Heap::new(PageSource::new())));
+        // SAFETY: all frames are at `ram.start`.
+        unsafe { heap.attach(self.pages, self.ram.start) };
+        heap
+    }
+
     /// The free blocks once nothing is cached or held, after checking every layer.
     pub fn settled(&self) -> Vec<ZoneStats> {
         self.heap.check().unwrap();
@@ -183,7 +183,9 @@ impl Machine {
     #[cfg(target_pointer_width = "64")]
     pub fn word(&self, frame: Frame) -> &Cell<usize> {
         // SAFETY: the frame is in our RAM, and tests ask only for frames that they own.
-        unsafe { &*ptr::with_exposed_provenance(self.ram.start + frame.address().0 as usize) }
+        unsafe {
+            &*ptr::with_exposed_provenance(self.ram.start.wrapping_add(frame.address().0 as usize))
+        }
     }
 
     #[cfg(target_pointer_width = "64")]
@@ -206,7 +208,7 @@ unsafe fn place<T>(
         .allocate_contiguous(size_of::<T>().div_ceil(4096))
         .unwrap();
     let place = ptr::with_exposed_provenance_mut::<MaybeUninit<T>>(
-        ram.start + frames.start().address().0 as usize,
+        ram.start.wrapping_add(frames.start().address().0 as usize),
     );
     // SAFETY: the frames are reserved for this value.
     unsafe { (*place).write(make(map)) }

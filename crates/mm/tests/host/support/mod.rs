@@ -3,7 +3,11 @@
 pub mod blocks;
 pub mod heap_model;
 pub mod machine;
+#[cfg(target_pointer_width = "64")]
+pub mod machine_model;
+pub mod page_cache;
 pub mod page_model;
+pub mod rival;
 pub mod sim;
 #[cfg(target_pointer_width = "64")]
 pub mod soft_mmu;

@@ -1,6 +1,7 @@
 //! The page allocator against a model that keeps one state for each frame.
 
 use std::ops::Range;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use cleave_mm::FrameState::{self, Disabled, DisabledInUse, Free, InUse, NotRam, Reserved};
 use cleave_mm::{
@@ -9,6 +10,7 @@ use cleave_mm::{
 };
 
 use super::machine::with_pages;
+use super::rival::Rival;
 use super::sim::{Sim, become_cpu};
 use super::{MIB, Step};
 
@@ -44,8 +46,13 @@ pub fn run(areas: &[MemoryArea], steps: &[Step]) {
     let map = MemoryMap::new(areas.iter().copied()).unwrap();
     with_pages(&map, &Topology::ONE_NODE, CPUS, |pages| {
         let mut model = Model { pages, states, owned: Vec::new(), leaked: Vec::new() };
+        let (rival, rival_failed) = (Rival::on_same_cpu(steps.len()), AtomicBool::new(false));
+        let act = || _ = rival_failed.fetch_or(pages.allocate(Request::FRAME).is_err(), Relaxed);
         for &step in steps {
-            model.step(step);
+            let was_full = !model.states.contains(&Free);
+            rival.during(&act, || model.step(step));
+            let is_excused = was_full || !model.states.contains(&Free);
+            assert!(!rival_failed.swap(false, Relaxed) || is_excused, "{rival:?} was refused");
             model.compare_counts();
         }
         pages.check().unwrap();

@@ -15,10 +15,14 @@ thread_local! {
     pub static IN_INTERRUPT: Cell<bool> = const { Cell::new(false) };
     /// Runs once, in the middle of the next push or pop.
     pub static INTERRUPT: Cell<Option<Box<dyn FnOnce()>>> = const { Cell::new(None) };
-    /// Runs once, before the next lock is taken.
-    pub static BEFORE_MASKING: Cell<Option<Box<dyn FnOnce()>>> = const { Cell::new(None) };
     /// Runs as a handler each time that interrupts are unmasked.
     pub static HANDLER: Cell<Option<Box<dyn FnMut()>>> = const { Cell::new(None) };
+    /// Without it, the platform gives only `pin` and `unpin`.
+    pub static HAS_INTERRUPT_PAIR: Cell<bool> = const { Cell::new(true) };
+    /// Runs on this CPU whenever the platform is called by a task that is not pinned.
+    pub static OTHER_TASK: Cell<Option<&'static dyn Fn()>> = const { Cell::new(None) };
+    static PINS: Cell<usize> = const { Cell::new(0) };
+    static HAS_PREEMPTED: Cell<bool> = const { Cell::new(false) };
     /// How often this thread has disturbed another CPU.
     pub static BARRIERS: Cell<usize> = const { Cell::new(0) };
     pub static EVENTS: RefCell<Vec<String>> = const { RefCell::new(Vec::new()) };
@@ -29,11 +33,32 @@ pub fn become_cpu(index: usize) {
     CPU.set(Some(CpuId::new(index as u8)));
 }
 
+fn preempt() {
+    if PINS.get() == 0
+        && let Some(task) = OTHER_TASK.take()
+    {
+        HAS_PREEMPTED.set(true);
+        task();
+        HAS_PREEMPTED.set(false);
+        OTHER_TASK.set(Some(task));
+    }
+}
+
 // SAFETY: tests that share an allocator between threads give each its own CPU number. The methods
 // allocate only from the test program's heap, never from the one under test.
 unsafe impl Platform for Sim {
     fn cpu() -> Option<CpuId> {
+        preempt();
         CPU.get()
+    }
+
+    fn pin() {
+        PINS.set(PINS.get() + 1);
+    }
+
+    fn unpin() {
+        PINS.set(PINS.get() - 1);
+        preempt();
     }
 
     fn node() -> NodeId {
@@ -41,10 +66,7 @@ unsafe impl Platform for Sim {
     }
 
     fn mask_interrupts() -> bool {
-        if let Some(work) = BEFORE_MASKING.take() {
-            work();
-        }
-        !MASKED.replace(true)
+        HAS_INTERRUPT_PAIR.get() && !MASKED.replace(true)
     }
 
     fn unmask_interrupts() {
@@ -60,6 +82,7 @@ unsafe impl Platform for Sim {
     }
 
     fn relax() {
+        assert!(!HAS_PREEMPTED.get(), "a task waits for the one that it has preempted");
         std::thread::yield_now();
     }
 

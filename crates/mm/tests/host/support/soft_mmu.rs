@@ -1,6 +1,6 @@
 //! Page tables that no hardware reads, for direct mappings.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::ops::Range;
 
 use cleave_mm::{Entry, Frame, Mmu, PhysAddr};
@@ -12,6 +12,11 @@ pub const WINDOW: Range<usize> = 0xffff_c000_0000_0000..0xffff_c000_0000_0000 + 
 thread_local! {
     pub static ROOT: Cell<Option<Frame>> = const { Cell::new(None) };
     pub static SHOOTDOWNS: Cell<usize> = const { Cell::new(0) };
+    /// Those of them that came before a table was freed.
+    pub static TABLE_SHOOTDOWNS: Cell<usize> = const { Cell::new(0) };
+    pub static BECAME_VALID: RefCell<Vec<Range<usize>>> = const { RefCell::new(Vec::new()) };
+    /// Runs after each read of an entry.
+    pub static AFTER_READ: Cell<Option<fn()>> = const { Cell::new(None) };
 }
 
 pub struct SoftMmu;
@@ -33,6 +38,9 @@ unsafe impl Mmu for SoftMmu {
     }
 
     fn decode(bits: u64, in_last_level: bool) -> Entry {
+        if let Some(work) = AFTER_READ.get() {
+            work();
+        }
         let frame = Frame::containing(PhysAddr(bits));
         match (bits % 8, in_last_level) {
             (0, _) => Entry::Empty,
@@ -46,5 +54,14 @@ unsafe impl Mmu for SoftMmu {
 
     fn flush_all_cpus() {
         SHOOTDOWNS.set(SHOOTDOWNS.get() + 1);
+    }
+
+    fn flush_tables_on_all_cpus() {
+        Self::flush_all_cpus();
+        TABLE_SHOOTDOWNS.set(TABLE_SHOOTDOWNS.get() + 1);
+    }
+
+    fn entries_became_valid(addresses: Range<usize>) {
+        BECAME_VALID.with_borrow_mut(|all| all.push(addresses));
     }
 }
