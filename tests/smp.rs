@@ -117,6 +117,7 @@ fn all_cpus_can_fence_each_other_at_once_with_interrupts_masked() {
             interrupts::without_interrupts(|| {
                 fence::barrier_on((cpu + 1) % CPUS);
                 fence::flush_all_tlbs();
+                fence::wake_and_flush_all_tlbs();
             });
             rounds.fetch_add(1, SeqCst);
         }

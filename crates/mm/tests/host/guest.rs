@@ -76,21 +76,21 @@ fn the_mmu_hears_of_every_page_that_becomes_valid() {
     ignore = "checked mode writes to the block, which needs a real MMU"
 )]
 fn no_heap_block_up_to_the_threshold_moves_but_a_larger_one_does() {
-    let machine = Machine::new(256 * MIB, 1);
+    let machine = Machine::new(320 * MIB, 1);
     let (heap, mappings) = (machine.heap, machine.mappings);
     heap.attach_mappings(mappings);
     let mut pinned =
         Vec::from_iter(std::iter::from_fn(|| machine.pages.allocate(Request::FRAME).ok()));
     pinned.retain(|frames| frames.range().start().number() % 2 == 0);
-    let [small, large] = [16 * KIB, 65 * MIB].map(|size| heap.allocate(layout(size, 8)).unwrap());
+    let [large, shrunk, small] =
+        [65 * MIB, 65 * MIB, 16 * KIB].map(|size| heap.allocate(layout(size, 8)).unwrap());
     let frames_of = |block: NonNull<u8>, bytes| {
         Vec::from_iter(
             (0..bytes).step_by(4096).map(|at| mappings.translate(block.addr().get() + at).unwrap()),
         )
     };
     // SAFETY: it is live, with that layout.
-    let shrunk = unsafe { heap.reallocate(large, layout(65 * MIB, 8), 40 * MIB) }.unwrap();
-    let large = heap.allocate(layout(65 * MIB, 8)).unwrap();
+    let shrunk = unsafe { heap.reallocate(shrunk, layout(65 * MIB, 8), 40 * MIB) }.unwrap();
     drop(pinned);
     let all =
         || [frames_of(small, 16 * KIB), frames_of(shrunk, 40 * MIB), frames_of(large, 65 * MIB)];
@@ -171,9 +171,18 @@ fn a_foreign_pointer_is_refused_while_the_heaps_tables_come_and_go() {
     // SAFETY: no block starts there.
     let free = || assert!(unsafe { heap.free(NonNull::new(foreign as *mut u8).unwrap()) }.is_err());
     let ram = machine.ram.start;
+    // On one core, each nap ends by stopping the other thread wherever it is.
+    // SAFETY: the set is valid, and only this thread and those that it starts are bound.
+    unsafe {
+        let mut cores = std::mem::zeroed();
+        libc::CPU_SET(libc::sched_getcpu() as usize, &mut cores);
+        libc::sched_setaffinity(0, size_of_val(&cores), &cores);
+    }
+    let nap = || std::thread::sleep(std::time::Duration::from_micros(20));
     Rival::Thread.during(&free, || {
-        for _ in 0..4000 {
+        for _ in 0..200 {
             heap.grow(4 * KIB).unwrap();
+            nap();
             heap.trim();
             // A reader that came late would take this for a link to another table.
             for frames in
@@ -183,6 +192,8 @@ fn a_foreign_pointer_is_refused_while_the_heaps_tables_come_and_go() {
                 // SAFETY: the frame is ours.
                 unsafe { (start as *mut u8).write_bytes(0x41, 4096) };
             }
+            nap();
+            pages.flush();
         }
     });
 }
