@@ -215,9 +215,8 @@ impl<P: Platform, S: Source> BuddyAllocatorManager<P, S> {
         let (backend, checker, new) = (&self.backend, &self.checker, request.new);
         if let Some(old) = request.old {
             // SAFETY: passed on from the caller.
-            if let Some(address) =
-                unsafe { checker.resize(backend, old.address, old.layout, new, effort) }
-            {
+            let resized = unsafe { checker.resize(backend, old.address, old.layout, new, effort) };
+            if let Some(address) = resized {
                 return Some(Placed { address, is_new: false });
             }
             if backend.awaits_turn(old.address, new, effort) {

@@ -131,9 +131,12 @@ impl Model<'_> {
         };
         match kind % 16 {
             0..=2 => {
-                let zone = if pick % 4 == 0 { Zone::Dma } else { Zone::Normal };
-                let request =
-                    if pick % 3 == 0 { Request::exact(frames) } else { Request::bytes(bytes) };
+                let zone = if pick.is_multiple_of(4) { Zone::Dma } else { Zone::Normal };
+                let request = if pick.is_multiple_of(3) {
+                    Request::exact(frames)
+                } else {
+                    Request::bytes(bytes)
+                };
                 let outcome = machine.pages.allocate(request.within(zone));
                 outcome
                     .map(|new| self.frames.push(new))
