@@ -87,7 +87,5 @@ pub(crate) unsafe trait Zeroable {}
 
 // SAFETY: an integer.
 unsafe impl Zeroable for u64 {}
-// SAFETY: laid out like an integer.
-unsafe impl Zeroable for core::sync::atomic::AtomicU32 {}
-// SAFETY: `repr(u8)`, and `Pinned` is 0.
-unsafe impl Zeroable for crate::Mobility {}
+// SAFETY: it has only atomic integers.
+unsafe impl Zeroable for crate::pages::Group {}

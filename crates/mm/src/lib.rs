@@ -34,7 +34,6 @@ pub use boot::{
     AreaFrameAllocator, MapError, MemoryArea, MemoryMap, NodeId, Reservation, Topology,
     TopologyError,
 };
-pub use buddy::Mobility;
 pub use corruption::Corruption;
 pub use frame::{FRAME_BYTES, Frame, FrameAllocator, FrameRange, Order, PhysAddr};
 pub use heap::{
@@ -46,8 +45,8 @@ pub use lock::{Lock, LockGuard, LockStats};
 pub use mappings::{DirectMappings, Entry, Mmu};
 pub use page_source::PageSource;
 pub use pages::{
-    Compaction, Compactor, FrameState, Frames, Movable, PageAllocator, PageError, PageStats,
-    Reclaim, Request, Zone, ZoneStats,
+    Compaction, Compactor, FrameState, Frames, Mobility, Movable, PageAllocator, PageError,
+    PageStats, Reclaim, Request, Zone, ZoneStats,
 };
 pub use platform::{CacheGuard, CpuId, Platform, Portable};
 

@@ -1,13 +1,12 @@
 //! Questions about the free blocks, and the check of the core's invariants.
 
-use core::ops::Range;
-
-use super::{Block, Buddy, GROUP_ORDER};
+use super::{Block, Buddy};
 use crate::bits::ones;
 use crate::corruption::{Corruption, ensure};
 
 impl Buddy<'_> {
-    pub(crate) fn units(&self) -> Range<usize> {
+    #[cfg(any(test, target_pointer_width = "64"))]
+    pub(crate) fn units(&self) -> core::ops::Range<usize> {
         self.units.clone()
     }
 
@@ -45,29 +44,10 @@ impl Buddy<'_> {
         let (mut word, bit) = level.locate(index, order);
         let mut bits = self.words[level.position(word)] >> bit << bit;
         if bits == 0 {
-            word = (0..2).filter_map(|lane| level.next_word(self.words, lane, word + 1)).min()?;
+            word = level.next_word(self.words, word + 1)?;
             bits = self.words[level.position(word)];
         }
         Some(Block { start: level.index_of(word, bits.trailing_zeros(), order), order })
-    }
-
-    /// The free units of one group of a grouped buddy.
-    pub(crate) fn free_units_in_group(&self, group: usize) -> usize {
-        let first = (group << GROUP_ORDER).max(self.units.start);
-        let last = ((group + 1) << GROUP_ORDER).min(self.units.end) - 1;
-        if self.free_block_at(first).is_some_and(|block| block.order >= GROUP_ORDER) {
-            return 1 << GROUP_ORDER;
-        }
-        let units_of_order = |order: u32| {
-            let level = &self.levels[order as usize];
-            let [first, last] =
-                [first, last].map(|index| level.position(level.locate(index, order).0));
-            self.words[first..=last]
-                .iter()
-                .map(|word| (word.count_ones() as usize) << order)
-                .sum::<usize>()
-        };
-        ones(self.free_orders() % (1 << GROUP_ORDER)).map(units_of_order).sum()
     }
 
     /// Checks every invariant. A failure names an index, not an address.
@@ -78,11 +58,9 @@ impl Buddy<'_> {
     fn check_order(&self, order: u32) -> Result<(), Corruption> {
         let level = &self.levels[order as usize];
         let start = self.units.start;
-        let mut listed = [0, 1].map(|lane| level.lowest_word(lane));
-        for (stocked, lowest) in self.stocked.iter().zip(listed) {
-            let stocked = stocked >> order & 1 != 0;
-            ensure(stocked == lowest.is_some(), "the mask of free orders is right", start)?;
-        }
+        let mut listed = level.lowest_word();
+        let is_stocked = self.stocked >> order & 1 != 0;
+        ensure(is_stocked == listed.is_some(), "the mask of free orders is right", start)?;
         let mut blocks = 0;
         let bitmap = &self.words[level.position(0)..level.position(level.words as usize)];
         for (word, &bits) in bitmap.iter().enumerate().filter(|(_, bits)| **bits != 0) {
@@ -90,11 +68,10 @@ impl Buddy<'_> {
             ones(bits).try_for_each(|bit| self.check_block(block_at(bit)))?;
             blocks += bits.count_ones();
             let block = block_at(bits.trailing_zeros());
-            let lane = self.lane_of(block);
-            ensure(listed[lane] == Some(word), "a search finds every free block", block.start)?;
-            listed[lane] = level.next_word(self.words, lane, word + 1);
+            ensure(listed == Some(word), "a search finds every free block", block.start)?;
+            listed = level.next_word(self.words, word + 1);
         }
-        ensure(listed == [None; 2], "a search finds only free blocks", start)?;
+        ensure(listed.is_none(), "a search finds only free blocks", start)?;
         ensure(blocks == level.free_blocks, "free blocks are counted right", start)
     }
 

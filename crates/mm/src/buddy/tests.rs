@@ -11,10 +11,10 @@ use proptest::test_runner::RngSeed;
 
 use super::*;
 
-fn with_buddy(units: Range<usize>, max_order: u32, grouped: bool, test: impl FnOnce(&mut Buddy)) {
-    let bytes = Carver::measure(|carver| Buddy::new(units.clone(), max_order, grouped, carver));
+fn with_buddy(units: Range<usize>, max_order: u32, test: impl FnOnce(&mut Buddy)) {
+    let bytes = Carver::measure(|carver| Buddy::new(units.clone(), max_order, carver));
     let mut memory = Box::new_uninit_slice(bytes);
-    let mut buddy = Buddy::new(units.clone(), max_order, grouped, &mut Carver::new(&mut memory));
+    let mut buddy = Buddy::new(units.clone(), max_order, &mut Carver::new(&mut memory));
     buddy.free_range(units);
     test(&mut buddy);
     buddy.check().unwrap();
@@ -47,10 +47,9 @@ proptest! {
         start in 0..3000usize,
         len in prop_oneof![1..40usize, 1..9000usize],
         max_order in 9..15u32,
-        grouped: bool,
         steps in prop::collection::vec((0..7u8, 0..1usize << 16, 0..12u32), 1..120),
     ) {
-        with_buddy(start..start + len, max_order, grouped, |buddy| {
+        with_buddy(start..start + len, max_order, |buddy| {
             let mut free = [vec![false; start], vec![true; len]].concat();
             let mut live: Vec<Range<usize>> = Vec::new();
             for (kind, pick, order) in steps {
@@ -59,7 +58,7 @@ proptest! {
                 let has_block = |order| expected_blocks(&free, buddy.top_order()).iter().any(|block| block.order >= order);
                 let (expected, taken) = match kind {
                     0 => (has_block(order), buddy.best_fit(order).map(|block| {
-                        buddy.take_front(block, 1 << order, [Mobility::Pinned, Mobility::Movable][pick % 2]);
+                        buddy.take_front(block, 1 << order);
                         block.start..block.start + (1 << order)
                     })),
                     1 => (has_block(order_for(count).max(align_order)), buddy.allocate(count, align_order).map(|first| first..first + count)),
@@ -72,14 +71,6 @@ proptest! {
                         (has_run(run.start), buddy.try_take_range(run.clone()).then_some(run))
                     }
                     _ if live.is_empty() => continue,
-                    4 => {
-                        let run = live.swap_remove(pick % live.len());
-                        free[run.clone()].fill(true);
-                        let mut units: Vec<_> = run.collect();
-                        units.sort_by_key(|unit| unit.wrapping_mul(pick | 1).reverse_bits());
-                        units.chunks_mut(100).for_each(|batch| buddy.free_many(batch, 0));
-                        (false, None)
-                    }
                     _ => {
                         let run = live.swap_remove(pick % live.len());
                         free[run.clone()].fill(true);
@@ -96,10 +87,6 @@ proptest! {
                 }
                 assert_eq!(blocks_of(buddy), expected_blocks(&free, buddy.top_order()));
                 buddy.check().unwrap();
-                for group in groups_of(&buddy.units()).filter(|_| grouped) {
-                    let units = free.iter().skip(group << GROUP_ORDER).take(1 << GROUP_ORDER);
-                    assert_eq!(buddy.free_units_in_group(group), units.filter(|&&free| free).count());
-                }
             }
         });
     }
@@ -107,7 +94,7 @@ proptest! {
 
 #[test]
 fn two_buddies_of_the_top_order_stay_apart() {
-    with_buddy(0..16, 3, false, |buddy| {
+    with_buddy(0..16, 3, |buddy| {
         assert_eq!(blocks_of(buddy), [Block { start: 0, order: 3 }, Block { start: 8, order: 3 }]);
         assert_eq!([8, 8, 1].map(|count| buddy.allocate(count, 0)), [Some(0), Some(8), None]);
     });
@@ -115,7 +102,7 @@ fn two_buddies_of_the_top_order_stay_apart() {
 
 #[test]
 fn a_region_of_14_smallest_blocks_yields_all_14() {
-    with_buddy(1..15, 18, false, |buddy| {
+    with_buddy(1..15, 18, |buddy| {
         let mut taken: Vec<_> = core::iter::from_fn(|| buddy.allocate(1, 0)).collect();
         taken.sort_unstable();
         assert_eq!(taken, (1..15).collect::<Vec<_>>());
@@ -124,7 +111,7 @@ fn a_region_of_14_smallest_blocks_yields_all_14() {
 
 #[test]
 fn odd_sized_runs_are_packed_without_gaps() {
-    with_buddy(0..1024, 18, false, |buddy| {
+    with_buddy(0..1024, 18, |buddy| {
         let starts: Vec<_> = (0..100).map(|_| buddy.allocate(5, 0).unwrap()).collect();
         assert_eq!(starts, (0..500).step_by(5).collect::<Vec<_>>());
     });
@@ -133,7 +120,7 @@ fn odd_sized_runs_are_packed_without_gaps() {
 #[test]
 fn check_notices_a_block_freed_twice() {
     let mut memory = Box::new_uninit_slice(4096);
-    let mut buddy = Buddy::new(0..64, 18, false, &mut Carver::new(&mut memory));
+    let mut buddy = Buddy::new(0..64, 18, &mut Carver::new(&mut memory));
     buddy.free_range(0..64);
     buddy.free(Block { start: 5, order: 0 });
     assert!(format!("{}", buddy.check().unwrap_err()).ends_with("0x5: free blocks do not overlap"));

@@ -27,7 +27,8 @@ use core::sync::atomic::compiler_fence;
 
 use locked::{Locked, Owner};
 pub(crate) use pause::{Pause, Pauses};
-pub(crate) use transfer::{Batch, Items};
+use transfer::Batch;
+pub(crate) use transfer::Items;
 
 use crate::sync::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use crate::sync::{AtomicBool, AtomicI32, AtomicUsize};
@@ -36,7 +37,7 @@ use crate::{CacheGuard, CpuId, Lock, LockStats, Platform};
 /// The `floor` of a closed stack: no pop succeeds.
 const CLOSED: i32 = i32::MAX;
 
-/// `BINS` stacks that share `SLOTS` slots. With powers of two, indexing needs no bounds check.
+/// `BINS` stacks that share `SLOTS` slots.
 ///
 /// `pop`, `push` and `lock_as_owner` are for the owner alone, pinned to its CPU.
 #[repr(C, align(64))]
@@ -117,7 +118,7 @@ impl<P: Platform, const BINS: usize, const SLOTS: usize> Cache<P, BINS, SLOTS> {
                 bin.top.store(index + 1, Release);
                 return None;
             }
-            Some(self.slot(index).load(Relaxed))
+            Some(self.slots.get(index as usize)?.load(Relaxed))
         })
     }
 
@@ -131,7 +132,7 @@ impl<P: Platform, const BINS: usize, const SLOTS: usize> Cache<P, BINS, SLOTS> {
                 core::hint::cold_path();
                 return None;
             }
-            self.slot(index).store(item, Relaxed);
+            self.slots.get(index as usize)?.store(item, Relaxed);
             bin.top.store(index + 1, Release);
             Some(())
         })
@@ -171,11 +172,6 @@ impl<P: Platform, const BINS: usize, const SLOTS: usize> Cache<P, BINS, SLOTS> {
             CacheGuard::InInterrupt => P::in_interrupt(),
             CacheGuard::Shared => false,
         }
-    }
-
-    #[inline(always)]
-    fn slot(&self, index: i32) -> &AtomicUsize {
-        &self.slots[index as usize % SLOTS]
     }
 
     /// For refilling and spilling. Gives `None` in a handler that may have interrupted a push or a pop.

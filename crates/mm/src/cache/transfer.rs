@@ -8,19 +8,6 @@ use crate::sync::Ordering::Relaxed;
 /// Items on their way out of a cache, oldest first.
 pub(crate) struct Items<'a>(pub(super) core::slice::Iter<'a, AtomicUsize>);
 
-impl Items<'_> {
-    /// Takes out as many as `buffer` holds.
-    #[inline]
-    pub(crate) fn move_to<'b>(&mut self, buffer: &'b mut [usize]) -> &'b mut [usize] {
-        let (moved, rest) = self.0.as_slice().split_at(self.len().min(buffer.len()));
-        for (item, slot) in buffer.iter_mut().zip(moved) {
-            *item = slot.load(Relaxed);
-        }
-        self.0 = rest.iter();
-        &mut buffer[..moved.len()]
-    }
-}
-
 impl Iterator for Items<'_> {
     type Item = usize;
 

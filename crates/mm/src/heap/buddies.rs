@@ -140,8 +140,8 @@ mod tests {
 
         #[test]
         fn the_blocks_are_those_of_the_page_allocators_buddy(steps in vec((UNITS, 1..130usize), 1..200)) {
-            let mut memory = Box::new_uninit_slice(Carver::measure(|carver| Buddy::new(UNITS, u32::MAX, false, carver)));
-            let mut buddy = Buddy::new(UNITS, u32::MAX, false, &mut Carver::new(&mut memory));
+            let mut memory = Box::new_uninit_slice(Carver::measure(|carver| Buddy::new(UNITS, u32::MAX, carver)));
+            let mut buddy = Buddy::new(UNITS, u32::MAX, &mut Carver::new(&mut memory));
             let (mut buddies, mut live) = (Buddies::new(), Vec::<Range<usize>>::new());
             buddy.free_range(UNITS);
             buddies.add_gap(UNITS);

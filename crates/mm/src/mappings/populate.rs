@@ -6,7 +6,7 @@ use core::ops::Range;
 
 use super::tables::{ENTRIES, Level, Table};
 use super::{DirectMappings, Entry, Mmu, SLOT_BYTES};
-use crate::{FRAME_BYTES, Frame, FrameRange, Mobility, Platform, Zone};
+use crate::{FRAME_BYTES, FrameRange, Mobility, Platform, Zone};
 
 /// What a range is backed with.
 #[derive(Clone, Copy)]
@@ -50,12 +50,14 @@ impl<P: Platform, M: Mmu> DirectMappings<P, M> {
         }
         let leaf = self.child_or_new(&slots, range.start)?;
         let mut backed = 0;
-        while backed < in_slot
-            && let Some(piece) = self.pages.acquire_piece(in_slot - backed, backing.mobility)
-        {
-            for frame in piece.numbers() {
-                leaf.set(range.start + backed * FRAME_BYTES, Entry::Page(Frame(frame)));
+        while backed < in_slot {
+            let most = in_slot - backed;
+            let mut map = |frame| {
+                leaf.set(range.start + backed * FRAME_BYTES, Entry::Page(frame));
                 backed += 1;
+            };
+            if !self.pages.acquire_pages(most, backing.mobility, &mut map) {
+                break;
             }
         }
         (backed != 0).then_some(backed * FRAME_BYTES)

@@ -18,10 +18,7 @@ pub(super) struct Space {
 impl Space {
     /// With no slot free yet.
     pub(super) fn new(slots: Range<usize>, carver: &mut Carver<'static>) -> Self {
-        Self {
-            movable: Bitmap::new(&slots, carver),
-            free: Buddy::new(slots, u32::MAX, false, carver),
-        }
+        Self { movable: Bitmap::new(&slots, carver), free: Buddy::new(slots, u32::MAX, carver) }
     }
 
     /// Takes the addresses for a mapping of `bytes` and its guard page, and gives the first.

@@ -5,12 +5,13 @@
 use core::ops::Range;
 use core::sync::atomic::Ordering::Relaxed;
 
-use super::pool::{Mixing, Pool};
-use super::{Need, PageAllocator, PageError, PoolSet, Request, Stage};
+use super::pool::{Mixing, Want};
+use super::{Need, PageAllocator, PageError, PoolSet, Request, Shape, Stage};
+use crate::platform::on_this_cpu;
 use crate::trace::emit_with_site;
-use crate::{FRAME_BYTES, FrameRange, LockGuard, Mobility, Order, Platform};
+use crate::{FRAME_BYTES, FrameRange, Mobility, Order, Platform};
 
-impl<'a, P: Platform> PageAllocator<'a, P> {
+impl<P: Platform> PageAllocator<'_, P> {
     /// Allocates frames that the caller must pass to [`release`](Self::release).
     #[inline(always)]
     pub(crate) fn acquire(&self, request: Request) -> Result<FrameRange, PageError> {
@@ -45,15 +46,7 @@ impl<'a, P: Platform> PageAllocator<'a, P> {
 
     pub(super) fn free_to_pool(&self, frames: Range<usize>) {
         for (span, share) in self.spans_in(frames) {
-            let mut pool = self.pools[span.pool()].lock();
-            self.settle_pending(pool.extents[span.slot].free(share));
-        }
-    }
-
-    /// Call it under the pool's lock, so that it comes after the `disable` that it answers.
-    pub(super) fn settle_pending(&self, frames: usize) {
-        if frames != 0 {
-            self.pauses.remove(frames);
+            self.pools[span.pool()].free(span, share, &self.pauses);
         }
     }
 
@@ -104,7 +97,7 @@ impl<'a, P: Platform> PageAllocator<'a, P> {
     /// Tries the nearest node first, and on each node its low memory last.
     pub(super) fn take(&self, request: &Request, pools: PoolSet) -> Option<FrameRange> {
         for &node in self.nodes_for(&request.node) {
-            let pools = pools & PoolSet::of(node, request.zone);
+            let pools = pools & PoolSet::of(node, request.zone) & self.populated_pools;
             for part in [pools.high(), pools.low()] {
                 if let found @ Some(_) = self.take_from(request, part) {
                     return found;
@@ -117,42 +110,37 @@ impl<'a, P: Platform> PageAllocator<'a, P> {
     /// Tries the highest zone first, and mixes pinned with movable frames only if all pools would have to.
     fn take_from(&self, request: &Request, pools: PoolSet) -> Option<FrameRange> {
         let range = |start| FrameRange { start, count: request.frames };
+        let want = Want::new(request.frames, request.mobility, self.cpu_index());
         for mixing in [Mixing::Avoid, Mixing::Allow] {
             for index in pools {
-                if let Some(start) = self.take_through_list(request, index, mixing) {
-                    return Some(range(start));
+                let mut start = self.take_through_list(request, index, mixing);
+                if start.is_none() {
+                    let may_take = || request.has_turn || !self.turns.is_taken();
+                    self.pools[index]
+                        .take(&want, mixing, &may_take, &mut |found| start = Some(found));
                 }
-                let mut pool = self.lock_to_take(index, request)?;
-                if let Some((slot, block)) =
-                    pool.choose(request.block_order(), request.mobility, mixing)
-                {
-                    pool.extents[slot].take_front(block, request.frames, request.mobility);
-                    return Some(range(block.start));
+                if let Some(start) = start {
+                    return Some(range(start));
                 }
             }
         }
-        if request.aligned {
+        // A run is taken piece by piece, so that needs the turn.
+        if request.aligned || !request.has_turn {
             return None;
         }
+        let shape = Shape { frames: request.frames, align: 1, skew: 0 };
         for index in pools {
-            for extent in &mut *self.lock_to_take(index, request)?.extents {
-                if let Some(start) = extent.take_across_blocks(request.frames) {
-                    return Some(range(start));
-                }
+            if let found @ Some(_) = self.take_run(shape, index, PoolSet::EMPTY, request.mobility) {
+                return found;
             }
         }
         None
     }
 
-    /// Gives `None` while it is another request's turn.
+    /// Which shard the caller should use. If it moves to another CPU meanwhile, that costs only speed.
     #[inline]
-    pub(super) fn lock_to_take(
-        &self,
-        pool: usize,
-        request: &Request,
-    ) -> Option<LockGuard<'_, Pool<'a>, P>> {
-        let pool = self.pools[pool].lock();
-        (request.has_turn || !self.turns.is_taken()).then_some(pool)
+    pub(super) fn cpu_index(&self) -> usize {
+        on_this_cpu::<P, _>(|cpu| Some(cpu.index())).unwrap_or(0)
     }
 
     #[inline(always)]

@@ -10,7 +10,10 @@ use core::ops::RangeInclusive;
 use super::{PageAllocator, PoolSet, Request, Zone};
 use crate::{FrameRange, NodeId, Order, Platform};
 #[cfg(target_pointer_width = "64")]
-use {super::pool::Mixing, crate::Mobility};
+use {
+    super::pool::{Mixing, Want},
+    crate::{Frame, Mobility},
+};
 
 /// Keeps a heap that has only memory below 16 MiB left from taking all of it at once.
 const LARGEST_DMA_ARENA: Order = Order::HUGE;
@@ -29,20 +32,18 @@ impl<P: Platform> PageAllocator<'_, P> {
     ) -> Option<FrameRange> {
         let (least, most) = orders.into_inner();
         let pools = self.open_pools(Some(node), Zone::Normal);
-        let high = self.largest_in(pools.high()).filter(|&order| order >= least);
-        let order = high.or_else(|| self.largest_in(pools.low()).min(Some(LARGEST_DMA_ARENA)))?;
-        let request = |order| Request::order(order).on_node(node);
-        // Another CPU may have taken that block since.
-        self.acquire_in(request(order.clamp(least, most)), pools)
-            .or_else(|| self.acquire_in(request(least), pools))
-    }
-
-    fn largest_in(&self, pools: PoolSet) -> Option<Order> {
-        let mut orders = 0;
-        for index in pools {
-            orders |= self.pools[index].lock().free_orders();
+        for (part, most) in
+            [(pools.high(), most), (pools.low(), most.min(LARGEST_DMA_ARENA).max(least))]
+        {
+            for order in (least.get()..=most.get()).rev() {
+                if let found @ Some(_) =
+                    self.acquire_in(Request::order(Order::new(order)?).on_node(node), part)
+                {
+                    return found;
+                }
+            }
         }
-        Order::new(orders.checked_ilog2()?)
+        None
     }
 
     fn acquire_in(&self, request: Request, pools: PoolSet) -> Option<FrameRange> {
@@ -60,29 +61,37 @@ impl<P: Platform> PageAllocator<'_, P> {
         self.acquire_in(request, self.nearest_with_frames()?.high())
     }
 
-    /// Up to `most` frames of the smallest free block, for a mapping's 4 KiB pages.
-    pub(crate) fn acquire_piece(&self, most: usize, mobility: Mobility) -> Option<FrameRange> {
-        let pools = self.nearest_with_frames()?;
-        let pools = if self.largest_in(pools.high()).is_some() { pools.high() } else { pools };
-        for mixing in [Mixing::Avoid, Mixing::Allow] {
-            for index in pools {
-                let mut pool = self.pools[index].lock();
-                let Some((slot, block)) = pool.choose(0, mobility, mixing) else { continue };
-                let range = FrameRange { start: block.start, count: block.len().min(most) };
-                pool.extents[slot].take_front(block, range.count, mobility);
-                drop(pool);
-                self.trace("alloc", range);
-                return Some(range);
+    /// Hands `receive` up to `most` single frames for a mapping, under a lock. Returns whether there were any.
+    pub(crate) fn acquire_pages(
+        &self,
+        most: usize,
+        mobility: Mobility,
+        receive: &mut dyn FnMut(Frame),
+    ) -> bool {
+        let Some(pools) = self.nearest_with_frames() else { return false };
+        let mut want = Want::new(1, mobility, self.cpu_index());
+        want.blocks = most;
+        let mut receive = |start| {
+            self.trace("alloc", FrameRange { start, count: 1 });
+            receive(Frame(start));
+        };
+        for part in [pools.high(), pools.low()] {
+            for mixing in [Mixing::Avoid, Mixing::Allow] {
+                for index in part {
+                    if self.pools[index].take(&want, mixing, &|| true, &mut receive) {
+                        return true;
+                    }
+                }
             }
         }
-        None
+        false
     }
 
     fn nearest_with_frames(&self) -> Option<PoolSet> {
         let open = self.open_pools(None, Zone::Normal);
         for &node in self.nodes_for(&None) {
             let pools = open & PoolSet::of(node, Zone::Normal);
-            if self.largest_in(pools).is_some() {
+            if self.free_frames_in(pools) != 0 {
                 return Some(pools);
             }
         }

@@ -2,7 +2,7 @@
 //!
 //! There is no table from a frame to its owner. Instead the owner lists its frames twice. The first
 //! pass marks them, which shows the ranges that hold nothing but marked frames and free ones. In the
-//! second pass it moves those that lie in the range [chosen](super::choice).
+//! second pass it moves those that lie in the range chosen.
 
 use super::{Need, PageAllocator, PoolSet, Request, Span, Zone};
 use crate::{Frame, FrameRange, Platform};
@@ -52,13 +52,11 @@ impl<P: Platform> Compactor<'_, '_, P> {
     /// If `frame` should move, allocates its new place in the same zone and node.
     pub fn destination(&mut self, frame: Frame) -> Option<Frame> {
         let span = self.pages.span_of(frame.0)?;
-        let mut pool = self.pages.pools[span.pool()].lock();
-        if !pool.chosen.contains(&frame.0) || !pool.extents[span.slot].is_marked(frame.0) {
+        let pool = &self.pages.pools[span.pool()];
+        if !pool.is_to_move(frame.0) {
             return None;
         }
-        let hole = pool.take_hole();
-        drop(pool);
-        let hole = Frame(hole.or_else(|| self.take_hole_elsewhere(span))?);
+        let hole = Frame(pool.take_hole().or_else(|| self.take_hole_elsewhere(span))?);
         self.pages.trace("alloc", FrameRange::new(hole, 1));
         Some(hole)
     }
@@ -66,7 +64,7 @@ impl<P: Platform> Compactor<'_, '_, P> {
     fn take_hole_elsewhere(&self, from: &Span) -> Option<usize> {
         for &node in self.pages.nodes_by_distance(from.node) {
             for index in self.other_pools & PoolSet::of(node, Zone::Normal) {
-                if let hole @ Some(_) = self.pages.pools[index].lock().take_hole() {
+                if let hole @ Some(_) = self.pages.pools[index].take_hole() {
                     return hole;
                 }
             }
@@ -110,7 +108,7 @@ impl<P: Platform> PageAllocator<'_, P> {
     ) -> usize {
         let _pause = self.pause_lists();
         for index in self.populated_pools {
-            self.pools[index].lock().forget_last_compaction();
+            self.pools[index].forget_last_compaction();
         }
         let mut has_frames = false;
         owner.for_each_frame(|frame| has_frames |= self.mark(frame));
@@ -123,7 +121,7 @@ impl<P: Platform> PageAllocator<'_, P> {
 
     fn mark(&self, frame: Frame) -> bool {
         let Some(span) = self.span_of(frame.0) else { return false };
-        self.pools[span.pool()].lock().extents[span.slot].mark(frame.0);
+        self.pools[span.pool()].mark(frame.0);
         true
     }
 
@@ -131,7 +129,7 @@ impl<P: Platform> PageAllocator<'_, P> {
     fn choose(&self, goal: Compaction, other_pools: PoolSet) -> bool {
         let Some(need) = goal.need else {
             for index in self.populated_pools {
-                self.pools[index].lock().choose_high_groups();
+                self.pools[index].choose_high_groups();
             }
             return true;
         };
@@ -141,7 +139,7 @@ impl<P: Platform> PageAllocator<'_, P> {
                 // The holes outside a window must take its frames: then as much is free as it holds.
                 let has_holes =
                     self.free_frames_in(other_pools | PoolSet::only(index)) >= shape.frames;
-                if has_holes && self.pools[index].lock().choose_cheapest_window(shape) {
+                if has_holes && self.pools[index].choose_cheapest_window(shape) {
                     return true;
                 }
             }

@@ -45,8 +45,7 @@ impl<P: Platform> PageAllocator<'_, P> {
     pub fn disable(&self, address: PhysAddr, bytes: usize) {
         let _pause = self.pause_lists();
         for (span, share) in self.spans_in(touched(address, bytes)) {
-            let mut pool = self.pools[span.pool()].lock();
-            self.pauses.add(pool.extents[span.slot].disable(share));
+            self.pools[span.pool()].disable(span, share, &self.pauses);
         }
     }
 
@@ -59,8 +58,7 @@ impl<P: Platform> PageAllocator<'_, P> {
         let frames = touched(address, bytes);
         self.ensure_ram(frames.clone())?;
         for (span, share) in self.spans_in(frames) {
-            let mut pool = self.pools[span.pool()].lock();
-            self.settle_pending(pool.extents[span.slot].enable(share));
+            self.pools[span.pool()].enable(span, share, &self.pauses);
         }
         Ok(())
     }
@@ -72,7 +70,7 @@ impl<P: Platform> PageAllocator<'_, P> {
         match self.span_of(frame) {
             Some(span) => {
                 let _pause = self.pause_lists();
-                self.pools[span.pool()].lock().extents[span.slot].state(frame)
+                self.pools[span.pool()].state(frame)
             }
             None if self.ensure_ram(frame..frame + 1).is_ok() => FrameState::Reserved,
             None => FrameState::NotRam,
@@ -103,9 +101,7 @@ impl<P: Platform> PageAllocator<'_, P> {
                 break;
             }
             next = share.end;
-            if let Some(unused) =
-                self.pools[span.pool()].lock().extents[span.slot].find_unused(share)
-            {
+            if let Some(unused) = self.pools[span.pool()].find_unused(share) {
                 return not_allocated(unused);
             }
         }

@@ -5,35 +5,20 @@
 use core::ops::Range;
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use super::pool::{Mixing, Pool};
+use super::bins::{BINS, SLOTS, bin_of, frames_in, slots_of};
+use super::pool::{Mixing, Want};
 use super::{PageAllocator, PoolSet, Request, Span, Zone};
 use crate::bookkeeping::Carver;
-use crate::cache::{Batch, Cache, Items, Pause};
+use crate::cache::{Cache, Items, Pause};
 use crate::platform::on_this_cpu;
 use crate::trace::emit;
-use crate::{CpuId, FrameRange, Mobility, NodeId, Order, Platform};
-
-/// Each bin's order and slots: pinned frames, movable frames, pinned 2 MiB, movable 2 MiB.
-#[cfg(not(all(loom, feature = "loom")))]
-const BINS: [(Order, Range<usize>); 4] = [
-    (Order::FRAME, 0..192),
-    (Order::FRAME, 192..248),
-    (Order::HUGE, 248..252),
-    (Order::HUGE, 252..256),
-];
-/// Small enough for a model to reach a spill.
-#[cfg(all(loom, feature = "loom"))]
-const BINS: [(Order, Range<usize>); 4] =
-    [(Order::FRAME, 0..3), (Order::FRAME, 3..6), (Order::HUGE, 6..7), (Order::HUGE, 7..8)];
-const SLOTS: usize = BINS[3].1.end;
+use crate::{CpuId, FrameRange, Mobility, NodeId, Platform};
 
 /// No bin holds more than this part of its CPU's share of memory.
 const BIN_SHARE: usize = 16;
-/// How many blocks are merged together, in a buffer on the stack.
-const MERGE_BATCH: usize = 64;
 
 pub(super) struct FrameList<P> {
-    pub(super) cache: Cache<P, { BINS.len() }, SLOTS>,
+    pub(super) cache: Cache<P, BINS, SLOTS>,
     /// The frames that may be freed into this list: those as good as its last refill.
     accepts_from: AtomicUsize,
     accepts_count: AtomicUsize,
@@ -74,46 +59,28 @@ impl<P: Platform> FrameList<P> {
 
     /// A bin's slots, and how many blocks move at once. `None` if memory is too small for the bin.
     fn room(&self, bin: usize) -> Option<(Range<usize>, usize)> {
-        let (order, slots) = &BINS[bin];
-        let capacity = slots.len().min(self.frames_per_bin / order.frames());
+        let (slots, frames) = (slots_of(bin), frames_in(bin));
+        let has_room = slots.len() * frames <= self.frames_per_bin;
+        let capacity = if has_room { slots.len() } else { self.frames_per_bin / frames };
         (capacity != 0).then(|| (slots.start..slots.start + capacity, (capacity * 2).div_ceil(3)))
     }
 
     fn cached_frames(&self) -> usize {
         let cache = self.cache.lock();
-        BINS.iter().enumerate().map(|(bin, (order, _))| cache.len(bin) * order.frames()).sum()
-    }
-}
-
-#[inline(always)]
-fn bin_of(frames: usize, mobility: Mobility) -> Option<usize> {
-    match frames {
-        1 => Some(mobility as usize),
-        512 => Some(2 + mobility as usize),
-        _ => None,
+        (0..BINS).map(|bin| cache.len(bin) * frames_in(bin)).sum()
     }
 }
 
 #[inline(always)]
 fn bin_for_request(request: Request) -> Option<usize> {
-    let is_ordinary = request.aligned && request.zone == Zone::Normal && request.node.is_none();
+    let is_ordinary = request.zone == Zone::Normal && request.node.is_none();
     bin_of(request.frames, request.mobility).filter(|_| is_ordinary)
 }
 
 #[inline(always)]
 fn bin_for_range(range: FrameRange, mobility: Mobility) -> Option<usize> {
-    bin_of(range.count, mobility).filter(|_| range.start & (range.count - 1) == 0)
-}
-
-/// Moves the items that are `wanted` to the front, without a branch on each, and splits there.
-fn partition(items: &mut [usize], wanted: impl Fn(&usize) -> bool) -> (&mut [usize], &mut [usize]) {
-    let in_place = items.iter().take_while(|item| wanted(item)).count();
-    let mut front = in_place;
-    for next in in_place..items.len() {
-        items.swap(front, next);
-        front += usize::from(wanted(&items[front]));
-    }
-    items.split_at_mut(front)
+    // The start's lowest bit is no lower than the length's.
+    bin_of(range.count, mobility).filter(|_| range.start & !range.count & (range.count - 1) == 0)
 }
 
 impl<P: Platform> PageAllocator<'_, P> {
@@ -143,7 +110,9 @@ impl<P: Platform> PageAllocator<'_, P> {
         on_this_cpu::<P, _>(|cpu| {
             let list = self.lists.get(cpu.index())?;
             // The caller may have moved to another node since it chose the pool.
-            if !PoolSet::of(self.home_node()?, Zone::Normal).contains(pool) {
+            if !self.pools_of(self.home_node()?).contains(pool)
+                || !self.cacheable_pools.contains(pool)
+            {
                 return None;
             }
             let (room, batch) = list.room(bin)?;
@@ -151,40 +120,19 @@ impl<P: Platform> PageAllocator<'_, P> {
             if self.pauses.any() {
                 return None;
             }
-            owner.pop_or_refill(bin, room, batch, |batch| {
-                if let Some(mut pool) = self.lock_to_take(pool, request)
-                    && let Some(span) = self.refill(batch, &mut pool, request, mixing)
-                {
-                    list.accept(span);
-                }
-            })
-        })
-    }
-
-    /// Fills `batch` with blocks like the one requested, and gives the span of the last.
-    #[inline]
-    fn refill(
-        &self,
-        batch: &mut Batch<'_>,
-        pool: &mut Pool<'_>,
-        request: &Request,
-        mixing: Mixing,
-    ) -> Option<&Span> {
-        if self.span_of(pool.extents.first()?.buddy.units().start)?.cacheable.is_empty() {
-            return None;
-        }
-        let (order, mut latest) = (request.block_order(), None);
-        while batch.wanted() != 0
-            && let Some((slot, block)) = pool.choose(order, request.mobility, mixing)
-        {
-            let count = block.len().min(batch.wanted() << order);
-            pool.extents[slot].take_front(block, count, request.mobility);
-            for index in 0..count >> order {
-                batch.push(block.start + (index << order));
+            let mut is_refilled = false;
+            let start = owner.pop_or_refill(bin, room, batch, |batch| {
+                let mut want = Want::new(request.frames, request.mobility, cpu.index());
+                want.blocks = batch.wanted();
+                let may_take = || !self.turns.is_taken();
+                is_refilled =
+                    self.pools[pool].take(&want, mixing, &may_take, &mut |start| batch.push(start));
+            })?;
+            if is_refilled {
+                list.accept(self.span_of(start)?);
             }
-            latest = Some(block.start);
-        }
-        self.span_of(latest?)
+            Some(start)
+        })
     }
 
     /// Frees what the fast path could not take.
@@ -209,20 +157,17 @@ impl<P: Platform> PageAllocator<'_, P> {
         }
     }
 
-    /// Keeps a pool's lock for as long as the blocks are that pool's.
-    fn free_blocks(&self, mut blocks: Items<'_>, bin: usize) {
-        let (mut starts, mut held) = ([0; MERGE_BATCH], None);
-        while blocks.len() != 0 {
-            let mut rest = blocks.move_to(&mut starts);
-            while let Some(&first) = rest.first() {
-                let span = self.span_of(first).expect("cached frames are managed");
-                let ours;
-                (ours, rest) = partition(rest, |start| span.frames.contains(start));
-                held.take_if(|(index, _)| *index != span.pool());
-                let (_, pool) =
-                    held.get_or_insert_with(|| (span.pool(), self.pools[span.pool()].lock()));
-                self.settle_pending(pool.extents[span.slot].free_blocks(ours, BINS[bin].0.get()));
-            }
+    /// Keeps a shard's lock for as long as the blocks are that shard's.
+    fn free_blocks(&self, mut starts: Items<'_>, bin: usize) {
+        let mut next = starts.next();
+        while let Some(start) = next {
+            let span = self.span_of(start).expect("cached frames are managed");
+            let (pool, blocks) = (&self.pools[span.pool()], (start, &mut starts));
+            // With a constant length, a single frame is one bit.
+            next = match frames_in(bin) {
+                1 => pool.free_many(span, 1, blocks, &self.pauses),
+                frames => pool.free_many(span, frames, blocks, &self.pauses),
+            };
         }
     }
 
@@ -239,7 +184,7 @@ impl<P: Platform> PageAllocator<'_, P> {
     fn empty(&self, list: &FrameList<P>) -> usize {
         let mut frames = 0;
         list.cache.lock().steal_all(|bin, starts| {
-            frames += starts.len() * BINS[bin].0.frames();
+            frames += starts.len() * frames_in(bin);
             self.free_blocks(starts, bin);
         });
         frames
@@ -266,6 +211,13 @@ impl<P: Platform> PageAllocator<'_, P> {
                 }
             }
         }
+        self.merge_spares(node.map_or(self.populated_pools, |node| self.pools_of(node)));
+    }
+
+    pub(super) fn merge_spares(&self, pools: PoolSet) {
+        for index in pools {
+            self.pools[index].merge_spares();
+        }
     }
 
     /// Returns every CPU's cached frames to the buddy allocator, where they can merge.
@@ -279,6 +231,7 @@ impl<P: Platform> PageAllocator<'_, P> {
         for list in self.lists {
             self.empty(list);
         }
+        self.merge_spares(self.populated_pools);
         pause
     }
 }

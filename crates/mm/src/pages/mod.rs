@@ -1,9 +1,8 @@
 //! The page allocator: a buddy over physical frames, by node and zone, behind per-CPU lists.
 //!
 //! ```text
-//!   per-CPU lists      4 KiB and 2 MiB blocks, no shared lock          lists.rs
-//!   pools              one for each node and zone, each with a lock    pool.rs
-//!   extents            one buddy for each unbroken run of frames       extent.rs
+//!   per-CPU lists      stacks of free blocks, with no lock on the fast path    lists.rs, bins.rs
+//!   pools              one for each node and zone, with a shard for each CPU   pool/
 //! ```
 //!
 //! A request that these cannot serve takes the slow path, in slow_path.rs, as heaps and mappings do.
@@ -13,10 +12,9 @@
 
 mod allocate;
 mod at_hand;
-mod choice;
+mod bins;
 mod compact;
 mod control;
-mod extent;
 mod frames;
 mod lists;
 mod need;
@@ -33,7 +31,7 @@ mod turns;
 
 use core::mem::MaybeUninit;
 use core::ops::Range;
-use core::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
+use core::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering::Relaxed};
 
 use spin::Once;
 
@@ -44,7 +42,7 @@ pub(crate) use need::{Need, Shape};
 pub(crate) use reclaim::AttachedHeap;
 pub use reclaim::Reclaim;
 pub use report::{PageStats, ZoneStats};
-pub use request::{PageError, Request, Zone};
+pub use request::{Mobility, PageError, Request, Zone};
 pub(crate) use slow_path::{Stage, keep_first};
 
 use crate::bookkeeping::Carver;
@@ -53,10 +51,11 @@ use crate::counter::Counter;
 use crate::frame::overlap;
 use crate::trace::Level;
 use crate::{
-    AreaFrameAllocator, FRAME_BYTES, FrameRange, Lock, MapError, MemoryMap, NodeId, Platform,
-    Portable, Topology,
+    AreaFrameAllocator, FRAME_BYTES, FrameRange, MapError, MemoryMap, NodeId, Platform, Portable,
+    Topology,
 };
 use lists::FrameList;
+pub(crate) use pool::Group;
 use pool::Pool;
 use pool_set::{PoolSet, pool_index};
 use set_up::Tables;
@@ -65,7 +64,7 @@ use turns::Turns;
 
 /// Allocates physical memory in blocks of 4 KiB to 1 GiB.
 ///
-/// Its bookkeeping takes about 4.6 bits a frame, up to 1 KiB for each run of memory and 2.2 KiB for
+/// Its bookkeeping takes about 4 bits a frame, up to 1 KiB for each run of memory and 4 KiB for
 /// each CPU. On a 32-bit target it manages only [memory below 4 GiB](MemoryMap#on-32-bit-targets),
 /// and any higher address is not RAM to it.
 ///
@@ -90,9 +89,11 @@ pub struct PageAllocator<'a, P = Portable> {
     /// counts as one, since freeing it into a list would make it available again.
     pauses: Pauses,
     /// Indexed by [`pool_index`].
-    pools: &'a [Lock<Pool<'a>, P>],
+    pools: &'a [Pool<'a, P>],
     /// Those that have any extent.
     populated_pools: PoolSet,
+    /// Those whose frames the lists may hold.
+    cacheable_pools: PoolSet,
     /// Those that the slow path has come to, in the present turn.
     opened_pools: AtomicU32,
     /// In address order.
@@ -104,6 +105,8 @@ pub struct PageAllocator<'a, P = Portable> {
     first_heap: Once<&'static dyn AttachedHeap>,
     reclaimers: &'a [Once<&'static dyn Reclaim>],
     turns: Turns<P>,
+    /// The frame at which the last search for a run ended.
+    rover: AtomicUsize,
     steals: Counter,
     bookkeeping_bytes: usize,
 }
@@ -142,12 +145,20 @@ impl<'a, P: Platform> PageAllocator<'a, P> {
     ) -> Self {
         let bookkeeping_bytes = bookkeeping.len();
         let tables = Tables::build(map, topology, cpus, &mut Carver::new(bookkeeping));
+        let (pauses, mut cacheable_pools) = (Pauses::new(), PoolSet::EMPTY);
+        for span in tables.spans {
+            tables.pools[span.pool()].free(span, span.frames.clone(), &pauses);
+            if !span.cacheable.is_empty() {
+                cacheable_pools = cacheable_pools | PoolSet::only(span.pool());
+            }
+        }
         Self {
             lists: tables.lists,
             tracing: AtomicBool::new(false),
-            pauses: Pauses::new(),
+            pauses,
             pools: tables.pools,
             populated_pools: tables.populated_pools,
+            cacheable_pools,
             opened_pools: AtomicU32::new(0),
             spans: tables.spans,
             usable: tables.usable,
@@ -155,6 +166,7 @@ impl<'a, P: Platform> PageAllocator<'a, P> {
             first_heap: Once::new(),
             reclaimers: tables.reclaimers,
             turns: Turns::new(),
+            rover: AtomicUsize::new(0),
             steals: Counter::new(),
             bookkeeping_bytes,
         }
@@ -206,7 +218,8 @@ impl<'a, P: Platform> PageAllocator<'a, P> {
     }
 
     fn span_of(&self, frame: usize) -> Option<&Span> {
-        self.spans_in(frame..frame + 1).next().map(|(span, _)| span)
+        let span = self.spans.get(self.spans.partition_point(|span| span.frames.end <= frame))?;
+        (span.frames.start <= frame).then_some(span)
     }
 
     /// The spans that `frames` touches, each with its share.

@@ -86,6 +86,11 @@ impl<P: Platform> PageAllocator<'_, P> {
         if node.is_some() { node.as_slice() } else { self.nodes_by_distance(P::node()) }
     }
 
+    #[inline]
+    pub(super) fn pools_of(&self, node: NodeId) -> PoolSet {
+        PoolSet::of(node, Zone::Normal) & self.populated_pools
+    }
+
     /// All that `need` may ever use.
     pub(super) fn pools_for(&self, need: &Need) -> PoolSet {
         let mut pools = PoolSet::EMPTY;
@@ -118,7 +123,7 @@ impl<P: Platform> PageAllocator<'_, P> {
     pub(crate) fn free_frames_in(&self, pools: PoolSet) -> usize {
         let mut frames = 0;
         for index in pools {
-            frames += self.pools[index].lock().free_frames();
+            frames += self.pools[index].free_frames();
         }
         frames
     }

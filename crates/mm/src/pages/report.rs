@@ -2,7 +2,7 @@
 
 #![forbid(unsafe_code)]
 
-use super::{PageAllocator, Zone, pool_index};
+use super::{PageAllocator, Pool, Zone, pool_index};
 use crate::{Corruption, FRAME_BYTES, LockStats, NodeId, Order, Platform};
 
 /// Where every usable frame is. On an idle machine, `usable_frames` is the sum of the reserved, free,
@@ -60,14 +60,12 @@ impl<P: Platform> PageAllocator<'_, P> {
             bookkeeping_bytes: self.bookkeeping_bytes,
             ..PageStats::default()
         };
-        for pool in self.pools {
-            for extent in &*pool.lock().extents {
-                stats.free_frames += extent.buddy.free_units();
-                stats.in_use_frames += extent.in_use;
-                stats.disabled_frames += extent.parked_frames;
-            }
+        for index in self.populated_pools {
+            stats.free_frames += self.pools[index].free_frames();
+            stats.disabled_frames += self.pools[index].parked_frames();
         }
-        stats.in_use_frames = stats.in_use_frames.saturating_sub(cached_frames);
+        stats.in_use_frames =
+            self.managed_frames().saturating_sub(stats.free_frames + stats.disabled_frames);
         stats
     }
 
@@ -78,27 +76,28 @@ impl<P: Platform> PageAllocator<'_, P> {
     /// Each zone that has memory, node by node. No lock is held between items.
     pub fn zones(&self) -> impl Iterator<Item = ZoneStats> {
         let all = NodeId::all().flat_map(|node| Zone::ALL.map(|zone| (node, zone)));
-        all.filter(|&(node, zone)| self.populated_pools.contains(pool_index(node, zone))).map(
-            |(node, zone)| {
-                let pool = self.pools[pool_index(node, zone)].lock();
-                let free_frames = pool.free_frames();
-                let mut stats =
-                    ZoneStats { node, zone, managed_frames: 0, free_frames, free_blocks: [0; _] };
-                for extent in &*pool.extents {
-                    stats.managed_frames += extent.buddy.units().len();
-                    let totals = stats.free_blocks.iter_mut();
-                    totals
-                        .zip(extent.buddy.free_blocks())
-                        .for_each(|(total, blocks)| *total += blocks);
-                }
-                stats
-            },
-        )
+        let populated =
+            all.filter(|&(node, zone)| self.populated_pools.contains(pool_index(node, zone)));
+        populated.map(|(node, zone)| self.zone_stats(node, zone))
+    }
+
+    fn zone_stats(&self, node: NodeId, zone: Zone) -> ZoneStats {
+        let (index, mut free_blocks) = (pool_index(node, zone), [0; _]);
+        self.pools[index].count_blocks(&mut free_blocks);
+        let spans = self.spans.iter().filter(|span| span.pool() == index);
+        let managed_frames = spans.map(|span| span.frames.len()).sum();
+        ZoneStats {
+            node,
+            zone,
+            managed_frames,
+            free_frames: self.pools[index].free_frames(),
+            free_blocks,
+        }
     }
 
     /// Every lock. The shared ones that per-CPU lists spare are named `page pool`.
     pub fn locks(&self) -> impl Iterator<Item = LockStats> {
-        (self.pools.iter().map(|pool| pool.stats()))
+        (self.pools.iter().flat_map(Pool::locks))
             .chain(self.lists.iter().map(|list| list.cache.lock_stats()))
             .chain(self.turns.lock_stats())
     }
@@ -107,7 +106,7 @@ impl<P: Platform> PageAllocator<'_, P> {
     pub fn check(&self) -> Result<(), Corruption> {
         let _pause = self.pause_lists();
         (self.pools.iter())
-            .try_for_each(|pool| pool.lock().extents.iter().try_for_each(|extent| extent.check()))
+            .try_for_each(Pool::check)
             .map_err(|corruption| corruption.in_units_of(FRAME_BYTES))
     }
 }

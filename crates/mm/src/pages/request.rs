@@ -6,7 +6,7 @@ use core::fmt;
 use core::ops::Range;
 
 use crate::buddy::order_for;
-use crate::{FRAME_BYTES, Frame, Mobility, NodeId, Order, PhysAddr};
+use crate::{FRAME_BYTES, Frame, NodeId, Order, PhysAddr};
 
 /// A band of physical addresses. Requests use the highest zone that they may.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -46,6 +46,16 @@ impl fmt::Display for Zone {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.pad(["dma", "dma32", "normal"][*self as usize])
     }
+}
+
+/// Whether the owner of frames can move them when compaction asks.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u8)]
+pub enum Mobility {
+    /// They stay where they are.
+    Pinned = 0,
+    /// Their owner implements [`Movable`](crate::Movable).
+    Movable = 1,
 }
 
 /// A request for contiguous frames.

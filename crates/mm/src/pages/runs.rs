@@ -1,66 +1,84 @@
-//! Runs of frames of any length and alignment, across the ends of zones too. They serve a heap without
-//! an `Mmu`, and arenas that are larger than the physical offset is aligned.
+//! Runs of frames of any length and alignment, which may be several blocks side by side.
+//!
+//! They serve an exact request that no one block holds, a heap without an `Mmu`, and arenas that are
+//! larger than the physical offset is aligned.
 
 #![forbid(unsafe_code)]
 
 use core::ops::Range;
+use core::sync::atomic::Ordering::Relaxed;
 
 use super::{PageAllocator, PoolSet, Shape, Span};
-use crate::{FrameRange, Order, Platform};
+use crate::{FrameRange, Mobility, Platform};
 
 impl<P: Platform> PageAllocator<'_, P> {
-    /// Takes free frames of that shape from `pools`. It visits runs one by one, with no lock held
-    /// between two of them, nearest node and highest zone first.
+    /// Takes free frames of that shape from `pools`, across the ends of zones too. The nearest node and
+    /// the highest zone come first.
     pub(crate) fn acquire_run(&self, shape: Shape, pools: PoolSet) -> Option<FrameRange> {
         for &node in self.nodes_for(&None) {
-            for span in self.spans.iter().rev() {
-                let mut next = span.frames.start;
-                while span.node == node
-                    && pools.contains(span.pool())
-                    && let Some(run) = self.next_run(span, next, shape, pools)
-                {
-                    if let Some(start) = shape.fit(run.start, run.end)
-                        && let range @ Some(_) = self.acquire_exactly(start..start + shape.frames)
-                    {
-                        return range;
-                    }
-                    next = run.end;
+            for index in pools & self.pools_of(node) {
+                if let Some(range) = self.take_run(shape, index, pools, Mobility::Pinned) {
+                    self.trace("alloc", range);
+                    return Some(range);
                 }
             }
         }
         None
     }
 
-    /// The run around `span`'s next free block that could be part of `shape`, followed until that fits.
-    fn next_run(
+    /// Visits the runs of one pool, which may reach into `neighbours`, with no lock held between two.
+    pub(super) fn take_run(
         &self,
-        span: &Span,
-        from: usize,
         shape: Shape,
-        pools: PoolSet,
-    ) -> Option<Range<usize>> {
-        // Such a run holds a block of at least this order, even if it lies in two spans.
-        let least_order = shape.frames.ilog2().saturating_sub(2).min(Order::MAX.get());
-        let pool = self.pools[span.pool()].lock();
-        let mut run = pool.extents[span.slot].buddy.next_free(from, least_order)?.units();
-        drop(pool);
-        let enough = shape.frames.saturating_add(shape.align);
-        while run.len() < enough
-            && let Some(block) = self.free_block_at(run.start - 1, pools)
-        {
-            run.start = block.start;
+        pool: usize,
+        neighbours: PoolSet,
+        mobility: Mobility,
+    ) -> Option<FrameRange> {
+        let pools = neighbours | PoolSet::only(pool);
+        if self.free_frames_in(pools) < shape.frames {
+            return None;
         }
-        while run.len() < enough
-            && let Some(block) = self.free_block_at(run.end, pools)
-        {
-            run.end = block.end;
+        self.pools[pool].merge_spares();
+        for span in self.spans.iter().rev().filter(|span| span.pool() == pool) {
+            // Going on from the last search spares visiting the same short runs every time.
+            let rover = self.rover.load(Relaxed);
+            let rover = if shape.frames < 1024 && span.frames.contains(&rover) {
+                rover
+            } else {
+                span.frames.start
+            };
+            for mut rest in [rover..span.frames.end, span.frames.start..rover] {
+                while let Some(run) = self.pools[pool].next_run(rest.clone(), shape.frames) {
+                    rest.start = run.end;
+                    let run = self.extend_run(span, run, pools);
+                    if let Some(start) = shape.fit(run.start, run.end)
+                        && self.try_take(start..start + shape.frames, mobility)
+                    {
+                        self.rover.store(start, Relaxed);
+                        return Some(FrameRange { start, count: shape.frames });
+                    }
+                }
+            }
         }
-        Some(run)
+        None
     }
 
-    fn free_block_at(&self, frame: usize, pools: PoolSet) -> Option<Range<usize>> {
-        let span = self.span_of(frame).filter(|span| pools.contains(span.pool()))?;
-        Some(self.pools[span.pool()].lock().extents[span.slot].buddy.free_block_at(frame)?.units())
+    /// Follows a run of `span` into the spans of `pools` that touch it.
+    fn extend_run(&self, span: &Span, mut run: Range<usize>, pools: PoolSet) -> Range<usize> {
+        let usable = |frame| self.span_of(frame).filter(|span| pools.contains(span.pool()));
+        let (mut lowest, mut highest) = (span, span);
+        while run.start == lowest.frames.start
+            && let Some(lower) = usable(run.start - 1)
+        {
+            (lowest, run.start) =
+                (lower, self.pools[lower.pool()].run_at(run.start - 1, run.start).start);
+        }
+        while run.end == highest.frames.end
+            && let Some(higher) = usable(run.end)
+        {
+            (highest, run.end) = (higher, self.pools[higher.pool()].run_at(run.end, run.end).end);
+        }
+        run
     }
 
     /// Whether `pools` would hold `shape` if all their frames were free.
@@ -81,20 +99,25 @@ impl<P: Platform> PageAllocator<'_, P> {
 
     /// Takes `frames` if all of them are free in the pools.
     pub(crate) fn acquire_exactly(&self, frames: Range<usize>) -> Option<FrameRange> {
+        let range = FrameRange::from_numbers(frames.clone());
+        self.try_take(frames, Mobility::Pinned).then(|| self.trace("alloc", range))?;
+        Some(range)
+    }
+
+    fn try_take(&self, frames: Range<usize>, mobility: Mobility) -> bool {
         let mut taken = frames.start..frames.start;
         for (span, share) in self.spans_in(frames.clone()) {
-            let mut pool = self.pools[span.pool()].lock();
-            if share.start != taken.end || !pool.extents[span.slot].try_take(share.clone()) {
+            let pool = &self.pools[span.pool()];
+            if share.start != taken.end
+                || !pool.try_take(span, share.clone(), mobility, &self.pauses)
+            {
                 break;
             }
             taken.end = share.end;
         }
         if taken != frames {
-            self.free_to_pool(taken);
-            return None;
+            self.free_to_pool(taken.clone());
         }
-        let range = FrameRange::from_numbers(frames);
-        self.trace("alloc", range);
-        Some(range)
+        taken == frames
     }
 }

@@ -6,19 +6,18 @@
 
 use spin::Once;
 
-use super::extent::Extent;
 use super::lists::FrameList;
 use super::pool::Pool;
 use super::reclaim::MAX_RECLAIMERS;
 use super::spans::Spans;
 use super::{PoolSet, Reclaim, Span, Zone};
 use crate::bookkeeping::Carver;
-use crate::{FrameRange, Lock, MemoryMap, NodeId, Platform, Topology};
+use crate::{FrameRange, MemoryMap, NodeId, Platform, Topology};
 
 /// The fields of [`PageAllocator`](super::PageAllocator) that follow from the machine.
 pub(super) struct Tables<'a, P> {
     pub(super) lists: &'a [FrameList<P>],
-    pub(super) pools: &'a [Lock<Pool<'a>, P>],
+    pub(super) pools: &'a [Pool<'a, P>],
     pub(super) populated_pools: PoolSet,
     pub(super) spans: &'a [Span],
     pub(super) usable: &'a [FrameRange],
@@ -38,7 +37,7 @@ impl<'a, P: Platform> Tables<'a, P> {
         let populated_pools = spans.pools();
         Self {
             lists: FrameList::build_all(cpus, map.usable_frames(), carver),
-            pools: Self::build_pools(spans, nodes, carver),
+            pools: Self::build_pools(spans, nodes, cpus, carver),
             populated_pools,
             spans: build_spans(spans, carver),
             usable: collect(carver, map.usable()),
@@ -51,24 +50,21 @@ impl<'a, P: Platform> Tables<'a, P> {
     fn build_pools(
         spans: Spans<'_>,
         nodes: usize,
+        cpus: usize,
         carver: &mut Carver<'a>,
-    ) -> &'a [Lock<Pool<'a>, P>] {
+    ) -> &'a [Pool<'a, P>] {
         carver.build(nodes * Zone::ALL.len(), |carver, index| {
-            let mut ours = spans.in_pool(index);
-            let extents = carver.build(ours.count(), |carver, _| {
-                Extent::new(ours.next().expect("they were counted").frames, carver)
-            });
-            Lock::new("page pool", Pool::all_free(extents))
+            Pool::new(spans.in_pool(index), cpus, carver)
         })
     }
 }
 
 #[inline(never)]
 fn build_spans<'a>(spans: Spans<'_>, carver: &mut Carver<'a>) -> &'a [Span] {
-    let (spans, mut slots) = (collect(carver, spans), [0; NodeId::LIMIT * Zone::ALL.len()]);
+    let (spans, mut groups) = (collect(carver, spans), [0; NodeId::LIMIT * Zone::ALL.len()]);
     for span in &mut *spans {
-        span.slot = slots[span.pool()];
-        slots[span.pool()] += 1;
+        span.first_group = groups[span.pool()];
+        groups[span.pool()] = span.group_of(span.frames.end - 1) + 1;
     }
     spans
 }

@@ -157,13 +157,13 @@ impl<'s, 'a, P: Platform> SlowPath<'s, 'a, P> {
         let goal = Compaction::for_need(*self.need);
         for heap in self.pages.heaps() {
             heap.compact(goal);
-            if (self.attempt)(Stage::Late) {
+            if self.try_again(Stage::Late) {
                 return true;
             }
         }
         for reclaimer in self.pages.reclaimers() {
             self.call_back(reclaimer, &|reclaimer| reclaimer.compact(goal));
-            if (self.attempt)(Stage::Late) {
+            if self.try_again(Stage::Late) {
                 return true;
             }
         }
@@ -173,7 +173,7 @@ impl<'s, 'a, P: Platform> SlowPath<'s, 'a, P> {
     /// Puts `question` to the heaps, and then to one reclaimer after another until the request is met.
     fn ask(&self, stage: Stage, question: &dyn Fn(&dyn Reclaim)) -> bool {
         self.ask_heaps(question);
-        if (self.attempt)(stage) {
+        if self.try_again(stage) {
             return true;
         }
         if matches!(self.role, Role::Guest) {
@@ -181,12 +181,12 @@ impl<'s, 'a, P: Platform> SlowPath<'s, 'a, P> {
         }
         for reclaimer in self.pages.reclaimers() {
             self.call_back(reclaimer, question);
-            if (self.attempt)(stage) {
+            if self.try_again(stage) {
                 return true;
             }
             // What it has freed may have been blocks.
             self.ask_heaps(question);
-            if (self.attempt)(stage) {
+            if self.try_again(stage) {
                 return true;
             }
         }
@@ -209,6 +209,12 @@ impl<'s, 'a, P: Platform> SlowPath<'s, 'a, P> {
             }
         }
         ask_all();
+    }
+
+    /// What a step has freed may have made spares.
+    fn try_again(&self, stage: Stage) -> bool {
+        self.pages.merge_spares(self.pages.populated_pools);
+        (self.attempt)(stage)
     }
 
     fn finish_in_handler(&self) {

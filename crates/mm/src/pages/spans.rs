@@ -4,10 +4,11 @@
 
 use core::ops::Range;
 
+use super::pool::GROUP_FRAMES;
 use super::{PoolSet, Zone, pool_index};
 use crate::{Frame, MemoryMap, NodeId, Topology};
 
-/// Keeps an extent's block counts within `u32`.
+/// Keeps an extent's block counts within `u32`, whatever a map claims.
 const MAX_EXTENT_FRAMES: usize = 1 << 30;
 
 /// The part of an extent that never changes, and so is read without a lock.
@@ -15,8 +16,8 @@ pub(super) struct Span {
     pub(super) frames: Range<usize>,
     pub(super) node: NodeId,
     pub(super) zone: Zone,
-    /// The extent's position in its pool.
-    pub(super) slot: usize,
+    /// The index of its first group in its pool.
+    pub(super) first_group: usize,
     /// The frames that are as good as this span's: its node's, in its zone or a higher one. Empty
     /// for memory below 16 MiB, which is too scarce to cache unless the node has no other.
     pub(super) cacheable: Range<usize>,
@@ -27,9 +28,15 @@ impl Span {
     pub(super) fn pool(&self) -> usize {
         pool_index(self.node, self.zone)
     }
+
+    /// The index in its pool of the group around `frame`.
+    #[inline(always)]
+    pub(super) fn group_of(&self, frame: usize) -> usize {
+        self.first_group + frame / GROUP_FRAMES - self.frames.start / GROUP_FRAMES
+    }
 }
 
-/// The spans in address order, with their slots yet to be numbered.
+/// The spans in address order, with their groups yet to be numbered.
 #[derive(Clone, Copy)]
 pub(super) struct Spans<'m> {
     map: &'m MemoryMap,
@@ -65,7 +72,7 @@ impl<'m> Spans<'m> {
             && self.map.first_available_in(zone.frames().end..stretch.end).is_some();
         let cacheable =
             if is_scarce { 0..0 } else { stretch.start.max(zone.frames().start)..stretch.end };
-        Some(Span { frames: run.start..end, node, zone, slot: 0, cacheable })
+        Some(Span { frames: run.start..end, node, zone, first_group: 0, cacheable })
     }
 }
 
