@@ -163,10 +163,10 @@ fn count_script(heap: &impl GlobalAlloc, script: &Script) -> Outcome<usize> {
 
 /// Takes all memory as 2 MiB blocks and frees a random half, so that what is free is scattered.
 fn scatter(pages: &impl Allocator) {
-    let mut blocks: Vec<_> = iter::from_fn(|| pages.allocate::<HUGE>()).collect();
+    let mut blocks: Vec<_> = iter::from_fn(|| pages.allocate(HUGE)).collect();
     Rng::with_seed(0).shuffle(&mut blocks);
     // SAFETY: each was allocated above, and comes up once.
-    blocks[..blocks.len() / 2].iter().for_each(|&block| unsafe { pages.free::<HUGE>(block) });
+    blocks[..blocks.len() / 2].iter().for_each(|&block| unsafe { pages.free(block, HUGE) });
 }
 
 fn frame_pairs<P: Platform, const COUNT: usize>(scale: usize) -> Outcome<usize> {
@@ -189,7 +189,7 @@ fn many_frames<P: Platform>(random: &mut Rng, scale: usize) -> Outcome<usize> {
     random.shuffle(&mut held);
     cleave_bench_counted(&mut || {
         // SAFETY: each was allocated above, and comes up once.
-        held.iter().for_each(|&frame| unsafe { Allocator::free::<1>(&pages, frame) });
+        held.iter().for_each(|&frame| unsafe { Allocator::free(&pages, frame, 1) });
         Ok(())
     })?;
     Ok(OPS)

@@ -12,6 +12,8 @@ mod options;
 mod programs;
 mod region;
 mod report;
+mod sharing;
+mod sweep;
 mod threads;
 
 use anyhow::Result;
@@ -24,9 +26,11 @@ use report::{Row, Table};
 type Benchmark = (&'static str, fn(&Options) -> Vec<Row>);
 
 /// Each group is one table in the docs.
-const GROUPS: [(&str, &[Benchmark]); 10] = [
+const GROUPS: [(&str, &[Benchmark]); 14] = [
     ("heap", heap::BENCHMARKS),
     ("frames", frames::BENCHMARKS),
+    ("runs", frames::RUN_BENCHMARKS),
+    ("sharing", sharing::BENCHMARKS),
     ("worst", heap::worst::BENCHMARKS),
     ("growth", growth::BENCHMARKS),
     ("grouping", frames::grouping::BENCHMARKS),
@@ -35,6 +39,8 @@ const GROUPS: [(&str, &[Benchmark]); 10] = [
     // After the rest, since the replays' large blocks move glibc's thresholds for good.
     ("space", heap::space::BENCHMARKS),
     ("replay", heap::replay::BENCHMARKS),
+    ("large", heap::LARGE_BENCHMARKS),
+    ("sweep", sweep::BENCHMARKS),
     ("footprint", footprint::BENCHMARKS),
 ];
 
@@ -55,7 +61,8 @@ fn main() -> Result<()> {
         let mut rows = Vec::new();
         for (name, run) in benchmarks.iter().filter(|(name, _)| options.selects(group, name)) {
             for row in run(&options) {
-                println!("\n[{group}/{name}] {row}");
+                let gap = if row.point.is_some() { "" } else { "\n" };
+                println!("{gap}[{group}/{name}] {row}");
                 rows.push(row);
             }
         }

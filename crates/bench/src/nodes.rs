@@ -36,5 +36,5 @@ fn on_heap(options: &Options, title: &str, workload: &impl Workload<Sample = f64
 
 fn compare(options: &Options, title: &str, sample: impl Fn(usize) -> Outcome) -> Vec<Row> {
     let cells = medians(options, CONTENDERS, |nodes, _| sample(nodes));
-    vec![Row::new(title, Unit::Nanoseconds, cells).beside(ONE_NODE.name)]
+    vec![Row::new(title, Unit::Nanoseconds, cells).within(1.5, ONE_NODE.name)]
 }

@@ -75,12 +75,12 @@ impl<T, P: Platform> Lock<T, P> {
             value,
             #[cfg(all(loom, feature = "loom"))]
             _shadow: shadow,
-            undisturbed,
+            _undisturbed: undisturbed,
         }
     }
 
     pub(crate) fn try_lock(&self) -> Option<LockGuard<'_, T, P>> {
-        if self.is_locked() {
+        if self.mutex.is_locked() {
             return None;
         }
         let undisturbed = Undisturbed::new();
@@ -91,13 +91,8 @@ impl<T, P: Platform> Lock<T, P> {
             value,
             #[cfg(all(loom, feature = "loom"))]
             _shadow: self.shadow.lock(),
-            undisturbed,
+            _undisturbed: undisturbed,
         })
-    }
-
-    #[inline]
-    pub(crate) fn is_locked(&self) -> bool {
-        self.mutex.is_locked()
     }
 
     /// Whether the calling CPU holds it. Without a CPU number, that is never known.
@@ -169,18 +164,7 @@ pub struct LockGuard<'a, T, P: Platform> {
     value: SpinMutexGuard<'a, T>,
     #[cfg(all(loom, feature = "loom"))]
     _shadow: crate::sync::shadow::Held<'a>,
-    undisturbed: Undisturbed<P>,
-}
-
-impl<T, P: Platform> LockGuard<'_, T, P> {
-    /// Runs `work` with the lock still held, but with interrupts as they were before.
-    pub(crate) fn with_interrupts(&self, work: impl FnOnce()) {
-        if self.undisturbed.had_interrupts {
-            P::unmask_interrupts();
-        }
-        work();
-        P::mask_interrupts();
-    }
+    _undisturbed: Undisturbed<P>,
 }
 
 impl<T, P: Platform> Drop for LockGuard<'_, T, P> {
@@ -219,6 +203,10 @@ impl<P: Platform> Undisturbed<P> {
     pub(crate) fn new() -> Self {
         P::pin();
         Self { had_interrupts: P::mask_interrupts(), platform: PhantomData }
+    }
+
+    pub(crate) fn had_interrupts(&self) -> bool {
+        self.had_interrupts
     }
 }
 

@@ -125,7 +125,12 @@ impl<P: Platform> PageSource<P> {
 
     /// A block up to the threshold may be a task's stack, so it must never fault or move.
     fn mobility_of(layout: Layout) -> Mobility {
-        if layout.size() > Self::MAPPING_THRESHOLD { Mobility::Movable } else { Mobility::Pinned }
+        let padding = if cfg!(feature = "checked") { FRAME_BYTES } else { 0 };
+        if layout.size() > Self::MAPPING_THRESHOLD + padding {
+            Mobility::Movable
+        } else {
+            Mobility::Pinned
+        }
     }
 }
 
@@ -193,9 +198,10 @@ unsafe impl<P: Platform> Source for PageSource<P> {
     }
 
     fn map(&self, layout: Layout) -> Option<NonNull<[u8]>> {
-        if let Some(mappings) = self.mappings.get().filter(|mappings| mappings.has_room_for(layout))
+        if let Some(mappings) = self.mappings.get()
+            && let Some(mapping) = mappings.try_map(layout, Self::mobility_of(layout))
         {
-            return as_slice(mappings.try_map(layout, Self::mobility_of(layout))?);
+            return as_slice(mapping);
         }
         let backing = self.backing.get()?;
         let pools = backing.pages.open_pools(None, Zone::Normal);

@@ -50,7 +50,7 @@ impl Contender {
             Self::FreeList => {
                 let frames = SpinMutex::new(FreeList::<16>::new());
                 // SAFETY: the list is empty, so these frames are not in it.
-                unsafe { frames.free::<FRAMES>(0) };
+                unsafe { frames.free(0, FRAMES) };
                 workload.run(&frames)
             }
             Self::BuddySlab => {
@@ -85,34 +85,41 @@ fn cleave_bookkeeping_bytes<P: Platform>() -> usize {
     pages.stats().bookkeeping_bytes + size_of_val(&pages)
 }
 
+#[inline(always)]
+fn alignment(count: usize) -> usize {
+    if count.is_power_of_two() { count } else { 1 }
+}
+
 impl Allocator for SpinMutex<BitAlloc1M> {
     #[inline(always)]
-    fn allocate<const COUNT: usize>(&self) -> Option<usize> {
-        match COUNT {
+    fn allocate(&self, count: usize) -> Option<usize> {
+        match count {
             1 => self.lock().alloc(),
-            _ => self.lock().alloc_contiguous(None, COUNT, COUNT.ilog2() as usize),
+            _ => self.lock().alloc_contiguous(None, count, alignment(count).ilog2() as usize),
         }
     }
 
     #[inline(always)]
-    unsafe fn free<const COUNT: usize>(&self, frame: usize) {
-        match COUNT {
+    unsafe fn free(&self, frame: usize, count: usize) {
+        match count {
             1 => _ = self.lock().dealloc(frame),
-            _ => _ = self.lock().dealloc_contiguous(frame, COUNT),
+            _ => _ = self.lock().dealloc_contiguous(frame, count),
         }
     }
 }
 
 impl Allocator for SpinMutex<FreeList<16>> {
     #[inline(always)]
-    fn allocate<const COUNT: usize>(&self) -> Option<usize> {
-        let layout = PageLayout::from_size_align(COUNT * FRAME_BYTES, COUNT * FRAME_BYTES).ok()?;
+    fn allocate(&self, count: usize) -> Option<usize> {
+        let layout =
+            PageLayout::from_size_align(count * FRAME_BYTES, alignment(count) * FRAME_BYTES)
+                .ok()?;
         Some(self.lock().allocate(layout).ok()?.start() / FRAME_BYTES)
     }
 
     #[inline(always)]
-    unsafe fn free<const COUNT: usize>(&self, frame: usize) {
-        let range = PageRange::from_start_len(frame * FRAME_BYTES, COUNT * FRAME_BYTES);
+    unsafe fn free(&self, frame: usize, count: usize) {
+        let range = PageRange::from_start_len(frame * FRAME_BYTES, count * FRAME_BYTES);
         // SAFETY: passed on from the caller.
         unsafe { self.lock().deallocate(range.expect("whole frames")) }.expect("they were in use");
     }
@@ -120,24 +127,24 @@ impl Allocator for SpinMutex<FreeList<16>> {
 
 impl Allocator for GlobalAllocator {
     #[inline(always)]
-    fn allocate<const COUNT: usize>(&self) -> Option<usize> {
-        Some(self.alloc_pages(COUNT, COUNT * FRAME_BYTES).ok()? / FRAME_BYTES)
+    fn allocate(&self, count: usize) -> Option<usize> {
+        Some(self.alloc_pages(count, alignment(count) * FRAME_BYTES).ok()? / FRAME_BYTES)
     }
 
     #[inline(always)]
-    unsafe fn free<const COUNT: usize>(&self, frame: usize) {
-        self.dealloc_pages(frame * FRAME_BYTES, COUNT);
+    unsafe fn free(&self, frame: usize, count: usize) {
+        self.dealloc_pages(frame * FRAME_BYTES, count);
     }
 }
 
 impl Allocator for LockedFrameAllocator {
     #[inline(always)]
-    fn allocate<const COUNT: usize>(&self) -> Option<usize> {
-        self.lock().alloc(COUNT)
+    fn allocate(&self, count: usize) -> Option<usize> {
+        self.lock().alloc(count)
     }
 
     #[inline(always)]
-    unsafe fn free<const COUNT: usize>(&self, frame: usize) {
-        self.lock().dealloc(frame, COUNT);
+    unsafe fn free(&self, frame: usize, count: usize) {
+        self.lock().dealloc(frame, count);
     }
 }

@@ -44,15 +44,18 @@ impl Machine {
 /// Handles are leaked and adopted again, so that workloads keep one word a block for every contender.
 impl<P: Platform> Allocator for PageAllocator<'_, P> {
     #[inline(always)]
-    fn allocate<const COUNT: usize>(&self) -> Option<usize> {
-        let frames = PageAllocator::allocate(self, Request::bytes(COUNT * FRAME_BYTES)).ok()?;
+    fn allocate(&self, count: usize) -> Option<usize> {
+        let is_block = count.is_power_of_two();
+        let request =
+            if is_block { Request::bytes(count * FRAME_BYTES) } else { Request::exact(count) };
+        let frames = PageAllocator::allocate(self, request).ok()?;
         Some(frames.leak().start().number())
     }
 
     #[inline(always)]
-    unsafe fn free<const COUNT: usize>(&self, frame: usize) {
+    unsafe fn free(&self, frame: usize, count: usize) {
         let start = Frame::containing(PhysAddr((frame * FRAME_BYTES) as u64));
         // SAFETY: the caller owns this block, which was leaked above.
-        drop(unsafe { self.adopt(FrameRange::new(start, COUNT), Mobility::Pinned) });
+        drop(unsafe { self.adopt(FrameRange::new(start, count), Mobility::Pinned) });
     }
 }

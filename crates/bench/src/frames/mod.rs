@@ -6,6 +6,7 @@ pub mod machine;
 pub mod workloads;
 
 pub use contenders::CONTENDERS;
+use contenders::Contender;
 
 use crate::Benchmark;
 use crate::measure::{Outcome, chosen, interleave, medians, medians_at};
@@ -13,23 +14,22 @@ use crate::options::Options;
 use crate::region::GIB;
 use crate::report::{Cell, Column, Row, Unit};
 use cleave_mm::FRAME_BYTES;
-use contenders::Contender;
-use workloads::{Half, Pair, Replace};
+use workloads::{Bulk, Half, Mixed, Pair, Replace};
 
 pub const MEMORY_BYTES: usize = 4 * GIB;
-const FRAMES: usize = MEMORY_BYTES / FRAME_BYTES;
+pub const FRAMES: usize = MEMORY_BYTES / FRAME_BYTES;
 
 /// The frames in a block of 2 MiB.
 pub const HUGE: usize = 512;
 
-/// Naturally aligned blocks of `COUNT` frames, named by the number of their first frame.
+/// Blocks of `count` frames, named by the number of their first frame. A power of two is aligned to itself.
 pub trait Allocator: Sync {
-    fn allocate<const COUNT: usize>(&self) -> Option<usize>;
+    fn allocate(&self, count: usize) -> Option<usize>;
 
     /// # Safety
     ///
-    /// `frame` came from `allocate` with the same `COUNT`, and is freed once.
-    unsafe fn free<const COUNT: usize>(&self, frame: usize);
+    /// `frame` came from `allocate` with the same `count`, and is freed once.
+    unsafe fn free(&self, frame: usize, count: usize);
 }
 
 /// Something to do to a frame allocator. It is compiled for each contender from the same source.
@@ -57,11 +57,16 @@ pub const BENCHMARKS: &[Benchmark] = &[
                 .beats_peers(1.0),
         ]
     }),
-    ("pair-2", two_threads),
+    ("pair-2", |options| {
+        vec![two_threads(options, "one frame, 2 threads", |threads| Pair::<1> {
+            ops: options.ops,
+            threads,
+        })]
+    }),
     ("bookkeeping", bookkeeping),
 ];
 
-fn timed(options: &Options, title: &'static str, workload: &impl Workload<Sample = f64>) -> Row {
+fn timed(options: &Options, title: &str, workload: &impl Workload<Sample = f64>) -> Row {
     let cells = medians(options, &chosen(options, CONTENDERS), |frames, _| frames.run(workload));
     Row::new(title, Unit::Nanoseconds, cells)
 }
@@ -75,7 +80,32 @@ fn half(options: &Options) -> Vec<Row> {
     ]
 }
 
-fn two_threads(options: &Options) -> Vec<Row> {
+pub const RUN_BENCHMARKS: &[Benchmark] = &[
+    ("pair", |options| {
+        vec![run::<2>(options), run::<4>(options), run::<8>(options), run::<16>(options)]
+    }),
+    ("mixed", |options| {
+        vec![
+            timed(options, "mixed", &Mixed::new(&mut options.random(), options.ops))
+                .beats_peers(2.0),
+        ]
+    }),
+    ("bulk-2", |options| {
+        let workload = |threads| Bulk::new(&mut options.random(), GIB / FRAME_BYTES, threads);
+        vec![two_threads(options, "bulk, 2 threads", workload)]
+    }),
+];
+
+fn run<const COUNT: usize>(options: &Options) -> Row {
+    let workload = Pair::<COUNT> { ops: options.ops, threads: 1 };
+    timed(options, &format!("{COUNT} frames"), &workload).within(1.0, "free-list")
+}
+
+fn two_threads<W: Workload<Sample = f64>>(
+    options: &Options,
+    title: &str,
+    workload: impl Fn(usize) -> W,
+) -> Row {
     const ALONE: Column = Column::reference("Cleave on one thread");
     let mut contenders: Vec<_> = chosen(options, CONTENDERS)
         .into_iter()
@@ -84,10 +114,10 @@ fn two_threads(options: &Options) -> Vec<Row> {
     if options.includes(Column::CLEAVE.name) {
         contenders.push((ALONE, (Contender::Cleave, 1)));
     }
-    let cells = medians(options, &contenders, |(frames, threads), _| {
-        frames.run(&Pair::<1> { ops: options.ops, threads })
-    });
-    vec![Row::new("one frame, 2 threads", Unit::Nanoseconds, cells).within(1.3, ALONE.name)]
+    let workloads = [1, 2].map(workload);
+    let cells =
+        medians(options, &contenders, |(frames, threads), _| frames.run(&workloads[threads - 1]));
+    Row::new(title, Unit::Nanoseconds, cells).within(1.3, ALONE.name)
 }
 
 fn bookkeeping(options: &Options) -> Vec<Row> {

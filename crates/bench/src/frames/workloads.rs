@@ -17,10 +17,10 @@ pub struct Pair<const COUNT: usize> {
 impl<const COUNT: usize> Pair<COUNT> {
     #[inline(always)]
     pub fn step(frames: &impl Allocator) -> Option<()> {
-        let frame = black_box(frames.allocate::<COUNT>()?);
+        let frame = black_box(frames.allocate(COUNT)?);
         assert!(frame.is_multiple_of(COUNT), "a block is misaligned");
         // SAFETY: it has just been allocated.
-        unsafe { frames.free::<COUNT>(frame) };
+        unsafe { frames.free(frame, COUNT) };
         Some(())
     }
 }
@@ -53,7 +53,7 @@ impl Workload for Half {
         let mut held = vec![usize::MAX; self.frames];
         let mut places = held.iter_mut();
         let allocating = time(&vec![(); self.frames], move |()| {
-            *places.next()? = frames.allocate::<1>()?;
+            *places.next()? = frames.allocate(1)?;
             Some(())
         })?;
         // A contender that was stopped early still frees as many as the others.
@@ -63,7 +63,7 @@ impl Workload for Half {
         self.random.clone().shuffle(&mut held);
         let freeing = time(&held, |&frame| {
             // SAFETY: each was allocated above, and comes up once.
-            unsafe { frames.free::<1>(frame) };
+            unsafe { frames.free(frame, 1) };
             Some(())
         })?;
         Ok([allocating.nanoseconds_each(), freeing.nanoseconds_each()])
@@ -94,8 +94,8 @@ impl Workload for Replace {
                 |&victim| {
                     let place = &mut held[victim as usize];
                     // SAFETY: the frame is ours, and is forgotten at once.
-                    unsafe { frames.free::<1>(*place) };
-                    *place = frames.allocate::<1>()?;
+                    unsafe { frames.free(*place, 1) };
+                    *place = frames.allocate(1)?;
                     Some(())
                 },
             )?;
@@ -105,8 +105,96 @@ impl Workload for Replace {
     }
 }
 
+/// Holds blocks of which half are single frames and half 2 to 16, and replaces one at random.
+pub struct Mixed {
+    opening: Vec<usize>,
+    /// The block that goes, and the length of the one that comes.
+    ops: Vec<(u16, u16)>,
+}
+
+impl Mixed {
+    const LIVE: u16 = 4096;
+
+    pub fn new(random: &mut Rng, ops: usize) -> Self {
+        let length = |random: &mut Rng| if random.bool() { 1 } else { random.u16(2..=16) };
+        let opening = (0..Self::LIVE).map(|_| length(random).into()).collect();
+        Self {
+            opening,
+            ops: (0..ops).map(|_| (random.u16(..Self::LIVE), length(random))).collect(),
+        }
+    }
+}
+
+impl Workload for Mixed {
+    type Sample = f64;
+
+    fn run(&self, frames: &impl Allocator) -> Outcome {
+        per_thread(1, |line| {
+            let opening = self.opening.iter().map(|&count| Some((frames.allocate(count)?, count)));
+            let mut held: Vec<_> = opening.collect::<Option<_>>().ok_or(OUT_OF_MEMORY)?;
+            let lap = line.race(
+                &self.ops,
+                #[inline(always)]
+                |&(victim, count)| {
+                    let place = &mut held[usize::from(victim)];
+                    // SAFETY: the block is ours, and is forgotten at once.
+                    unsafe { frames.free(place.0, place.1) };
+                    *place = (frames.allocate(count.into())?, count.into());
+                    Some(())
+                },
+            )?;
+            held.sort_unstable();
+            assert!(held.windows(2).all(|two| two[0].0 + two[0].1 <= two[1].0), "blocks overlap");
+            Ok(lap)
+        })
+    }
+}
+
+/// Each thread takes many frames one by one and frees them in random order, as a growing process does.
+pub struct Bulk {
+    /// A frame's place in the order of taking, for each in the order of freeing.
+    order: Vec<u32>,
+    pub threads: usize,
+}
+
+impl Bulk {
+    const ROUNDS: usize = 5;
+
+    pub fn new(random: &mut Rng, frames: usize, threads: usize) -> Self {
+        let mut order = Vec::from_iter(0..frames as u32);
+        random.shuffle(&mut order);
+        Self { order, threads }
+    }
+}
+
+impl Workload for Bulk {
+    type Sample = f64;
+
+    fn run(&self, frames: &impl Allocator) -> Outcome {
+        let takes = (0..self.order.len() as u32).map(|place| (true, place));
+        let ops = Vec::from_iter(takes.chain(self.order.iter().map(|&place| (false, place))));
+        let ops = ops.repeat(Self::ROUNDS);
+        per_thread(self.threads, |line| {
+            let mut held = vec![u32::MAX; self.order.len()];
+            line.race(
+                &ops,
+                #[inline(always)]
+                |&(is_take, place)| {
+                    let place = &mut held[place as usize];
+                    match is_take {
+                        true => *place = frames.allocate(1)? as u32,
+                        // SAFETY: each was taken in this round, and comes up once.
+                        false => unsafe { frames.free(*place as usize, 1) },
+                    }
+                    Some(())
+                },
+            )
+        })
+    }
+}
+
 pub fn take<const COUNT: usize>(frames: &impl Allocator, blocks: usize) -> Outcome<Vec<usize>> {
-    (0..blocks).map(|_| frames.allocate::<COUNT>().ok_or(OUT_OF_MEMORY)).collect()
+    (0..blocks).map(|_| frames.allocate(COUNT).ok_or(OUT_OF_MEMORY)).collect()
 }
 
 pub fn assert_distinct<const COUNT: usize>(held: &[usize]) {
@@ -122,11 +210,11 @@ mod tests {
     struct Stuck;
 
     impl Allocator for Stuck {
-        fn allocate<const COUNT: usize>(&self) -> Option<usize> {
+        fn allocate(&self, _: usize) -> Option<usize> {
             Some(7)
         }
 
-        unsafe fn free<const COUNT: usize>(&self, _: usize) {}
+        unsafe fn free(&self, _: usize, _: usize) {}
     }
 
     #[test]

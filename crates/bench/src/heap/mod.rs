@@ -65,6 +65,23 @@ pub const BENCHMARKS: &[Benchmark] = &[
     }),
 ];
 
+pub const LARGE_BENCHMARKS: &[Benchmark] = &[
+    ("large", |options| vec![large(options, "large", 1)]),
+    ("large-2", |options| vec![large(options, "large, 2 threads", 2)]),
+    ("bulk", |options| {
+        let script = Script::bulk(&mut options.random(), 65_536, options.ops);
+        vec![timed(options, "bulk", &Replay(vec![script])).within(1.0, "mimalloc")]
+    }),
+];
+
+fn large(options: &Options, title: &str, threads: usize) -> Row {
+    let mut random = options.random();
+    let script =
+        |_| Script::churn(&mut random, 200, Sizes::Uniform(65 << 10, 512 << 10), options.ops);
+    let row = timed(options, title, &Replay((0..threads).map(script).collect()));
+    row.within(1.0, "talc").within(1.0, "rlsf").beside("mimalloc")
+}
+
 fn timed(options: &Options, title: &str, workload: &impl Workload<Sample = f64>) -> Row {
     let mut region = Region::touched(HEAP_BYTES);
     let cells =

@@ -73,6 +73,21 @@ impl Script {
         script
     }
 
+    /// Allocates `blocks` small blocks and then frees them oldest first, over and over.
+    pub fn bulk(random: &mut Rng, blocks: usize, ops: usize) -> Self {
+        let op = |step| Op {
+            slot: (step % blocks) as u32,
+            bytes: Sizes::SMALL.draw(random),
+            resizes: false,
+        };
+        Self {
+            step: Step::Toggle,
+            ops: (0..ops).map(op).collect(),
+            slots: blocks,
+            opening: Vec::new(),
+        }
+    }
+
     /// Frees every other one of `live` equal blocks and then the rest: the worst order for a list.
     pub fn evens_then_odds(random: &mut Rng, live: usize) -> Self {
         let order = (0..live as u32).step_by(2).chain((1..live as u32).step_by(2));

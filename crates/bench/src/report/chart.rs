@@ -32,6 +32,10 @@ pub fn draw(tables: &[Table]) -> String {
         }
     }
     let (width, height) = (PANELS.len() * PANEL_WIDTH, ROWS_TOP + most_rows * ROW_PITCH);
+    picture(width, height, title, &body)
+}
+
+pub fn picture(width: usize, height: usize, title: &str, body: &str) -> String {
     format!(
         r##"<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {width} {height}" width="{width}" role="img" font-family="system-ui, sans-serif" font-size="12" fill="#1f2328">
 <title>{title}</title>
@@ -54,10 +58,10 @@ fn workload(row: &Row, x: usize, y: usize) -> String {
     svg
 }
 
-fn bar(x: usize, y: usize, length: f64, colour: &str) -> String {
+pub fn bar(x: usize, y: usize, length: f64, colour: &str) -> String {
     format!("<rect x=\"{x}\" y=\"{y}\" width=\"{length:.1}\" height=\"12\" fill=\"{colour}\"/>\n")
 }
 
-fn text(x: usize, y: usize, style: &str, content: &str) -> String {
+pub fn text(x: usize, y: usize, style: &str, content: &str) -> String {
     format!("<text x=\"{x}\" y=\"{y}\" {style}>{content}</text>\n")
 }

@@ -3,6 +3,7 @@
 mod chart;
 mod markdown;
 mod row;
+mod sweep;
 
 use std::path::Path;
 use std::process::Command;
@@ -10,7 +11,7 @@ use std::{env, fs, thread};
 
 use anyhow::{Context, Result};
 
-pub use row::{Cell, Column, Row, Unit};
+pub use row::{Cell, Column, Point, Row, Unit};
 
 use crate::options::Options;
 use row::Status;
@@ -63,7 +64,13 @@ pub fn write_docs(options: &Options, tables: &[Table]) -> Result<()> {
     let run = format!("```sh\n{command}\n```\n\n{}.\n", conditions(options));
     page = markdown::replace_section(&page, "run", &run)?;
     for table in tables {
-        page = markdown::replace_section(&page, table.group, &markdown::render(table))?;
+        let is_sweep = table.rows.iter().any(|row| row.point.is_some());
+        if is_sweep {
+            fs::write(docs.join("sweep.svg"), sweep::draw(&table.rows))
+                .context("cannot write docs/sweep.svg")?;
+        }
+        let text = if is_sweep { sweep::summarise(&table.rows) } else { markdown::render(table) };
+        page = markdown::replace_section(&page, table.group, &text)?;
     }
     fs::write(&path, page).context("cannot write docs/benchmarks.md")?;
     fs::write(docs.join("benchmarks.svg"), chart::draw(tables))

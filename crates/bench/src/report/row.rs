@@ -69,12 +69,23 @@ pub enum Unit {
     Packages,
     BitsAFrame,
     Percent,
+    PerThousandOps,
 }
 
 impl fmt::Display for Unit {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let names =
-            ["ns", "ms", "instructions", "B", "KiB", "MiB", "packages", "bits a frame", "%"];
+        let names = [
+            "ns",
+            "ms",
+            "instructions",
+            "B",
+            "KiB",
+            "MiB",
+            "packages",
+            "bits a frame",
+            "%",
+            "in 1,000 operations",
+        ];
         f.write_str(names[*self as usize])
     }
 }
@@ -115,6 +126,17 @@ pub struct Row {
     pub unit: Unit,
     pub cells: Vec<Cell>,
     pub verdicts: Vec<Verdict>,
+    pub point: Option<Point>,
+}
+
+/// Where a row lies in the sweep.
+#[derive(Clone, Copy)]
+pub struct Point {
+    /// What varies.
+    pub axis: &'static str,
+    pub bytes: usize,
+    /// How full the allocator is, and on how many threads.
+    pub setting: &'static str,
 }
 
 /// A contender's name and figure.
@@ -122,7 +144,7 @@ pub type Entry = (&'static str, f64);
 
 impl Row {
     pub fn new(title: impl Into<String>, unit: Unit, cells: Vec<Cell>) -> Self {
-        Self { title: title.into(), unit, cells, verdicts: Vec::new() }
+        Self { title: title.into(), unit, cells, verdicts: Vec::new(), point: None }
     }
 
     /// The best figure among the columns that `counts`.
@@ -159,6 +181,17 @@ impl Row {
         let met = self.subject().zip(other).map(|(ours, other)| ours.1 <= other.1 * times);
         let ratio = self.ratio_to(other);
         self.judged(ratio, format!("≤ {times}×"), met)
+    }
+
+    /// Target: at most `times` the best peer's figure.
+    pub fn within_peers(self, times: f64) -> Self {
+        let best = self.best_peer().map_or("", |(name, _)| name);
+        self.within(times, best)
+    }
+
+    /// The subject's figure over the best peer's.
+    pub fn slowdown(&self) -> Option<f64> {
+        Some(self.subject()?.1 / self.best_peer()?.1)
     }
 
     /// Target: a percentage no more than `points` under that of `name`.
@@ -223,6 +256,11 @@ impl Row {
 impl fmt::Display for Row {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{} ({})", self.title, self.unit)?;
+        if let (Some(_), Some((_, ours)), [verdict]) =
+            (self.point, self.subject(), &self.verdicts[..])
+        {
+            return write!(f, ": {}, {verdict}", number(ours));
+        }
         for line in self.cells.chunks(3) {
             let padded =
                 |cell: &Cell| format!("{:>24} {:<7}", cell.column.name, cell.text(self.unit));

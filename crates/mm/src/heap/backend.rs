@@ -28,6 +28,8 @@ pub(super) struct Backend<P, S> {
 pub(super) enum Effort {
     /// Through the cache, and with what the source has at hand.
     Usual,
+    /// In any gap that holds the exact size, before the source's slow path.
+    Exact,
     /// After a step of the source's slow path, if it has one.
     InTurn(Stage),
     /// With all that the heap can bring together by itself.
@@ -44,7 +46,7 @@ struct Payer {
 impl Effort {
     /// Whether memory is so short that no block is rounded up to its class, and any may be moved or mapped.
     pub(super) fn is_desperate(self) -> bool {
-        !matches!(self, Self::Usual | Self::InTurn(Stage::Early))
+        !matches!(self, Self::Usual | Self::Exact | Self::InTurn(Stage::Early))
     }
 }
 
@@ -56,10 +58,26 @@ impl<P: Platform, S: Source> Backend<P, S> {
     pub(super) fn allocate(&self, layout: Layout, effort: Effort) -> Option<usize> {
         match effort {
             Effort::Utmost => self.allocate_at_last(layout),
+            Effort::Exact if S::GROWS => self.allocate_in_gap(layout),
             _ if S::GROWS && effort.is_desperate() => self.allocate_or_map(layout, effort),
             _ if layout.size() > S::MAPPING_THRESHOLD => self.map(layout, effort),
             _ => self.allocate_in_arenas(layout, effort),
         }
+    }
+
+    /// Only for a request that the nearest node could not serve though nobody had the turn.
+    fn allocate_in_gap(&self, layout: Layout) -> Option<usize> {
+        self.store.past_turns(Effort::Exact)?;
+        let node = self.store.nodes().first().filter(|_| layout.size() <= S::MAPPING_THRESHOLD)?;
+        let (bytes, mut state) = (exact(layout.size()), self.store.lock());
+        let mut address = state.arenas.allocate(bytes, layout.align(), *node);
+        if address.is_none() && layout.align() > UNIT_BYTES && self.store.nodes().len() == 1 {
+            drop(state);
+            address = self.store.search_runs(bytes, layout.align());
+            state = self.store.lock();
+        }
+        self.finish(state, Effort::Exact);
+        address
     }
 
     /// After these steps, no gap holds the request.
@@ -259,7 +277,7 @@ impl<P: Platform, S: Source> Backend<P, S> {
     /// Whether the block is a mapping that is better remapped on the slow path than copied now.
     pub(super) fn awaits_turn(&self, address: usize, new: Layout, effort: Effort) -> bool {
         !self.store.may_map(effort)
-            && effort == Effort::Usual
+            && !effort.is_desperate()
             && new.size() > MAX_CLASS_BYTES
             && self.mapping_at(address).is_some()
     }

@@ -6,7 +6,7 @@
 use core::alloc::Layout;
 
 use super::arenas::Arena;
-use super::front::{Placed, Request};
+use super::front::{Job, Placed};
 use super::tracer::Call;
 use super::{Heap, NotAllocated, PAGE_BYTES, Source};
 use crate::Platform;
@@ -16,7 +16,7 @@ const LEAST_GROWTH_SHARE: usize = 64;
 /// What checked mode may add to a block.
 const SLACK_BYTES: usize = 256;
 
-type Place<P, S> = unsafe fn(&Heap<P, S>, &Request<'_>) -> Option<Placed>;
+type Place<P, S> = unsafe fn(&Heap<P, S>, &Job<'_>) -> Option<Placed>;
 type Free<P, S> = fn(&Heap<P, S>, usize, Option<usize>) -> Result<(), NotAllocated>;
 
 pub(super) struct Extras<P, S> {
@@ -35,11 +35,8 @@ impl<P: Platform, S: Source> Extras<P, S> {
 /// # Safety
 ///
 /// The caller owns the old block.
-unsafe fn place<P: Platform, S: Source>(
-    heap: &Heap<P, S>,
-    request: &Request<'_>,
-) -> Option<Placed> {
-    let &Request { new, old, .. } = request;
+unsafe fn place<P: Platform, S: Source>(heap: &Heap<P, S>, job: &Job<'_>) -> Option<Placed> {
+    let &Job { new, old, .. } = job;
     let call = match old {
         Some(old) => {
             Call::Resize { size: new.size(), old: old.address, old_size: old.layout.size() }
@@ -51,13 +48,13 @@ unsafe fn place<P: Platform, S: Source>(
     let attempt = |effort| {
         let turn = heap.tracer.take_turn();
         // SAFETY: passed on from the caller.
-        let placed = unsafe { heap.attempt(request, effort) }?;
+        let placed = unsafe { heap.attempt(job, effort) }?;
         turn.report(&heap.backend, call, placed.address, &site);
         Some(placed)
     };
     let mut hook = heap.grow_hook.get();
     loop {
-        if let placed @ Some(_) = heap.place(request, attempt) {
+        if let placed @ Some(_) = heap.place(job, attempt) {
             return placed;
         }
         let Some(&grow) = hook else {

@@ -20,7 +20,7 @@ pub(super) struct Old {
 }
 
 /// A call that its CPU's cache could not serve.
-pub(super) struct Request<'a> {
+pub(super) struct Job<'a> {
     pub(super) new: Layout,
     pub(super) old: Option<&'a Old>,
     site: Site,
@@ -146,12 +146,12 @@ impl<P: Platform, S: Source> BuddyAllocatorManager<P, S> {
     #[cold]
     #[inline(never)]
     unsafe fn serve(&self, new: Layout, old: Option<&Old>) -> Option<NonNull<u8>> {
-        let request = Request { new, old, site: self.checker.site() };
+        let job = Job { new, old, site: self.checker.site() };
         // SAFETY: passed on from the caller.
         let placed = unsafe {
             match self.extras.get() {
-                Some(extras) => (extras.place)(self, &request),
-                None => self.place(&request, |effort| self.attempt(&request, effort)),
+                Some(extras) => (extras.place)(self, &job),
+                None => self.place(&job, |effort| self.attempt(&job, effort)),
             }
         }?;
         if let Some(old) = old
@@ -175,45 +175,48 @@ impl<P: Platform, S: Source> BuddyAllocatorManager<P, S> {
     #[inline(always)]
     pub(super) fn place(
         &self,
-        request: &Request<'_>,
+        job: &Job<'_>,
         attempt: impl Fn(Effort) -> Option<Placed>,
     ) -> Option<Placed> {
         if let placed @ Some(_) = attempt(Effort::Usual) {
             return placed;
         }
         if let Some(slow_path) = self.backend.store.slow_path() {
+            // Its trims would take the inner pages of a gap that is just long enough.
+            if let placed @ Some(_) = attempt(Effort::Exact) {
+                return placed;
+            }
             let held_bytes =
-                request.old.map_or(Some(0), |old| self.backend.granted_bytes(old.address))?;
-            let wish = Wish::Block { layout: self.checker.padded(request.new)?, held_bytes };
+                job.old.map_or(Some(0), |old| self.backend.granted_bytes(old.address))?;
+            let wish = Wish::Block { layout: self.checker.padded(job.new)?, held_bytes };
             if let placed @ Some(_) = slow_path.first(wish, |stage| attempt(Effort::InTurn(stage)))
             {
                 return placed;
             }
         }
-        if self.is_hopeless(request) {
+        if self.lacks_bytes_for(job) {
             return None;
         }
         let placed = attempt(Effort::Utmost);
         // That has freed the caches, which may have made room beside an old block.
-        if placed.is_none() && request.old.is_some() { attempt(Effort::Utmost) } else { placed }
+        if placed.is_none() && job.old.is_some() { attempt(Effort::Utmost) } else { placed }
     }
 
     /// Whether a heap that cannot grow lacks the bytes, however they lie. Then it disturbs no cache.
-    fn is_hopeless(&self, request: &Request<'_>) -> bool {
-        let (store, old_size) =
-            (&self.backend.store, request.old.map_or(0, |old| old.layout.size()));
+    fn lacks_bytes_for(&self, job: &Job<'_>) -> bool {
+        let (store, old_size) = (&self.backend.store, job.old.map_or(0, |old| old.layout.size()));
         // A block may have been rounded up by an eighth.
         let held_bytes = old_size + old_size / 8 + UNIT_BYTES + self.checker.held_bytes();
         !store.may_grow(Effort::Utmost)
-            && request.new.size().saturating_sub(held_bytes) > store.lock().spare_bytes()
+            && job.new.size().saturating_sub(held_bytes) > store.lock().spare_bytes()
     }
 
     /// # Safety
     ///
     /// The caller owns the old block.
-    pub(super) unsafe fn attempt(&self, request: &Request<'_>, effort: Effort) -> Option<Placed> {
-        let (backend, checker, new) = (&self.backend, &self.checker, request.new);
-        if let Some(old) = request.old {
+    pub(super) unsafe fn attempt(&self, job: &Job<'_>, effort: Effort) -> Option<Placed> {
+        let (backend, checker, new) = (&self.backend, &self.checker, job.new);
+        if let Some(old) = job.old {
             // SAFETY: passed on from the caller.
             let resized = unsafe { checker.resize(backend, old.address, old.layout, new, effort) };
             if let Some(address) = resized {
@@ -223,7 +226,7 @@ impl<P: Platform, S: Source> BuddyAllocatorManager<P, S> {
                 return None;
             }
         }
-        let address = checker.allocate(backend, new, effort, &request.site)?;
+        let address = checker.allocate(backend, new, effort, &job.site)?;
         Some(Placed { address, is_new: true })
     }
 

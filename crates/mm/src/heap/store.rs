@@ -162,7 +162,9 @@ impl<P: Platform, S: Source> Store<P, S> {
     #[inline]
     pub(super) fn past_turns(&self, effort: Effort) -> Option<u64> {
         match self.slow_path() {
-            Some(slow_path) if effort == Effort::Usual => slow_path.past_turns(),
+            Some(slow_path) if matches!(effort, Effort::Usual | Effort::Exact) => {
+                slow_path.past_turns()
+            }
             _ => Some(0),
         }
     }

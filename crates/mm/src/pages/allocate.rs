@@ -62,7 +62,9 @@ impl<P: Platform> PageAllocator<'_, P> {
             return Err(PageError::NoSuchNode);
         }
         let at_hand = self.take_from(&request, self.pools_at_hand(request.node, request.zone));
-        at_hand.or_else(|| self.search_slowly(request.in_turn())).ok_or(PageError::OutOfMemory)
+        at_hand
+            .or_else(|| self.search_slowly(request.ignoring_turn()))
+            .ok_or(PageError::OutOfMemory)
     }
 
     #[inline(never)]
@@ -115,7 +117,7 @@ impl<P: Platform> PageAllocator<'_, P> {
             for index in pools {
                 let mut start = self.take_through_list(request, index, mixing);
                 if start.is_none() {
-                    let may_take = || request.has_turn || !self.turns.is_taken();
+                    let may_take = || request.ignores_turn || !self.turns.is_taken();
                     self.pools[index]
                         .take(&want, mixing, &may_take, &mut |found| start = Some(found));
                 }
@@ -125,7 +127,7 @@ impl<P: Platform> PageAllocator<'_, P> {
             }
         }
         // A run is taken piece by piece, so that needs the turn.
-        if request.aligned || !request.has_turn {
+        if request.aligned || !request.ignores_turn {
             return None;
         }
         let shape = Shape { frames: request.frames, align: 1, skew: 0 };

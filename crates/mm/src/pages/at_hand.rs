@@ -47,7 +47,7 @@ impl<P: Platform> PageAllocator<'_, P> {
     }
 
     fn acquire_in(&self, request: Request, pools: PoolSet) -> Option<FrameRange> {
-        let range = self.take(&request.in_turn(), pools)?;
+        let range = self.take(&request.ignoring_turn(), pools)?;
         self.trace("alloc", range);
         Some(range)
     }
@@ -69,6 +69,9 @@ impl<P: Platform> PageAllocator<'_, P> {
         receive: &mut dyn FnMut(Frame),
     ) -> bool {
         let Some(pools) = self.nearest_with_frames() else { return false };
+        if mobility == Mobility::Movable {
+            self.has_mapped_movable_pages.store(true, core::sync::atomic::Ordering::Relaxed);
+        }
         let mut want = Want::new(1, mobility, self.cpu_index());
         want.blocks = most;
         let mut receive = |start| {

@@ -30,7 +30,8 @@ impl Compaction {
 /// An owner of [movable](Request::movable) frames.
 ///
 /// Its methods run pinned and with interrupts masked. They may free and allocate, on any heap too, but
-/// a request of theirs starts no other compaction.
+/// a request of theirs starts no other compaction. They must not wait for a lock that anyone holds while
+/// allocating.
 pub trait Movable {
     /// Calls `visit` with each frame that it could move.
     fn for_each_frame(&mut self, visit: impl FnMut(Frame));
@@ -88,14 +89,14 @@ impl<P: Platform> PageAllocator<'_, P> {
     /// stay masked on the calling CPU throughout; other CPUs go on allocating. Called from within
     /// another compaction, it moves nothing.
     pub fn compact(&self, owner: &mut impl Movable, goal: Compaction) -> usize {
-        let Some(_turn) = self.turns.begin_compaction() else { return 0 };
+        let Some(_alone) = self.turns.begin_compaction() else { return 0 };
         self.turns.call_back(|| self.move_frames(owner, goal, PoolSet::EMPTY))
     }
 
     /// The same for direct mappings, whose frames may go to any zone and node.
     #[cfg(target_pointer_width = "64")]
     pub(crate) fn compact_mappings(&self, owner: &mut impl Movable, goal: Compaction) -> usize {
-        let Some(_turn) = self.turns.begin_compaction() else { return 0 };
+        let Some(_alone) = self.turns.begin_compaction() else { return 0 };
         let other_pools = if goal.need.is_some() { self.populated_pools } else { PoolSet::EMPTY };
         self.move_frames(owner, goal, other_pools)
     }

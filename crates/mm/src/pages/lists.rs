@@ -106,7 +106,7 @@ impl<P: Platform> PageAllocator<'_, P> {
         pool: usize,
         mixing: Mixing,
     ) -> Option<usize> {
-        let bin = bin_for_request(*request).filter(|_| !request.has_turn)?;
+        let bin = bin_for_request(*request).filter(|_| !request.ignores_turn)?;
         on_this_cpu::<P, _>(|cpu| {
             let list = self.lists.get(cpu.index())?;
             // The caller may have moved to another node since it chose the pool.

@@ -105,6 +105,10 @@ pub struct PageAllocator<'a, P = Portable> {
     first_heap: Once<&'static dyn AttachedHeap>,
     reclaimers: &'a [Once<&'static dyn Reclaim>],
     turns: Turns<P>,
+    /// While the slow path has any, every pool is open.
+    guests: AtomicUsize,
+    guests_served: Counter,
+    has_mapped_movable_pages: AtomicBool,
     /// The frame at which the last search for a run ended.
     rover: AtomicUsize,
     steals: Counter,
@@ -166,6 +170,9 @@ impl<'a, P: Platform> PageAllocator<'a, P> {
             first_heap: Once::new(),
             reclaimers: tables.reclaimers,
             turns: Turns::new(),
+            guests: AtomicUsize::new(0),
+            guests_served: Counter::new(),
+            has_mapped_movable_pages: AtomicBool::new(false),
             rover: AtomicUsize::new(0),
             steals: Counter::new(),
             bookkeeping_bytes,

@@ -111,12 +111,20 @@ impl<P: Platform> PageAllocator<'_, P> {
     /// Those at hand, and those that the slow path has come to.
     pub(crate) fn open_pools(&self, node: Option<NodeId>, zone: Zone) -> PoolSet {
         let allowed = self.pools_for(&Need { node, zone, ..Need::scattered(0) });
-        self.pools_at_hand(node, zone) | PoolSet(self.opened_pools.load(Relaxed)) & allowed
+        self.pools_at_hand(node, zone) | self.opened_pools() & allowed
+    }
+
+    fn opened_pools(&self) -> PoolSet {
+        PoolSet(if self.guests.load(Relaxed) == 0 {
+            self.opened_pools.load(Relaxed)
+        } else {
+            u32::MAX
+        })
     }
 
     /// Whether the slow path has come to `node`.
     pub(crate) fn has_opened(&self, node: NodeId) -> bool {
-        PoolSet(self.opened_pools.load(Relaxed)) & PoolSet::of(node, Zone::Normal) != PoolSet::EMPTY
+        self.opened_pools() & PoolSet::of(node, Zone::Normal) != PoolSet::EMPTY
     }
 
     /// Not counting the lists.

@@ -71,8 +71,8 @@ pub struct Request {
     pub(super) node: Option<NodeId>,
     pub(super) mobility: Mobility,
     pub(super) partial: bool,
-    /// Whether it is on the slow path, or else must give way to one that is.
-    pub(super) has_turn: bool,
+    /// Unless it is on the slow path, or a heap's, it gives way to the request that has the turn.
+    pub(super) ignores_turn: bool,
 }
 
 impl Request {
@@ -84,7 +84,7 @@ impl Request {
         node: None,
         mobility: Mobility::Pinned,
         partial: false,
-        has_turn: false,
+        ignores_turn: false,
     };
 
     /// A naturally aligned block.
@@ -131,8 +131,8 @@ impl Request {
     }
 
     #[inline]
-    pub(super) const fn in_turn(self) -> Self {
-        Self { has_turn: true, ..self }
+    pub(super) const fn ignoring_turn(self) -> Self {
+        Self { ignores_turn: true, ..self }
     }
 
     /// The order of the smallest block that holds the request.

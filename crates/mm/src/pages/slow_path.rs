@@ -8,7 +8,7 @@
 use core::cell::Cell;
 use core::sync::atomic::Ordering::Relaxed;
 
-use super::turns::Role;
+use super::turns::{Entry, OnDrop, Patience, Turn};
 use super::{AttachedHeap, Compaction, Need, PageAllocator, PoolSet, Reclaim};
 use crate::{NodeId, Platform};
 
@@ -23,13 +23,15 @@ pub enum Stage {
     Last,
 }
 
-struct SlowPath<'s, 'a, P: Platform> {
+/// How often a request takes all steps again because guests were served during them.
+const MOST_REPEATS: usize = 32;
+
+struct Steps<'s, 'a, P: Platform> {
     pages: &'s PageAllocator<'a, P>,
     need: &'s Need,
     attempt: &'s dyn Fn(Stage) -> bool,
-    role: Role<'s, P>,
-    /// Once a handler has needed memory, interrupts stay masked, so that it cannot undo every step.
-    was_interrupted: Cell<bool>,
+    /// With it, interrupts come in while heaps are asked.
+    open_turn: Option<&'s Turn<'s, P>>,
 }
 
 impl<P: Platform> PageAllocator<'_, P> {
@@ -47,14 +49,25 @@ impl<P: Platform> PageAllocator<'_, P> {
 
     /// The same for an `attempt` that [keeps](keep_first) its own outcome.
     pub(crate) fn run_slow_path(&self, need: &Need, attempt: &dyn Fn(Stage) -> bool) {
-        self.turns.run(&|role| {
-            let is_holder = matches!(role, Role::Holder(_));
-            let succeeded = SlowPath::new(self, need, attempt, role).take_steps();
-            if is_holder {
-                self.opened_pools.store(0, Relaxed);
+        let steps = Steps { pages: self, need, attempt, open_turn: None };
+        let (mut patience, mut repeats) = (Patience::default(), 0);
+        loop {
+            match self.turns.wait(&mut patience, &|| self.free_frames_in(self.populated_pools)) {
+                Entry::Guest { is_final } => {
+                    if steps.take_as_guest(is_final) || is_final {
+                        return;
+                    }
+                }
+                Entry::Turn(turn) => {
+                    // The second time interrupts stay masked, so that a handler cannot undo every step.
+                    let steps = Steps { open_turn: (repeats == 0).then_some(&turn), ..steps };
+                    if steps.take_all(repeats >= MOST_REPEATS) && !turn.is_lost() {
+                        return;
+                    }
+                    repeats += 1;
+                }
             }
-            succeeded
-        });
+        }
     }
 }
 
@@ -70,36 +83,54 @@ pub(crate) fn keep_first<R: Copy>(
     outcome.get().is_some()
 }
 
-impl<'s, 'a, P: Platform> SlowPath<'s, 'a, P> {
-    fn new(
-        pages: &'s PageAllocator<'a, P>,
-        need: &'s Need,
-        attempt: &'s dyn Fn(Stage) -> bool,
-        role: Role<'s, P>,
-    ) -> Self {
-        Self { pages, need, attempt, role, was_interrupted: Cell::new(false) }
+/// Each step returns whether there is no more to do in this turn: the request is met, or the turn lost.
+impl<P: Platform> Steps<'_, '_, P> {
+    /// Returns false if the steps failed, but a guest may have taken what they freed.
+    fn take_all(&self, is_final: bool) -> bool {
+        let guests_served = self.pages.guests_served.get();
+        let _close = OnDrop(|| self.close_pools());
+        if (self.attempt)(Stage::Early) || self.is_hopeless(true) || self.release_and_compact() {
+            return true;
+        }
+        if !is_final && self.pages.guests_served.get() != guests_served {
+            return false;
+        }
+        let _still = self.pages.turns.hold_off_compaction();
+        self.try_again(Stage::Last);
+        true
     }
 
     /// Each step costs others more than the one before.
-    fn take_steps(&self) -> bool {
-        if (self.attempt)(Stage::Early) {
-            return true;
-        }
-        if self.is_hopeless() {
-            return false;
-        }
+    fn release_and_compact(&self) -> bool {
         for &node in self.pages.nodes_for(&self.need.node) {
             if self.release_what_is_cheap(node) || self.use_up(node) {
                 return true;
             }
         }
-        self.release_everything() || self.compact() || (self.attempt)(Stage::Last)
+        self.release_everything() || self.compact()
+    }
+
+    /// A guest may use every pool, but asks no reclaimer and moves no frame.
+    fn take_as_guest(&self, is_final: bool) -> bool {
+        let pages = self.pages;
+        pages.guests.fetch_add(1, Relaxed);
+        let _leave = OnDrop(|| _ = pages.guests.fetch_sub(1, Relaxed));
+        let mut is_served = (self.attempt)(Stage::Early);
+        if !is_served && !self.is_hopeless(false) {
+            pages.steal(None);
+            self.ask_heaps(&|heap| heap.release(None));
+            is_served = self.try_again(if is_final { Stage::Last } else { Stage::Late });
+        }
+        if is_served && !is_final {
+            pages.guests_served.increment();
+        }
+        is_served
     }
 
     /// Whether the request would fail even with all that can be given back.
-    fn is_hopeless(&self) -> bool {
+    fn is_hopeless(&self, has_turn: bool) -> bool {
         let (pages, need) = (self.pages, self.need);
-        let pools = pages.pools_for(need);
+        let mut pools = pages.pools_for(need);
         if need.shape.is_some_and(|shape| !pages.has_room_for(shape, pools)) {
             return true;
         }
@@ -108,20 +139,26 @@ impl<'s, 'a, P: Platform> SlowPath<'s, 'a, P> {
         }
         // During a turn, frames move only towards the pools. Counting those last misses none.
         let mut frames: usize = 0;
-        if !matches!(self.role, Role::Guest) {
-            for reclaimer in pages.reclaimers() {
-                frames =
-                    frames.saturating_add(pages.turns.call_back(|| reclaimer.reclaimable_frames()));
-            }
+        for reclaimer in pages.reclaimers().filter(|_| has_turn) {
+            frames =
+                frames.saturating_add(pages.turns.call_back(|| reclaimer.reclaimable_frames()));
         }
         for heap in self.heaps() {
             frames = frames.saturating_add(heap.reclaimable_frames());
         }
         frames = frames.saturating_add(pages.cached_frames());
-        // Compaction may free a block here by filling holes in any pool.
-        let pools = if need.shape.is_some() { pages.populated_pools } else { pools };
-        frames = frames.saturating_add(pages.free_frames_in(pools));
-        frames.min(pages.managed_frames()) < need.frames
+        // A mapping's pages may make room here by filling holes in any pool.
+        if need.shape.is_some() && pages.has_mapped_movable_pages.load(Relaxed) {
+            pools = pages.populated_pools;
+        }
+        let is_short = || {
+            frames.saturating_add(pages.free_frames_in(pools)).min(pages.managed_frames())
+                < need.frames
+        };
+        is_short() && {
+            let _still = pages.turns.hold_off_compaction();
+            is_short()
+        }
     }
 
     /// What can be spared on a node comes before its low memory.
@@ -150,8 +187,7 @@ impl<'s, 'a, P: Platform> SlowPath<'s, 'a, P> {
     }
 
     fn compact(&self) -> bool {
-        let may_compact = matches!(self.role, Role::Holder(_)) && !P::in_interrupt();
-        if !may_compact || self.need.shape.is_none() {
+        if P::in_interrupt() || self.need.shape.is_none() {
             return false;
         }
         let goal = Compaction::for_need(*self.need);
@@ -172,43 +208,40 @@ impl<'s, 'a, P: Platform> SlowPath<'s, 'a, P> {
 
     /// Puts `question` to the heaps, and then to one reclaimer after another until the request is met.
     fn ask(&self, stage: Stage, question: &dyn Fn(&dyn Reclaim)) -> bool {
-        self.ask_heaps(question);
-        if self.try_again(stage) {
+        if self.ask_heaps(question) || self.try_again(stage) {
             return true;
-        }
-        if matches!(self.role, Role::Guest) {
-            return false;
         }
         for reclaimer in self.pages.reclaimers() {
             self.call_back(reclaimer, question);
-            if self.try_again(stage) {
-                return true;
-            }
             // What it has freed may have been blocks.
-            self.ask_heaps(question);
-            if self.try_again(stage) {
+            if self.try_again(stage) || self.ask_heaps(question) || self.try_again(stage) {
                 return true;
             }
         }
         false
     }
 
-    /// That takes longer the more they hold, so interrupts come in meanwhile.
-    fn ask_heaps(&self, question: &dyn Fn(&dyn Reclaim)) {
+    /// That takes longer the more they hold, so interrupts come in meanwhile. Returns whether the turn
+    /// was lost.
+    fn ask_heaps(&self, question: &dyn Fn(&dyn Reclaim)) -> bool {
         let ask_all = || {
             for heap in self.heaps() {
                 question(heap);
             }
         };
-        if let Role::Holder(turn) = self.role
-            && !self.was_interrupted.get()
-        {
-            self.pages.turns.with_interrupts(turn, &|| self.finish_in_handler(), &ask_all);
-            if !self.was_interrupted.get() {
-                return;
-            }
-        }
-        ask_all();
+        let Some(turn) = self.open_turn else {
+            ask_all();
+            return false;
+        };
+        turn.with_interrupts(&|| self.run_as_errand(), &ask_all);
+        turn.is_lost()
+    }
+
+    /// If this fails, the request's owner takes the steps again, and only it settles for less.
+    fn run_as_errand(&self) {
+        let steps = Steps { open_turn: None, ..*self };
+        let _close = OnDrop(|| steps.close_pools());
+        steps.release_and_compact();
     }
 
     /// What a step has freed may have made spares.
@@ -217,9 +250,9 @@ impl<'s, 'a, P: Platform> SlowPath<'s, 'a, P> {
         (self.attempt)(stage)
     }
 
-    fn finish_in_handler(&self) {
-        if !self.was_interrupted.replace(true) {
-            SlowPath::new(self.pages, self.need, self.attempt, Role::Handler).take_steps();
+    fn close_pools(&self) {
+        if self.open_turn.is_none_or(|turn| !turn.is_lost()) {
+            self.pages.opened_pools.store(0, Relaxed);
         }
     }
 

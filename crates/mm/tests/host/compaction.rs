@@ -7,6 +7,7 @@ use cleave_mm::{Compaction, Frame, FrameState, Order, PageError, Request, Zone};
 use crate::mappings::stamp;
 use crate::support::MIB;
 use crate::support::machine::{Machine, free_blocks};
+use crate::support::rival::Rival;
 use crate::support::sim::IN_INTERRUPT;
 
 /// Fills memory with movable frames and frees every other one.
@@ -127,5 +128,32 @@ fn the_marks_that_a_compaction_leaves_are_no_disabled_frames() {
         let range = frames.leak();
         // SAFETY: we leaked it.
         assert_eq!(unsafe { pages.free(range.start().address(), range.bytes()) }, Ok(()));
+    }
+}
+
+#[test]
+fn a_handler_does_not_make_a_partial_request_settle_for_less() {
+    let (machine, _) = fragmented();
+    let pages = machine.pages;
+    let act = || drop(pages.allocate(Request::FRAME.within(Zone::Dma)));
+    let frames = Rival::Handler.during(&act, || pages.allocate(Request::bytes(MIB).partial()));
+    assert_eq!(frames.unwrap().range().bytes(), MIB);
+}
+
+#[test]
+fn a_compaction_hides_no_free_frame_from_another_cpu() {
+    for _ in 0..5 {
+        let machine = Machine::new(8 * MIB, 4);
+        let (pages, mappings) = (machine.pages, machine.mappings);
+        let mapping = mappings.map_single_frames(usize::MAX).unwrap();
+        // SAFETY: the mapping is ours and unused.
+        unsafe { mappings.discard(mapping, |_, frame| (512..1024).contains(&frame.number())) };
+        let act = || drop(pages.allocate(Request::exact(1).within(Zone::Dma)).unwrap());
+        Rival::Thread.during(&act, || {
+            (0..20).for_each(|_| {
+                _ = mappings.compact(Compaction::for_request(Request::bytes(2 * MIB)))
+            });
+            mappings.compact(Compaction::FULL)
+        });
     }
 }

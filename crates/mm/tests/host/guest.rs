@@ -249,3 +249,14 @@ fn callbacks_may_use_the_allocators_while_another_cpu_compacts() {
     }
     assert_eq!(mappings.translate(mapping.addr().get()), None);
 }
+
+#[test]
+fn a_movable_gets_low_memory_while_another_cpu_takes_turns() {
+    let machine = Machine::new(20 * MIB, 4);
+    let pages = machine.pages;
+    let mut all = Vec::from_iter(std::iter::from_fn(|| pages.allocate(Request::FRAME).ok()));
+    all.retain(|frames| frames.range().start().address() >= PhysAddr(16 << 20));
+    let allocate = || drop(pages.allocate(Request::FRAME).unwrap());
+    let mut owner = Owner(|| (0..20_000).for_each(|_| allocate()));
+    Rival::Thread.during(&allocate, || pages.compact(&mut owner, Compaction::FULL));
+}

@@ -6,10 +6,11 @@ use std::sync::{Barrier, Mutex};
 
 use cleave_mm::trace::Level;
 use cleave_mm::{
-    Frames, Heap, NodeId, PageAllocator, PageSource, Portable, Reclaim, Request, Topology, Zone,
+    Frames, Heap, Lock, NodeId, PageAllocator, PageSource, Portable, Reclaim, Request, Topology,
+    Zone,
 };
 
-use crate::support::blocks::PADDING;
+use crate::support::blocks::{Blocks, PADDING};
 use crate::support::machine::{Machine, with_region};
 use crate::support::page_cache::PageCache;
 use crate::support::rival::Rival;
@@ -277,7 +278,9 @@ fn a_reclaimer_may_wait_for_a_cpu_that_is_allocating() {
     let machine = Machine::new(32 * MIB, 2);
     let pages = machine.pages;
     pages.set_reclaimer(&Callback(|| {
-        HAS_BEGUN.wait();
+        if !IS_SERVED.load(SeqCst) {
+            HAS_BEGUN.wait();
+        }
         while !IS_SERVED.load(SeqCst) {
             std::thread::yield_now();
         }
@@ -320,4 +323,64 @@ fn without_cpu_numbers_a_reclaimer_may_allocate_and_serves_every_thread() {
         }
     };
     std::thread::scope(|scope| (0..3).for_each(|_| _ = scope.spawn(work)));
+}
+
+#[test]
+fn a_handler_may_wait_for_a_cpu_that_is_allocating() {
+    let machine = Machine::new(32 * MIB, 4);
+    let (pages, queue) = (machine.pages, Lock::<(), Sim>::new("queue", ()));
+    // Then every frame is low memory, and takes the slow path.
+    let mut all = Vec::from_iter(std::iter::from_fn(|| pages.allocate(Request::FRAME).ok()));
+    all.retain(|frames| Zone::of(frames.range().start()) != Zone::Dma);
+    let allocate = || drop(pages.allocate(Request::FRAME).unwrap());
+    let allocate_under_lock = || {
+        let _queue = queue.lock();
+        allocate();
+    };
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            become_cpu(1);
+            (0..3000).for_each(|_| allocate_under_lock());
+        });
+        Rival::Handler.during(&|| drop(queue.lock()), || (0..3000).for_each(|_| allocate()));
+    });
+}
+
+#[test]
+fn a_slow_reclaimer_that_keeps_freeing_is_not_robbed() {
+    let machine = Machine::new(32 * MIB, 4);
+    let (pages, cache) = (machine.pages, &*Box::leak(Box::<PageCache>::default()));
+    cache.fill(pages);
+    static HAS_BEGUN: AtomicBool = AtomicBool::new(false);
+    pages.set_reclaimer(Box::leak(Box::new(Callback(move || {
+        HAS_BEGUN.store(true, SeqCst);
+        for (count, frames) in cache.take().into_iter().enumerate() {
+            drop(frames);
+            if count % 256 == 0 {
+                std::thread::sleep(std::time::Duration::from_millis(5));
+            }
+        }
+    }))));
+    let grab = || {
+        if HAS_BEGUN.load(SeqCst) {
+            _ = pages.allocate(Request::FRAME).map(Frames::leak);
+        }
+    };
+    assert!(Rival::Thread.during(&grab, || pages.allocate(Request::bytes(8 * MIB)).is_ok()));
+}
+
+#[test]
+fn a_failed_request_does_not_trim_away_the_gap_that_holds_it() {
+    let machine = Machine::new(4 * MIB, 0);
+    let mut blocks = Blocks::new(machine.heap);
+    machine.heap.grow(64 * KIB).unwrap();
+    let gap = layout(10 * KIB - PADDING, 8 * KIB);
+    let address = blocks.allocate(gap).unwrap();
+    while blocks.allocate(layout(16, 8)).is_some() && blocks.bytes() < MIB / 8 {}
+    let _frames =
+        Vec::from_iter(std::iter::from_fn(|| machine.pages.allocate(Request::FRAME).ok()));
+    while blocks.allocate(layout(16, 8)).is_some() {}
+    blocks.free_at(address, true);
+    machine.heap.flush();
+    assert_eq!(blocks.allocate(gap), Some(address));
 }

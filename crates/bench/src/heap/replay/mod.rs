@@ -50,7 +50,7 @@ fn time_rows(options: &Options) -> Vec<Row> {
     for trace in record(options) {
         let calls = trace.calls.repeat(options.ops.div_ceil(trace.calls.len()).min(MOST_REPEATS));
         let row = timed(options, &trace.name, &Repeated { calls, slots: trace.slots });
-        rows.push(row.beside_peers().beside("mimalloc"));
+        rows.push(row.beside_peers().within(1.0, "mimalloc"));
     }
     rows
 }
