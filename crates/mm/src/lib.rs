@@ -14,6 +14,7 @@ mod frame;
 mod grace;
 mod lock;
 mod platform;
+mod spread;
 mod sync;
 pub mod trace;
 

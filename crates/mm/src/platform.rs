@@ -35,7 +35,7 @@ pub enum CacheGuard {
     /// [`Platform::in_interrupt`], which must then be true in every handler that allocates. Handlers
     /// always take the locked path, and all other calls save a load, and for frames two stores.
     InInterrupt,
-    /// An atomic swap, for a platform that cannot tell CPUs apart: all callers share one cache.
+    /// An atomic swap, for a platform that cannot tell CPUs apart: callers share up to 8 caches.
     /// [`Platform::cpu`] gives `None`, and handlers must not allocate.
     Shared,
 }
@@ -153,8 +153,8 @@ pub unsafe trait Platform: 'static {
     }
 }
 
-/// The platform that assumes nothing: right on any number of CPUs or threads, which all share one
-/// cache. It masks no interrupts, so handlers must not allocate.
+/// The platform that assumes nothing: right on any number of CPUs or threads, which share up to 8
+/// caches by the addresses of their stacks. It masks no interrupts, so handlers must not allocate.
 #[derive(Debug)]
 pub struct Portable;
 
@@ -166,14 +166,4 @@ unsafe impl Platform for Portable {
     fn cpu() -> Option<CpuId> {
         None
     }
-}
-
-/// Runs `work` with the caller held on its CPU; gives `None` if it has no CPU number.
-#[inline(always)]
-pub(crate) fn on_this_cpu<P: Platform, R>(work: impl FnOnce(CpuId) -> Option<R>) -> Option<R> {
-    P::pin();
-    let is_shared = P::CACHE_GUARD == CacheGuard::Shared;
-    let result = if is_shared { Some(CpuId::new(0)) } else { P::cpu() }.and_then(work);
-    P::unpin();
-    result
 }

@@ -45,9 +45,13 @@ impl Machine {
 impl<P: Platform> Allocator for PageAllocator<'_, P> {
     #[inline(always)]
     fn allocate(&self, count: usize) -> Option<usize> {
+        // Without a branch, like the peers' choice of an alignment.
         let is_block = count.is_power_of_two();
-        let request =
-            if is_block { Request::bytes(count * FRAME_BYTES) } else { Request::exact(count) };
+        let request = std::hint::select_unpredictable(
+            is_block,
+            Request::bytes(count * FRAME_BYTES),
+            Request::exact(count),
+        );
         let frames = PageAllocator::allocate(self, request).ok()?;
         Some(frames.leak().start().number())
     }

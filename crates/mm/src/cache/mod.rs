@@ -14,7 +14,7 @@
 //! A handler that the [`CacheGuard`] keeps out of its own CPU's cache goes to the shared allocator,
 //! and from there it is a thief like any other.
 //!
-//! A platform that cannot number its CPUs has one cache for all. `busy` is then a real lock, which
+//! A platform that cannot number its CPUs has caches that anyone may use. `busy` is then a real lock, which
 //! the holder of the ledger's lock takes too, and no fence is needed.
 
 #![forbid(unsafe_code)]
@@ -172,6 +172,11 @@ impl<P: Platform, const BINS: usize, const SLOTS: usize> Cache<P, BINS, SLOTS> {
             CacheGuard::InInterrupt => P::in_interrupt(),
             CacheGuard::Shared => false,
         }
+    }
+
+    /// Whether another caller is in a shared cache.
+    pub(crate) fn is_contended(&self) -> bool {
+        Self::IS_SHARED && self.busy.load(Relaxed)
     }
 
     /// For refilling and spilling. Gives `None` in a handler that may have interrupted a push or a pop.

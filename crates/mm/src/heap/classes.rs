@@ -4,9 +4,7 @@
 
 #![forbid(unsafe_code)]
 
-use core::alloc::Layout;
-
-use super::{PAGE_BYTES, UNIT_BYTES};
+use super::UNIT_BYTES;
 
 /// Up to here, a class wastes nothing that a block would not waste anyway.
 pub(super) const MAX_EXACT_BYTES: usize = 1 << 10;
@@ -35,10 +33,7 @@ const STEPPED_CLASS: &[u8; MAX_CLASS_BYTES / FINEST_STEP_BYTES] = &{
 };
 
 impl Class {
-    #[inline(always)]
-    pub(super) fn of(layout: Layout) -> Option<Self> {
-        if layout.align() > PAGE_BYTES { None } else { Self::holding(layout.size()) }
-    }
+    pub(super) const LAST: Self = Self(CLASSES - 1);
 
     /// The smallest class whose blocks hold `bytes`. There is none for 0.
     #[inline(always)]

@@ -4,10 +4,12 @@ use core::alloc::{GlobalAlloc, Layout};
 use core::ptr::{self, NonNull};
 
 use super::backend::Effort;
+use super::caches::SLACK_SHARE;
 use super::checker::Site;
 use super::classes::Class;
-use super::store::Glimpse;
-use super::{BuddyAllocatorManager, NotAllocated, Source, UNIT_BYTES, Wish, pointer, slice};
+use super::{
+    BuddyAllocatorManager, NotAllocated, PAGE_BYTES, Source, UNIT_BYTES, Wish, pointer, slice,
+};
 use crate::Platform;
 
 /// Copying this much costs less than resizing a block in its arena.
@@ -40,6 +42,15 @@ impl<P: Platform, S: Source> BuddyAllocatorManager<P, S> {
     pub fn allocate(&self, layout: Layout) -> Option<NonNull<u8>> {
         match self.backend.caches.pop(layout) {
             Some(block) => Some(block),
+            None => self.allocate_slowly(layout),
+        }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn allocate_slowly(&self, layout: Layout) -> Option<NonNull<u8>> {
+        match self.backend.take_from_shelf(layout) {
+            Some(address) => Some(pointer(address)),
             // SAFETY: there is no old block.
             None => unsafe { self.serve(layout, None) },
         }
@@ -64,7 +75,9 @@ impl<P: Platform, S: Source> BuddyAllocatorManager<P, S> {
     /// that it was last given, or its [usable size](Self::usable_size) and at most that alignment.
     #[inline(always)]
     pub unsafe fn deallocate(&self, block: NonNull<u8>, layout: Layout) {
-        if self.backend.caches.push_by_layout(block.addr().get(), layout).is_none() {
+        if Self::may_be_mapping(layout)
+            || self.backend.caches.push_by_layout(block.addr().get(), layout).is_none()
+        {
             self.deallocate_slowly(block.addr().get(), layout);
         }
     }
@@ -115,11 +128,12 @@ impl<P: Platform, S: Source> BuddyAllocatorManager<P, S> {
     ) -> Option<NonNull<u8>> {
         let (caches, new) =
             (&self.backend.caches, Layout::from_size_align(new_size, layout.align()).ok()?);
-        if let Some(class) = Class::of(new)
+        if let Some(class) = Class::holding(new_size)
             && !cfg!(feature = "checked")
+            && !Self::may_be_mapping(layout)
         {
             let fills_the_class =
-                Class::of(layout) == Some(class) && caches.fills_its_class(new_size);
+                Class::holding(layout.size()) == Some(class) && caches.fills_its_class(new_size);
             if fills_the_class && !self.tracer.is_on() {
                 return Some(block);
             }
@@ -163,7 +177,9 @@ impl<P: Platform, S: Source> BuddyAllocatorManager<P, S> {
                 pointer(old.address)
                     .copy_to_nonoverlapping(pointer(placed.address), old_size.min(new.size()))
             };
-            if self.backend.caches.push_by_layout(old.address, old.layout).is_none() {
+            if Self::may_be_mapping(old.layout)
+                || self.backend.caches.push_by_layout(old.address, old.layout).is_none()
+            {
                 (self.checker.free(&self.backend, old.address, Some(old_size)))
                     .unwrap_or_else(|error| error.panic());
             }
@@ -205,8 +221,8 @@ impl<P: Platform, S: Source> BuddyAllocatorManager<P, S> {
     /// Whether a heap that cannot grow lacks the bytes, however they lie. Then it disturbs no cache.
     fn lacks_bytes_for(&self, job: &Job<'_>) -> bool {
         let (store, old_size) = (&self.backend.store, job.old.map_or(0, |old| old.layout.size()));
-        // A block may have been rounded up by an eighth.
-        let held_bytes = old_size + old_size / 8 + UNIT_BYTES + self.checker.held_bytes();
+        // A block may be longer than was asked for.
+        let held_bytes = old_size + old_size / SLACK_SHARE + UNIT_BYTES + self.checker.held_bytes();
         !store.may_grow(Effort::Utmost)
             && job.new.size().saturating_sub(held_bytes) > store.lock().spare_bytes()
     }
@@ -230,10 +246,17 @@ impl<P: Platform, S: Source> BuddyAllocatorManager<P, S> {
         Some(Placed { address, is_new: true })
     }
 
+    /// However small such a block is, it may have pages of its own, which a cache is not to keep.
+    #[inline(always)]
+    fn may_be_mapping(layout: Layout) -> bool {
+        S::GROWS && layout.align() > PAGE_BYTES
+    }
+
     #[cold]
     #[inline(never)]
     fn deallocate_slowly(&self, address: usize, layout: Layout) {
-        if !(S::GROWS && self.backend.caches.push_if_home(address, layout).is_some()) {
+        let may_be_at_home = S::GROWS && !Self::may_be_mapping(layout);
+        if !(may_be_at_home && self.backend.caches.push_if_home(address, layout).is_some()) {
             self.free_slowly(address, Some(layout.size())).unwrap_or_else(|error| error.panic());
         }
     }
@@ -241,15 +264,8 @@ impl<P: Platform, S: Source> BuddyAllocatorManager<P, S> {
     #[inline(never)]
     fn free_slowly(&self, address: usize, size: Option<usize>) -> Result<(), NotAllocated> {
         let backend = &self.backend;
-        // The fast path may only have lacked the block's node, or its true size.
-        if S::GROWS
-            && let Some(Glimpse { bytes, arena: Some(arena) }) = backend.store.glimpse(address)
-            && backend.store.is_local(arena.node)
-        {
-            backend.caches.set_home(arena.span());
-            if backend.caches.push(address, bytes, true).is_some() {
-                return Ok(());
-            }
+        if backend.try_to_cache(address).is_some() {
+            return Ok(());
         }
         match self.extras.get() {
             Some(extras) => (extras.free)(self, address, size),

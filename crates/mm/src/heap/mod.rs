@@ -48,7 +48,6 @@ pub use report::{ArenaStats, ClassStats, HeapStats};
 pub use source::{NoSource, Source};
 pub(crate) use source::{SlowPath, Wish};
 
-use crate::platform::on_this_cpu;
 use crate::trace::Level;
 use crate::{
     Corruption, CpuId, FRAME_BYTES as PAGE_BYTES, LockGuard, LockStats, NodeId, Platform, Portable,
@@ -181,7 +180,7 @@ impl<P: Platform, S: Source> BuddyAllocatorManager<P, S> {
     /// Makes the calling CPU's cache now, if the heap can spare one. It otherwise comes after a few
     /// dozen calls, and lasts until the next [flush](Self::flush).
     pub fn prepare_cpu(&self) {
-        on_this_cpu::<P, _>(|cpu| self.backend.make_cache(cpu));
+        self.backend.caches.on_this_cpu(|cpu| self.backend.make_cache(cpu));
     }
 
     /// Frees the cache of a thread that is ending or has vanished, so that another can take its number.

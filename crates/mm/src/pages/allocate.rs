@@ -7,7 +7,6 @@ use core::sync::atomic::Ordering::Relaxed;
 
 use super::pool::{Mixing, Want};
 use super::{Need, PageAllocator, PageError, PoolSet, Request, Shape, Stage};
-use crate::platform::on_this_cpu;
 use crate::trace::emit_with_site;
 use crate::{FRAME_BYTES, FrameRange, Mobility, Order, Platform};
 
@@ -45,8 +44,12 @@ impl<P: Platform> PageAllocator<'_, P> {
     }
 
     pub(super) fn free_to_pool(&self, frames: Range<usize>) {
-        for (span, share) in self.spans_in(frames) {
-            self.pools[span.pool()].free(span, share, &self.pauses);
+        let mut start = frames.start;
+        while start < frames.end {
+            let span = self.span_of(start).expect("allocated frames are managed");
+            let end = frames.end.min(span.frames.end);
+            self.pools[span.pool()].free(span, start..end, &self.pauses);
+            start = end;
         }
     }
 
@@ -142,7 +145,7 @@ impl<P: Platform> PageAllocator<'_, P> {
     /// Which shard the caller should use. If it moves to another CPU meanwhile, that costs only speed.
     #[inline]
     pub(super) fn cpu_index(&self) -> usize {
-        on_this_cpu::<P, _>(|cpu| Some(cpu.index())).unwrap_or(0)
+        self.spread.on_this_cpu::<P, _>(|cpu| Some(cpu.index())).unwrap_or(0)
     }
 
     #[inline(always)]

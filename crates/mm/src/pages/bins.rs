@@ -9,7 +9,7 @@ use core::ops::Range;
 
 use crate::{Mobility, Order};
 
-const MOST_SHORT_FRAMES: usize = 16;
+pub(super) const MOST_SHORT_FRAMES: usize = 16;
 const HUGE_FRAMES: usize = Order::HUGE.frames();
 const MOVABLE_FRAME: usize = 0;
 const MOVABLE_HUGE: usize = 31;
@@ -24,11 +24,11 @@ const FIRST_SLOTS: [u16; BINS + 1] = {
     while bin < BINS {
         let depth = match frames_in(bin) {
             _ if IS_MODEL => 3,
-            1 if bin == MOVABLE_FRAME => 32,
+            1 if bin == MOVABLE_FRAME => 24,
             1 => 192,
             2 | 4 | 8 | 16 => 12,
             ..MOST_SHORT_FRAMES => 7,
-            HUGE_FRAMES | 32 | 64 => 4,
+            ..=4096 => 4,
             _ => 1,
         };
         first_slots[bin + 1] = first_slots[bin] + depth;

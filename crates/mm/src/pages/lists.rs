@@ -5,14 +5,14 @@
 use core::ops::Range;
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use super::bins::{BINS, SLOTS, bin_of, frames_in, slots_of};
+use super::bins::{BINS, MOST_SHORT_FRAMES, SLOTS, bin_of, frames_in, slots_of};
 use super::pool::{Mixing, Want};
 use super::{PageAllocator, PoolSet, Request, Span, Zone};
 use crate::bookkeeping::Carver;
 use crate::cache::{Cache, Items, Pause};
-use crate::platform::on_this_cpu;
+use crate::spread::SHARED_CACHES;
 use crate::trace::emit;
-use crate::{CpuId, FrameRange, Mobility, NodeId, Platform};
+use crate::{CacheGuard, CpuId, FrameRange, Mobility, NodeId, Platform};
 
 /// No bin holds more than this part of its CPU's share of memory.
 const BIN_SHARE: usize = 16;
@@ -62,7 +62,9 @@ impl<P: Platform> FrameList<P> {
         let (slots, frames) = (slots_of(bin), frames_in(bin));
         let has_room = slots.len() * frames <= self.frames_per_bin;
         let capacity = if has_room { slots.len() } else { self.frames_per_bin / frames };
-        (capacity != 0).then(|| (slots.start..slots.start + capacity, (capacity * 2).div_ceil(3)))
+        // Long blocks are too dear to take ahead of need.
+        let batch = if frames > MOST_SHORT_FRAMES { 1 } else { (capacity * 2).div_ceil(3) };
+        (capacity != 0).then(|| (slots.start..slots.start + capacity, batch))
     }
 
     fn cached_frames(&self) -> usize {
@@ -85,17 +87,33 @@ fn bin_for_range(range: FrameRange, mobility: Mobility) -> Option<usize> {
 
 impl<P: Platform> PageAllocator<'_, P> {
     #[inline(always)]
+    fn with_own_list<R>(&self, work: impl FnOnce(CpuId, &FrameList<P>) -> Option<R>) -> Option<R> {
+        self.spread.on_this_cpu::<P, _>(|cpu| match self.lists.get(cpu.index()) {
+            Some(list) => work(cpu, list),
+            None if P::CACHE_GUARD == CacheGuard::Shared => {
+                work(CpuId::new(0), self.lists.first()?)
+            }
+            None => None,
+        })
+    }
+
+    fn avoid_others(&self, list: &FrameList<P>) {
+        if list.cache.is_contended() && self.lists.len() > 1 {
+            self.spread.deal_again();
+        }
+    }
+
+    #[inline(always)]
     pub(super) fn pop_cached(&self, request: Request) -> Option<usize> {
         let bin = bin_for_request(request)?;
-        on_this_cpu::<P, _>(|cpu| self.lists.get(cpu.index())?.cache.pop(bin))
+        self.with_own_list(|_, list| list.cache.pop(bin))
     }
 
     #[inline(always)]
     pub(super) fn push_cached(&self, range: FrameRange, mobility: Mobility) -> Option<()> {
         let bin = bin_for_range(range, mobility)?;
-        on_this_cpu::<P, _>(|cpu| {
-            let list = self.lists.get(cpu.index()).filter(|list| list.accepts(range.start))?;
-            list.cache.push(bin, range.start)
+        self.with_own_list(|_, list| {
+            if list.accepts(range.start) { list.cache.push(bin, range.start) } else { None }
         })
     }
 
@@ -107,8 +125,8 @@ impl<P: Platform> PageAllocator<'_, P> {
         mixing: Mixing,
     ) -> Option<usize> {
         let bin = bin_for_request(*request).filter(|_| !request.ignores_turn)?;
-        on_this_cpu::<P, _>(|cpu| {
-            let list = self.lists.get(cpu.index())?;
+        self.with_own_list(|cpu, list| {
+            self.avoid_others(list);
             // The caller may have moved to another node since it chose the pool.
             if !self.pools_of(self.home_node()?).contains(pool)
                 || !self.cacheable_pools.contains(pool)
@@ -137,8 +155,9 @@ impl<P: Platform> PageAllocator<'_, P> {
 
     /// Frees what the fast path could not take.
     pub(super) fn spill_or_free(&self, range: FrameRange, mobility: Mobility) {
-        let cached = on_this_cpu::<P, _>(|cpu| {
-            let (list, bin) = (self.lists.get(cpu.index())?, bin_for_range(range, mobility)?);
+        let cached = self.with_own_list(|_, list| {
+            let bin = bin_for_range(range, mobility)?;
+            self.avoid_others(list);
             // A CPU that only ever frees has had no refill to tell it what to accept.
             if list.accepts_count.load(Relaxed) == 0 {
                 list.accept(
@@ -163,11 +182,7 @@ impl<P: Platform> PageAllocator<'_, P> {
         while let Some(start) = next {
             let span = self.span_of(start).expect("cached frames are managed");
             let (pool, blocks) = (&self.pools[span.pool()], (start, &mut starts));
-            // With a constant length, a single frame is one bit.
-            next = match frames_in(bin) {
-                1 => pool.free_many(span, 1, blocks, &self.pauses),
-                frames => pool.free_many(span, frames, blocks, &self.pauses),
-            };
+            next = pool.free_many(span, frames_in(bin), blocks, &self.pauses);
         }
     }
 
@@ -175,9 +190,13 @@ impl<P: Platform> PageAllocator<'_, P> {
         self.lists.iter().map(FrameList::cached_frames).sum()
     }
 
-    /// Without CPU numbers, all callers share the first.
+    /// Without CPU numbers, any list may be the caller's.
     pub(super) fn empty_own_list(&self) {
-        on_this_cpu::<P, _>(|cpu| Some(self.empty(self.lists.get(cpu.index())?)));
+        if P::CACHE_GUARD == CacheGuard::Shared {
+            self.lists.iter().take(SHARED_CACHES).for_each(|list| _ = self.empty(list));
+        } else {
+            self.with_own_list(|_, list| Some(self.empty(list)));
+        }
     }
 
     /// Empties a list into the pools, and returns how many frames it held.

@@ -49,6 +49,7 @@ use crate::bookkeeping::Carver;
 use crate::cache::Pauses;
 use crate::counter::Counter;
 use crate::frame::overlap;
+use crate::spread::Spread;
 use crate::trace::Level;
 use crate::{
     AreaFrameAllocator, FRAME_BYTES, FrameRange, MapError, MemoryMap, NodeId, Platform, Portable,
@@ -84,6 +85,7 @@ use turns::Turns;
 /// ```
 pub struct PageAllocator<'a, P = Portable> {
     lists: &'a [FrameList<P>],
+    spread: Spread,
     tracing: AtomicBool,
     /// While there are any, the lists hand nothing out. Each frame that is disabled but still in use
     /// counts as one, since freeing it into a list would make it available again.
@@ -124,7 +126,7 @@ impl<'a, P: Platform> PageAllocator<'a, P> {
     }
 
     /// An allocator in which every available frame of `map` is free. CPUs numbered below `cpus` get
-    /// a free list each.
+    /// a free list each. On [`Portable`], threads are spread over up to 8 of these.
     ///
     /// # Panics
     ///
@@ -158,6 +160,7 @@ impl<'a, P: Platform> PageAllocator<'a, P> {
         }
         Self {
             lists: tables.lists,
+            spread: Spread::new(),
             tracing: AtomicBool::new(false),
             pauses,
             pools: tables.pools,

@@ -10,11 +10,24 @@ use crate::buddy::order_for;
 /// With less, a cache would be mostly its own indices.
 const LEAST_ALLOWANCE_BYTES: usize = 8 << 10;
 /// With this, every stack is about as deep as is of any use.
-const MOST_ALLOWANCE_BYTES: usize = 16 << 20;
+const MOST_STACK_BYTES: usize = 16 << 20;
+const MOST_ALLOWANCE_BYTES: usize = MOST_STACK_BYTES + (64 << 20);
 /// A heap that can grow counts as having at least this much.
 const LEAST_GROWING_BYTES: usize = 8 << 20;
 /// A heap of fixed size rounds no request up to a class within its first so many bytes.
 const UNROUNDED_BYTES: usize = 8 << 20;
+
+/// In a large heap, caches stay for as long as more than this is free.
+const LAST_FREE_BYTES: usize = 8 << 20;
+
+/// The part of an allowance that is for the shelf. A small one has little to spare.
+pub(super) fn shelf_part(allowance_bytes: usize) -> usize {
+    match allowance_bytes {
+        ..0x2_0000 => 0,
+        0x2_0000..0x20_0000 => allowance_bytes / 4,
+        _ => allowance_bytes - MOST_STACK_BYTES.min(allowance_bytes / 2),
+    }
+}
 
 /// How large and how full the heap is.
 #[derive(Clone, Copy)]
@@ -31,7 +44,13 @@ impl Room {
         if self.can_grow {
             return self.owned_bytes.max(LEAST_GROWING_BYTES) / 2;
         }
-        (self.owned_bytes / 4 * 3).saturating_sub(self.used_bytes) / 2
+        let kept_bytes = LAST_FREE_BYTES.min(self.owned_bytes / 4);
+        (self.owned_bytes - kept_bytes).saturating_sub(self.used_bytes) / 2
+    }
+
+    /// Whether a large block from a shelf may be longer than was asked for.
+    pub(super) fn allows_slack(self) -> bool {
+        self.can_grow || self.used_bytes < self.owned_bytes / 8 * 5
     }
 
     /// Whether memory is so plentiful that a block should be rounded up to where a cache can take it.
@@ -74,7 +93,10 @@ impl Budget {
 
     /// Whether a cache with this allowance should make way for a smaller or a larger one.
     pub(super) fn is_outdated(&self, room: Room, allowance_bytes: usize) -> bool {
-        allowance_bytes > 2 * self.fair_bytes(room) || allowance_bytes * 3 < self.offer(room)
+        // While others can still have their shares, making a smaller cache would be work for nothing.
+        let is_tight = self.granted_bytes > room.budget_bytes() / 4 * 3;
+        is_tight && allowance_bytes > 2 * self.fair_bytes(room)
+            || allowance_bytes * 3 < self.offer(room)
     }
 
     /// The allowance for one more cache, or 0. It is never more than half of what is left.
@@ -118,14 +140,15 @@ mod tests {
     }
 
     #[test]
-    fn any_number_of_cpus_share_one_budget_that_ends_at_three_quarters() {
+    fn any_number_of_cpus_share_one_budget_that_ends_before_the_heap_is_full() {
         for owned_bytes in [100 << 10, 1 << 20, 5 << 20, 1 << 30] {
             for users in [1, 2, 3, 64, 256] {
                 let (mut budget, room) =
                     (Budget::new(), Room { owned_bytes, used_bytes: 0, can_grow: false });
                 let bytes: usize = allowances(&mut budget, room, users).iter().sum();
-                assert!((1..=owned_bytes / 8 * 3).contains(&bytes));
-                let full = Room { used_bytes: owned_bytes / 4 * 3, ..room };
+                assert!((1..=owned_bytes / 2).contains(&bytes));
+                let full =
+                    Room { used_bytes: owned_bytes - LAST_FREE_BYTES.min(owned_bytes / 4), ..room };
                 assert!(budget.is_overspent(full) && Budget::new().offer(full) == 0);
             }
         }

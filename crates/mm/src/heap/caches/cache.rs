@@ -1,7 +1,7 @@
 //! One CPU's cache: for each class, a stack of free blocks. It is itself a block of the heap.
 //!
 //! ```text
-//!   | three indices for each class | 0 | a  b  c  .  . | 0 | d  .  .  . | ...
+//!   | three indices for each class | 0 | a  b  c  .  . | 0 | d  .  .  . | ... | shelf |
 //!                                        ^ floor  ^ top  ^ limit
 //! ```
 //!
@@ -12,6 +12,7 @@ use core::cell::Cell;
 use core::ops::Range;
 use core::ptr::NonNull;
 
+use super::shelf::Shelf;
 use crate::heap::batch::{Refill, Slot, Spill, slot_of};
 use crate::heap::classes::{CLASSES, Class, rounded};
 use crate::heap::{UNIT_BYTES, pointer};
@@ -28,6 +29,8 @@ struct Stack {
     /// The heap's lock guards it. It moves only when no pop can begin any more.
     floor: Cell<u32>,
     limit: u32,
+    /// In the last stack, whether the shelf follows its slots.
+    has_shelf: bool,
 }
 
 /// A handle to a cache. Its [seat](super::seat::Seat) says who may use it.
@@ -66,18 +69,26 @@ impl Depths {
 
 impl Cache {
     /// The size of the block for a cache with this allowance.
-    pub(super) fn bytes_for(allowance_bytes: usize) -> usize {
+    pub(super) fn bytes_for(allowance_bytes: usize, has_shelf: bool) -> usize {
         let (mut depths, mut slots) = (Depths::within(allowance_bytes), CLASSES);
         for class in Class::all() {
             slots += depths.next(class);
         }
-        rounded(size_of::<[Stack; CLASSES]>() + slots * SLOT_BYTES)
+        rounded(
+            size_of::<[Stack; CLASSES]>()
+                + slots * SLOT_BYTES
+                + if has_shelf { size_of::<Shelf>() } else { 0 },
+        )
     }
 
     /// # Safety
     ///
     /// `block` has the size that `bytes_for` gives, and is the cache's until the last use of a handle.
-    pub(super) unsafe fn create(block: usize, allowance_bytes: usize) -> Self {
+    pub(super) unsafe fn create(
+        block: usize,
+        allowance_bytes: usize,
+        shelf: Option<Shelf>,
+    ) -> Self {
         let (stacks, mut depths) =
             (pointer(block).cast::<Stack>(), Depths::within(allowance_bytes));
         let mut limit = 0;
@@ -88,14 +99,32 @@ impl Cache {
             let end = if cfg!(all(loom, feature = "loom")) { limit } else { floor };
             // SAFETY: `bytes_for` counted this stack and its slots.
             unsafe {
-                let stack = Stack { top: AtomicU32::new(floor), floor: Cell::new(floor), limit };
+                let stack = Stack {
+                    top: AtomicU32::new(floor),
+                    floor: Cell::new(floor),
+                    limit,
+                    has_shelf: shelf.is_some(),
+                };
                 stacks.add(class.index()).write(stack);
                 for slot in below..end {
                     stacks.add(CLASSES).cast::<Slot>().add(slot as usize).write(slot_of(0));
                 }
             }
         }
+        if let Some(shelf) = shelf {
+            // SAFETY: `bytes_for` counted it, and it needs no more alignment than a slot.
+            unsafe { stacks.add(CLASSES).cast::<Slot>().add(limit as usize).cast().write(shelf) };
+        }
         Self(stacks.cast())
+    }
+
+    #[inline(always)]
+    pub(super) fn shelf(&self) -> Option<&Shelf> {
+        let last = self.stack(Class::LAST);
+        // SAFETY: `create` wrote it after the last slot.
+        last.has_shelf.then(|| unsafe {
+            self.0.add(1).cast::<Slot>().add(last.limit as usize).cast().as_ref()
+        })
     }
 
     /// # Safety
@@ -235,17 +264,17 @@ mod tests {
     }
 
     fn with_cache(allowance_bytes: usize, test: impl FnOnce(Cache)) {
-        let mut block = std::vec![0u128; Cache::bytes_for(allowance_bytes) / 16 + 1];
+        let mut block = std::vec![0u128; Cache::bytes_for(allowance_bytes, false) / 16 + 1];
         let address = block.as_mut_ptr().expose_provenance().next_multiple_of(16);
         // SAFETY: the block has that size, and outlives the handle.
-        test(unsafe { Cache::create(address, allowance_bytes) });
+        test(unsafe { Cache::create(address, allowance_bytes, None) });
     }
 
     #[test]
     fn a_full_cache_fits_its_allowance() {
         for allowance_bytes in (13..25).flat_map(|shift| [1 << shift, 3 << shift >> 1]) {
             with_cache(allowance_bytes, |cache| {
-                let mut bytes = Cache::bytes_for(allowance_bytes);
+                let mut bytes = Cache::bytes_for(allowance_bytes, false);
                 for class in Class::all() {
                     while cache.push(class, 16).is_some() {
                         bytes += class.bytes();

@@ -6,6 +6,7 @@
 mod budget;
 mod cache;
 mod seat;
+mod shelf;
 
 use core::alloc::Layout;
 use core::marker::PhantomData;
@@ -15,23 +16,30 @@ use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicU16, AtomicUsize};
 
 pub(super) use budget::{Budget, Room};
+pub(super) use shelf::SLACK_SHARE;
 
 use super::batch::{Refill, Spill, slot_of};
-use super::classes::{Class, MAX_CLASS_BYTES, MAX_EXACT_BYTES};
+use super::classes::{CLASSES, Class, MAX_CLASS_BYTES, MAX_EXACT_BYTES};
 use super::pointer;
 use crate::cache::Pauses;
-use crate::platform::on_this_cpu;
+use crate::lock::Undisturbed;
+use crate::spread::{SHARED_CACHES, Spread};
 use crate::{CacheGuard, CpuId, Platform};
 use cache::Cache;
 use seat::{Gate, Owner, Seat};
+use shelf::Shelf;
 
 /// These CPUs have their seats in the heap's own struct.
-const FIRST_SEATS: usize = 8;
+const FIRST_SEATS: usize = SHARED_CACHES;
 pub(super) const SEAT_BYTES: usize = size_of::<Seat>();
 /// The memory that seats all other CPUs, however it is aligned.
 pub(super) const MORE_SEATS_BYTES: usize = (CpuId::LIMIT - FIRST_SEATS + 1) * SEAT_BYTES;
 /// A CPU makes a cache after this many calls without one, so one that seldom calls costs nothing.
 const MISSES_FOR_A_CACHE: u8 = 32;
+/// A CPU asks whether its cache is outdated once in this many slow calls.
+const MISSES_FOR_A_REVIEW: u8 = 8;
+/// A seat's state while its owner is at the shelf.
+const AT_SHELF: usize = CLASSES;
 const LAST_CLASS_BYTE: u16 = (MAX_CLASS_BYTES - 1) as u16;
 
 #[repr(C)]
@@ -42,6 +50,7 @@ pub(super) struct Caches<P> {
     more_seats_len: AtomicUsize,
     /// That of the largest class, or 0 while any live block is shorter than the class of its layout.
     trusted_last_byte: AtomicU16,
+    spread: Spread,
     /// While there are any, no cache is made.
     pub(super) pauses: Pauses,
     platform: PhantomData<fn() -> P>,
@@ -58,12 +67,14 @@ pub(super) enum Chore {
 pub(super) struct Plan {
     cpu: CpuId,
     allowance_bytes: usize,
+    /// The shelf's part of that.
+    shelf_bytes: usize,
     room: Room,
 }
 
 impl Plan {
     pub(super) fn block_bytes(&self) -> usize {
-        Cache::bytes_for(self.allowance_bytes)
+        Cache::bytes_for(self.allowance_bytes - self.shelf_bytes, self.shelf_bytes != 0)
     }
 }
 
@@ -74,6 +85,7 @@ impl<P: Platform> Caches<P> {
             more_seats: AtomicUsize::new(0),
             more_seats_len: AtomicUsize::new(0),
             trusted_last_byte: AtomicU16::new(LAST_CLASS_BYTE),
+            spread: Spread::new(),
             pauses: Pauses::new(),
             platform: PhantomData,
         }
@@ -82,7 +94,7 @@ impl<P: Platform> Caches<P> {
     #[inline(always)]
     fn seat(&self, cpu: CpuId) -> Option<&Seat> {
         if P::CACHE_GUARD == CacheGuard::Shared {
-            return Some(&self.first_seats[0]);
+            return Some(&self.first_seats[cpu.index() % FIRST_SEATS]);
         }
         let Some(index) = cpu.index().checked_sub(FIRST_SEATS) else {
             return self.first_seats.get(cpu.index());
@@ -98,7 +110,7 @@ impl<P: Platform> Caches<P> {
     fn enter<R>(
         &self,
         gate: Gate,
-        class: Class,
+        place: usize,
         work: impl FnOnce(Cache) -> Option<R>,
     ) -> Option<R> {
         if cfg!(feature = "checked") {
@@ -106,7 +118,7 @@ impl<P: Platform> Caches<P> {
         }
         P::pin();
         let result = match self.own_seat() {
-            Some(seat) => seat.enter::<P, _>(gate, class, work),
+            Some(seat) => seat.enter::<P, _>(gate, place, work),
             None => None,
         };
         P::unpin();
@@ -117,7 +129,7 @@ impl<P: Platform> Caches<P> {
     #[inline(always)]
     fn own_seat(&self) -> Option<&Seat> {
         if P::CACHE_GUARD == CacheGuard::Shared {
-            return self.first_seats.first();
+            return self.first_seats.get(self.spread.index());
         }
         // Written apart from `seat`, having a number and its being low become one test.
         if let Some(cpu) = P::cpu()
@@ -130,8 +142,8 @@ impl<P: Platform> Caches<P> {
     }
 
     pub(super) fn pop(&self, layout: Layout) -> Option<NonNull<u8>> {
-        let class = Class::of(layout)?;
-        self.enter(Gate::Any, class, |cache| cache.pop(class, layout.align()))
+        let class = Class::holding(layout.size())?;
+        self.enter(Gate::Any, class.index(), |cache| cache.pop(class, layout.align()))
     }
 
     /// Caches a block of which only the layout is known.
@@ -139,23 +151,24 @@ impl<P: Platform> Caches<P> {
         if !self.fills_its_class(layout.size()) {
             return None;
         }
-        let class = Class::of(layout)?;
-        self.enter(Gate::BlindFree, class, |cache| cache.push(class, address))
+        let class = Class::holding(layout.size())?;
+        self.enter(Gate::BlindFree, class.index(), |cache| cache.push(class, address))
     }
 
     /// The same on a heap with several nodes, for a block in the arena that this CPU last found local.
     #[inline]
     pub(super) fn push_if_home(&self, address: usize, layout: Layout) -> Option<()> {
-        let class = Class::of(layout).filter(|_| self.fills_its_class(layout.size()))?;
-        on_this_cpu::<P, _>(|cpu| {
+        let class =
+            Class::holding(layout.size()).filter(|_| self.fills_its_class(layout.size()))?;
+        self.on_this_cpu(|cpu| {
             let seat = self.seat(cpu).filter(|seat| seat.is_home(address))?;
-            seat.enter::<P, _>(Gate::Any, class, |cache| cache.push(class, address))
+            seat.enter::<P, _>(Gate::Any, class.index(), |cache| cache.push(class, address))
         })
     }
 
     /// Notes the span of an arena on this CPU's node.
     pub(super) fn set_home(&self, span: Range<usize>) {
-        on_this_cpu::<P, _>(|cpu| self.seat(cpu).map(|seat| seat.set_home(span)));
+        self.on_this_cpu(|cpu| self.seat(cpu).map(|seat| seat.set_home(span)));
     }
 
     /// Caches a block of `bytes`, which with `is_local` is known to be on this CPU's node.
@@ -163,7 +176,34 @@ impl<P: Platform> Caches<P> {
     pub(super) fn push(&self, address: usize, bytes: usize, is_local: bool) -> Option<()> {
         let (class, gate) =
             (Class::exactly(bytes)?, if is_local { Gate::Any } else { Gate::BlindFree });
-        self.enter(gate, class, |cache| cache.push(class, address))
+        self.enter(gate, class.index(), |cache| cache.push(class, address))
+    }
+
+    /// Takes a block from this CPU's shelf. A caller that is stopped there would hide all of it from a thief.
+    #[inline]
+    pub(super) fn take_from_shelf(&self, bytes: usize, align: usize) -> Option<usize> {
+        let _undisturbed = Undisturbed::<P>::new();
+        self.enter(Gate::Any, AT_SHELF, |cache| cache.shelf()?.take(bytes, align))
+    }
+
+    /// Offers the shelf a block, which with `is_local` is known to be on this CPU's node. Gives the blocks
+    /// that are to be freed instead, or `None` if there is no shelf.
+    #[inline]
+    pub(super) fn put_on_shelf(
+        &self,
+        address: usize,
+        bytes: usize,
+        is_local: bool,
+    ) -> Option<[Option<usize>; 2]> {
+        let (_undisturbed, gate) =
+            (Undisturbed::<P>::new(), if is_local { Gate::Any } else { Gate::BlindFree });
+        self.enter(gate, AT_SHELF, |cache| Some(cache.shelf()?.put(address, bytes)))
+    }
+
+    /// Runs `work` pinned, with the number of the calling CPU or of the cache that it shares.
+    #[inline(always)]
+    pub(super) fn on_this_cpu<R>(&self, work: impl FnOnce(CpuId) -> Option<R>) -> Option<R> {
+        self.spread.on_this_cpu::<P, _>(work)
     }
 
     /// Whether a live block that was asked for with `size` is sure to have the size of that class.
@@ -192,7 +232,7 @@ impl<P: Platform> Caches<P> {
         align: usize,
         supply: impl FnOnce(&mut Refill<'_>),
     ) -> Option<usize> {
-        self.enter(Gate::Any, class, |cache| {
+        self.enter(Gate::Any, class.index(), |cache| {
             cache.refill(class, supply);
             Some(cache.pop(class, align)?.addr().get())
         })
@@ -205,7 +245,7 @@ impl<P: Platform> Caches<P> {
         address: usize,
         take: impl FnOnce(&mut Spill<'_>),
     ) -> Option<()> {
-        self.enter(Gate::Any, class, |cache| {
+        self.enter(Gate::Any, class.index(), |cache| {
             cache.spill(class, take);
             cache.push(class, address)
         })
@@ -216,16 +256,20 @@ impl<P: Platform> Caches<P> {
         if budget.is_overspent(room) {
             return Some(Chore::FlushAll);
         }
-        on_this_cpu::<P, _>(|cpu| {
-            let seat = self.seat(cpu);
-            if let Some(seat) = seat.filter(|seat| seat.is_open()) {
-                return budget
-                    .is_outdated(room, seat.allowance_bytes())
-                    .then_some(Chore::Flush(cpu));
-            }
+        self.on_this_cpu(|cpu| {
+            let own = self.seat(cpu);
             // Those without a seat borrow the last one's counter.
-            let seat = seat.unwrap_or(&self.first_seats[FIRST_SEATS - 1]);
-            seat.miss(MISSES_FOR_A_CACHE).then_some(Chore::Make(cpu))
+            let seat = own.unwrap_or(&self.first_seats[FIRST_SEATS - 1]);
+            if P::CACHE_GUARD == CacheGuard::Shared && seat.is_busy() {
+                self.spread.deal_again();
+            }
+            let misses = seat.count_miss();
+            if own.is_none() || !seat.is_open() {
+                return misses.is_multiple_of(MISSES_FOR_A_CACHE).then_some(Chore::Make(cpu));
+            }
+            let is_due = misses.is_multiple_of(MISSES_FOR_A_REVIEW);
+            (is_due && budget.is_outdated(room, seat.allowance_bytes()))
+                .then_some(Chore::Flush(cpu))
         })
     }
 
@@ -250,7 +294,13 @@ impl<P: Platform> Caches<P> {
     }
 
     /// Gives `cpu` a share in the budget, and a plan if there is room for its cache now.
-    pub(super) fn plan(&self, budget: &mut Budget, room: Room, cpu: CpuId) -> Option<Plan> {
+    pub(super) fn plan(
+        &self,
+        budget: &mut Budget,
+        room: Room,
+        cpu: CpuId,
+        has_shelf: bool,
+    ) -> Option<Plan> {
         let seat = self.seat(cpu)?;
         budget.users += usize::from(!seat.enrol(true));
         let allowance_bytes = budget.offer(room);
@@ -258,7 +308,8 @@ impl<P: Platform> Caches<P> {
         if is_unwanted || allowance_bytes == 0 {
             return None;
         }
-        Some(Plan { cpu, allowance_bytes, room })
+        let shelf_bytes = if has_shelf { budget::shelf_part(allowance_bytes) } else { 0 };
+        Some(Plan { cpu, allowance_bytes, shelf_bytes, room })
     }
 
     /// Makes the planned cache in `block`.
@@ -275,8 +326,10 @@ impl<P: Platform> Caches<P> {
         has_one_node: bool,
     ) -> Option<()> {
         budget.grant(plan.room, plan.allowance_bytes);
+        let shelf =
+            (plan.shelf_bytes != 0).then(|| Shelf::new(plan.shelf_bytes, plan.room.allows_slack()));
         // SAFETY: passed on from the caller.
-        let cache = unsafe { Cache::create(block, plan.allowance_bytes) };
+        let cache = unsafe { Cache::create(block, plan.allowance_bytes - plan.shelf_bytes, shelf) };
         self.seat(plan.cpu)?.open(cache, plan.allowance_bytes, has_one_node);
         Some(())
     }
@@ -284,7 +337,8 @@ impl<P: Platform> Caches<P> {
     /// Every CPU that has a seat. It needs no lock.
     pub(super) fn cpus(&self) -> impl Iterator<Item = CpuId> {
         let is_shared = P::CACHE_GUARD == CacheGuard::Shared;
-        let seats = if is_shared { 1 } else { FIRST_SEATS + self.more_seats_len.load(Acquire) };
+        let seats =
+            if is_shared { FIRST_SEATS } else { FIRST_SEATS + self.more_seats_len.load(Acquire) };
         (0..seats).map(|index| CpuId::new(index as u8))
     }
 
@@ -302,7 +356,7 @@ impl<P: Platform> Caches<P> {
     pub(super) fn flush_step(
         &self,
         budget: &mut Budget,
-        cpu: CpuId,
+        (cpu, has_shelf): (CpuId, bool),
         take: impl FnOnce(&mut Spill<'_>),
     ) -> bool {
         let Some(seat) = self.seat(cpu) else { return false };
@@ -317,6 +371,13 @@ impl<P: Platform> Caches<P> {
                 cache.drain(class, spared, take);
                 return true;
             }
+        }
+        if has_shelf
+            && owner != Owner::Busy(AT_SHELF)
+            && let Some(block) = cache.shelf().and_then(Shelf::evict)
+        {
+            take(&mut Spill(&[slot_of(block)]));
+            return true;
         }
         if owner == Owner::Gone {
             budget.revoke(seat.allowance_bytes());

@@ -19,7 +19,6 @@ use core::ops::Range;
 use core::sync::atomic::{AtomicBool, AtomicU8, AtomicUsize, compiler_fence};
 
 use super::cache::Cache;
-use crate::heap::classes::Class;
 use crate::sync::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use crate::sync::{ConstAtomicUsize, fence};
 use crate::{CacheGuard, CpuId, Platform};
@@ -53,7 +52,7 @@ pub(super) struct Seat {
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Owner {
     Gone,
-    /// Perhaps still in the stack with this index.
+    /// Perhaps still in this place.
     Busy(usize),
 }
 
@@ -70,17 +69,17 @@ impl Seat {
         }
     }
 
-    /// Runs `work` on one stack of the cache, unless that is closed or in use. Only for the owner,
+    /// Runs `work` on one `place` of the cache, a class's stack or the shelf, unless that is closed or in use. Only for the owner,
     /// pinned to its CPU.
     #[inline(always)]
     pub(super) fn enter<P: Platform, R>(
         &self,
         gate: Gate,
-        class: Class,
+        place: usize,
         work: impl FnOnce(Cache) -> Option<R>,
     ) -> Option<R> {
         if P::CACHE_GUARD == CacheGuard::Shared {
-            self.state.compare_exchange(IDLE, class.index(), SeqCst, Relaxed).ok()?;
+            self.state.compare_exchange(IDLE, place, SeqCst, Relaxed).ok()?;
         } else {
             // A handler that comes between this test and the store is over before we go on.
             let may_have_interrupted = match P::CACHE_GUARD {
@@ -91,7 +90,7 @@ impl Seat {
                 core::hint::cold_path();
                 return None;
             }
-            self.state.store(class.index(), Release);
+            self.state.store(place, Release);
             compiler_fence(SeqCst);
             P::fence_fast_path();
         }
@@ -172,11 +171,15 @@ impl Seat {
         self.cache.store(0, Relaxed);
     }
 
-    /// Counts a call that had to go without a cache, and returns whether it is the `every`th.
-    pub(super) fn miss(&self, every: u8) -> bool {
-        let misses = (self.misses.load(Relaxed) + 1) % every;
+    /// Counts a call that a cache did not serve, and gives the count, which wraps.
+    pub(super) fn count_miss(&self) -> u8 {
+        let misses = self.misses.load(Relaxed).wrapping_add(1);
         self.misses.store(misses, Relaxed);
-        misses == 0
+        misses
+    }
+
+    pub(super) fn is_busy(&self) -> bool {
+        self.state.load(Relaxed) != IDLE
     }
 
     /// Says whether the CPU shares in the budget, and returns whether it did.

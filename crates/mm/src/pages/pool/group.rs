@@ -63,6 +63,21 @@ impl Group {
         self.free_frames.store(if to_free { before + count } else { before - count }, Relaxed);
     }
 
+    /// Frees `frame`, unless it is the first, or may complete a block above the group's [`order`](Self::order).
+    #[inline(always)]
+    pub(super) fn free_unless_merging(&self, frame: usize) -> bool {
+        let (word, bit) = (&self.words[frame / WORD_BITS], frame % WORD_BITS);
+        let (bits, before) = (word.load(Relaxed) | 1 << bit, self.free_frames());
+        let larger = WORD_BITS.min(2 << self.order.load(Relaxed));
+        let taken = !bits >> (bit & !(larger - 1)) << (WORD_BITS - larger);
+        if taken == 0 || before == 0 {
+            return false;
+        }
+        word.store(bits, Relaxed);
+        self.free_frames.store(before + 1, Relaxed);
+        true
+    }
+
     #[inline]
     pub(super) fn is_all_free(&self, mut frames: Range<usize>) -> bool {
         while frames.start < frames.end {

@@ -238,9 +238,9 @@ impl<'a, P: Platform> Pool<'a, P> {
         }
     }
 
-    /// Frees blocks of `frames` each for as long as they lie within single groups of `span` that are in one
-    /// shard. Returns the first of `starts` that does not.
-    #[inline(always)]
+    /// Frees blocks of `frames` each, from `start` on, for as long as they lie within single groups of
+    /// `span` that are in one shard. Returns the first of `starts` that does not.
+    #[inline]
     pub(super) fn free_many(
         &self,
         span: &Span,
@@ -248,21 +248,25 @@ impl<'a, P: Platform> Pool<'a, P> {
         (mut start, starts): (usize, &mut impl Iterator<Item = usize>),
         pauses: &Pauses,
     ) -> Option<usize> {
-        let fits =
-            |start: usize| start % GROUP_FRAMES + frames <= GROUP_FRAMES && frames < GROUP_FRAMES;
-        if !fits(start) {
+        let number = self.groups[span.group_of(start)].shard.load(Relaxed);
+        let is_alike = |start: usize| {
+            span.frames.contains(&start)
+                && start % GROUP_FRAMES + frames <= GROUP_FRAMES
+                && self.groups[span.group_of(start)].shard.load(Relaxed) == number
+        };
+        if frames >= GROUP_FRAMES || !is_alike(start) {
             self.free(span, start..start + frames, pauses);
             return starts.next();
         }
-        let number = self.groups[span.group_of(start)].shard.load(Relaxed);
         let mut shard = self.shards[usize::from(number)].open(self.groups);
+        let is_plain = frames == 1 && self.pending_frames.load(Relaxed) == 0;
         loop {
-            self.free_part(&mut shard, span.group_of(start), start..start + frames, pauses);
+            let index = span.group_of(start);
+            if !(is_plain && shard.free_quickly(index, start)) {
+                self.free_part(&mut shard, index, start..start + frames, pauses);
+            }
             start = starts.next()?;
-            let is_alike = span.frames.contains(&start)
-                && fits(start)
-                && self.groups[span.group_of(start)].shard.load(Relaxed) == number;
-            if !is_alike {
+            if !is_alike(start) {
                 return Some(start);
             }
         }
@@ -279,7 +283,7 @@ impl<'a, P: Platform> Pool<'a, P> {
         true
     }
 
-    #[inline(always)]
+    #[inline(never)]
     fn free_part(
         &self,
         shard: &mut OpenShard<'_, P>,

@@ -140,6 +140,14 @@ impl<P: Platform> OpenShard<'_, P> {
         }
     }
 
+    /// Frees one frame if it plainly leaves its group in the same list, as most do.
+    #[inline(always)]
+    pub(super) fn free_quickly(&mut self, index: usize, frame: usize) -> bool {
+        let is_freed = self.groups[index].free_unless_merging(frame % GROUP_FRAMES);
+        self.count(is_freed.into());
+        is_freed
+    }
+
     /// Frees `frames` of one group. Returns whether that is now a second spare in its lane.
     #[inline(always)]
     pub(super) fn free(&mut self, index: usize, frames: Range<usize>) -> bool {
@@ -147,11 +155,13 @@ impl<P: Platform> OpenShard<'_, P> {
         let was_listed = group.free_frames() != 0;
         group.flip(offsets.clone(), true);
         self.count((frames.end - frames.start) as isize);
-        // Most frees complete no block that is larger than the group may have had already.
         let larger = 2 << group.order.load(Relaxed);
         let start = offsets.start & !(larger - 1);
-        if was_listed && offsets.end <= start + larger && !group.is_all_free(start..start + larger)
-        {
+        let is_no_larger = group.free_frames() < larger
+            || group.free_frames() != GROUP_FRAMES
+                && offsets.end <= start + larger
+                && !group.is_all_free(start..start + larger);
+        if was_listed && is_no_larger {
             return false;
         }
         self.raise(index, frames.start - offsets.start, was_listed)

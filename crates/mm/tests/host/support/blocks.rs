@@ -72,8 +72,9 @@ impl<'h, S: Source> Blocks<'h, S> {
             "{layout:?} at {address:#x}"
         );
         let exact = layout.size().next_multiple_of(16);
-        let is_tight =
-            usable == exact || (1024..=64 << 10).contains(&exact) && usable <= exact + exact / 8;
+        let is_tight = usable == exact
+            || (1024..=64 << 10).contains(&exact) && usable <= exact + exact / 8
+            || exact > 64 << 10 && usable <= exact + exact / 4;
         // Only a block with pages of its own lies in no arena.
         assert!(
             is_tight || usable == layout.size() || self.heap.node_of(block.as_ptr()).is_none(),
