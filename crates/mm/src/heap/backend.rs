@@ -5,13 +5,13 @@ use core::ops::Range;
 
 use super::arenas::Arenas;
 use super::batch::Spill;
-use super::caches::{Caches, Chore, MORE_SEATS_BYTES, SEAT_BYTES};
+use super::caches::{Caches, Chore, HAS_SHELVES, MORE_SEATS_BYTES, SEAT_BYTES};
 use super::classes::{Class, MAX_CLASS_BYTES, MAX_EXACT_BYTES, exact, rounded};
 use super::mappings::Mappings;
 use super::store::{Glimpse, Locked, State, Store};
 use super::{NotAllocated, PAGE_BYTES, Source, UNIT_BYTES, pointer};
 use crate::pages::Stage;
-use crate::{CacheGuard, CpuId, NodeId, Platform};
+use crate::{CpuId, NodeId, Platform};
 
 /// A cache that takes more steps of claiming and growing than this is left for later.
 const STEPS_FOR_A_CACHE: usize = 4;
@@ -51,9 +51,6 @@ impl Effort {
 }
 
 impl<P: Platform, S: Source> Backend<P, S> {
-    /// A heap over regions on a platform without CPU numbers does without, which keeps its code small.
-    const HAS_SHELVES: bool = S::GROWS || !matches!(P::CACHE_GUARD, CacheGuard::Shared);
-
     pub(super) const fn new(source: S, region: Option<*mut [u8]>) -> Self {
         Self { caches: Caches::new(), mappings: Mappings::new(), store: Store::new(source, region) }
     }
@@ -179,8 +176,8 @@ impl<P: Platform, S: Source> Backend<P, S> {
     /// A block that belongs to no class, from this CPU's shelf.
     #[inline]
     pub(super) fn take_from_shelf(&self, layout: Layout) -> Option<usize> {
-        let may_be_there = Self::HAS_SHELVES
-            && (MAX_EXACT_BYTES + 1..=S::MAPPING_THRESHOLD).contains(&layout.size());
+        let may_be_there =
+            HAS_SHELVES && (MAX_EXACT_BYTES + 1..=S::MAPPING_THRESHOLD).contains(&layout.size());
         if may_be_there {
             self.caches.take_from_shelf(exact(layout.size()), layout.align())
         } else {
@@ -191,8 +188,9 @@ impl<P: Platform, S: Source> Backend<P, S> {
     /// Frees a block onto this CPU's stack or shelf without the lock, if it can.
     #[inline]
     pub(super) fn try_to_cache(&self, address: usize) -> Option<()> {
+        let is_of_use = HAS_SHELVES || S::GROWS;
         let Glimpse { bytes, arena } =
-            if Self::HAS_SHELVES { self.store.glimpse(address)? } else { return None };
+            if is_of_use { self.store.glimpse(address)? } else { return None };
         // The fast path may only have lacked the block's node, or its true size.
         let is_local = arena.is_some_and(|arena| self.store.is_local(arena.node));
         if let Some(arena) = arena.filter(|_| is_local) {
@@ -348,7 +346,7 @@ impl<P: Platform, S: Source> Backend<P, S> {
             self.store.past_turns(Effort::Usual)?;
             self.provide_seat(state, cpu)?;
             let room = state.room();
-            let plan = self.caches.plan(&mut state.budget, room, cpu, Self::HAS_SHELVES)?;
+            let plan = self.caches.plan(&mut state.budget, room, cpu)?;
             let bytes = exact(plan.block_bytes());
             // The block is cut and installed in one step, so that a flush can always reach it.
             if let Some(block) = state.arenas.allocate(bytes, UNIT_BYTES, node) {
@@ -401,9 +399,8 @@ impl<P: Platform, S: Source> Backend<P, S> {
         let mut has_more = true;
         while has_more && self.caches.cache_address(cpu).is_some() {
             let State { budget, arenas, .. } = &mut *self.store.lock();
-            has_more = self.caches.flush_step(budget, (cpu, Self::HAS_SHELVES), |blocks| {
-                self.free_batch(arenas, blocks)
-            });
+            has_more =
+                self.caches.flush_step(budget, cpu, |blocks| self.free_batch(arenas, blocks));
             if let Some(Payer { bytes, align, address: address @ None }) = payer.as_deref_mut()
                 && let Some(&node) = self.store.nodes().first()
             {

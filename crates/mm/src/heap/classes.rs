@@ -18,15 +18,18 @@ const FINEST_STEP_BYTES: usize = MAX_EXACT_BYTES / STEPS_PER_DOUBLING;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Class(usize);
 
-/// The class for each 128 bytes of size. Unlike a formula, it has no branch to mispredict.
+/// For sizes above 1 KiB, the number of the class for `last_byte + 1` bytes. For others it is too high.
+const fn stepped_class(last_byte: usize) -> usize {
+    let step_order = (last_byte | MAX_EXACT_BYTES).ilog2() - STEPS_PER_DOUBLING.ilog2();
+    let doublings = (step_order - FINEST_STEP_BYTES.ilog2()) as usize;
+    EXACT_CLASSES - STEPS_PER_DOUBLING + doublings * STEPS_PER_DOUBLING + (last_byte >> step_order)
+}
+
+/// That for each 128 bytes. Working it out on every call makes small blocks up to half as slow again.
 const STEPPED_CLASS: &[u8; MAX_CLASS_BYTES / FINEST_STEP_BYTES] = &{
-    let mut table = [0; _];
-    let (mut step, mut class) = (0, 0);
+    let (mut table, mut step) = ([0; _], 0);
     while step < table.len() {
-        while Class(class).bytes() < (step + 1) * FINEST_STEP_BYTES {
-            class += 1;
-        }
-        table[step] = class as u8;
+        table[step] = stepped_class((step + 1) * FINEST_STEP_BYTES - 1) as u8;
         step += 1;
     }
     table
@@ -42,8 +45,12 @@ impl Class {
         if last_byte >= MAX_CLASS_BYTES {
             return None;
         }
-        let stepped = STEPPED_CLASS[last_byte / FINEST_STEP_BYTES];
-        Some(Self((last_byte / UNIT_BYTES).min(stepped.into())))
+        let stepped = match cfg!(optimised_for_size) {
+            true => stepped_class(last_byte),
+            false => STEPPED_CLASS[last_byte / FINEST_STEP_BYTES].into(),
+        };
+        // Taking the smaller of the two numberings leaves no branch to mispredict.
+        Some(Self((last_byte / UNIT_BYTES).min(stepped)))
     }
 
     /// The class whose blocks have just this size, a multiple of 16.
@@ -98,6 +105,7 @@ mod tests {
     fn every_size_gets_the_smallest_class_that_holds_it() {
         for size in 1..=MAX_CLASS_BYTES {
             let class = Class::holding(size);
+            assert_eq!(class, Some(Class(((size - 1) / UNIT_BYTES).min(stepped_class(size - 1)))));
             assert_eq!(class, Class::all().find(|class| class.bytes() >= size), "{size}");
         }
         assert_eq!([0, MAX_CLASS_BYTES + 1].map(Class::holding), [None; 2]);

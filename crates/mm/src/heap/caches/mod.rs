@@ -38,6 +38,8 @@ pub(super) const MORE_SEATS_BYTES: usize = (CpuId::LIMIT - FIRST_SEATS + 1) * SE
 const MISSES_FOR_A_CACHE: u8 = 32;
 /// A CPU asks whether its cache is outdated once in this many slow calls.
 const MISSES_FOR_A_REVIEW: u8 = 8;
+/// A build for size does without.
+pub(super) const HAS_SHELVES: bool = !cfg!(optimised_for_size);
 /// A seat's state while its owner is at the shelf.
 const AT_SHELF: usize = CLASSES;
 const LAST_CLASS_BYTE: u16 = (MAX_CLASS_BYTES - 1) as u16;
@@ -294,13 +296,7 @@ impl<P: Platform> Caches<P> {
     }
 
     /// Gives `cpu` a share in the budget, and a plan if there is room for its cache now.
-    pub(super) fn plan(
-        &self,
-        budget: &mut Budget,
-        room: Room,
-        cpu: CpuId,
-        has_shelf: bool,
-    ) -> Option<Plan> {
+    pub(super) fn plan(&self, budget: &mut Budget, room: Room, cpu: CpuId) -> Option<Plan> {
         let seat = self.seat(cpu)?;
         budget.users += usize::from(!seat.enrol(true));
         let allowance_bytes = budget.offer(room);
@@ -308,7 +304,7 @@ impl<P: Platform> Caches<P> {
         if is_unwanted || allowance_bytes == 0 {
             return None;
         }
-        let shelf_bytes = if has_shelf { budget::shelf_part(allowance_bytes) } else { 0 };
+        let shelf_bytes = if HAS_SHELVES { budget::shelf_part(allowance_bytes) } else { 0 };
         Some(Plan { cpu, allowance_bytes, shelf_bytes, room })
     }
 
@@ -356,7 +352,7 @@ impl<P: Platform> Caches<P> {
     pub(super) fn flush_step(
         &self,
         budget: &mut Budget,
-        (cpu, has_shelf): (CpuId, bool),
+        cpu: CpuId,
         take: impl FnOnce(&mut Spill<'_>),
     ) -> bool {
         let Some(seat) = self.seat(cpu) else { return false };
@@ -372,7 +368,7 @@ impl<P: Platform> Caches<P> {
                 return true;
             }
         }
-        if has_shelf
+        if HAS_SHELVES
             && owner != Owner::Busy(AT_SHELF)
             && let Some(block) = cache.shelf().and_then(Shelf::evict)
         {
