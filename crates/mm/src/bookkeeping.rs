@@ -47,17 +47,6 @@ impl<'a> Carver<'a> {
         unsafe { slots.assume_init_mut() }
     }
 
-    /// `len` values that carve nothing. For large ones, it takes less stack than [`build`](Self::build).
-    pub(crate) fn repeat<T>(&mut self, len: usize, make: impl Fn() -> T) -> &'a mut [T] {
-        let Some(slots) = self.reserve::<T>(len) else { return &mut [] };
-        for slot in &mut *slots {
-            // SAFETY: a slot is aligned, and has room for a `T`.
-            unsafe { slot.as_mut_ptr().write(make()) };
-        }
-        // SAFETY: the loop wrote every slot.
-        unsafe { slots.assume_init_mut() }
-    }
-
     pub(crate) fn zeroed<T: Zeroable>(&mut self, len: usize) -> &'a mut [T] {
         let Some(slots) = self.reserve::<T>(len) else { return &mut [] };
         // SAFETY: the write covers exactly `slots`, and all zeros is a valid `T`.

@@ -17,21 +17,6 @@ pub(crate) type ConstAtomicUsize = AtomicUsize;
 #[cfg(all(loom, feature = "loom"))]
 pub(crate) use shadow::ConstAtomicUsize;
 
-/// `const { .. }`, or with loom's atomics a plain expression.
-macro_rules! constant {
-    ($value:expr) => {{
-        #[cfg(not(all(loom, feature = "loom")))]
-        {
-            const { $value }
-        }
-        #[cfg(all(loom, feature = "loom"))]
-        {
-            $value
-        }
-    }};
-}
-pub(crate) use constant;
-
 /// Shows `loom` a lock that it could not see, since `spin` uses the real atomics.
 #[cfg(all(loom, feature = "loom"))]
 pub(crate) mod shadow {

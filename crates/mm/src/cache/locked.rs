@@ -10,19 +10,19 @@ use crate::sync::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use crate::{CacheGuard, LockGuard, Platform};
 
 /// A cache whose lock is held, by anyone.
-pub(crate) struct Locked<'a, P: Platform, const BINS: usize, const SLOTS: usize> {
-    pub(super) cache: &'a Cache<P, BINS, SLOTS>,
+pub(crate) struct Locked<'a, P: Platform, const BINS: usize> {
+    pub(super) cache: &'a Cache<'a, P, BINS>,
     pub(super) ledger: LockGuard<'a, Ledger<BINS>, P>,
 }
 
-impl<P: Platform, const BINS: usize, const SLOTS: usize> Drop for Locked<'_, P, BINS, SLOTS> {
+impl<P: Platform, const BINS: usize> Drop for Locked<'_, P, BINS> {
     #[inline]
     fn drop(&mut self) {
         self.cache.leave_if_shared();
     }
 }
 
-impl<'a, P: Platform, const BINS: usize, const SLOTS: usize> Locked<'a, P, BINS, SLOTS> {
+impl<'a, P: Platform, const BINS: usize> Locked<'a, P, BINS> {
     /// Exact for the owner; a recent value for anyone else.
     #[inline]
     pub(crate) fn len(&self, bin: usize) -> usize {
@@ -66,11 +66,9 @@ impl<'a, P: Platform, const BINS: usize, const SLOTS: usize> Locked<'a, P, BINS,
 /// A cache whose lock is held by its owner, outside any push or pop.
 ///
 /// `room` is the slots that a stack may use. Its start never changes, but its length may.
-pub(crate) struct Owner<'a, P: Platform, const BINS: usize, const SLOTS: usize>(
-    pub(super) Locked<'a, P, BINS, SLOTS>,
-);
+pub(crate) struct Owner<'a, P: Platform, const BINS: usize>(pub(super) Locked<'a, P, BINS>);
 
-impl<'a, P: Platform, const BINS: usize, const SLOTS: usize> Owner<'a, P, BINS, SLOTS> {
+impl<'a, P: Platform, const BINS: usize> Owner<'a, P, BINS> {
     /// Takes the newest item, after letting `refill` supply up to `batch` if there is none. Those
     /// come out in the order in which they went in.
     #[inline]

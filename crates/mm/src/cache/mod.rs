@@ -37,16 +37,16 @@ use crate::{CacheGuard, CpuId, Lock, LockStats, Platform};
 /// The `floor` of a closed stack: no pop succeeds.
 const CLOSED: i32 = i32::MAX;
 
-/// `BINS` stacks that share `SLOTS` slots.
+/// `BINS` stacks that share one array of slots.
 ///
 /// `pop`, `push` and `lock_as_owner` are for the owner alone, pinned to its CPU.
 #[repr(C, align(64))]
-pub(crate) struct Cache<P, const BINS: usize, const SLOTS: usize> {
+pub(crate) struct Cache<'a, P, const BINS: usize> {
     busy: AtomicBool,
+    slots: &'a [AtomicUsize],
     bins: [Bin; BINS],
     ledger: Lock<Ledger<BINS>, P>,
-    pub(crate) owner: CpuId,
-    slots: [AtomicUsize; SLOTS],
+    owner: CpuId,
 }
 
 #[repr(C, align(16))]
@@ -65,41 +65,22 @@ struct Ledger<const BINS: usize> {
     open: bool,
 }
 
-impl<P: Platform, const BINS: usize, const SLOTS: usize> Cache<P, BINS, SLOTS> {
+impl<'a, P: Platform, const BINS: usize> Cache<'a, P, BINS> {
     const IS_SHARED: bool = matches!(P::CACHE_GUARD, CacheGuard::Shared);
 
-    /// A cache of CPU 0 whose stacks are all empty and closed.
-    #[cfg(not(all(loom, feature = "loom")))]
-    pub(crate) const fn new(name: &'static str) -> Self {
-        assert!(SLOTS <= u16::MAX as usize);
+    /// A cache whose stacks are all empty and closed.
+    pub(crate) fn new(name: &'static str, owner: CpuId, slots: &'a [AtomicUsize]) -> Self {
+        assert!(slots.len() <= u16::MAX.into());
         Self {
             busy: AtomicBool::new(false),
-            bins: [const {
-                Bin {
-                    top: AtomicI32::new(0),
-                    floor: AtomicI32::new(CLOSED),
-                    limit: AtomicI32::new(0),
-                }
-            }; _],
-            ledger: Lock::new(name, Ledger { bottoms: [0; BINS], open: false }),
-            owner: CpuId::new(0),
-            slots: [const { AtomicUsize::new(0) }; _],
-        }
-    }
-
-    /// The same, since loom's atomics cannot be made in a `const`.
-    #[cfg(all(loom, feature = "loom"))]
-    pub(crate) fn new(name: &'static str) -> Self {
-        Self {
-            busy: false.into(),
+            slots,
             bins: core::array::from_fn(|_| Bin {
-                top: 0.into(),
-                floor: CLOSED.into(),
-                limit: 0.into(),
+                top: AtomicI32::new(0),
+                floor: AtomicI32::new(CLOSED),
+                limit: AtomicI32::new(0),
             }),
             ledger: Lock::new(name, Ledger { bottoms: [0; BINS], open: false }),
-            owner: CpuId::new(0),
-            slots: core::array::from_fn(|_| 0.into()),
+            owner,
         }
     }
 
@@ -181,12 +162,12 @@ impl<P: Platform, const BINS: usize, const SLOTS: usize> Cache<P, BINS, SLOTS> {
 
     /// For refilling and spilling. Gives `None` in a handler that may have interrupted a push or a pop.
     #[inline]
-    pub(crate) fn lock_as_owner(&self) -> Option<Owner<'_, P, BINS, SLOTS>> {
+    pub(crate) fn lock_as_owner(&self) -> Option<Owner<'_, P, BINS>> {
         (!self.may_have_interrupted_owner()).then(|| Owner(self.lock()))
     }
 
     #[inline]
-    pub(crate) fn lock(&self) -> Locked<'_, P, BINS, SLOTS> {
+    pub(crate) fn lock(&self) -> Locked<'_, P, BINS> {
         let ledger = self.ledger.lock();
         while Self::IS_SHARED && !self.try_enter() {
             P::relax();
@@ -199,6 +180,10 @@ impl<P: Platform, const BINS: usize, const SLOTS: usize> Cache<P, BINS, SLOTS> {
         if Self::IS_SHARED {
             self.busy.store(false, Release);
         }
+    }
+
+    pub(crate) fn owner(&self) -> CpuId {
+        self.owner
     }
 
     pub(crate) fn lock_stats(&self) -> LockStats {

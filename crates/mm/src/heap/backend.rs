@@ -197,12 +197,28 @@ impl<P: Platform, S: Source> Backend<P, S> {
             self.caches.set_home(arena.span());
         }
         if Class::exactly(bytes).is_some() {
-            return self.caches.push(address, bytes, is_local);
+            let pushed = self.caches.push(address, bytes, is_local);
+            // Smaller blocks leave a full stack in batches.
+            if pushed.is_some() || bytes < PAGE_BYTES {
+                return pushed;
+            }
         }
-        for left in self.caches.put_on_shelf(address, bytes, is_local)?.into_iter().flatten() {
-            self.free(left).unwrap_or_else(|error| error.panic());
+        let left = self.caches.put_on_shelf(address, bytes, is_local)?;
+        if left != [None; 2] {
+            self.free_to_arenas(left);
         }
         Some(())
+    }
+
+    #[inline(never)]
+    fn free_to_arenas(&self, addresses: [Option<usize>; 2]) {
+        let mut state = self.store.lock();
+        for address in addresses.into_iter().flatten() {
+            let block =
+                state.arenas.block_at(address).unwrap_or_else(|| NotAllocated(address).panic());
+            state.arenas.free(block);
+        }
+        self.finish(state, Effort::Usual);
     }
 
     /// Frees a block into this CPU's cache if it suits that, and otherwise where it came from.

@@ -1,5 +1,7 @@
 //! Blocks on their way between a cache and the arenas, read and written in the cache's own slots.
 
+#![forbid(unsafe_code)]
+
 use crate::sync::AtomicPtr;
 use crate::sync::Ordering::Relaxed;
 
@@ -38,20 +40,8 @@ impl Refill<'_> {
         let (rest, slots) = self.0.split_at(self.0.len() - count);
         for slot in slots.iter().rev() {
             slot.store(core::ptr::with_exposed_provenance_mut(address), Relaxed);
-            prefetch(address);
             address += bytes;
         }
         self.0 = rest;
     }
-}
-
-/// Its owner will soon write to the block. Asking for a whole batch lets the misses overlap.
-#[inline(always)]
-fn prefetch(address: usize) {
-    #[cfg(all(target_arch = "x86_64", not(miri)))]
-    // SAFETY: it is only a hint, and never faults.
-    unsafe {
-        core::arch::asm!("prefetcht0 [{}]", in(reg) address, options(nostack, preserves_flags, readonly));
-    }
-    let _ = address;
 }

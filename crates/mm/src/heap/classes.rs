@@ -54,6 +54,7 @@ impl Class {
     }
 
     /// The class whose blocks have just this size, a multiple of 16.
+    #[inline]
     pub(super) fn exactly(bytes: usize) -> Option<Self> {
         if is_odd(bytes) { None } else { Self::holding(bytes) }
     }

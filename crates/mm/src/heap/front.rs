@@ -42,11 +42,13 @@ impl<P: Platform, S: Source> BuddyAllocatorManager<P, S> {
     pub fn allocate(&self, layout: Layout) -> Option<NonNull<u8>> {
         match self.backend.caches.pop(layout) {
             Some(block) => Some(block),
-            None => self.allocate_slowly(layout),
+            None => {
+                core::hint::cold_path();
+                self.allocate_slowly(layout)
+            }
         }
     }
 
-    #[cold]
     #[inline(never)]
     fn allocate_slowly(&self, layout: Layout) -> Option<NonNull<u8>> {
         match self.backend.take_from_shelf(layout) {
@@ -78,6 +80,7 @@ impl<P: Platform, S: Source> BuddyAllocatorManager<P, S> {
         if Self::may_be_mapping(layout)
             || self.backend.caches.push_by_layout(block.addr().get(), layout).is_none()
         {
+            core::hint::cold_path();
             self.deallocate_slowly(block.addr().get(), layout);
         }
     }
@@ -97,6 +100,11 @@ impl<P: Platform, S: Source> BuddyAllocatorManager<P, S> {
         {
             return Ok(());
         }
+        self.free_unsized_slowly(address)
+    }
+
+    #[inline(never)]
+    fn free_unsized_slowly(&self, address: usize) -> Result<(), NotAllocated> {
         self.free_slowly(address, None)
     }
 
@@ -252,7 +260,6 @@ impl<P: Platform, S: Source> BuddyAllocatorManager<P, S> {
         S::GROWS && layout.align() > PAGE_BYTES
     }
 
-    #[cold]
     #[inline(never)]
     fn deallocate_slowly(&self, address: usize, layout: Layout) {
         let may_be_at_home = S::GROWS && !Self::may_be_mapping(layout);
@@ -261,15 +268,19 @@ impl<P: Platform, S: Source> BuddyAllocatorManager<P, S> {
         }
     }
 
-    #[inline(never)]
+    #[inline]
     fn free_slowly(&self, address: usize, size: Option<usize>) -> Result<(), NotAllocated> {
-        let backend = &self.backend;
-        if backend.try_to_cache(address).is_some() {
-            return Ok(());
+        match self.backend.try_to_cache(address) {
+            Some(()) => Ok(()),
+            None => self.free_under_lock(address, size),
         }
+    }
+
+    #[inline(never)]
+    fn free_under_lock(&self, address: usize, size: Option<usize>) -> Result<(), NotAllocated> {
         match self.extras.get() {
             Some(extras) => (extras.free)(self, address, size),
-            None => self.checker.free(backend, address, size),
+            None => self.checker.free(&self.backend, address, size),
         }
     }
 }

@@ -9,7 +9,7 @@ use core::ops::Range;
 
 use crate::{Mobility, Order};
 
-pub(super) const MOST_SHORT_FRAMES: usize = 16;
+const MOST_SHORT_FRAMES: usize = 16;
 const HUGE_FRAMES: usize = Order::HUGE.frames();
 const MOVABLE_FRAME: usize = 0;
 const MOVABLE_HUGE: usize = 31;
@@ -17,25 +17,50 @@ const MOVABLE_HUGE: usize = 31;
 const IS_MODEL: bool = cfg!(all(loom, feature = "loom"));
 
 pub(super) const BINS: usize = if IS_MODEL { 2 } else { 32 };
-pub(super) const SLOTS: usize = FIRST_SLOTS[BINS] as usize;
+/// No bin holds more than this part of its CPU's share of memory.
+const BIN_SHARE: usize = 16;
 
-const FIRST_SLOTS: [u16; BINS + 1] = {
-    let (mut first_slots, mut bin) = ([0; _], 0);
-    while bin < BINS {
-        let depth = match frames_in(bin) {
-            _ if IS_MODEL => 3,
-            1 if bin == MOVABLE_FRAME => 24,
-            1 => 192,
-            2 | 4 | 8 | 16 => 12,
-            ..MOST_SHORT_FRAMES => 7,
-            ..=4096 => 4,
+/// Where each bin's slots lie in a list.
+#[derive(Clone, Copy)]
+pub(super) struct Depths {
+    first_slots: [u16; BINS + 1],
+}
+
+impl Depths {
+    pub(super) fn new(frames_per_cpu: usize) -> Self {
+        let mut first_slots = [0; BINS + 1];
+        for bin in 0..BINS {
+            let most = match frames_in(bin) {
+                _ if IS_MODEL => 3,
+                1 if bin == MOVABLE_FRAME => 48,
+                1 => 192,
+                // Slots are bookkeeping, so more come only with more memory.
+                ..=MOST_SHORT_FRAMES => (frames_per_cpu / 4096).clamp(6, 48),
+                _ => 4,
+            };
+            first_slots[bin + 1] =
+                first_slots[bin] + most.min(frames_per_cpu / BIN_SHARE / frames_in(bin)) as u16;
+        }
+        Self { first_slots }
+    }
+
+    pub(super) fn slots(&self) -> usize {
+        self.first_slots[BINS].into()
+    }
+
+    /// A bin's slots, and how many blocks move at once. `None` if memory is too small for the bin.
+    #[inline]
+    pub(super) fn room(&self, bin: usize) -> Option<(Range<usize>, usize)> {
+        let slots: Range<usize> = self.first_slots[bin].into()..self.first_slots[bin + 1].into();
+        let batch = match frames_in(bin) {
+            1 => (slots.len() * 2).div_ceil(3),
+            ..=MOST_SHORT_FRAMES => slots.len().div_ceil(3),
+            // These are too dear to take ahead of need.
             _ => 1,
         };
-        first_slots[bin + 1] = first_slots[bin] + depth;
-        bin += 1;
+        (!slots.is_empty()).then_some((slots, batch))
     }
-    first_slots
-};
+}
 
 #[inline(always)]
 pub(super) fn bin_of(frames: usize, mobility: Mobility) -> Option<usize> {
@@ -53,16 +78,11 @@ pub(super) fn bin_of(frames: usize, mobility: Mobility) -> Option<usize> {
 
 /// The length of a bin's blocks. Each starts at a multiple of the largest power of two in that.
 #[inline]
-pub(super) const fn frames_in(bin: usize) -> usize {
+pub(super) fn frames_in(bin: usize) -> usize {
     match bin {
         MOVABLE_FRAME => 1,
         MOVABLE_HUGE => HUGE_FRAMES,
         ..=MOST_SHORT_FRAMES => bin,
         _ => MOST_SHORT_FRAMES << (bin - MOST_SHORT_FRAMES),
     }
-}
-
-#[inline]
-pub(super) fn slots_of(bin: usize) -> Range<usize> {
-    FIRST_SLOTS[bin].into()..FIRST_SLOTS[bin + 1].into()
 }

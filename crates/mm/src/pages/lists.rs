@@ -2,10 +2,9 @@
 
 #![forbid(unsafe_code)]
 
-use core::ops::Range;
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use super::bins::{BINS, MOST_SHORT_FRAMES, SLOTS, bin_of, frames_in, slots_of};
+use super::bins::{BINS, Depths, bin_of, frames_in};
 use super::pool::{Mixing, Want};
 use super::{PageAllocator, PoolSet, Request, Span, Zone};
 use crate::bookkeeping::Carver;
@@ -14,36 +13,29 @@ use crate::spread::SHARED_CACHES;
 use crate::trace::emit;
 use crate::{CacheGuard, CpuId, FrameRange, Mobility, NodeId, Platform};
 
-/// No bin holds more than this part of its CPU's share of memory.
-const BIN_SHARE: usize = 16;
-
-pub(super) struct FrameList<P> {
-    pub(super) cache: Cache<P, BINS, SLOTS>,
+pub(super) struct FrameList<'a, P> {
+    pub(super) cache: Cache<'a, P, BINS>,
     /// The frames that may be freed into this list: those as good as its last refill.
     accepts_from: AtomicUsize,
     accepts_count: AtomicUsize,
-    frames_per_bin: usize,
+    depths: Depths,
 }
 
-impl<P: Platform> FrameList<P> {
+impl<'a, P: Platform> FrameList<'a, P> {
     #[inline(never)]
-    pub(super) fn build_all<'a>(cpus: usize, frames: usize, carver: &mut Carver<'a>) -> &'a [Self] {
-        // A list is large, so it starts as a constant, which need not be built on the stack.
-        let lists = carver.repeat(cpus.min(CpuId::LIMIT), Self::blank);
-        for (cpu, list) in lists.iter_mut().enumerate() {
-            list.cache.owner = CpuId::new(cpu as u8);
-            list.frames_per_bin = frames / cpus / BIN_SHARE;
-        }
-        lists
-    }
-
-    #[inline(always)]
-    fn blank() -> Self {
-        crate::sync::constant!(Self {
-            cache: Cache::new("frame list"),
-            accepts_from: AtomicUsize::new(0),
-            accepts_count: AtomicUsize::new(0),
-            frames_per_bin: 0,
+    pub(super) fn build_all(cpus: usize, frames: usize, carver: &mut Carver<'a>) -> &'a [Self] {
+        let depths = Depths::new(frames / cpus.max(1));
+        carver.build(cpus.min(CpuId::LIMIT), |carver, cpu| {
+            // Whole cache lines, so that two CPUs share none.
+            let slots = carver.build(depths.slots().next_multiple_of(16), |_, _| {
+                crate::sync::AtomicUsize::new(0)
+            });
+            Self {
+                cache: Cache::new("frame list", CpuId::new(cpu as u8), slots),
+                accepts_from: AtomicUsize::new(0),
+                accepts_count: AtomicUsize::new(0),
+                depths,
+            }
         })
     }
 
@@ -55,16 +47,6 @@ impl<P: Platform> FrameList<P> {
     fn accept(&self, span: &Span) {
         self.accepts_from.store(span.cacheable.start, Relaxed);
         self.accepts_count.store(span.cacheable.len(), Relaxed);
-    }
-
-    /// A bin's slots, and how many blocks move at once. `None` if memory is too small for the bin.
-    fn room(&self, bin: usize) -> Option<(Range<usize>, usize)> {
-        let (slots, frames) = (slots_of(bin), frames_in(bin));
-        let has_room = slots.len() * frames <= self.frames_per_bin;
-        let capacity = if has_room { slots.len() } else { self.frames_per_bin / frames };
-        // Long blocks are too dear to take ahead of need.
-        let batch = if frames > MOST_SHORT_FRAMES { 1 } else { (capacity * 2).div_ceil(3) };
-        (capacity != 0).then(|| (slots.start..slots.start + capacity, batch))
     }
 
     fn cached_frames(&self) -> usize {
@@ -87,7 +69,10 @@ fn bin_for_range(range: FrameRange, mobility: Mobility) -> Option<usize> {
 
 impl<P: Platform> PageAllocator<'_, P> {
     #[inline(always)]
-    fn with_own_list<R>(&self, work: impl FnOnce(CpuId, &FrameList<P>) -> Option<R>) -> Option<R> {
+    fn with_own_list<R>(
+        &self,
+        work: impl FnOnce(CpuId, &FrameList<'_, P>) -> Option<R>,
+    ) -> Option<R> {
         self.spread.on_this_cpu::<P, _>(|cpu| match self.lists.get(cpu.index()) {
             Some(list) => work(cpu, list),
             None if P::CACHE_GUARD == CacheGuard::Shared => {
@@ -97,7 +82,7 @@ impl<P: Platform> PageAllocator<'_, P> {
         })
     }
 
-    fn avoid_others(&self, list: &FrameList<P>) {
+    fn avoid_others(&self, list: &FrameList<'_, P>) {
         if list.cache.is_contended() && self.lists.len() > 1 {
             self.spread.deal_again();
         }
@@ -133,7 +118,7 @@ impl<P: Platform> PageAllocator<'_, P> {
             {
                 return None;
             }
-            let (room, batch) = list.room(bin)?;
+            let (room, batch) = list.depths.room(bin)?;
             let mut owner = list.cache.lock_as_owner()?;
             if self.pauses.any() {
                 return None;
@@ -164,7 +149,7 @@ impl<P: Platform> PageAllocator<'_, P> {
                     self.span_of(range.start).filter(|span| Some(span.node) == self.home_node())?,
                 );
             }
-            let (room, batch) = list.room(bin).filter(|_| list.accepts(range.start))?;
+            let (room, batch) = list.depths.room(bin).filter(|_| list.accepts(range.start))?;
             let mut owner = list.cache.lock_as_owner().filter(|_| !self.pauses.any())?;
             owner.push_or_spill(bin, room, batch, range.start, |oldest| {
                 self.free_blocks(oldest, bin)
@@ -200,7 +185,7 @@ impl<P: Platform> PageAllocator<'_, P> {
     }
 
     /// Empties a list into the pools, and returns how many frames it held.
-    fn empty(&self, list: &FrameList<P>) -> usize {
+    fn empty(&self, list: &FrameList<'_, P>) -> usize {
         let mut frames = 0;
         list.cache.lock().steal_all(|bin, starts| {
             frames += starts.len() * frames_in(bin);
@@ -222,7 +207,7 @@ impl<P: Platform> PageAllocator<'_, P> {
             if !node.is_none_or(is_near) || list.cache.lock().is_empty() {
                 continue;
             }
-            let (frames, victim) = (self.empty(list), list.cache.owner);
+            let (frames, victim) = (self.empty(list), list.cache.owner());
             if frames != 0 && P::cpu() != Some(victim) {
                 self.steals.increment();
                 if self.tracing.load(Relaxed) {

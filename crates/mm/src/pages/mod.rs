@@ -84,7 +84,7 @@ use turns::Turns;
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 pub struct PageAllocator<'a, P = Portable> {
-    lists: &'a [FrameList<P>],
+    lists: &'a [FrameList<'a, P>],
     spread: Spread,
     tracing: AtomicBool,
     /// While there are any, the lists hand nothing out. Each frame that is disabled but still in use

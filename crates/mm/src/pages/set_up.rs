@@ -16,7 +16,7 @@ use crate::{FrameRange, MemoryMap, NodeId, Platform, Topology};
 
 /// The fields of [`PageAllocator`](super::PageAllocator) that follow from the machine.
 pub(super) struct Tables<'a, P> {
-    pub(super) lists: &'a [FrameList<P>],
+    pub(super) lists: &'a [FrameList<'a, P>],
     pub(super) pools: &'a [Pool<'a, P>],
     pub(super) populated_pools: PoolSet,
     pub(super) spans: &'a [Span],
@@ -42,7 +42,7 @@ impl<'a, P: Platform> Tables<'a, P> {
             spans: build_spans(spans, carver),
             usable: collect(carver, map.usable()),
             by_distance: build_distances(topology, populated_pools, carver),
-            reclaimers: carver.repeat(MAX_RECLAIMERS, Once::new),
+            reclaimers: carver.build(MAX_RECLAIMERS, |_, _| Once::new()),
         }
     }
 

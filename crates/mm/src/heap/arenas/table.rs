@@ -177,6 +177,7 @@ impl Table {
     }
 
     /// The size of the live block that starts at `address`, if one does.
+    #[inline]
     pub(in crate::heap) fn block_bytes(&self, address: usize) -> Option<usize> {
         let (cell, bit) = (self.cell(address), bit_of(address));
         let (starts, frees) = (cell.starts.load(Relaxed) >> bit, cell.frees.load(Relaxed) >> bit);

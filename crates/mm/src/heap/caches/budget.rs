@@ -5,6 +5,7 @@
 
 #![forbid(unsafe_code)]
 
+use super::HAS_SHELVES;
 use crate::buddy::order_for;
 
 /// With less, a cache would be mostly its own indices.
@@ -20,12 +21,18 @@ const UNROUNDED_BYTES: usize = 8 << 20;
 /// In a large heap, caches stay for as long as more than this is free.
 const LAST_FREE_BYTES: usize = 8 << 20;
 
+/// From this allowance on, the stacks can spare the shelf more than a little.
+const PLENTY_BYTES: usize = 1 << 20;
+const LEAST_SHELF_BYTES: usize = 32 << 10;
+
 /// The part of an allowance that is for the shelf. A small one has little to spare.
 pub(super) fn shelf_part(allowance_bytes: usize) -> usize {
-    match allowance_bytes {
-        ..0x2_0000 => 0,
-        0x2_0000..0x20_0000 => allowance_bytes / 4,
-        _ => allowance_bytes - MOST_STACK_BYTES.min(allowance_bytes / 2),
+    let bytes = allowance_bytes.min(PLENTY_BYTES) / 4
+        + allowance_bytes.saturating_sub(PLENTY_BYTES) / 3 * 2;
+    if bytes < LEAST_SHELF_BYTES {
+        0
+    } else {
+        bytes.max(allowance_bytes.saturating_sub(MOST_STACK_BYTES))
     }
 }
 
@@ -79,11 +86,13 @@ impl Budget {
     }
 
     /// A quarter of an equal share, which leaves room for CPUs that come later, and for the heap to fill.
-    #[inline(never)]
     fn fair_bytes(&self, room: Room) -> usize {
         // Counting users in powers of two spares a division.
         let share_bytes = room.budget_bytes() >> order_for(self.users);
-        (share_bytes / 4).clamp(LEAST_ALLOWANCE_BYTES, MOST_ALLOWANCE_BYTES)
+        let bytes = share_bytes / 4;
+        // Where memory is plentiful, the shelf comes on top.
+        let extra_bytes = if HAS_SHELVES { bytes.saturating_sub(PLENTY_BYTES) / 2 } else { 0 };
+        (bytes + extra_bytes).clamp(LEAST_ALLOWANCE_BYTES, MOST_ALLOWANCE_BYTES)
     }
 
     /// Whether all caches must go.

@@ -1,13 +1,14 @@
-//! A cache's shelf: the last few freed blocks that belong to no class, each with its size.
+//! A cache's shelf: the last few freed blocks that no stack takes, each with its size.
 //!
-//! These are large, or were cut to size in a heap that is nearly full. Too few of any one size come back
+//! Most are large, or were cut to size in a heap that is filling. Too few of any one size come back
 //! for a stack to pay, so a request searches the shelf for one that is near enough.
 
 #![forbid(unsafe_code)]
 
 use core::cell::Cell;
 
-use crate::heap::classes::MAX_CLASS_BYTES;
+use crate::heap::UNIT_BYTES;
+use crate::heap::classes::{MAX_CLASS_BYTES, rounded};
 
 const MOST_BLOCKS: usize = 32;
 /// While memory is plentiful, a large block may be longer than was asked for by this part.
@@ -22,7 +23,8 @@ pub(super) struct Shelf {
     has_slack: bool,
     /// The place of the block that goes next when there is no room.
     hand: Cell<usize>,
-    sizes: [Cell<usize>; MOST_BLOCKS],
+    /// Each block's [`key_of`], and 0 after the last.
+    keys: [Cell<u32>; MOST_BLOCKS],
     addresses: [Cell<usize>; MOST_BLOCKS],
 }
 
@@ -34,24 +36,37 @@ impl Shelf {
             most_bytes,
             has_slack,
             hand: Cell::new(0),
-            sizes: [const { Cell::new(0) }; _],
+            keys: [const { Cell::new(0) }; _],
             addresses: [const { Cell::new(0) }; _],
         }
     }
 
-    /// Takes the newest block that suits a request for `bytes`, a multiple of 16.
+    /// Takes the shortest block that suits a request for `bytes`, a multiple of 16.
     #[inline]
     pub(super) fn take(&self, bytes: usize, align: usize) -> Option<usize> {
-        let slack_bytes =
-            if self.has_slack && bytes > MAX_CLASS_BYTES { bytes / SLACK_SHARE } else { 0 };
-        for place in (0..self.len.get().min(MOST_BLOCKS)).rev() {
-            if self.sizes[place].get().wrapping_sub(bytes) <= slack_bytes
-                && self.addresses[place].get() & (align - 1) == 0
-            {
-                return Some(self.remove(place));
-            }
+        let newest = self.len.get().checked_sub(1).filter(|_| bytes <= self.most_bytes)?;
+        let is_aligned =
+            |place: usize| self.addresses[place % MOST_BLOCKS].get() & (align - 1) == 0;
+        if self.keys[newest % MOST_BLOCKS].get() == key_of(bytes, newest) && is_aligned(newest) {
+            return Some(self.remove(newest));
         }
-        None
+        let place = self.find(bytes).filter(|&place| is_aligned(place))?;
+        Some(self.remove(place))
+    }
+
+    #[inline(never)]
+    fn find(&self, bytes: usize) -> Option<usize> {
+        let (wanted, mut excess) = (key_of(bytes, 0), u32::MAX);
+        // A key that is too small wraps, so this needs no branch, which would be mispredicted.
+        for key in &self.keys {
+            excess = excess.min(key.get().wrapping_sub(wanted));
+        }
+        let most_bytes = match bytes {
+            _ if !self.has_slack => bytes,
+            ..=MAX_CLASS_BYTES => rounded(bytes),
+            _ => bytes + bytes / SLACK_SHARE,
+        };
+        (bytes + bytes_of(excess) <= most_bytes).then_some(excess as usize % MOST_BLOCKS)
     }
 
     /// Shelves a block if it can, and gives up to two that are to be freed instead: another that had to
@@ -64,7 +79,7 @@ impl Shelf {
             return [evicted, Some(address)];
         }
         let place = self.len.replace(self.len.get() + 1);
-        self.sizes[place].set(bytes);
+        self.keys[place].set(key_of(bytes, place));
         self.addresses[place].set(address);
         self.room_bytes.set(self.room_bytes.get() - bytes);
         [evicted, None]
@@ -79,10 +94,26 @@ impl Shelf {
 
     #[inline]
     fn remove(&self, place: usize) -> usize {
-        let last = self.len.get() - 1;
+        let (place, last) = (place % MOST_BLOCKS, (self.len.get() - 1) % MOST_BLOCKS);
+        let (key, address) = (self.keys[place].get(), self.addresses[place].get());
+        if place != last {
+            self.keys[place].set(self.keys[last].get() - (last - place) as u32);
+            self.addresses[place].set(self.addresses[last].get());
+        }
+        self.keys[last].set(0);
         self.len.set(last);
-        self.room_bytes
-            .set(self.room_bytes.get() + self.sizes[place].replace(self.sizes[last].get()));
-        self.addresses[place].replace(self.addresses[last].get())
+        self.room_bytes.set(self.room_bytes.get() + bytes_of(key));
+        address
     }
+}
+
+/// Orders blocks by size, and leads back to their places. A shelf holds less than 1 GiB, so it fits.
+#[inline]
+fn key_of(bytes: usize, place: usize) -> u32 {
+    (bytes / UNIT_BYTES * MOST_BLOCKS + place) as u32
+}
+
+#[inline]
+fn bytes_of(key: u32) -> usize {
+    key as usize / MOST_BLOCKS * UNIT_BYTES
 }

@@ -94,7 +94,7 @@ impl<'a, P: Platform> Pool<'a, P> {
         let shards = cpus.min(most_shards).next_power_of_two().min(group_count);
         Self {
             groups,
-            shards: carver.repeat(shards, Shard::new),
+            shards: carver.build(shards, |_, _| Shard::new()),
             extents: Lock::new("page pool", Extents { all, chosen: 0..0, next_hole: 0 }),
             free_groups: AtomicUsize::new(0),
             pending_frames: AtomicUsize::new(0),
