@@ -24,7 +24,7 @@ use crate::region::{GIB, MIB, Region};
 use crate::report::{Cell, Column, Row, Unit};
 
 const OPS: usize = 50_000;
-/// Too large for any cache.
+/// Too large for any class.
 const LARGE: Sizes = Sizes::Uniform(65 << 10, 128 << 10);
 
 /// Sends every call to the arenas or the buddy.

@@ -6,12 +6,12 @@ use std::rc::Rc;
 use std::sync::mpsc;
 use std::thread;
 
-use cleave_mm::{Heap, Lock, Request};
+use cleave_mm::{Heap, Lock, PageAllocator, Portable, Request, Topology};
 
 use crate::support::blocks::Blocks;
 use crate::support::machine::{Machine, Ram};
 use crate::support::sim::{INTERRUPT, MASKED, Sim, become_cpu};
-use crate::support::{MIB, Random, layout};
+use crate::support::{MIB, Random, flat_map, layout};
 
 fn on_cpus<R: Send>(cpus: usize, work: impl Fn(usize) -> R + Sync) -> Vec<R> {
     let work = &work;
@@ -91,7 +91,28 @@ fn heap_and_pages_survive_a_shortage_on_all_cpus() {
 }
 
 #[test]
-fn threads_without_numbers_share_one_cache() {
+fn threads_without_numbers_get_each_frame_once_from_whichever_list_they_meet() {
+    let (map, nodes) = (flat_map(32 * MIB), &Topology::ONE_NODE);
+    let mut bookkeeping =
+        Box::new_uninit_slice(PageAllocator::<Portable>::bookkeeping_bytes(&map, nodes, 4));
+    let pages = PageAllocator::<Portable>::new(&map, nodes, 4, &mut bookkeeping);
+    let free_frames = pages.stats().free_frames;
+    let held = on_cpus(4, |_| {
+        (0..200_000).for_each(|step| drop(pages.allocate(Request::exact(1 + step % 3))));
+        Vec::from_iter(std::iter::from_fn(|| pages.allocate(Request::FRAME).ok()))
+    });
+    // A thread that was still in its first loop may have freed some since the others gave up.
+    let rest = Vec::from_iter(std::iter::from_fn(|| pages.allocate(Request::FRAME).ok()));
+    let mut all = Vec::from_iter(held.iter().flatten().chain(&rest).map(|at| at.range().start()));
+    let count = all.len();
+    all.sort();
+    all.dedup();
+    assert_eq!((count, all.len()), (free_frames, free_frames));
+    pages.check().unwrap();
+}
+
+#[test]
+fn threads_without_numbers_share_caches() {
     let ram = Ram::new(4 * MIB);
     // SAFETY: the region is ours and outlives the heap.
     let heap: Heap = unsafe { Heap::with_region(ram.region(0..4 * MIB)) };

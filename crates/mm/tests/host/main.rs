@@ -19,6 +19,7 @@ mod numa;
 mod pages;
 mod regions;
 mod shortage;
+mod sizes;
 mod sources;
 mod space;
 mod steps;

@@ -132,7 +132,9 @@ fn bookkeeping_follows_the_ram_and_not_the_highest_address() {
             .map(|index| area((index << 34) + 12 * KIB..(index << 34) + 12 * KIB + bytes, true))
             .collect()
     };
-    let maps: [(Vec<_>, usize); 5] = [
+    let maps: [(Vec<_>, usize); 7] = [
+        (vec![area(0..GIB, true)], 64),
+        (vec![area(0..8 * GIB, true)], 64),
         (vec![area(0..128 * MIB, true), area(1020 * GIB..1024 * GIB, false)], 64),
         (vec![area(0..16 * MIB, true), area(1 << 50..(1 << 50) + 4096, true)], 64),
         (vec![area(0..1536 * GIB, true)], 64),

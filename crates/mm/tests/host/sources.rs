@@ -90,14 +90,14 @@ fn block_and_run(
 #[test]
 fn a_run_of_frames_in_an_arenas_hole_is_no_block_of_that_arena() {
     for order in [[0, 1], [1, 0]] {
-        let machine = Machine::new(64 * MIB, 0);
+        let machine = Machine::new(128 * MIB, 0);
         let (at_start, heap) = (machine.settled(), machine.heap);
         let mut blocks = Blocks::new(heap);
         let (both, frames) = block_and_run(&machine, &mut blocks);
         assert_eq!(both.map(|address| heap.node_of(address as *const u8).is_some()), [true, false]);
         // With room again, both go onto one stack, side by side.
         drop(frames);
-        heap.grow(32 * MIB).unwrap();
+        heap.grow(64 * MIB).unwrap();
         heap.prepare_cpu();
         order.into_iter().for_each(|index| blocks.free_at(both[index], true));
         let cached: usize = heap.classes().map(|class| class.cached_blocks).sum();

@@ -27,7 +27,8 @@ pub(super) use table::{SECTION_BYTES, Table};
 pub(super) use walk::Walk;
 
 use super::batch::{Refill, Spill};
-use super::classes::is_odd;
+use super::caches::HAS_SHELVES;
+use super::classes::{Class, is_odd};
 use super::{PAGE_BYTES, Source, UNIT_BYTES};
 use crate::NodeId;
 use bins::{Bins, fit, run_from, run_until};
@@ -152,13 +153,17 @@ impl<S: Source> Arenas<S> {
         self.release(block.arena, block.memory);
     }
 
-    /// Frees some blocks of a class, and those that lie side by side as one. It stops after an address
-    /// where no block starts, and returns that.
+    /// Frees some blocks of one size, and those of a class that lie side by side as one. It stops after an
+    /// address where no block starts, and returns that.
     pub(super) fn free_batch(&mut self, addresses: &mut Spill<'_>) -> Result<(), usize> {
         for _ in 0..RUNS_IN_A_BATCH {
             let Some(first) = addresses.next() else { break };
             let mut block = self.block_at(first).ok_or(first)?;
             let bytes = block.memory.len();
+            if HAS_SHELVES && Class::exactly(bytes).is_none() {
+                self.free(block);
+                continue;
+            }
             while let Some(next) = addresses.peek() {
                 // Across the edge of a page, a neighbour may be another arena's, or a mapping.
                 let is_at_edge = S::GROWS

@@ -57,7 +57,8 @@ impl Room {
 
     /// Whether a large block from a shelf may be longer than was asked for.
     pub(super) fn allows_slack(self) -> bool {
-        self.can_grow || self.used_bytes < self.owned_bytes / 8 * 5
+        self.can_grow
+            || self.owned_bytes > UNROUNDED_BYTES && self.used_bytes < self.owned_bytes / 8 * 5
     }
 
     /// Whether memory is so plentiful that a block should be rounded up to where a cache can take it.
@@ -108,10 +109,10 @@ impl Budget {
             || allowance_bytes * 3 < self.offer(room)
     }
 
-    /// The allowance for one more cache, or 0. It is never more than half of what is left.
+    /// The allowance for one more cache, or 0. It leaves at least half of what is left to CPUs that come later.
     pub(super) fn offer(&self, room: Room) -> usize {
         let left_bytes = self.total_bytes(room).saturating_sub(self.granted_bytes);
-        let bytes = self.fair_bytes(room).min(left_bytes / 2);
+        let bytes = self.fair_bytes(room).min(left_bytes >> order_for(self.users) >> 1);
         if bytes >= LEAST_ALLOWANCE_BYTES { bytes } else { 0 }
     }
 

@@ -16,6 +16,7 @@ pub(super) use quarantine::Quarantine;
 
 use super::backend::{Backend, Effort};
 use super::{NotAllocated, PAGE_BYTES, Source};
+use crate::cache::Pauses;
 use crate::trace::CallSite;
 use crate::{Lock, Platform};
 use block::{Guarded, State};
@@ -51,11 +52,16 @@ const MAX_HELD_BYTES: usize = 4 << 20;
 /// Stands between the heap's calls and its backend. There are no caches in checked mode.
 pub(super) struct Checker<P> {
     pub(super) quarantine: Lock<Quarantine, P>,
+    /// While a request is about to fail, nothing may enter the quarantine that it has emptied.
+    last_attempts: Pauses,
 }
 
 impl<P: Platform> Checker<P> {
     pub(super) const fn new() -> Self {
-        Self { quarantine: Lock::new("quarantine", Quarantine::new()) }
+        Self {
+            quarantine: Lock::new("quarantine", Quarantine::new()),
+            last_attempts: Pauses::new(),
+        }
     }
 
     pub(super) fn allocate<S: Source>(
@@ -69,6 +75,7 @@ impl<P: Platform> Checker<P> {
         let padded = block::padded(layout)?;
         let mut address = backend.allocate(padded, effort);
         if address.is_none() && effort == Effort::Utmost {
+            let _pause = self.last_attempts.begin();
             self.flush(backend);
             address = backend.allocate(padded, effort);
         }
@@ -104,9 +111,11 @@ impl<P: Platform> Checker<P> {
         if !is_mapping {
             block.mark_freed(origin);
         }
-        let held = Some(block).filter(|block| !is_mapping && block.bytes() <= limit);
-        let outcome =
-            self.quarantine.lock().admit(origin, held, limit, |old| release(backend, old));
+        let mut quarantine = self.quarantine.lock();
+        let is_held = !is_mapping && block.bytes() <= limit && !self.last_attempts.any();
+        let held = is_held.then_some(block);
+        let outcome = quarantine.admit(origin, held, limit, |old| release(backend, old));
+        drop(quarantine);
         if held.is_none() {
             release(backend, address);
         }

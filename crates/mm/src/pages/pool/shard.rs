@@ -132,7 +132,7 @@ impl<P: Platform> OpenShard<'_, P> {
     fn settle(&mut self, index: usize, order: u32) {
         let (group, order) = (&self.groups[index], order.min(SPARE - 1));
         let is_full = group.free_frames() == 0;
-        if is_full || order != group.order.load(Relaxed).into() {
+        if is_full || order != u32::from(group.order.load(Relaxed)) {
             self.unlist(index);
             if !is_full {
                 self.list(index, order);

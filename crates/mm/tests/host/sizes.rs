@@ -1,0 +1,121 @@
+//! No size, order or number of CPUs sends every call to a shared lock. These count; benchmarks time.
+
+use cleave_mm::{Heap, LockStats, Order, PageAllocator, Request, Topology};
+
+use crate::support::blocks::Blocks;
+use crate::support::machine::{with_pages, with_region};
+use crate::support::sim::{Sim, become_cpu};
+use crate::support::{GIB, KIB, MIB, Random, flat_map, layout};
+
+fn busiest(locks: impl Iterator<Item = LockStats>) -> u64 {
+    locks.map(|lock| lock.acquisitions).max().unwrap()
+}
+
+fn all(locks: impl Iterator<Item = LockStats>) -> u64 {
+    locks.map(|lock| lock.acquisitions).sum()
+}
+
+#[test]
+fn every_short_run_and_order_comes_back_without_a_lock() {
+    with_pages(&flat_map(2 * GIB), &Topology::ONE_NODE, 2, |pages| {
+        let orders = Order::all().filter(|order| order.bytes() <= 32 * MIB).map(Request::order);
+        for request in (1..=16).map(Request::exact).chain(orders) {
+            drop(pages.allocate(request).unwrap());
+            let before = all(pages.locks());
+            (0..100).for_each(|_| drop(pages.allocate(request).unwrap()));
+            assert_eq!(all(pages.locks()), before, "{request:?}");
+        }
+    });
+}
+
+/// Each CPU takes `each` frames, in step with the others, and frees them in random order.
+fn busiest_lock_in_bulk(pages: &PageAllocator<Sim>, cpus: usize, each: usize) -> u64 {
+    let (mut held, mut random) = (Vec::from_iter((0..cpus).map(|_| Vec::new())), Random(1));
+    for step in 0..2 * each {
+        for (cpu, held) in held.iter_mut().enumerate() {
+            become_cpu(cpu);
+            match step < each {
+                true => held.push(pages.allocate(Request::FRAME).unwrap()),
+                false => drop(held.swap_remove(random.below(held.len()))),
+            }
+        }
+    }
+    pages.check().unwrap();
+    busiest(pages.locks())
+}
+
+#[test]
+fn sixty_four_cpus_in_bulk_work_meet_at_a_lock_no_more_often_than_two() {
+    let [few, many] = [2, 64].map(|cpus| {
+        let mut acquisitions = 0;
+        with_pages(&flat_map(3 * GIB), &Topology::ONE_NODE, cpus, |pages| {
+            acquisitions = busiest_lock_in_bulk(pages, cpus, 2048);
+        });
+        acquisitions as f64 / cpus as f64
+    });
+    assert!(many <= few, "{many} for each CPU, against {few}");
+}
+
+#[test]
+fn cpus_in_bulk_work_share_no_group() {
+    with_pages(&flat_map(GIB), &Topology::ONE_NODE, 4, |pages| {
+        let (mut held, mut owners) = (Vec::new(), std::collections::HashMap::new());
+        for step in 0..8192 {
+            become_cpu(step % 4);
+            let frames = pages.allocate(Request::exact(1 + step / 4 % 5)).unwrap();
+            let group = frames.range().start().number() / Order::HUGE.frames();
+            assert_eq!(*owners.entry(group).or_insert(step % 4), step % 4);
+            held.push(frames);
+        }
+    });
+}
+
+fn pair(heap: &Heap<Sim>, size: usize, align: usize) {
+    let block = heap.allocate(layout(size, align)).unwrap();
+    assert!(block.addr().get().is_multiple_of(align));
+    // SAFETY: it is live.
+    unsafe { heap.deallocate(block, layout(size, align)) };
+}
+
+#[test]
+#[cfg_attr(feature = "checked", ignore = "checked mode has no caches")]
+fn large_and_aligned_blocks_come_back_without_a_lock() {
+    with_region(128 * MIB, |heap| {
+        heap.prepare_cpu();
+        for (size, align) in [(65 * KIB, 8), (100 * KIB + 5, 8), (4 * MIB, 8), (64, 64 * KIB)] {
+            pair(heap, size, align);
+            let before = all(heap.locks());
+            (0..100).for_each(|_| pair(heap, size, align));
+            assert_eq!(all(heap.locks()), before, "{size} bytes, aligned to {align}");
+        }
+    });
+}
+
+#[test]
+#[cfg_attr(feature = "checked", ignore = "checked mode has no caches")]
+fn what_lies_on_other_cpus_shelves_serves_the_largest_block() {
+    with_region(64 * MIB, |heap| {
+        let largest = heap.stats().largest_free_bytes;
+        for cpu in 0..4 {
+            become_cpu(cpu);
+            heap.prepare_cpu();
+            let mut blocks = Blocks::new(heap);
+            (0..40).for_each(|step| _ = blocks.allocate(layout((65 + step) * KIB, 8)).unwrap());
+        }
+        assert!(heap.allocate(layout(largest, 8)).is_some());
+    });
+}
+
+#[test]
+#[cfg_attr(feature = "checked", ignore = "checked mode has no caches")]
+fn a_shelved_block_serves_a_shorter_request_only_in_a_large_heap_and_within_a_quarter() {
+    for (heap_bytes, kib, granted_kib) in [(64, 81, 100), (64, 79, 79), (8, 81, 81)] {
+        with_region(heap_bytes * MIB, |heap| {
+            heap.prepare_cpu();
+            pair(heap, 100 * KIB, 8);
+            let block = heap.allocate(layout(kib * KIB, 8)).unwrap();
+            // SAFETY: it is live.
+            assert_eq!(unsafe { heap.usable_size(block) }, Ok(granted_kib * KIB));
+        });
+    }
+}
