@@ -269,6 +269,12 @@ impl<P: Platform, S: Source> Backend<P, S> {
         new: Layout,
         effort: Effort,
     ) -> Option<usize> {
+        if HAS_SHELVES
+            && new.size() > kept_bytes.max(MAX_CLASS_BYTES)
+            && let evicted @ Some(_) = self.caches.note_large_growth()
+        {
+            self.free_to_arenas([evicted, None]);
+        }
         loop {
             let mut state = self.store.lock();
             let Some(block) = state.arenas.block_at(address) else {

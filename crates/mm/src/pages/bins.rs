@@ -82,7 +82,7 @@ pub(super) fn frames_in(bin: usize) -> usize {
     match bin {
         MOVABLE_FRAME => 1,
         MOVABLE_HUGE => HUGE_FRAMES,
-        ..=MOST_SHORT_FRAMES => bin,
+        1..=MOST_SHORT_FRAMES => bin,
         _ => MOST_SHORT_FRAMES << (bin - MOST_SHORT_FRAMES),
     }
 }

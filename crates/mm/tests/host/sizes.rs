@@ -119,3 +119,21 @@ fn a_shelved_block_serves_a_shorter_request_only_in_a_large_heap_and_within_a_qu
         });
     }
 }
+
+#[test]
+#[cfg_attr(feature = "checked", ignore = "checked mode has no caches")]
+fn a_vector_that_is_grown_and_freed_over_and_over_keeps_its_place() {
+    with_region(128 * MIB, |heap| {
+        heap.prepare_cpu();
+        let places = Vec::from_iter((0..40).map(|_| {
+            let block = heap.allocate(layout(MIB, 8)).unwrap();
+            // SAFETY: each call gives the live block's present size.
+            unsafe {
+                assert_eq!(heap.reallocate(block, layout(MIB, 8), 2 * MIB), Some(block));
+                heap.deallocate(block, layout(2 * MIB, 8));
+            }
+            block
+        }));
+        assert_eq!(places, [places[0]; 40]);
+    });
+}

@@ -202,6 +202,11 @@ impl<P: Platform> Caches<P> {
         self.enter(gate, AT_SHELF, |cache| Some(cache.shelf()?.put(address, bytes)))
     }
 
+    pub(super) fn note_large_growth(&self) -> Option<usize> {
+        let _undisturbed = Undisturbed::<P>::new();
+        self.enter(Gate::Any, AT_SHELF, |cache| cache.shelf()?.note_growth())
+    }
+
     /// Runs `work` pinned, with the number of the calling CPU or of the cache that it shares.
     #[inline(always)]
     pub(super) fn on_this_cpu<R>(&self, work: impl FnOnce(CpuId) -> Option<R>) -> Option<R> {

@@ -13,6 +13,8 @@ use crate::heap::classes::{MAX_CLASS_BYTES, rounded};
 const MOST_BLOCKS: usize = 32;
 /// While memory is plentiful, a large block may be longer than was asked for by this part.
 pub(in crate::heap) const SLACK_SHARE: usize = 4;
+/// After a large block has grown, this many pass the shelf by.
+const PASSES_AFTER_GROWTH: usize = 8;
 
 /// The same rules say who may use it as for its cache's stacks.
 pub(super) struct Shelf {
@@ -21,6 +23,7 @@ pub(super) struct Shelf {
     room_bytes: Cell<usize>,
     most_bytes: usize,
     has_slack: bool,
+    passes: Cell<usize>,
     /// The place of the block that goes next when there is no room.
     hand: Cell<usize>,
     /// Each block's [`key_of`], and 0 after the last.
@@ -35,6 +38,7 @@ impl Shelf {
             room_bytes: Cell::new(most_bytes),
             most_bytes,
             has_slack,
+            passes: Cell::new(0),
             hand: Cell::new(0),
             keys: [const { Cell::new(0) }; _],
             addresses: [const { Cell::new(0) }; _],
@@ -73,6 +77,10 @@ impl Shelf {
     /// make way, and this one if that was not enough.
     #[inline]
     pub(super) fn put(&self, address: usize, bytes: usize) -> [Option<usize>; 2] {
+        if self.passes.get() != 0 && bytes > MAX_CLASS_BYTES {
+            self.passes.set(self.passes.get() - 1);
+            return [None, Some(address)];
+        }
         let fits = || self.len.get() < MOST_BLOCKS && bytes <= self.room_bytes.get();
         let evicted = if fits() || bytes > self.most_bytes { None } else { self.evict() };
         if !fits() {
@@ -83,6 +91,13 @@ impl Shelf {
         self.addresses[place].set(address);
         self.room_bytes.set(self.room_bytes.get() - bytes);
         [evicted, None]
+    }
+
+    /// Nobody asks for a grown vector's size again, and on a shelf it would be in the next one's way.
+    /// Gives a block to free, so that none that is there already stays in the way.
+    pub(super) fn note_growth(&self) -> Option<usize> {
+        self.passes.set(PASSES_AFTER_GROWTH);
+        self.evict()
     }
 
     /// Takes any block. Each has its turn, so none stays for ever.
