@@ -58,6 +58,10 @@ impl<T, P: Platform> Lock<T, P> {
         }
     }
 
+    pub(crate) fn get_mut(&mut self) -> &mut T {
+        self.mutex.get_mut()
+    }
+
     /// Pins the caller, masks interrupts and waits for the lock.
     ///
     /// # Panics

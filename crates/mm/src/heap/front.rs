@@ -230,7 +230,8 @@ impl<P: Platform, S: Source> BuddyAllocatorManager<P, S> {
     fn lacks_bytes_for(&self, job: &Job<'_>) -> bool {
         let (store, old_size) = (&self.backend.store, job.old.map_or(0, |old| old.layout.size()));
         // A block may be longer than was asked for.
-        let held_bytes = old_size + old_size / SLACK_SHARE + UNIT_BYTES + self.checker.held_bytes();
+        let held_bytes =
+            old_size + old_size / SLACK_SHARE + 2 * UNIT_BYTES + self.checker.held_bytes();
         !store.may_grow(Effort::Utmost)
             && job.new.size().saturating_sub(held_bytes) > store.lock().spare_bytes()
     }

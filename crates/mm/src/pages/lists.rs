@@ -145,9 +145,8 @@ impl<P: Platform> PageAllocator<'_, P> {
             self.avoid_others(list);
             // A CPU that only ever frees has had no refill to tell it what to accept.
             if list.accepts_count.load(Relaxed) == 0 {
-                list.accept(
-                    self.span_of(range.start).filter(|span| Some(span.node) == self.home_node())?,
-                );
+                let best_pool = self.pools_of(self.home_node()?).next()?;
+                list.accept(self.span_of(range.start).filter(|span| span.pool() == best_pool)?);
             }
             let (room, batch) = list.depths.room(bin).filter(|_| list.accepts(range.start))?;
             let mut owner = list.cache.lock_as_owner().filter(|_| !self.pauses.any())?;

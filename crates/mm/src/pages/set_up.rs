@@ -53,9 +53,12 @@ impl<'a, P: Platform> Tables<'a, P> {
         cpus: usize,
         carver: &mut Carver<'a>,
     ) -> &'a [Pool<'a, P>] {
-        carver.build(nodes * Zone::ALL.len(), |carver, index| {
-            Pool::new(spans.in_pool(index), cpus, carver)
-        })
+        let count = nodes * Zone::ALL.len();
+        let pools = carver.build(count, |_, _| Pool::empty());
+        for index in 0..count {
+            Pool::furnish(pools.get_mut(index), spans.in_pool(index), cpus, carver);
+        }
+        pools
     }
 }
 

@@ -220,3 +220,14 @@ fn a_handler_that_interrupts_the_heap_can_allocate_free_and_reclaim() {
     drop(blocks);
     assert_eq!(machine.settled(), at_start);
 }
+
+#[test]
+fn threads_that_work_in_the_last_group_are_never_refused() {
+    let (map, nodes) = (flat_map(2 * MIB), &Topology::ONE_NODE);
+    let mut bookkeeping =
+        Box::new_uninit_slice(PageAllocator::<Portable>::bookkeeping_bytes(&map, nodes, 4));
+    let pages = PageAllocator::<Portable>::new(&map, nodes, 4, &mut bookkeeping);
+    // No list keeps this length, and each call moves the group to another of its shard's lists.
+    on_cpus(4, |_| (0..50_000).for_each(|_| drop(pages.allocate(Request::exact(33)).unwrap())));
+    pages.check().unwrap();
+}

@@ -1,11 +1,11 @@
 //! No size, order or number of CPUs sends every call to a shared lock. These count; benchmarks time.
 
-use cleave_mm::{Heap, LockStats, Order, PageAllocator, Request, Topology};
+use cleave_mm::{Frames, Heap, LockStats, MemoryMap, Order, PageAllocator, Request, Topology};
 
 use crate::support::blocks::Blocks;
-use crate::support::machine::{with_pages, with_region};
-use crate::support::sim::{Sim, become_cpu};
-use crate::support::{GIB, KIB, MIB, Random, flat_map, layout};
+use crate::support::machine::{Ram, with_pages, with_region};
+use crate::support::sim::{HAS_INTERRUPT_PAIR, INTERRUPT, Sim, become_cpu};
+use crate::support::{GIB, KIB, MIB, Random, area, flat_map, layout};
 
 fn busiest(locks: impl Iterator<Item = LockStats>) -> u64 {
     locks.map(|lock| lock.acquisitions).max().unwrap()
@@ -135,5 +135,36 @@ fn a_vector_that_is_grown_and_freed_over_and_over_keeps_its_place() {
             block
         }));
         assert_eq!(places, [places[0]; 40]);
+    });
+}
+
+#[test]
+#[cfg_attr(feature = "checked", ignore = "checked mode has no caches")]
+fn a_handler_that_interrupts_a_cpu_at_its_shelf_can_have_all_that_is_on_it() {
+    let ram = Ram::new(128 * MIB);
+    // SAFETY: the region is ours, and outlives every use of the heap.
+    let heap = &*Box::leak(Box::new(unsafe { Heap::with_region(ram.region(0..128 * MIB)) }));
+    let largest = heap.stats().largest_free_bytes;
+    heap.prepare_cpu();
+    let mut blocks = Blocks::new(heap);
+    (0..8).for_each(|_| _ = blocks.allocate(layout(MIB, 8)).unwrap());
+    drop(blocks);
+    // Without an interrupt pair, nothing keeps another task away either.
+    HAS_INTERRUPT_PAIR.set(false);
+    INTERRUPT.set(Some(Box::new(move || pair(heap, largest - MIB, 8))));
+    pair(heap, MIB, 8);
+    assert!(INTERRUPT.take().is_none(), "the interrupt came");
+    assert_eq!(heap.stats().live_bytes, 0);
+}
+
+#[test]
+fn a_spare_group_serves_the_other_mobility_before_the_two_mix() {
+    let group = |frames: &Frames<Sim>| frames.range().start().number() / Order::HUGE.frames();
+    let map = MemoryMap::new([area(16 * MIB..20 * MIB, true)]).unwrap();
+    with_pages(&map, &Topology::ONE_NODE, 1, |pages| {
+        let [kept, freed] =
+            [300, 400].map(|frames| pages.allocate(Request::exact(frames).movable()).unwrap());
+        drop(freed);
+        assert_ne!(group(&pages.allocate(Request::exact(17)).unwrap()), group(&kept));
     });
 }

@@ -60,7 +60,7 @@ impl<S: Source> Pools<S> {
     pub(in crate::heap) unsafe fn add(&mut self, node: NodeId, page: usize) {
         const { assert!(size_of::<Pool>() <= PAGE_BYTES) };
         // SAFETY: passed on from the caller.
-        unsafe { pointer(page).cast().write(Pool::new()) };
+        unsafe { pointer(page).cast().write(const { Pool::new() }) };
         self.others[node.index() - 1] = Some(pointer(page).cast());
     }
 

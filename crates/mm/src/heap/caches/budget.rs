@@ -93,7 +93,10 @@ impl Budget {
         let bytes = share_bytes / 4;
         // Where memory is plentiful, the shelf comes on top.
         let extra_bytes = if HAS_SHELVES { bytes.saturating_sub(PLENTY_BYTES) / 2 } else { 0 };
-        (bytes + extra_bytes).clamp(LEAST_ALLOWANCE_BYTES, MOST_ALLOWANCE_BYTES)
+        // What a growing heap keeps, its source's other users lack.
+        let most_bytes =
+            if HAS_SHELVES && !room.can_grow { MOST_ALLOWANCE_BYTES } else { MOST_STACK_BYTES };
+        (bytes + extra_bytes).clamp(LEAST_ALLOWANCE_BYTES, most_bytes)
     }
 
     /// Whether all caches must go.

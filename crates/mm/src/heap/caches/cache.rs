@@ -92,11 +92,7 @@ impl Cache {
     /// # Safety
     ///
     /// `block` has the size that `bytes_for` gives, and is the cache's until the last use of a handle.
-    pub(super) unsafe fn create(
-        block: usize,
-        allowance_bytes: usize,
-        shelf: Option<Shelf>,
-    ) -> Self {
+    pub(super) unsafe fn create(block: usize, allowance_bytes: usize, has_shelf: bool) -> Self {
         let (stacks, mut depths) =
             (pointer(block).cast::<Stack>(), Depths::within(allowance_bytes));
         let mut limit = 0;
@@ -107,21 +103,24 @@ impl Cache {
             let end = if cfg!(all(loom, feature = "loom")) { limit } else { floor };
             // SAFETY: `bytes_for` counted this stack and its slots.
             unsafe {
-                let stack = Stack {
-                    top: AtomicU32::new(floor),
-                    floor: Cell::new(floor),
-                    limit,
-                    has_shelf: shelf.is_some(),
-                };
+                let stack =
+                    Stack { top: AtomicU32::new(floor), floor: Cell::new(floor), limit, has_shelf };
                 stacks.add(class.index()).write(stack);
                 for slot in below..end {
                     stacks.add(CLASSES).cast::<Slot>().add(slot as usize).write(slot_of(0));
                 }
             }
         }
-        if let Some(shelf) = shelf {
-            // SAFETY: `bytes_for` counted it, and it needs no more alignment than a slot.
-            unsafe { stacks.add(CLASSES).cast::<Slot>().add(limit as usize).cast().write(shelf) };
+        if has_shelf {
+            // SAFETY: `bytes_for` counted it, it needs no more alignment than a slot, and zeros are valid.
+            unsafe {
+                stacks
+                    .add(CLASSES)
+                    .cast::<Slot>()
+                    .add(limit as usize)
+                    .cast::<Shelf>()
+                    .write_bytes(0, 1)
+            };
         }
         Self(stacks.cast())
     }
@@ -275,7 +274,7 @@ mod tests {
         let mut block = std::vec![0u128; Cache::bytes_for(allowance_bytes, false) / 16 + 1];
         let address = block.as_mut_ptr().expose_provenance().next_multiple_of(16);
         // SAFETY: the block has that size, and outlives the handle.
-        test(unsafe { Cache::create(address, allowance_bytes, None) });
+        test(unsafe { Cache::create(address, allowance_bytes, false) });
     }
 
     #[test]

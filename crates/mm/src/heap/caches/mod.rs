@@ -22,7 +22,6 @@ use super::batch::{Refill, Spill, slot_of};
 use super::classes::{CLASSES, Class, MAX_CLASS_BYTES, MAX_EXACT_BYTES};
 use super::pointer;
 use crate::cache::Pauses;
-use crate::lock::Undisturbed;
 use crate::spread::{SHARED_CACHES, Spread};
 use crate::{CacheGuard, CpuId, Platform};
 use cache::Cache;
@@ -181,10 +180,9 @@ impl<P: Platform> Caches<P> {
         self.enter(gate, class.index(), |cache| cache.push(class, address))
     }
 
-    /// Takes a block from this CPU's shelf. A caller that is stopped there would hide all of it from a thief.
+    /// Takes a block from this CPU's shelf.
     #[inline]
     pub(super) fn take_from_shelf(&self, bytes: usize, align: usize) -> Option<usize> {
-        let _undisturbed = Undisturbed::<P>::new();
         self.enter(Gate::Any, AT_SHELF, |cache| cache.shelf()?.take(bytes, align))
     }
 
@@ -197,13 +195,11 @@ impl<P: Platform> Caches<P> {
         bytes: usize,
         is_local: bool,
     ) -> Option<[Option<usize>; 2]> {
-        let (_undisturbed, gate) =
-            (Undisturbed::<P>::new(), if is_local { Gate::Any } else { Gate::BlindFree });
+        let gate = if is_local { Gate::Any } else { Gate::BlindFree };
         self.enter(gate, AT_SHELF, |cache| Some(cache.shelf()?.put(address, bytes)))
     }
 
     pub(super) fn note_large_growth(&self) -> Option<usize> {
-        let _undisturbed = Undisturbed::<P>::new();
         self.enter(Gate::Any, AT_SHELF, |cache| cache.shelf()?.note_growth())
     }
 
@@ -327,10 +323,13 @@ impl<P: Platform> Caches<P> {
         has_one_node: bool,
     ) -> Option<()> {
         budget.grant(plan.room, plan.allowance_bytes);
-        let shelf =
-            (plan.shelf_bytes != 0).then(|| Shelf::new(plan.shelf_bytes, plan.room.allows_slack()));
+        let (stack_bytes, has_shelf) =
+            (plan.allowance_bytes - plan.shelf_bytes, plan.shelf_bytes != 0);
         // SAFETY: passed on from the caller.
-        let cache = unsafe { Cache::create(block, plan.allowance_bytes - plan.shelf_bytes, shelf) };
+        let cache = unsafe { Cache::create(block, stack_bytes, has_shelf) };
+        if HAS_SHELVES && let Some(shelf) = cache.shelf() {
+            shelf.open(plan.shelf_bytes, plan.room.allows_slack());
+        }
         self.seat(plan.cpu)?.open(cache, plan.allowance_bytes, has_one_node);
         Some(())
     }
@@ -373,10 +372,7 @@ impl<P: Platform> Caches<P> {
                 return true;
             }
         }
-        if HAS_SHELVES
-            && owner != Owner::Busy(AT_SHELF)
-            && let Some(block) = cache.shelf().and_then(Shelf::evict)
-        {
+        if HAS_SHELVES && let Some(block) = cache.shelf().and_then(Shelf::steal) {
             take(&mut Spill(&[slot_of(block)]));
             return true;
         }

@@ -2,10 +2,15 @@
 //!
 //! Most are large, or were cut to size in a heap that is filling. Too few of any one size come back
 //! for a stack to pay, so a request searches the shelf for one that is near enough.
+//!
+//! A block belongs to whoever swaps its address out. So a thief empties the shelf whatever its owner is
+//! doing, and an owner that stops for good, as in a `fork`, leaves no block there twice.
 
 #![forbid(unsafe_code)]
 
 use core::cell::Cell;
+use core::sync::atomic::AtomicUsize;
+use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use crate::heap::UNIT_BYTES;
 use crate::heap::classes::{MAX_CLASS_BYTES, rounded};
@@ -16,46 +21,40 @@ pub(in crate::heap) const SLACK_SHARE: usize = 4;
 /// After a large block has grown, this many pass the shelf by.
 const PASSES_AFTER_GROWTH: usize = 8;
 
-/// The same rules say who may use it as for its cache's stacks.
+/// A thief touches only the addresses. The rest is the owner's, and is not put right after a theft.
 pub(super) struct Shelf {
     len: Cell<usize>,
     /// What it may hold on top of what it has.
     room_bytes: Cell<usize>,
-    most_bytes: usize,
-    has_slack: bool,
+    most_bytes: Cell<usize>,
+    has_slack: Cell<bool>,
     passes: Cell<usize>,
     /// The place of the block that goes next when there is no room.
     hand: Cell<usize>,
     /// Each block's [`key_of`], and 0 after the last.
     keys: [Cell<u32>; MOST_BLOCKS],
-    addresses: [Cell<usize>; MOST_BLOCKS],
+    addresses: [AtomicUsize; MOST_BLOCKS],
 }
 
 impl Shelf {
-    pub(super) fn new(most_bytes: usize, has_slack: bool) -> Self {
-        Self {
-            len: Cell::new(0),
-            room_bytes: Cell::new(most_bytes),
-            most_bytes,
-            has_slack,
-            passes: Cell::new(0),
-            hand: Cell::new(0),
-            keys: [const { Cell::new(0) }; _],
-            addresses: [const { Cell::new(0) }; _],
-        }
+    /// Gives room to a shelf that is all zeros.
+    pub(super) fn open(&self, most_bytes: usize, has_slack: bool) {
+        self.room_bytes.set(most_bytes);
+        self.most_bytes.set(most_bytes);
+        self.has_slack.set(has_slack);
     }
 
     /// Takes the shortest block that suits a request for `bytes`, a multiple of 16.
     #[inline]
     pub(super) fn take(&self, bytes: usize, align: usize) -> Option<usize> {
-        let newest = self.len.get().checked_sub(1).filter(|_| bytes <= self.most_bytes)?;
+        let newest = self.len.get().checked_sub(1).filter(|_| bytes <= self.most_bytes.get())?;
         let is_aligned =
-            |place: usize| self.addresses[place % MOST_BLOCKS].get() & (align - 1) == 0;
+            |place: usize| self.addresses[place % MOST_BLOCKS].load(Relaxed) & (align - 1) == 0;
         if self.keys[newest % MOST_BLOCKS].get() == key_of(bytes, newest) && is_aligned(newest) {
-            return Some(self.remove(newest));
+            return self.remove(newest);
         }
         let place = self.find(bytes).filter(|&place| is_aligned(place))?;
-        Some(self.remove(place))
+        self.remove(place)
     }
 
     #[inline(never)]
@@ -66,7 +65,7 @@ impl Shelf {
             excess = excess.min(key.get().wrapping_sub(wanted));
         }
         let most_bytes = match bytes {
-            _ if !self.has_slack => bytes,
+            _ if !self.has_slack.get() => bytes,
             ..=MAX_CLASS_BYTES => rounded(bytes),
             _ => bytes + bytes / SLACK_SHARE,
         };
@@ -82,13 +81,13 @@ impl Shelf {
             return [None, Some(address)];
         }
         let fits = || self.len.get() < MOST_BLOCKS && bytes <= self.room_bytes.get();
-        let evicted = if fits() || bytes > self.most_bytes { None } else { self.evict() };
+        let evicted = if fits() || bytes > self.most_bytes.get() { None } else { self.evict() };
         if !fits() {
             return [evicted, Some(address)];
         }
         let place = self.len.replace(self.len.get() + 1);
         self.keys[place].set(key_of(bytes, place));
-        self.addresses[place].set(address);
+        self.addresses[place].store(address, Release);
         self.room_bytes.set(self.room_bytes.get() - bytes);
         [evicted, None]
     }
@@ -101,24 +100,36 @@ impl Shelf {
     }
 
     /// Takes any block. Each has its turn, so none stays for ever.
-    pub(super) fn evict(&self) -> Option<usize> {
+    fn evict(&self) -> Option<usize> {
         let last = self.len.get().checked_sub(1)?;
         self.hand.set(if self.hand.get() < last { self.hand.get() + 1 } else { 0 });
-        Some(self.remove(self.hand.get()))
+        self.remove(self.hand.get())
+    }
+
+    /// Takes any block, for a thief that has closed the cache.
+    pub(super) fn steal(&self) -> Option<usize> {
+        for address in &self.addresses {
+            if address.load(Relaxed) != 0
+                && let block @ 1.. = address.swap(0, Acquire)
+            {
+                return Some(block);
+            }
+        }
+        None
     }
 
     #[inline]
-    fn remove(&self, place: usize) -> usize {
+    fn remove(&self, place: usize) -> Option<usize> {
         let (place, last) = (place % MOST_BLOCKS, (self.len.get() - 1) % MOST_BLOCKS);
-        let (key, address) = (self.keys[place].get(), self.addresses[place].get());
+        let (key, address) = (self.keys[place].get(), self.addresses[place].swap(0, Acquire));
         if place != last {
             self.keys[place].set(self.keys[last].get() - (last - place) as u32);
-            self.addresses[place].set(self.addresses[last].get());
+            self.addresses[place].store(self.addresses[last].swap(0, Acquire), Release);
         }
         self.keys[last].set(0);
         self.len.set(last);
         self.room_bytes.set(self.room_bytes.get() + bytes_of(key));
-        address
+        (address != 0).then_some(address)
     }
 }
 

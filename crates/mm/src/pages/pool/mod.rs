@@ -80,8 +80,24 @@ pub(super) enum Mixing {
 }
 
 impl<'a, P: Platform> Pool<'a, P> {
-    /// A pool in which every frame is in use.
-    pub(super) fn new(mut spans: Spans<'_>, cpus: usize, carver: &mut Carver<'a>) -> Self {
+    pub(super) fn empty() -> Self {
+        Self {
+            groups: &[],
+            shards: &[],
+            extents: Lock::new("page pool", Extents { all: &mut [], chosen: 0..0, next_hole: 0 }),
+            free_groups: AtomicUsize::new(0),
+            pending_frames: AtomicUsize::new(0),
+        }
+    }
+
+    /// Gives an empty `pool` its tables, with every frame in use. There is none while `carver` only measures.
+    #[inline(never)]
+    pub(super) fn furnish(
+        pool: Option<&mut Self>,
+        mut spans: Spans<'_>,
+        cpus: usize,
+        carver: &mut Carver<'a>,
+    ) {
         let group_count: usize = spans.map(|span| groups_of(&span.frames).len()).sum();
         let (groups, mut first_group) = (&*carver.zeroed(group_count), 0);
         let all = carver.build(spans.count(), |carver, _| {
@@ -92,12 +108,9 @@ impl<'a, P: Platform> Pool<'a, P> {
         });
         let most_shards = 1 << (group_count / GROUPS_FOR_A_SHARD).clamp(1, MAX_SHARDS).ilog2();
         let shards = cpus.min(most_shards).next_power_of_two().min(group_count);
-        Self {
-            groups,
-            shards: carver.build(shards, |_, _| Shard::new()),
-            extents: Lock::new("page pool", Extents { all, chosen: 0..0, next_hole: 0 }),
-            free_groups: AtomicUsize::new(0),
-            pending_frames: AtomicUsize::new(0),
+        let shards = carver.build(shards, |_, _| Shard::new());
+        if let Some(pool) = pool {
+            (pool.groups, pool.shards, pool.extents.get_mut().all) = (groups, shards, all);
         }
     }
 
@@ -111,14 +124,32 @@ impl<'a, P: Platform> Pool<'a, P> {
         may_take: &impl Fn() -> bool,
         receive: &mut impl FnMut(usize),
     ) -> bool {
-        let lane = want.mobility as usize;
-        if want.order >= GROUP_ORDER {
-            return mixing == Mixing::Avoid && self.take_groups(want, may_take, receive);
-        }
+        let is_small = want.order < GROUP_ORDER;
         if mixing == Mixing::Allow {
-            return self.take_from_any_shard(want, lane ^ 1, 0, may_take, receive);
+            let other_lane = want.mobility as usize ^ 1;
+            return is_small && self.take_from_any_shard(want, other_lane, 0, may_take, receive);
         }
-        let own = self.shard_of_cpu(want.cpu);
+        let mut has_merged = false;
+        loop {
+            let is_served = match is_small {
+                true => self.take_within_group(want, may_take, receive),
+                false => self.take_groups(want, may_take, receive),
+            };
+            if is_served || has_merged || !self.merge_spares() {
+                return is_served;
+            }
+            has_merged = true;
+        }
+    }
+
+    #[inline]
+    fn take_within_group(
+        &self,
+        want: &Want,
+        may_take: &impl Fn() -> bool,
+        receive: &mut impl FnMut(usize),
+    ) -> bool {
+        let (own, lane) = (self.shard_of_cpu(want.cpu), want.mobility as usize);
         let mut shard = self.shards[own].open(self.groups);
         if !may_take() {
             return false;
@@ -156,9 +187,8 @@ impl<'a, P: Platform> Pool<'a, P> {
     ) -> bool {
         for step in 0..self.shards.len() {
             let shard = &self.shards[self.shard_of_cpu(want.cpu + step)];
-            if shard.stocked_from(lane, want.order).is_some()
-                && shard.free_frames() >= least_free_frames
-            {
+            // Only the count is right at every moment: a group leaves one list before it joins the next.
+            if shard.free_frames() >= least_free_frames.max(want.frames) {
                 let mut shard = shard.open(self.groups);
                 if may_take() && shard.take(want, lane, receive) {
                     return true;
@@ -313,14 +343,18 @@ impl<'a, P: Platform> Pool<'a, P> {
         shard.disown(index);
     }
 
-    /// Lets every spare merge with its buddies.
-    pub(super) fn merge_spares(&self) {
+    /// Lets every spare merge with its buddies, and returns whether there was any.
+    #[inline(never)]
+    pub(super) fn merge_spares(&self) -> bool {
+        let mut has_merged = false;
         for shard in self.shards.iter().filter(|shard| shard.has_spare()) {
             let mut shard = shard.open(self.groups);
             while let Some((index, first_frame)) = shard.spare() {
                 self.merge_group(&mut shard, &mut self.extents.lock(), index, first_frame);
+                has_merged = true;
             }
         }
+        has_merged
     }
 
     /// That stays the same while any of the group's frames is in use.

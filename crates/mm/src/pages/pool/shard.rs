@@ -27,7 +27,7 @@ const SPARE: u32 = GROUP_ORDER;
 pub(super) struct Shard<P> {
     /// The first group of each list.
     heads: Lock<[u32; 2 * ORDERS], P>,
-    /// A bit for each list that is not empty. Anyone may look at this and the next.
+    /// A bit for each list that is not empty. Without the lock, it is a hint.
     stocked: AtomicU32,
     free_frames: AtomicUsize,
 }
@@ -58,7 +58,7 @@ impl<P: Platform> Shard<P> {
 
     /// The lowest order from `least` on whose list in `lane` is not empty.
     #[inline]
-    pub(super) fn stocked_from(&self, lane: usize, least: u32) -> Option<u32> {
+    fn stocked_from(&self, lane: usize, least: u32) -> Option<u32> {
         let orders =
             (self.stocked.load(Relaxed) >> list_of(lane, 0) & ((1 << ORDERS) - 1)) >> least;
         (orders != 0).then(|| least + orders.trailing_zeros())
