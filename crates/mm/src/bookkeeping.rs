@@ -34,14 +34,14 @@ impl<'a> Carver<'a> {
         len: usize,
         mut make: impl FnMut(&mut Self, usize) -> T,
     ) -> &'a mut [T] {
-        let Some(slots) = self.reserve::<T>(len) else {
-            for index in 0..len {
-                mem::forget(make(self, index));
+        let slots = self.reserve::<T>(len).unwrap_or_default();
+        for index in 0..len {
+            let value = make(self, index);
+            // There are no slots while it only measures.
+            match slots.get_mut(index) {
+                Some(slot) => _ = slot.write(value),
+                None => mem::forget(value),
             }
-            return &mut [];
-        };
-        for (index, slot) in slots.iter_mut().enumerate() {
-            slot.write(make(self, index));
         }
         // SAFETY: the loop wrote every slot.
         unsafe { slots.assume_init_mut() }

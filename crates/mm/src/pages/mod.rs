@@ -143,6 +143,7 @@ impl<'a, P: Platform> PageAllocator<'a, P> {
     }
 
     /// `bookkeeping` has just the measured size.
+    #[inline(never)]
     fn build(
         map: &MemoryMap,
         topology: &Topology,
