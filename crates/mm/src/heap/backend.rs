@@ -5,16 +5,18 @@ use core::ops::Range;
 
 use super::arenas::Arenas;
 use super::batch::Spill;
-use super::caches::{Caches, Chore, HAS_SHELVES, MORE_SEATS_BYTES, SEAT_BYTES};
+use super::caches::{Caches, HAS_SHELVES};
 use super::classes::{Class, MAX_CLASS_BYTES, MAX_EXACT_BYTES, exact, rounded};
+use super::depot;
 use super::mappings::Mappings;
-use super::store::{Glimpse, Locked, State, Store};
+use super::store::{Glimpse, State, Store};
+use super::upkeep::Payer;
 use super::{NotAllocated, PAGE_BYTES, Source, UNIT_BYTES, pointer};
 use crate::pages::Stage;
-use crate::{CpuId, NodeId, Platform};
+use crate::{NodeId, Platform};
 
-/// A cache that takes more steps of claiming and growing than this is left for later.
-const STEPS_FOR_A_CACHE: usize = 4;
+/// How long a request that finds no run makes the depot give way, before a growing heap uses new memory.
+const DEPOT_STEPS_BEFORE_GROWTH: usize = 64;
 
 #[repr(C)]
 pub(super) struct Backend<P, S> {
@@ -34,13 +36,6 @@ pub(super) enum Effort {
     InTurn(Stage),
     /// With all that the heap can bring together by itself.
     Utmost,
-}
-
-/// The request that a flush is for. What each step frees is offered to it before the lock goes.
-struct Payer {
-    bytes: usize,
-    align: usize,
-    address: Option<usize>,
 }
 
 impl Effort {
@@ -128,6 +123,8 @@ impl<P: Platform, S: Source> Backend<P, S> {
     /// Serves a request from one node, where it claims and takes more memory for as long as it can.
     fn allocate_on(&self, node: NodeId, layout: Layout, effort: Effort) -> Option<usize> {
         let (align, past_turns) = (layout.align(), self.store.past_turns(effort)?);
+        let free = |arenas: &mut _, blocks: &mut Spill<'_>| self.free_batch(arenas, blocks);
+        let mut depot_steps = 0;
         loop {
             let mut state = self.store.lock();
             // Even a turn that is over may have trimmed away what our earlier steps claimed.
@@ -137,12 +134,19 @@ impl<P: Platform, S: Source> Backend<P, S> {
             let bytes = block_bytes(&state, layout.size(), effort);
             let mut address = None;
             if effort == Effort::Usual && self.store.is_local(node) {
-                address = self.refill(&mut state.arenas, node, bytes, align);
+                address = self.refill(&mut state, node, bytes, align);
             }
             if address.is_none() {
                 address = state.arenas.allocate(bytes, align, node);
             }
             if address.is_none() {
+                if S::GROWS
+                    && depot_steps < DEPOT_STEPS_BEFORE_GROWTH
+                    && depot::shrink_step(&mut state, node, free).is_some()
+                {
+                    depot_steps += 1;
+                    continue;
+                }
                 let run = self.store.extend(&mut state, node, bytes.max(align), effort)?;
                 address = state.arenas.allocate_in(run, bytes, align);
             }
@@ -155,13 +159,16 @@ impl<P: Platform, S: Source> Backend<P, S> {
 
     fn refill(
         &self,
-        arenas: &mut Arenas<S>,
+        state: &mut State<S>,
         node: NodeId,
         bytes: usize,
         align: usize,
     ) -> Option<usize> {
-        self.caches.refill_and_pop(Class::exactly(bytes)?, align, |batch| {
-            arenas.allocate_batch(bytes, align, node, batch);
+        let class = Class::exactly(bytes)?;
+        self.caches.refill_and_pop(class, align, |batch| {
+            if depot::withdraw(state, node, class, align, batch).is_none() {
+                state.arenas.allocate_batch(bytes, align, node, batch);
+            }
         })
     }
 
@@ -233,7 +240,9 @@ impl<P: Platform, S: Source> Backend<P, S> {
             && let Some(class) = Class::exactly(block.memory.len())
         {
             cached = self.caches.spill_and_push(class, address, |oldest| {
-                self.free_batch(&mut state.arenas, oldest);
+                if depot::deposit(&mut state, block.arena.node, class, oldest).is_none() {
+                    self.free_batch(&mut state.arenas, oldest);
+                }
             });
         }
         if cached.is_none() {
@@ -244,7 +253,7 @@ impl<P: Platform, S: Source> Backend<P, S> {
     }
 
     /// Frees some of the blocks that are leaving a cache: as many as is quick, and at least one.
-    fn free_batch(&self, arenas: &mut Arenas<S>, addresses: &mut Spill<'_>) {
+    pub(super) fn free_batch(&self, arenas: &mut Arenas<S>, addresses: &mut Spill<'_>) {
         if let Err(stray) = arenas.free_batch(addresses) {
             self.unmap(stray).unwrap_or_else(|error| error.panic());
         }
@@ -331,104 +340,6 @@ impl<P: Platform, S: Source> Backend<P, S> {
             && !effort.is_desperate()
             && new.size() > MAX_CLASS_BYTES
             && self.mapping_at(address).is_some()
-    }
-
-    /// Ends every call that has changed the arenas: lets go of the lock, then sees to what the change
-    /// has made due.
-    #[inline(never)]
-    fn finish(&self, mut state: Locked<'_, P, S>, effort: Effort) {
-        self.caches.note_odd_blocks(state.arenas.odd_blocks != 0);
-        if effort != Effort::Usual {
-            return;
-        }
-        let wants_trim = S::GROWS && state.has_fallen_for(&self.store.supply.source);
-        let chore = self.caches.review(&state.budget, state.room());
-        drop(state);
-        match chore {
-            Some(Chore::Make(cpu)) => _ = self.make_cache(cpu),
-            Some(Chore::Flush(cpu)) => self.flush_cache(cpu),
-            Some(Chore::FlushAll) => self.flush(),
-            None => {}
-        }
-        if wants_trim {
-            self.store.trim(None);
-        }
-    }
-
-    /// Makes `cpu` a cache, if it has none and the budget has room for one.
-    #[cold]
-    pub(super) fn make_cache(&self, cpu: CpuId) -> Option<()> {
-        if !self.caches.is_open(cpu) {
-            // A thief may have had to leave the old one.
-            self.flush_cache(cpu);
-        }
-        let node = *self.store.nodes().first()?;
-        for _ in 0..STEPS_FOR_A_CACHE {
-            let state = &mut *self.store.lock();
-            self.store.past_turns(Effort::Usual)?;
-            self.provide_seat(state, cpu)?;
-            let room = state.room();
-            let plan = self.caches.plan(&mut state.budget, room, cpu)?;
-            let bytes = exact(plan.block_bytes());
-            // The block is cut and installed in one step, so that a flush can always reach it.
-            if let Some(block) = state.arenas.allocate(bytes, UNIT_BYTES, node) {
-                self.caches.note_odd_blocks(state.arenas.odd_blocks != 0);
-                let has_one_node = self.store.nodes().len() == 1;
-                // SAFETY: the block is new, and has the planned size.
-                return unsafe {
-                    self.caches.install(&mut state.budget, plan, block, has_one_node)
-                };
-            }
-            self.store.extend(state, node, bytes, Effort::Usual)?;
-        }
-        None
-    }
-
-    fn provide_seat(&self, state: &mut State<S>, cpu: CpuId) -> Option<()> {
-        if self.caches.lacks_seats_for(cpu) {
-            let memory = match S::GROWS {
-                true => self.store.supply.take_bookkeeping(MORE_SEATS_BYTES)?,
-                false => state.arenas.regions.take_lobby(2 * SEAT_BYTES)?,
-            };
-            // SAFETY: neither is ever given back, and the lock keeps others from adding seats.
-            unsafe { self.caches.add_seats(memory) };
-        }
-        Some(())
-    }
-
-    pub(super) fn flush(&self) {
-        self.flush_for(None);
-    }
-
-    /// Frees every CPU's cached blocks and the caches themselves, then joins the regions that were
-    /// waiting for room.
-    #[cold]
-    fn flush_for(&self, mut payer: Option<&mut Payer>) {
-        let _pause = self.caches.pauses.begin();
-        // Whoever has not seen the pause has made its cache by the time we get the lock.
-        drop(self.store.lock());
-        for cpu in self.caches.cpus() {
-            self.flush_cache_for(cpu, payer.as_deref_mut());
-        }
-        self.store.join_regions(0..usize::MAX);
-    }
-
-    pub(super) fn flush_cache(&self, cpu: CpuId) {
-        self.flush_cache_for(cpu, None);
-    }
-
-    fn flush_cache_for(&self, cpu: CpuId, mut payer: Option<&mut Payer>) {
-        let mut has_more = true;
-        while has_more && self.caches.cache_address(cpu).is_some() {
-            let State { budget, arenas, .. } = &mut *self.store.lock();
-            has_more =
-                self.caches.flush_step(budget, cpu, |blocks| self.free_batch(arenas, blocks));
-            if let Some(Payer { bytes, align, address: address @ None }) = payer.as_deref_mut()
-                && let Some(&node) = self.store.nodes().first()
-            {
-                *address = arenas.allocate(*bytes, *align, node);
-            }
-        }
     }
 
     /// The memory of the live block or direct mapping at `address`, and its arena's number.

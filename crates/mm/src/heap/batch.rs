@@ -44,4 +44,16 @@ impl Refill<'_> {
         }
         self.0 = rest;
     }
+
+    /// Adds as many of `blocks` as there is room for.
+    #[inline]
+    pub(super) fn take_from(&mut self, blocks: &mut Spill<'_>) {
+        let count = self.0.len().min(blocks.0.len());
+        let ((rest, slots), (taken, left)) =
+            (self.0.split_at(self.0.len() - count), blocks.0.split_at(count));
+        for (from, to) in taken.iter().zip(slots.iter().rev()) {
+            to.store(from.load(Relaxed), Relaxed);
+        }
+        (self.0, blocks.0) = (rest, left);
+    }
 }

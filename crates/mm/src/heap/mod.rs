@@ -3,9 +3,11 @@
 //! ```text
 //!   front.rs        the public calls; their fast path is one pop or push
 //!   caches/         per-CPU stacks of blocks, one for each size class, within one budget
+//!   depot/          batches of blocks between one stack's spill and another's refill
 //!   extras.rs       tracing and the grow hook, if they are set
 //!   checked/        red zones and a quarantine, if that feature is on
 //!   backend.rs      the slow paths: what a call tries, in order
+//!   upkeep.rs       making and flushing caches and depots
 //!   store.rs        the one lock, and long work in short steps
 //!   arenas/         where blocks and free runs lie, and the best fit among those
 //!   supply.rs       arenas from the source, and pages back to it
@@ -27,6 +29,7 @@ mod caches;
 #[cfg_attr(not(feature = "checked"), path = "unchecked.rs")]
 mod checker;
 mod classes;
+mod depot;
 mod errors;
 mod extras;
 mod front;
@@ -37,6 +40,7 @@ mod source;
 mod store;
 mod supply;
 mod tracer;
+mod upkeep;
 
 use core::ops::Range;
 use core::ptr::NonNull;
@@ -210,7 +214,7 @@ impl<P: Platform, S: Source> BuddyAllocatorManager<P, S> {
 
     /// Gives back the free pages of one node, and disturbs no CPU.
     pub(crate) fn trim_lightly(&self, node: NodeId) {
-        self.backend.store.trim(Some(node));
+        self.backend.trim(Some(node));
     }
 
     /// No less than [`trim`](Self::trim) would give back or bring together. It disturbs no CPU.

@@ -67,7 +67,7 @@ pub struct ClassStats {
     pub blocks: usize,
     /// Always 0.
     pub taken_blocks: usize,
-    /// The blocks in all CPUs' caches.
+    /// The blocks in all CPUs' caches, and in the depots behind them.
     pub cached_blocks: usize,
 }
 
@@ -150,8 +150,11 @@ fn describe(arena: ArenaRef) -> ArenaStats {
 }
 
 pub(super) fn class<P: Platform, S: Source>(backend: &Backend<P, S>, class: Class) -> ClassStats {
-    let _state = backend.store.lock();
-    let (block_bytes, cached_blocks) = (class.bytes(), backend.caches.cached_blocks(class));
+    let state = backend.store.lock();
+    let (block_bytes, mut cached_blocks) = (class.bytes(), backend.caches.cached_blocks(class));
+    for &node in backend.store.nodes() {
+        cached_blocks += state.arenas.pools.depot(node).map_or(0, |depot| depot.len(class));
+    }
     ClassStats { block_bytes, slabs: 0, slab_bytes: 0, blocks: 0, taken_blocks: 0, cached_blocks }
 }
 

@@ -6,6 +6,8 @@ mod checked;
 mod compaction;
 mod concurrency;
 #[cfg(target_pointer_width = "64")]
+#[cfg(not(feature = "checked"))]
+mod depots;
 mod guest;
 mod heap;
 mod high_memory;

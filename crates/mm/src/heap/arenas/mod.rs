@@ -40,7 +40,7 @@ use regions::Regions;
 const RUNS_IN_A_BATCH: usize = 8;
 
 /// From this size, a refill brings one block.
-const LEAST_LONE_BYTES: usize = PAGE_BYTES;
+pub(super) const LEAST_LONE_BYTES: usize = PAGE_BYTES;
 
 /// A live block.
 #[derive(Clone)]

@@ -1,5 +1,6 @@
 //! Each NUMA node's free memory: its runs, and its arenas that have some unclaimed.
 
+use core::cell::Cell;
 use core::marker::PhantomData;
 use core::ops::Range;
 use core::ptr::NonNull;
@@ -8,17 +9,19 @@ use super::ArenaRef;
 use super::bins::Bins;
 use super::queue::Queue;
 use crate::NodeId;
+use crate::heap::depot::{Depot, HAS_DEPOTS};
 use crate::heap::{PAGE_BYTES, Source, UNIT_BYTES, pointer};
 
 pub(super) struct Pool {
     pub(super) unclaimed: Queue,
     pub(super) arenas: usize,
     pub(super) bins: Bins,
+    depot: Cell<Option<&'static Depot>>,
 }
 
 impl Pool {
     const fn new() -> Self {
-        Self { unclaimed: Queue::new(), arenas: 0, bins: Bins::new() }
+        Self { unclaimed: Queue::new(), arenas: 0, bins: Bins::new(), depot: Cell::new(None) }
     }
 }
 
@@ -52,6 +55,15 @@ impl<S: Source> Pools<S> {
 
     pub(in crate::heap) fn has(&self, node: NodeId) -> bool {
         self.get(node).is_some()
+    }
+
+    /// It must not be used once the lock has gone.
+    pub(in crate::heap) fn depot(&self, node: NodeId) -> Option<&'static Depot> {
+        if HAS_DEPOTS { self.get(node)?.depot.get() } else { None }
+    }
+
+    pub(in crate::heap) fn set_depot(&self, node: NodeId, depot: Option<&'static Depot>) {
+        self.get(node).expect("a depot's node has a pool").depot.set(depot);
     }
 
     /// # Safety

@@ -179,9 +179,12 @@ impl Table {
     /// The size of the live block that starts at `address`, if one does.
     #[inline]
     pub(in crate::heap) fn block_bytes(&self, address: usize) -> Option<usize> {
+        if !address.is_multiple_of(UNIT_BYTES) {
+            return None;
+        }
         let (cell, bit) = (self.cell(address), bit_of(address));
         let (starts, frees) = (cell.starts.load(Relaxed) >> bit, cell.frees.load(Relaxed) >> bit);
-        if starts & !frees & 1 == 0 || !address.is_multiple_of(UNIT_BYTES) {
+        if starts & !frees & 1 == 0 {
             return None;
         }
         if starts != 1 {

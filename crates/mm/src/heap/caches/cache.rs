@@ -23,12 +23,6 @@ const SLOT_BYTES: usize = size_of::<Slot>();
 /// Each class in turn, from the smallest, may have this part of what is left of the allowance.
 const CLASS_SHARE: usize = 32;
 
-/// With more than this part of the allowance, the smallest classes would starve the largest.
-const DEEP_SHARE: usize = 64;
-/// The part of a stack that moves at once, half of it under the lock. Only deep stacks need a limit.
-const WINDOW: u32 = if HAS_DEEP_STACKS { 256 } else { u32::MAX };
-const HAS_DEEP_STACKS: bool = !cfg!(optimised_for_size);
-
 #[repr(C, align(16))]
 struct Stack {
     top: AtomicU32,
@@ -58,8 +52,6 @@ impl Depths {
         let most = match class.bytes() {
             // One class, with few enough for a model to reach a spill.
             bytes if cfg!(all(loom, feature = "loom")) => 2 * usize::from(bytes == 64),
-            // A tree of small nodes is often freed and built again whole.
-            bytes @ ..=128 if HAS_DEEP_STACKS => (self.left_bytes / DEEP_SHARE / bytes).max(256),
             ..=128 => 256,
             129..=512 => 128,
             _ => 32,
@@ -205,7 +197,7 @@ impl Cache {
         let slots = self.slots(floor..floor + self.batch_len(class));
         let mut batch = Refill(slots);
         supply(&mut batch);
-        self.settle(class, floor, floor + batch.0.len() as u32..floor + slots.len() as u32);
+        self.settle(class, floor + batch.0.len() as u32..floor + slots.len() as u32);
     }
 
     /// If the stack is full, lets `take` have as many of the oldest blocks as it likes, up to a batch.
@@ -213,9 +205,7 @@ impl Cache {
         let stack = self.stack(class);
         let (floor, top) = (stack.floor.get(), stack.top.load(Relaxed));
         if top == stack.limit {
-            // In a deep stack, only the newest take part, so that few have to move down.
-            let first = floor.max(top.saturating_sub(WINDOW));
-            self.settle(class, first, self.offer(first..first + self.batch_len(class), take)..top);
+            self.settle(class, self.offer(floor..floor + self.batch_len(class), take)..top);
         }
     }
 
@@ -223,7 +213,7 @@ impl Cache {
     pub(super) fn drain(self, class: Class, spared: usize, take: impl FnOnce(&mut Spill<'_>)) {
         let floor = &self.stack(class).floor;
         let (oldest, len) = (floor.get(), self.len(class).saturating_sub(spared));
-        floor.set(self.offer(oldest..oldest + (len as u32).min(WINDOW), take));
+        floor.set(self.offer(oldest..oldest + len as u32, take));
     }
 
     /// Returns where the blocks that `take` has left begin.
@@ -233,9 +223,10 @@ impl Cache {
         blocks.end - items.0.len() as u32
     }
 
-    /// Makes `blocks` all that a stack has from `first` on, and moves them down to there.
+    /// Makes `blocks` all that a stack has, and moves them down to its floor.
     #[inline(never)]
-    fn settle(self, class: Class, first: u32, blocks: Range<u32>) {
+    fn settle(self, class: Class, blocks: Range<u32>) {
+        let first = self.stack(class).floor.get();
         if blocks.start != first {
             for (from, to) in self.slots(blocks.clone()).iter().zip(self.slots(first..blocks.end)) {
                 to.store(from.load(Relaxed), Relaxed);
@@ -247,7 +238,7 @@ impl Cache {
     /// The most blocks that move at once.
     fn batch_len(self, class: Class) -> u32 {
         let stack = self.stack(class);
-        (stack.limit - stack.floor.get()).min(WINDOW).div_ceil(2)
+        (stack.limit - stack.floor.get()).div_ceil(2)
     }
 
     /// Exact for the owner; a recent value for anyone else.

@@ -143,8 +143,9 @@ fn exercise<S: Source>(
             }
             10 => outcome = allocate_many(&mut blocks, layout(1 + size % 3000, 8), a % 200).1,
             11 if a % 2 == 0 => {
-                // A phase that fills the heap with one size, and leaves a few survivors.
-                let wanted = layout(max_size / 400 + size % 2000 + 1, wanted.align());
+                // A phase that fills the heap, or overfills a stack, with one size, and leaves a few survivors.
+                let least_size = if a % 3 == 0 { 1 } else { max_size / 400 + 1 };
+                let wanted = layout(least_size + size % 2000, wanted.align());
                 let (made, refusal) = allocate_many(&mut blocks, wanted, 1000);
                 refusal.unwrap_or_else(|refused| judge_refusal(&blocks, refused));
                 for (_, address) in

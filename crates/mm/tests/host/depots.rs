@@ -1,0 +1,125 @@
+//! Blocks that overflow a stack wait in a depot, and are never in anybody's way there.
+
+use std::collections::BTreeSet;
+use std::ptr::NonNull;
+
+use cleave_mm::{Heap, NodeId, Request, Source, Topology};
+
+use crate::support::machine::{Machine, with_region};
+use crate::support::sim::{NODE, Sim, become_cpu};
+use crate::support::{KIB, MIB, Random, flat_map, layout};
+
+/// No stack holds more blocks.
+const STACK: usize = 256;
+
+fn build<S: Source>(heap: &Heap<Sim, S>, size: usize, count: usize) -> Vec<NonNull<u8>> {
+    (0..count).map(|_| heap.allocate(layout(size, 8)).unwrap()).collect()
+}
+
+fn drop_at_random<S: Source>(heap: &Heap<Sim, S>, size: usize, mut blocks: Vec<NonNull<u8>>) {
+    let mut random = Random(1);
+    while !blocks.is_empty() {
+        // SAFETY: it is live, with that layout.
+        unsafe { heap.deallocate(blocks.swap_remove(random.below(blocks.len())), layout(size, 8)) };
+    }
+}
+
+fn cached<S: Source>(heap: &Heap<Sim, S>) -> usize {
+    heap.classes().map(|class| class.cached_blocks).sum()
+}
+
+#[test]
+fn what_one_cpu_drops_another_gets_as_it_is() {
+    for size in [16, 500, 640, 3000] {
+        with_region(256 * MIB, |heap| {
+            heap.prepare_cpu();
+            let first = build(heap, size, 5000);
+            drop_at_random(heap, size, first.clone());
+            // A batch that finds no run for its tray is freed.
+            assert!(cached(heap) >= 3500, "{size}");
+            become_cpu(1);
+            heap.prepare_cpu();
+            let second = BTreeSet::from_iter(build(heap, size, 3000));
+            assert_eq!(second.len(), 3000);
+            assert!(second.is_subset(&BTreeSet::from_iter(first)), "{size}");
+            drop_at_random(heap, size, Vec::from_iter(second));
+            heap.check().unwrap();
+            assert_eq!((heap.stats().live_bytes, cached(heap)), (0, 0));
+        });
+    }
+}
+
+#[test]
+fn a_depot_keeps_within_its_limit_and_a_small_heap_has_none() {
+    for (heap_bytes, count, expected) in
+        [(512 * MIB, 24_000, 8000..16_384 + STACK), (10 * MIB, 1000, 1..STACK)]
+    {
+        with_region(heap_bytes, |heap| {
+            drop_at_random(heap, 2 * KIB, build(heap, 2 * KIB, count));
+            assert!(expected.contains(&cached(heap)), "{}", cached(heap));
+        });
+    }
+}
+
+#[test]
+fn a_depot_that_has_outlasted_every_cache_serves_the_largest_block() {
+    with_region(64 * MIB, |heap| {
+        let largest = heap.stats().largest_free_bytes;
+        drop_at_random(heap, 256, build(heap, 256, 20_000));
+        // SAFETY: there is one thread, and it is in no call.
+        unsafe { heap.retire_cpu(cleave_mm::CpuId::new(0)) };
+        assert!(cached(heap) > 10_000);
+        assert!(heap.allocate(layout(largest, 8)).is_some());
+    });
+}
+
+#[test]
+fn frames_that_only_a_depot_keeps_in_use_can_be_had() {
+    let machine = Machine::new(32 * MIB, 1);
+    let all_frames =
+        || Vec::from_iter(std::iter::from_fn(|| machine.pages.allocate(Request::FRAME).ok())).len();
+    let at_start = all_frames();
+    drop_at_random(machine.heap, 256, build(machine.heap, 256, 4000));
+    assert!(cached(machine.heap) >= 3000);
+    assert_eq!(all_frames(), at_start);
+}
+
+#[test]
+fn a_growing_heap_that_frees_more_than_its_depot_takes_keeps_none_of_it() {
+    let machine = Machine::new(64 * MIB, 1);
+    drop_at_random(machine.heap, 512, build(machine.heap, 512, 40_000));
+    assert!(cached(machine.heap) <= STACK);
+}
+
+#[test]
+fn a_depot_gives_way_before_its_heap_grows() {
+    let machine = Machine::new(64 * MIB, 1);
+    let (heap, free_frames) = (machine.heap, || machine.pages.stats().free_frames);
+    for block in build(heap, 256, 6000) {
+        // SAFETY: it is live, with that layout.
+        unsafe { heap.deallocate(block, layout(256, 8)) };
+    }
+    let before = free_frames();
+    assert!(cached(heap) >= 4500);
+    build(heap, 128, 10_000);
+    assert_eq!(free_frames(), before);
+}
+
+#[test]
+fn a_depot_serves_only_its_own_node() {
+    let (map, nodes) = (flat_map(64 * MIB), [0, 1].map(|index| NodeId::new(index).unwrap()));
+    let memory = [(0..32 << 20, nodes[0]), (32 << 20..64 << 20, nodes[1])];
+    let topology = Topology::new(&map, 2, memory, |from, to| if from == to { 10 } else { 20 });
+    let machine = Machine::with_topology(map, &topology.unwrap(), 2);
+    for index in [0, 1, 0, 1] {
+        become_cpu(index);
+        NODE.set(nodes[index]);
+        let blocks = build(machine.heap, 64, 2000);
+        let is_local =
+            |block: &NonNull<u8>| machine.heap.node_of(block.as_ptr()) == Some(NODE.get());
+        assert!(blocks.iter().all(is_local));
+        drop_at_random(machine.heap, 64, blocks);
+    }
+    assert!(cached(machine.heap) >= 3000);
+    assert_eq!((machine.heap.stats().live_bytes, cached(machine.heap)), (0, 0));
+}
