@@ -59,11 +59,13 @@ test-host: setup-host-tests
 	cargo test --package cleave-mm --all-features
 	RUSTFLAGS="--cfg loom" cargo test --package cleave-mm --features loom --test loom --target-dir target/loom
 
-# Settings for the one package spare building its dependencies again.
+# Settings for the one package spare building its dependencies again. The last run, with assertions,
+# is for the code that only a build for size has.
 stack_test = cargo test --package cleave-mm --test stack $(foreach setting,$1,--config profile.dev.package.cleave-mm.$(setting)) -- --nocapture
 test-stack: setup-rust
 	$(call stack_test,opt-level=0)
 	$(call stack_test,opt-level=3 debug-assertions=false overflow-checks=false)
+	$(call stack_test,opt-level=\"s\")
 
 # Leaving out std's `backtrace` feature shortens the build.
 test-32: setup-32
