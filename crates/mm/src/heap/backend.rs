@@ -15,9 +15,6 @@ use super::{NotAllocated, PAGE_BYTES, Source, UNIT_BYTES, pointer};
 use crate::pages::Stage;
 use crate::{NodeId, Platform};
 
-/// How long a request that finds no run makes the depot give way, before a growing heap uses new memory.
-const DEPOT_STEPS_BEFORE_GROWTH: usize = 64;
-
 #[repr(C)]
 pub(super) struct Backend<P, S> {
     pub(super) caches: Caches<P>,
@@ -123,8 +120,6 @@ impl<P: Platform, S: Source> Backend<P, S> {
     /// Serves a request from one node, where it claims and takes more memory for as long as it can.
     fn allocate_on(&self, node: NodeId, layout: Layout, effort: Effort) -> Option<usize> {
         let (align, past_turns) = (layout.align(), self.store.past_turns(effort)?);
-        let free = |arenas: &mut _, blocks: &mut Spill<'_>| self.free_batch(arenas, blocks);
-        let mut depot_steps = 0;
         loop {
             let mut state = self.store.lock();
             // Even a turn that is over may have trimmed away what our earlier steps claimed.
@@ -140,13 +135,6 @@ impl<P: Platform, S: Source> Backend<P, S> {
                 address = state.arenas.allocate(bytes, align, node);
             }
             if address.is_none() {
-                if S::GROWS
-                    && depot_steps < DEPOT_STEPS_BEFORE_GROWTH
-                    && depot::shrink_step(&mut state, node, free).is_some()
-                {
-                    depot_steps += 1;
-                    continue;
-                }
                 let run = self.store.extend(&mut state, node, bytes.max(align), effort)?;
                 address = state.arenas.allocate_in(run, bytes, align);
             }
@@ -167,6 +155,7 @@ impl<P: Platform, S: Source> Backend<P, S> {
         let class = Class::exactly(bytes)?;
         self.caches.refill_and_pop(class, align, |batch| {
             if depot::withdraw(state, node, class, align, batch).is_none() {
+                depot::provide(state, &self.store.supply.source, node);
                 state.arenas.allocate_batch(bytes, align, node, batch);
             }
         })
@@ -235,18 +224,25 @@ impl<P: Platform, S: Source> Backend<P, S> {
             drop(state);
             return self.unmap(address);
         };
-        let mut cached = None;
-        if self.store.is_local(block.arena.node)
+        let (node, mut cached) = (block.arena.node, None);
+        // A tray is a block of the arenas, so none is cut during another's turn.
+        let may_deposit = self.store.past_turns(Effort::Usual).is_some();
+        if self.store.is_local(node)
             && let Some(class) = Class::exactly(block.memory.len())
         {
             cached = self.caches.spill_and_push(class, address, |oldest| {
-                if depot::deposit(&mut state, block.arena.node, class, oldest).is_none() {
+                if !may_deposit || depot::deposit(&mut state, node, class, oldest).is_none() {
                     self.free_batch(&mut state.arenas, oldest);
                 }
             });
         }
         if cached.is_none() {
             state.arenas.free(block);
+        } else if may_deposit
+            && depot::lacks_run(&state, node)
+            && let Some(arena) = state.arenas.pools.unclaimed(node).next()
+        {
+            self.store.claim(&mut state.arenas, arena);
         }
         self.finish(state, Effort::Usual);
         Ok(())

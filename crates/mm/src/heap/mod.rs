@@ -214,7 +214,8 @@ impl<P: Platform, S: Source> BuddyAllocatorManager<P, S> {
 
     /// Gives back the free pages of one node, and disturbs no CPU.
     pub(crate) fn trim_lightly(&self, node: NodeId) {
-        self.backend.trim(Some(node));
+        self.backend.flush_depot(node);
+        self.backend.store.trim(Some(node));
     }
 
     /// No less than [`trim`](Self::trim) would give back or bring together. It disturbs no CPU.

@@ -3,7 +3,7 @@
 #![forbid(unsafe_code)]
 
 use super::arenas::check::Check;
-use super::arenas::{ArenaRef, Cursor, Walk};
+use super::arenas::{ArenaRef, Cursor, Pools, Walk};
 use super::backend::Backend;
 use super::classes::Class;
 use super::{Source, UNIT_BYTES};
@@ -90,7 +90,7 @@ pub(super) fn heap<P: Platform, S: Source>(backend: &Backend<P, S>) -> HeapStats
 pub(super) fn reclaimable_bytes<P: Platform, S: Source>(backend: &Backend<P, S>) -> usize {
     let state = backend.store.lock();
     let mut bytes = state.spare_bytes().saturating_add(backend.store.supply.bookkeeping_bytes());
-    if state.budget.granted_bytes != 0 {
+    if state.most_cached_bytes() != 0 {
         bytes = bytes.saturating_add(backend.mappings.totals.lock().cached_bytes());
     }
     bytes
@@ -152,7 +152,7 @@ fn describe(arena: ArenaRef) -> ArenaStats {
 pub(super) fn class<P: Platform, S: Source>(backend: &Backend<P, S>, class: Class) -> ClassStats {
     let state = backend.store.lock();
     let (block_bytes, mut cached_blocks) = (class.bytes(), backend.caches.cached_blocks(class));
-    for &node in backend.store.nodes() {
+    for node in Pools::<S>::nodes() {
         cached_blocks += state.arenas.pools.depot(node).map_or(0, |depot| depot.len(class));
     }
     ClassStats { block_bytes, slabs: 0, slab_bytes: 0, blocks: 0, taken_blocks: 0, cached_blocks }

@@ -5,10 +5,11 @@
 
 use core::ops::Range;
 
-use super::arenas::{ArenaRef, Arenas, SECTION_BYTES, Walk, regions};
+use super::arenas::{ArenaRef, Arenas, Pools, SECTION_BYTES, Walk, regions};
 use super::backend::Effort;
 use super::caches::{Budget, MORE_SEATS_BYTES, Room};
 use super::classes::MAX_CLASS_BYTES;
+use super::depot;
 use super::region_view::RegionView;
 use super::supply::{MAX_ARENA_BYTES, Supply};
 use super::{GrowError, PAGE_BYTES, SlowPath, Source, Wish, region_addresses};
@@ -60,7 +61,10 @@ pub(super) struct Glimpse {
 impl<S: Source> State<S> {
     pub(super) fn room(&self) -> Room {
         let Arenas { owned_bytes, used_bytes, .. } = self.arenas;
-        Room { owned_bytes, used_bytes, can_grow: S::GROWS && !self.is_starved }
+        let can_grow = S::GROWS && !self.is_starved;
+        // Depots give way by themselves, so they are to cost the caches nothing.
+        let used_bytes = if can_grow { used_bytes } else { used_bytes - self.depot_bytes() };
+        Room { owned_bytes, used_bytes, can_grow }
     }
 
     /// No gap can be longer than this, even after a flush.
@@ -69,7 +73,20 @@ impl<S: Source> State<S> {
         if self.arenas.regions.has_work() {
             return usize::MAX;
         }
-        self.arenas.owned_bytes - self.arenas.used_bytes + self.budget.granted_bytes
+        self.arenas.owned_bytes - self.arenas.used_bytes + self.most_cached_bytes()
+    }
+
+    /// No less than the caches and depots hold.
+    pub(super) fn most_cached_bytes(&self) -> usize {
+        self.budget.granted_bytes + self.depot_bytes()
+    }
+
+    fn depot_bytes(&self) -> usize {
+        let mut bytes = 0;
+        for node in Pools::<S>::nodes() {
+            bytes += depot::held_bytes(&self.arenas, node);
+        }
+        bytes
     }
 
     /// Whether so much has been freed that `source` wants memory back.

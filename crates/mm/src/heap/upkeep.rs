@@ -1,8 +1,7 @@
 //! Making and flushing caches and depots, and trimming: the work that a call finds due once it is served.
 
-use super::arenas::Arenas;
+use super::arenas::{Arenas, Pools};
 use super::backend::{Backend, Effort};
-use super::batch::Spill;
 use super::caches::{Chore, MORE_SEATS_BYTES, SEAT_BYTES};
 use super::classes::exact;
 use super::depot::{self, HAS_DEPOTS};
@@ -29,14 +28,12 @@ impl<P: Platform, S: Source> Backend<P, S> {
         if effort != Effort::Usual {
             return;
         }
+        if let Some(&node) = self.store.nodes().first() {
+            self.shrink_depot(&mut state, node);
+        }
         let wants_trim = S::GROWS && state.has_fallen_for(&self.store.supply.source);
         let chore = self.caches.review(&state.budget, state.room());
-        let local = self.store.nodes().first().copied();
-        let overflowed = local.filter(|&node| S::GROWS && depot::closed(&state, node).is_some());
         drop(state);
-        if overflowed.is_some() {
-            self.flush_depots(overflowed, None);
-        }
         match chore {
             Some(Chore::Make(cpu)) => _ = self.make_cache(cpu),
             Some(Chore::Flush(cpu)) => self.flush_cache(cpu),
@@ -44,17 +41,8 @@ impl<P: Platform, S: Source> Backend<P, S> {
             None => {}
         }
         if wants_trim {
-            self.trim(None);
+            self.store.trim(None);
         }
-    }
-
-    /// Gives back the free pages of one node or of all, and those that only a depot keeps in use.
-    #[cold]
-    pub(super) fn trim(&self, only: Option<NodeId>) {
-        if S::GROWS {
-            self.flush_depots(only, None);
-        }
-        self.store.trim(only);
     }
 
     /// Makes `cpu` a cache, if it has none and the budget has room for one.
@@ -113,7 +101,9 @@ impl<P: Platform, S: Source> Backend<P, S> {
             self.flush_cache_for(cpu, payer.as_deref_mut());
         }
         // Only a cache makes or feeds a depot, so the depots come last.
-        self.flush_depots(None, payer);
+        for node in Pools::<S>::nodes() {
+            self.flush_depot_for(node, payer.as_deref_mut());
+        }
         self.store.join_regions(0..usize::MAX);
     }
 
@@ -131,19 +121,22 @@ impl<P: Platform, S: Source> Backend<P, S> {
         }
     }
 
-    /// Frees the depot of one node or of all, with all that it holds.
+    pub(super) fn flush_depot(&self, node: NodeId) {
+        self.flush_depot_for(node, None);
+    }
+
     #[cold]
-    fn flush_depots(&self, only: Option<NodeId>, mut payer: Option<&mut Payer>) {
-        let free = |arenas: &mut _, blocks: &mut Spill<'_>| self.free_batch(arenas, blocks);
-        for node in NodeId::all().take(if S::GROWS { NodeId::LIMIT } else { 1 }) {
-            let is_meant = HAS_DEPOTS && only.is_none_or(|only| only == node);
-            let mut has_more = is_meant && depot::close(&self.store.lock(), node);
-            while has_more {
-                let state = &mut *self.store.lock();
-                has_more = depot::flush_step(state, node, free);
-                self.repay(payer.as_deref_mut(), &mut state.arenas);
-            }
+    fn flush_depot_for(&self, node: NodeId, mut payer: Option<&mut Payer>) {
+        let mut has_more = HAS_DEPOTS && depot::close(&self.store.lock().arenas, node).is_some();
+        while has_more {
+            let state = &mut *self.store.lock();
+            has_more = self.shrink_depot(state, node);
+            self.repay(payer.as_deref_mut(), &mut state.arenas);
         }
+    }
+
+    fn shrink_depot(&self, state: &mut State<S>, node: NodeId) -> bool {
+        depot::shrink_step(state, node, |arenas, blocks| self.free_batch(arenas, blocks))
     }
 
     fn repay(&self, payer: Option<&mut Payer>, arenas: &mut Arenas<S>) {

@@ -35,12 +35,11 @@ fn what_one_cpu_drops_another_gets_as_it_is() {
             heap.prepare_cpu();
             let first = build(heap, size, 5000);
             drop_at_random(heap, size, first.clone());
-            // A batch that finds no run for its tray is freed.
-            assert!(cached(heap) >= 3500, "{size}");
+            assert!(cached(heap) >= 5000 - STACK, "{size}");
             become_cpu(1);
             heap.prepare_cpu();
-            let second = BTreeSet::from_iter(build(heap, size, 3000));
-            assert_eq!(second.len(), 3000);
+            let second = BTreeSet::from_iter(build(heap, size, 4000));
+            assert_eq!(second.len(), 4000);
             assert!(second.is_subset(&BTreeSet::from_iter(first)), "{size}");
             drop_at_random(heap, size, Vec::from_iter(second));
             heap.check().unwrap();
@@ -52,7 +51,7 @@ fn what_one_cpu_drops_another_gets_as_it_is() {
 #[test]
 fn a_depot_keeps_within_its_limit_and_a_small_heap_has_none() {
     for (heap_bytes, count, expected) in
-        [(512 * MIB, 24_000, 8000..16_384 + STACK), (10 * MIB, 1000, 1..STACK)]
+        [(512 * MIB, 40_000, 30_000..32_768 + STACK), (10 * MIB, 1000, 1..STACK)]
     {
         with_region(heap_bytes, |heap| {
             drop_at_random(heap, 2 * KIB, build(heap, 2 * KIB, count));
@@ -85,24 +84,29 @@ fn frames_that_only_a_depot_keeps_in_use_can_be_had() {
 }
 
 #[test]
-fn a_growing_heap_that_frees_more_than_its_depot_takes_keeps_none_of_it() {
-    let machine = Machine::new(64 * MIB, 1);
-    drop_at_random(machine.heap, 512, build(machine.heap, 512, 40_000));
-    assert!(cached(machine.heap) <= STACK);
+fn a_size_that_is_no_longer_asked_for_gives_way() {
+    with_region(16 * MIB, |heap| {
+        drop_at_random(heap, 96, build(heap, 96, 60_000));
+        for _ in 0..20 {
+            drop_at_random(heap, 32, build(heap, 32, 5000));
+        }
+        let class = heap.classes().find(|class| class.block_bytes == 32).unwrap();
+        assert!(class.cached_blocks >= 4500, "{class:?}");
+    });
 }
 
 #[test]
-fn a_depot_gives_way_before_its_heap_grows() {
-    let machine = Machine::new(64 * MIB, 1);
-    let (heap, free_frames) = (machine.heap, || machine.pages.stats().free_frames);
-    for block in build(heap, 256, 6000) {
-        // SAFETY: it is live, with that layout.
-        unsafe { heap.deallocate(block, layout(256, 8)) };
-    }
-    let before = free_frames();
-    assert!(cached(heap) >= 4500);
-    build(heap, 128, 10_000);
-    assert_eq!(free_frames(), before);
+fn a_depot_shrinks_as_the_heap_fills_and_leaves_other_cpus_their_caches() {
+    with_region(64 * MIB, |heap| {
+        become_cpu(1);
+        drop_at_random(heap, 48, build(heap, 48, 100));
+        become_cpu(0);
+        drop_at_random(heap, 256, build(heap, 256, 30_000));
+        let before = cached(heap);
+        build(heap, 8 * KIB, 3000);
+        assert!(before > 20_000 && cached(heap) < before / 4 * 3, "{before} {}", cached(heap));
+        assert!(heap.classes().any(|class| class.block_bytes == 48 && class.cached_blocks != 0));
+    });
 }
 
 #[test]

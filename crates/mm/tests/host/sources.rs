@@ -146,17 +146,12 @@ fn a_run_of_frames_grows_in_place_on_an_empty_machine() {
 }
 
 #[test]
-#[cfg_attr(feature = "checked", ignore = "checked mode has no caches")]
-fn a_trim_that_the_source_asks_for_empties_the_depot() {
+fn a_source_that_cannot_ask_for_pages_loses_none_to_a_depot() {
     let [arenas, bookkeeping_bytes, returns] = [0; 3].map(AtomicUsize::new);
     let heap =
         Heap::<Sim, _>::new(Chunks { ram: Ram::new(16 * MIB), arenas, bookkeeping_bytes, returns });
-    let cached = || heap.classes().map(|class| class.cached_blocks).sum::<usize>();
-    let [mut small, mut large] = [Blocks::new(&heap), Blocks::new(&heap)];
-    large.allocate(layout(MIB, 8)).unwrap();
-    (0..2000).for_each(|_| _ = small.allocate(layout(64, 8)).unwrap());
-    drop(small);
-    assert!(cached() >= 1500);
-    drop(large);
-    assert!(cached() <= 256);
+    let mut blocks = Blocks::new(&heap);
+    (0..1000).for_each(|_| _ = blocks.allocate(layout(64, 8)).unwrap());
+    drop(blocks);
+    assert!(heap.classes().all(|class| class.cached_blocks <= 256));
 }

@@ -23,6 +23,7 @@ use core::ops::Range;
 pub(super) use arena::{Arena, ArenaRef, Kind};
 pub(super) use bins::blank_part;
 pub(super) use directory::Cursor;
+pub(super) use pools::Pools;
 pub(super) use table::{SECTION_BYTES, Table};
 pub(super) use walk::Walk;
 
@@ -33,7 +34,6 @@ use super::{PAGE_BYTES, Source, UNIT_BYTES};
 use crate::NodeId;
 use bins::{Bins, fit, run_from, run_until};
 use directory::Directory;
-use pools::Pools;
 use regions::Regions;
 
 /// A batch ends after this many runs, since each costs as much as a block by itself.

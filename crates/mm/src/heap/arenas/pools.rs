@@ -37,6 +37,11 @@ impl<S: Source> Pools<S> {
         Self { first: Pool::new(), others: [None; _], source: PhantomData }
     }
 
+    /// Those that may have a pool. A heap that never grows has one for all.
+    pub(in crate::heap) fn nodes() -> impl Iterator<Item = NodeId> {
+        NodeId::all().take(if S::GROWS { NodeId::LIMIT } else { 1 })
+    }
+
     fn place_among_others(node: NodeId) -> Option<usize> {
         if S::GROWS { node.index().checked_sub(1) } else { None }
     }

@@ -23,7 +23,6 @@ const LAST_FREE_BYTES: usize = 8 << 20;
 
 /// A heap with a smaller budget has no depot, so its gaps close as early as they can.
 const LEAST_DEPOT_BUDGET_BYTES: usize = 4 << 20;
-const MOST_DEPOT_BYTES: usize = 32 << 20;
 
 /// From this allowance on, the stacks can spare the shelf more than a little.
 const PLENTY_BYTES: usize = 1 << 20;
@@ -59,11 +58,6 @@ impl Room {
         (self.owned_bytes - kept_bytes).saturating_sub(self.used_bytes) / 2
     }
 
-    /// Beyond this, little of the budget is left.
-    fn tight_bytes(self) -> usize {
-        self.budget_bytes() / 4 * 3
-    }
-
     /// Whether a large block from a shelf may be longer than was asked for.
     pub(super) fn allows_slack(self) -> bool {
         self.can_grow
@@ -77,7 +71,7 @@ impl Room {
 }
 
 pub(in crate::heap) struct Budget {
-    /// The allowances of all caches, open or closed, and what the depots hold: no less than a flush frees.
+    /// The allowances of all caches, open or closed, and so no less than they hold.
     pub(in crate::heap) granted_bytes: usize,
     /// The highest budget that a growing heap has had since it last had no caches. A trim thus takes
     /// nothing from idle CPUs.
@@ -116,7 +110,7 @@ impl Budget {
     /// Whether a cache with this allowance should make way for a smaller or a larger one.
     pub(super) fn is_outdated(&self, room: Room, allowance_bytes: usize) -> bool {
         // While others can still have their shares, making a smaller cache would be work for nothing.
-        let is_tight = self.granted_bytes > room.tight_bytes();
+        let is_tight = self.granted_bytes > room.budget_bytes() / 4 * 3;
         is_tight && allowance_bytes > 2 * self.fair_bytes(room)
             || allowance_bytes * 3 < self.offer(room)
     }
@@ -136,18 +130,18 @@ impl Budget {
         self.granted_bytes += allowance_bytes;
     }
 
-    /// Whether a depot that holds `held_bytes` may take `bytes` more. Caches have the first claim.
-    pub(in crate::heap) fn can_lend(&self, room: Room, held_bytes: usize, bytes: usize) -> bool {
-        room.budget_bytes() >= LEAST_DEPOT_BUDGET_BYTES
-            && held_bytes + bytes <= MOST_DEPOT_BYTES
-            && self.granted_bytes + bytes <= room.tight_bytes()
+    /// What the caches leave for a depot. While the source has more, that takes nothing from them.
+    pub(in crate::heap) fn bytes_for_depot(&self, room: Room) -> usize {
+        if room.can_grow {
+            return usize::MAX;
+        }
+        if room.budget_bytes() < LEAST_DEPOT_BUDGET_BYTES {
+            return 0;
+        }
+        room.budget_bytes().saturating_sub(self.granted_bytes)
     }
 
-    pub(in crate::heap) fn lend(&mut self, bytes: usize) {
-        self.granted_bytes += bytes;
-    }
-
-    pub(in crate::heap) fn revoke(&mut self, allowance_bytes: usize) {
+    pub(super) fn revoke(&mut self, allowance_bytes: usize) {
         self.granted_bytes -= allowance_bytes;
     }
 }

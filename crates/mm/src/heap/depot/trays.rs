@@ -9,15 +9,13 @@
 use core::cell::Cell;
 
 use crate::heap::batch::{Refill, Slot, Spill, slot_of};
-use crate::heap::caches::Budget;
 use crate::heap::classes::{CLASSES, Class, rounded};
-use crate::heap::pointer;
+use crate::heap::{UNIT_BYTES, pointer};
 use crate::sync::Ordering::Relaxed;
 
 /// With its two other words, a tray has the size of a class.
 const TRAY_BLOCKS: usize = 126;
-/// A smaller block is charged as this, which bounds the time that emptying a depot takes.
-const LEAST_CHARGE_BYTES: usize = 128;
+pub(super) const TRAY_BYTES: usize = size_of::<Tray>();
 
 type Link = Cell<Option<&'static Tray>>;
 
@@ -35,73 +33,52 @@ impl Tray {
 }
 
 pub(in crate::heap) struct Depot {
-    /// What the budget has been charged, beyond the depot's own block.
-    held_bytes: Cell<usize>,
-    /// Set once somebody means to empty it, who would otherwise never be done.
-    is_closed: Cell<bool>,
+    /// In its blocks, its trays and itself.
+    pub(super) bytes: Cell<usize>,
+    pub(super) blocks: Cell<usize>,
+    /// It takes no more once somebody has begun to empty it, who might otherwise never be done.
+    pub(super) is_closed: Cell<bool>,
+    /// The number of the class that gave way last.
+    hand: Cell<usize>,
     empty_trays: Link,
-    full_trays: [Link; CLASSES],
-    blocks: [Cell<u32>; CLASSES],
+    piles: [Link; CLASSES],
+    pile_blocks: [Cell<u32>; CLASSES],
 }
 
 impl Depot {
-    pub(super) const TRAY_BYTES: usize = size_of::<Tray>();
-
     pub(super) fn own_bytes() -> usize {
         rounded(size_of::<Self>())
     }
 
     /// # Safety
     ///
-    /// `block` is a live block of [`own_bytes`](Self::own_bytes), which the caller gives up. The result is not
-    /// used once it has been [retired](Self::retire).
-    pub(super) unsafe fn create(block: usize, budget: &mut Budget) -> &'static Self {
-        budget.lend(Self::own_bytes());
+    /// `block` is a live block of [`own_bytes`](Self::own_bytes), and the depot's for as long as that is used.
+    pub(super) unsafe fn create(block: usize) -> &'static Self {
         // SAFETY: passed on from the caller, and zeros are valid.
-        unsafe { zeroed(block) }
+        let depot: &Self = unsafe { zeroed(block) };
+        depot.bytes.set(Self::own_bytes());
+        depot
     }
 
     /// # Safety
     ///
-    /// `block` is a live block of [`TRAY_BYTES`](Self::TRAY_BYTES), which the caller gives up.
-    pub(super) unsafe fn add_tray(&self, block: usize, budget: &mut Budget) {
+    /// `block` is a live block of [`TRAY_BYTES`], which the caller gives up.
+    pub(super) unsafe fn add_tray(&self, block: usize) {
         // SAFETY: passed on from the caller, and zeros are valid.
         push(&self.empty_trays, unsafe { zeroed(block) });
-        self.charge(Self::TRAY_BYTES, budget);
+        self.bytes.update(|bytes| bytes + TRAY_BYTES);
     }
 
     pub(super) fn has_empty_tray(&self) -> bool {
         self.empty_trays.get().is_some()
     }
 
-    pub(super) fn held_bytes(&self) -> usize {
-        self.held_bytes.get()
-    }
-
     pub(in crate::heap) fn len(&self, class: Class) -> usize {
-        self.blocks[class.index()].get() as usize
-    }
-
-    pub(super) fn close(&self) {
-        self.is_closed.set(true);
-    }
-
-    pub(super) fn is_closed(&self) -> bool {
-        self.is_closed.get()
-    }
-
-    /// The most that storing `blocks` adds to what it holds.
-    pub(super) fn cost_of(class: Class, blocks: &Spill<'_>) -> usize {
-        Self::TRAY_BYTES + blocks.0.len() * charge_of(class)
+        self.pile_blocks[class.index()].get() as usize
     }
 
     /// Takes as many of `blocks` as an empty tray holds, if there is one.
-    pub(super) fn store(
-        &self,
-        class: Class,
-        blocks: &mut Spill<'_>,
-        budget: &mut Budget,
-    ) -> Option<()> {
+    pub(super) fn store(&self, class: Class, blocks: &mut Spill<'_>) -> Option<()> {
         let (taken, rest) = blocks.0.split_at(blocks.0.len().min(TRAY_BLOCKS));
         let tray = pop(&self.empty_trays)?;
         tray.first.set(TRAY_BLOCKS - taken.len());
@@ -109,81 +86,56 @@ impl Depot {
             to.store(from.load(Relaxed), Relaxed);
         }
         blocks.0 = rest;
-        push(&self.full_trays[class.index()], tray);
-        self.blocks[class.index()].update(|count| count + taken.len() as u32);
-        self.charge(taken.len() * charge_of(class), budget);
+        push(&self.piles[class.index()], tray);
+        self.count(class, taken.len().cast_signed());
         Some(())
     }
 
-    /// Fills `batch` from the newest tray, if the first block there happens to have that alignment.
-    pub(super) fn fetch(
-        &self,
-        class: Class,
-        align: usize,
-        batch: &mut Refill<'_>,
-        budget: &mut Budget,
-    ) -> Option<()> {
-        let tray = self.full_trays[class.index()].get()?;
-        tray.blocks().peek().filter(|address| address & (align - 1) == 0)?;
-        self.offer(class, tray, budget, |blocks| batch.take_from(blocks));
+    /// Fills `batch` from the newest tray, if its blocks happen to have that alignment.
+    pub(super) fn fetch(&self, class: Class, align: usize, batch: &mut Refill<'_>) -> Option<()> {
+        let tray = self.piles[class.index()].get()?;
+        if align > UNIT_BYTES && tray.blocks().any(|address| address & (align - 1) != 0) {
+            return None;
+        }
+        self.offer(class, tray, |blocks| batch.take_from(blocks));
         Some(())
     }
 
-    /// Offers `take` an empty tray, or the blocks of a full one. Gives `None` if there is neither.
-    pub(super) fn shrink_step(
-        &self,
-        budget: &mut Budget,
-        take: impl FnOnce(&mut Spill<'_>),
-    ) -> Option<()> {
+    /// Offers `take` an empty tray, or the blocks of a full one. Gives `None` if there is neither. Classes
+    /// take turns, so one that is no longer asked for does not keep its room.
+    pub(super) fn give_way(&self, take: impl FnOnce(&mut Spill<'_>)) -> Option<()> {
         if let Some(tray) = pop(&self.empty_trays) {
-            self.refund(Self::TRAY_BYTES, budget);
+            self.bytes.update(|bytes| bytes - TRAY_BYTES);
             take(&mut Spill(&[slot_of(core::ptr::from_ref(tray).addr())]));
             return Some(());
         }
-        let class = Class::all().find(|&class| self.len(class) != 0)?;
-        self.offer(class, self.full_trays[class.index()].get()?, budget, take);
-        Some(())
+        for class in Class::all().skip(self.hand.get() + 1).chain(Class::all()) {
+            if let Some(tray) = self.piles[class.index()].get() {
+                self.hand.set(class.index());
+                self.offer(class, tray, take);
+                return Some(());
+            }
+        }
+        None
     }
 
-    /// For one that holds nothing. Gives its block, to be freed.
-    pub(super) fn retire(&self, budget: &mut Budget) -> usize {
-        budget.revoke(Self::own_bytes());
-        core::ptr::from_ref(self).addr()
-    }
-
-    /// Lets `take` have any of the blocks in a class's newest tray.
-    fn offer(
-        &self,
-        class: Class,
-        tray: &'static Tray,
-        budget: &mut Budget,
-        take: impl FnOnce(&mut Spill<'_>),
-    ) {
+    /// Lets `take` have any of the blocks on a class's newest tray.
+    fn offer(&self, class: Class, tray: &'static Tray, take: impl FnOnce(&mut Spill<'_>)) {
         let mut blocks = tray.blocks();
         take(&mut blocks);
         let first = TRAY_BLOCKS - blocks.0.len();
-        let taken = first - tray.first.replace(first);
+        self.count(class, -(first - tray.first.replace(first)).cast_signed());
         if blocks.0.is_empty() {
-            pop(&self.full_trays[class.index()]);
+            pop(&self.piles[class.index()]);
             push(&self.empty_trays, tray);
         }
-        self.blocks[class.index()].update(|count| count - taken as u32);
-        self.refund(taken * charge_of(class), budget);
     }
 
-    fn charge(&self, bytes: usize, budget: &mut Budget) {
-        self.held_bytes.update(|held| held + bytes);
-        budget.lend(bytes);
+    fn count(&self, class: Class, blocks: isize) {
+        self.pile_blocks[class.index()].update(|count| count.wrapping_add_signed(blocks as i32));
+        self.blocks.update(|count| count.wrapping_add_signed(blocks));
+        self.bytes.update(|bytes| bytes.wrapping_add_signed(blocks * class.bytes().cast_signed()));
     }
-
-    fn refund(&self, bytes: usize, budget: &mut Budget) {
-        self.held_bytes.update(|held| held - bytes);
-        budget.revoke(bytes);
-    }
-}
-
-fn charge_of(class: Class) -> usize {
-    class.bytes().max(LEAST_CHARGE_BYTES)
 }
 
 fn push(list: &Link, tray: &'static Tray) {
