@@ -291,6 +291,7 @@ impl<P: Platform> BuddyAllocatorManager<P, PageSource<P>> {
         let heap_address = core::ptr::from_ref(self).addr();
         let backing =
             self.source().backing.call_once(|| Backing { pages, physical_offset, heap_address });
+        self.note_ram(backing.pages.managed_frames());
         backing.pages.add_heap(self);
     }
 

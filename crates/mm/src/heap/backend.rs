@@ -155,7 +155,7 @@ impl<P: Platform, S: Source> Backend<P, S> {
         let class = Class::exactly(bytes)?;
         self.caches.refill_and_pop(class, align, |batch| {
             if depot::withdraw(state, node, class, align, batch).is_none() {
-                depot::provide(state, &self.store.supply.source, node);
+                depot::provide(state, node);
                 state.arenas.allocate_batch(bytes, align, node, batch);
             }
         })

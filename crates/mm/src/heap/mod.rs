@@ -212,7 +212,12 @@ impl<P: Platform, S: Source> BuddyAllocatorManager<P, S> {
         self.backend.store.trim(None);
     }
 
-    /// Gives back the free pages of one node, and disturbs no CPU.
+    /// Lets the caches' budget follow the size of the page allocator, and not that of the heap.
+    pub(crate) fn note_ram(&self, frames: usize) {
+        self.backend.store.lock().ram_frames = u32::try_from(frames).unwrap_or(u32::MAX);
+    }
+
+    /// Frees one node's depot and gives back its free pages. It disturbs no CPU.
     pub(crate) fn trim_lightly(&self, node: NodeId) {
         self.backend.flush_depot(node);
         self.backend.store.trim(Some(node));

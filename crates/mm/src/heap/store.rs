@@ -37,6 +37,8 @@ pub(super) struct State<S> {
     pub(super) budget: Budget,
     /// Whether the source had nothing when it was last asked.
     is_starved: bool,
+    /// The frames of the page allocator that the heap is attached to, or 0.
+    pub(super) ram_frames: u32,
     pub(super) arenas: Arenas<S>,
     /// Where the last search for an aligned gap ended.
     rover: usize,
@@ -60,11 +62,15 @@ pub(super) struct Glimpse {
 
 impl<S: Source> State<S> {
     pub(super) fn room(&self) -> Room {
-        let Arenas { owned_bytes, used_bytes, .. } = self.arenas;
+        let Arenas { mut owned_bytes, mut used_bytes, .. } = self.arenas;
         let can_grow = S::GROWS && !self.is_starved;
-        // Depots give way by themselves, so they are to cost the caches nothing.
-        let used_bytes = if can_grow { used_bytes } else { used_bytes - self.depot_bytes() };
-        Room { owned_bytes, used_bytes, can_grow }
+        if can_grow {
+            owned_bytes = owned_bytes.max((self.ram_frames as usize).saturating_mul(PAGE_BYTES));
+        } else {
+            // Depots give way by themselves, so they are to cost the caches nothing.
+            used_bytes -= self.depot_bytes();
+        }
+        Room { owned_bytes, used_bytes, can_grow, is_attached: S::GROWS && self.ram_frames != 0 }
     }
 
     /// No gap can be longer than this, even after a flush.
@@ -125,6 +131,7 @@ impl<P: Platform, S: Source> Store<P, S> {
             },
             budget: Budget::new(),
             is_starved: false,
+            ram_frames: 0,
             arenas: Arenas::new(),
             rover: 0,
             seed: 0,

@@ -3,7 +3,7 @@
 use cleave_mm::{Frames, Heap, LockStats, MemoryMap, Order, PageAllocator, Request, Topology};
 
 use crate::support::blocks::Blocks;
-use crate::support::machine::{Ram, with_pages, with_region};
+use crate::support::machine::{Machine, Ram, with_pages, with_region};
 use crate::support::sim::{HAS_INTERRUPT_PAIR, INTERRUPT, Sim, become_cpu};
 use crate::support::{GIB, KIB, MIB, Random, area, flat_map, layout};
 
@@ -89,6 +89,32 @@ fn large_and_aligned_blocks_come_back_without_a_lock() {
             assert_eq!(all(heap.locks()), before, "{size} bytes, aligned to {align}");
         }
     });
+}
+
+#[test]
+#[cfg_attr(feature = "checked", ignore = "checked mode has no caches")]
+fn a_heap_that_is_still_small_has_the_caches_that_its_machine_can_afford() {
+    let machine = Machine::new(512 * MIB, 1);
+    let (heap, mut random) = (machine.heap, Random(1));
+    let mut slots = vec![None; 4096];
+    let mut locks_in_a_round = || {
+        let before = all(heap.locks());
+        for _ in 0..100_000 {
+            let slot = &mut slots[random.below(4096)];
+            if let Some((block, layout)) = slot.take() {
+                // SAFETY: it is live, with that layout.
+                unsafe { heap.deallocate(block, layout) };
+                continue;
+            }
+            let least = 16 << random.below(12);
+            let layout = layout(least + random.below(least), 8);
+            *slot = Some((heap.allocate(layout).unwrap(), layout));
+        }
+        all(heap.locks()) - before
+    };
+    locks_in_a_round();
+    let locks = locks_in_a_round();
+    assert!(locks < 1000, "{locks} of 100,000 calls took the lock");
 }
 
 #[test]

@@ -45,6 +45,9 @@ pub(in crate::heap) struct Room {
     pub(in crate::heap) owned_bytes: usize,
     pub(in crate::heap) used_bytes: usize,
     pub(in crate::heap) can_grow: bool,
+    /// Whether it grows from a page allocator, which takes back what it needs. Until then all of that
+    /// one's memory is to spare, and counts as owned.
+    pub(in crate::heap) is_attached: bool,
 }
 
 impl Room {
@@ -96,9 +99,10 @@ impl Budget {
         let bytes = share_bytes / 4;
         // Where memory is plentiful, the shelf comes on top.
         let extra_bytes = if HAS_SHELVES { bytes.saturating_sub(PLENTY_BYTES) / 2 } else { 0 };
-        // What a growing heap keeps, its source's other users lack.
+        // What a heap keeps from any other source, that source's other users lack.
+        let is_lacked = room.can_grow && !room.is_attached;
         let most_bytes =
-            if HAS_SHELVES && !room.can_grow { MOST_ALLOWANCE_BYTES } else { MOST_STACK_BYTES };
+            if HAS_SHELVES && !is_lacked { MOST_ALLOWANCE_BYTES } else { MOST_STACK_BYTES };
         (bytes + extra_bytes).clamp(LEAST_ALLOWANCE_BYTES, most_bytes)
     }
 
@@ -130,11 +134,8 @@ impl Budget {
         self.granted_bytes += allowance_bytes;
     }
 
-    /// What the caches leave for a depot. While the source has more, that takes nothing from them.
+    /// What the caches leave for a depot.
     pub(in crate::heap) fn bytes_for_depot(&self, room: Room) -> usize {
-        if room.can_grow {
-            return usize::MAX;
-        }
         if room.budget_bytes() < LEAST_DEPOT_BUDGET_BYTES {
             return 0;
         }
@@ -170,8 +171,10 @@ mod tests {
     fn any_number_of_cpus_share_one_budget_that_ends_before_the_heap_is_full() {
         for owned_bytes in [100 << 10, 1 << 20, 5 << 20, 1 << 30] {
             for users in [1, 2, 3, 64, 256] {
-                let (mut budget, room) =
-                    (Budget::new(), Room { owned_bytes, used_bytes: 0, can_grow: false });
+                let (mut budget, room) = (
+                    Budget::new(),
+                    Room { owned_bytes, used_bytes: 0, is_attached: false, can_grow: false },
+                );
                 let bytes: usize = allowances(&mut budget, room, users).iter().sum();
                 assert!((1..=owned_bytes / 2).contains(&bytes));
                 let full =
@@ -183,16 +186,20 @@ mod tests {
 
     #[test]
     fn cpus_that_come_late_find_room_and_the_first_then_shrinks() {
-        let (mut budget, room) =
-            (Budget::new(), Room { owned_bytes: 64 << 20, used_bytes: 0, can_grow: true });
+        let (mut budget, room) = (
+            Budget::new(),
+            Room { owned_bytes: 64 << 20, used_bytes: 0, is_attached: false, can_grow: true },
+        );
         let all = allowances(&mut budget, room, 64);
         assert!(all.iter().all(|&bytes| bytes != 0) && budget.is_outdated(room, all[0]), "{all:?}");
     }
 
     #[test]
     fn a_trim_disturbs_no_cpu_but_a_shortage_does() {
-        let (mut budget, room) =
-            (Budget::new(), Room { owned_bytes: 1 << 30, used_bytes: 0, can_grow: true });
+        let (mut budget, room) = (
+            Budget::new(),
+            Room { owned_bytes: 1 << 30, used_bytes: 0, is_attached: false, can_grow: true },
+        );
         let first = allowances(&mut budget, room, 8)[0];
         let trimmed = Room { owned_bytes: 1 << 20, ..room };
         assert!(!budget.is_overspent(trimmed) && budget.is_outdated(trimmed, first));

@@ -3,8 +3,8 @@
 //! Programs build a structure of small blocks, drop it and build another. Merging those blocks into runs
 //! only to cut them again would be most of the heap's work.
 //!
-//! A refill makes the depot, and a flush or a shortage of frames frees it. In between, it takes batches while it is within
-//! its limit, and while it is beyond that, every slow call frees a little of it.
+//! A refill makes the depot, and a flush or a shortage of frames frees it. In between, it takes batches
+//! while it is within its limit, and while it is beyond that, every slow call frees a little of it.
 
 mod trays;
 
@@ -44,9 +44,9 @@ pub(super) fn withdraw<S: Source>(
 }
 
 /// Makes `node` a depot, if it has none and the budget has room for one.
-pub(super) fn provide<S: Source>(state: &mut State<S>, source: &S, node: NodeId) {
+pub(super) fn provide<S: Source>(state: &mut State<S>, node: NodeId) {
     // Each block in a depot may keep a whole page from the source, which must be able to ask for it.
-    let may_keep_pages = !S::GROWS || source.slow_path().is_some();
+    let may_keep_pages = !S::GROWS || state.room().is_attached;
     if HAS_DEPOTS
         && may_keep_pages
         && state.arenas.pools.depot(node).is_none()
