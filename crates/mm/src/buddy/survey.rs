@@ -5,7 +5,7 @@ use crate::bits::ones;
 use crate::corruption::{Corruption, ensure};
 
 impl Buddy<'_> {
-    #[cfg(any(test, target_pointer_width = "64"))]
+    #[cfg(target_pointer_width = "64")]
     pub(crate) fn units(&self) -> core::ops::Range<usize> {
         self.units.clone()
     }

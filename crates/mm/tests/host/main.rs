@@ -5,9 +5,9 @@ mod checked;
 #[cfg(target_pointer_width = "64")]
 mod compaction;
 mod concurrency;
-#[cfg(target_pointer_width = "64")]
 #[cfg(not(feature = "checked"))]
 mod depots;
+#[cfg(target_pointer_width = "64")]
 mod guest;
 mod heap;
 mod high_memory;
