@@ -8,7 +8,7 @@ use spin::Once;
 
 use crate::frame::{addresses, as_slice, page_bytes};
 use crate::heap::{SlowPath, Wish};
-use crate::pages::{AttachedHeap, Need, Shape, Stage};
+use crate::pages::{AttachedHeap, Need, Shape, Spare, Stage};
 use crate::{
     BuddyAllocatorManager, Compaction, FRAME_BYTES, Frame, FrameRange, Mobility, NodeId, Order,
     PageAllocator, Platform, Reclaim, Source, Zone,
@@ -262,6 +262,10 @@ impl<P: Platform> SlowPath for PageSource<P> {
         self.backing.get().is_some_and(|backing| backing.pages.has_opened(node))
     }
 
+    fn spare(&self) -> Spare {
+        self.backing.get().map(|backing| backing.pages.spare()).unwrap_or_default()
+    }
+
     fn run(&self, wish: Wish, attempt: &dyn Fn(Stage) -> bool) {
         let Some(backing) = self.backing.get() else { return };
         backing.pages.run_slow_path(&self.need(backing, wish), attempt);
@@ -291,7 +295,6 @@ impl<P: Platform> BuddyAllocatorManager<P, PageSource<P>> {
         let heap_address = core::ptr::from_ref(self).addr();
         let backing =
             self.source().backing.call_once(|| Backing { pages, physical_offset, heap_address });
-        self.note_ram(backing.pages.managed_frames());
         backing.pages.add_heap(self);
     }
 

@@ -11,6 +11,7 @@
 //!   store.rs        the one lock, and long work in short steps
 //!   arenas/         where blocks and free runs lie, and the best fit among those
 //!   supply.rs       arenas from the source, and pages back to it
+//!   outlook.rs      how much the source has left
 //!   mappings.rs     blocks with pages of their own
 //! ```
 //!
@@ -34,6 +35,7 @@ mod errors;
 mod extras;
 mod front;
 mod mappings;
+mod outlook;
 mod region_view;
 mod report;
 mod source;
@@ -212,13 +214,10 @@ impl<P: Platform, S: Source> BuddyAllocatorManager<P, S> {
         self.backend.store.trim(None);
     }
 
-    /// Lets the caches' budget follow the size of the page allocator, and not that of the heap.
-    pub(crate) fn note_ram(&self, frames: usize) {
-        self.backend.store.lock().ram_frames = u32::try_from(frames).unwrap_or(u32::MAX);
-    }
-
-    /// Frees one node's depot and gives back its free pages. It disturbs no CPU.
+    /// Gives back the free pages of one node. It disturbs CPUs only if their caches date from a time of
+    /// plenty.
     pub(crate) fn trim_lightly(&self, node: NodeId) {
+        self.backend.flush_if_lavish();
         self.backend.flush_depot(node);
         self.backend.store.trim(Some(node));
     }

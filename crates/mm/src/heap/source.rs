@@ -6,7 +6,7 @@ use core::ops::RangeInclusive;
 use core::ptr::NonNull;
 
 use crate::NodeId;
-use crate::pages::{Stage, keep_first};
+use crate::pages::{Spare, Stage, keep_first};
 
 /// Supplies a heap with arenas, bookkeeping and direct mappings.
 ///
@@ -136,6 +136,8 @@ pub trait SlowPath {
 
     /// Whether it has come to `node`, which is not the nearest.
     fn has_opened(&self, node: NodeId) -> bool;
+
+    fn spare(&self) -> Spare;
 
     /// Makes an `attempt` after each step, until that returns true.
     fn run(&self, wish: Wish, attempt: &dyn Fn(Stage) -> bool);

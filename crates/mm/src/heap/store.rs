@@ -10,6 +10,7 @@ use super::backend::Effort;
 use super::caches::{Budget, MORE_SEATS_BYTES, Room};
 use super::classes::MAX_CLASS_BYTES;
 use super::depot;
+use super::outlook::Outlook;
 use super::region_view::RegionView;
 use super::supply::{MAX_ARENA_BYTES, Supply};
 use super::{GrowError, PAGE_BYTES, SlowPath, Source, Wish, region_addresses};
@@ -35,10 +36,7 @@ pub(super) struct State<S> {
     /// A region given in a `const`, which could not yet write to it.
     pending_region: Option<PendingRegion>,
     pub(super) budget: Budget,
-    /// Whether the source had nothing when it was last asked.
-    is_starved: bool,
-    /// The frames of the page allocator that the heap is attached to, or 0.
-    pub(super) ram_frames: u32,
+    pub(super) outlook: Outlook,
     pub(super) arenas: Arenas<S>,
     /// Where the last search for an aligned gap ended.
     rover: usize,
@@ -63,14 +61,19 @@ pub(super) struct Glimpse {
 impl<S: Source> State<S> {
     pub(super) fn room(&self) -> Room {
         let Arenas { mut owned_bytes, mut used_bytes, .. } = self.arenas;
-        let can_grow = S::GROWS && !self.is_starved;
+        let can_grow = S::GROWS && !self.outlook.is_starved;
         if can_grow {
-            owned_bytes = owned_bytes.max((self.ram_frames as usize).saturating_mul(PAGE_BYTES));
+            owned_bytes = owned_bytes.max(self.outlook.high_bytes() / 2);
         } else {
             // Depots give way by themselves, so they are to cost the caches nothing.
             used_bytes -= self.depot_bytes();
         }
-        Room { owned_bytes, used_bytes, can_grow, is_attached: S::GROWS && self.ram_frames != 0 }
+        Room {
+            owned_bytes,
+            used_bytes,
+            can_grow,
+            is_attached: S::GROWS && self.outlook.is_attached(),
+        }
     }
 
     /// No gap can be longer than this, even after a flush.
@@ -130,8 +133,7 @@ impl<P: Platform, S: Source> Store<P, S> {
                 None => None,
             },
             budget: Budget::new(),
-            is_starved: false,
-            ram_frames: 0,
+            outlook: Outlook::new(),
             arenas: Arenas::new(),
             rover: 0,
             seed: 0,
@@ -247,7 +249,9 @@ impl<P: Platform, S: Source> Store<P, S> {
             arena = self.supply.grow_for(&mut state.arenas, bytes, node);
             // A large block may fail for want of one piece, and a near node while a far one has plenty.
             let tells_of_all = bytes <= MAX_CLASS_BYTES && self.nodes().last() == Some(&node);
-            state.is_starved = arena.is_none() && (state.is_starved || tells_of_all);
+            state.outlook.is_starved =
+                arena.is_none() && (state.outlook.is_starved || tells_of_all);
+            state.outlook.look(self.slow_path());
         }
         self.claim_at_rest(&mut state.arenas, arena?)
     }
@@ -299,7 +303,7 @@ impl<P: Platform, S: Source> Store<P, S> {
                 if setbacks > MOST_SETBACKS || !self.supply.trim_step(&mut state.arenas, node) {
                     break;
                 }
-                (state.arenas.idle_bytes, state.is_starved) = (0, false);
+                (state.arenas.idle_bytes, state.outlook.is_starved) = (0, false);
                 owned_bytes = state.arenas.owned_bytes;
             }
         }
@@ -325,7 +329,7 @@ impl<P: Platform, S: Source> Store<P, S> {
                 if !S::TAKES_PARTS_BACK || arena.span().len() < SECTION_BYTES {
                     self.supply.claim(&mut state.arenas, arena);
                 }
-                state.is_starved = false;
+                state.outlook.is_starved = false;
                 return Some(());
             }
         }

@@ -28,6 +28,9 @@ impl<P: Platform, S: Source> Backend<P, S> {
         if effort != Effort::Usual {
             return;
         }
+        if S::GROWS && state.outlook.is_due() {
+            state.outlook.look(self.store.slow_path());
+        }
         if let Some(&node) = self.store.nodes().first() {
             self.shrink_depot(&mut state, node);
         }
@@ -57,6 +60,7 @@ impl<P: Platform, S: Source> Backend<P, S> {
             let state = &mut *self.store.lock();
             self.store.past_turns(Effort::Usual)?;
             self.provide_seat(state, cpu)?;
+            state.outlook.look(self.store.slow_path());
             let room = state.room();
             let plan = self.caches.plan(&mut state.budget, room, cpu)?;
             let bytes = exact(plan.block_bytes());
@@ -88,6 +92,17 @@ impl<P: Platform, S: Source> Backend<P, S> {
 
     pub(super) fn flush(&self) {
         self.flush_for(None);
+    }
+
+    /// Flushes if the caches were allowed more than they would be now.
+    pub(super) fn flush_if_lavish(&self) {
+        let mut state = self.store.lock();
+        state.outlook.look(self.store.slow_path());
+        let is_lavish = state.budget.is_lavish(state.room());
+        drop(state);
+        if is_lavish {
+            self.flush();
+        }
     }
 
     /// Frees every cache and depot with all that they hold, then joins the regions that were waiting

@@ -56,7 +56,29 @@ pub(crate) trait AttachedHeap: Reclaim {
     fn next(&self) -> &Once<&'static dyn AttachedHeap>;
 }
 
+/// What is free outside the CPUs' lists, as a heap needs to know it.
+#[derive(Default)]
+pub struct Spare {
+    pub(crate) frames: usize,
+    /// Those above low memory, if every node had as few as the one with the fewest. So caches that are
+    /// sized by this shrink as soon as any node is short.
+    pub(crate) high_frames: usize,
+    pub(crate) nodes: u8,
+}
+
 impl<P: Platform> PageAllocator<'_, P> {
+    pub(crate) fn spare(&self) -> Spare {
+        let nodes = self.nodes_by_distance(NodeId::FIRST);
+        let (mut frames, mut fewest) = (0, usize::MAX);
+        for &node in nodes {
+            let pools = self.pools_of(node);
+            let high_frames = self.free_frames_in(pools.high());
+            frames += high_frames + self.free_frames_in(pools.low());
+            fewest = fewest.min(high_frames);
+        }
+        Spare { frames, high_frames: fewest * nodes.len(), nodes: nodes.len() as u8 }
+    }
+
     /// Adds `reclaimer` to those that are asked before a request fails, whether that is for frames or
     /// for a heap. Attached heaps are asked first, and the others in the order in which they were
     /// added. Adding one again changes nothing.

@@ -109,12 +109,34 @@ fn a_depot_shrinks_as_the_heap_fills_and_leaves_other_cpus_their_caches() {
     });
 }
 
+fn two_nodes_of(bytes: usize) -> (Machine, [NodeId; 2]) {
+    let (map, nodes) = (flat_map(2 * bytes), [0, 1].map(|index| NodeId::new(index).unwrap()));
+    let memory = [(0..bytes as u64, nodes[0]), (bytes as u64..2 * bytes as u64, nodes[1])];
+    let topology = Topology::new(&map, 2, memory, |from, to| if from == to { 10 } else { 20 });
+    (Machine::with_topology(map, &topology.unwrap(), 2), nodes)
+}
+
+#[test]
+fn the_depots_of_all_nodes_share_one_budget() {
+    let (machine, nodes) = two_nodes_of(64 * MIB);
+    let built = [0, 1].map(|index| {
+        become_cpu(index);
+        NODE.set(nodes[index]);
+        build(machine.heap, 2 * KIB, 16_000)
+    });
+    for (index, blocks) in built.into_iter().enumerate() {
+        become_cpu(index);
+        NODE.set(nodes[index]);
+        drop_at_random(machine.heap, 2 * KIB, blocks);
+    }
+    let cached_bytes = cached(machine.heap) * 2 * KIB;
+    let stats = machine.heap.stats();
+    assert!((8 * MIB..=stats.free_bytes / 2).contains(&cached_bytes), "{cached_bytes} {stats:?}");
+}
+
 #[test]
 fn a_depot_serves_only_its_own_node() {
-    let (map, nodes) = (flat_map(64 * MIB), [0, 1].map(|index| NodeId::new(index).unwrap()));
-    let memory = [(0..32 << 20, nodes[0]), (32 << 20..64 << 20, nodes[1])];
-    let topology = Topology::new(&map, 2, memory, |from, to| if from == to { 10 } else { 20 });
-    let machine = Machine::with_topology(map, &topology.unwrap(), 2);
+    let (machine, nodes) = two_nodes_of(32 * MIB);
     for index in [0, 1, 0, 1] {
         become_cpu(index);
         NODE.set(nodes[index]);

@@ -1,6 +1,8 @@
 //! No size, order or number of CPUs sends every call to a shared lock. These count; benchmarks time.
 
-use cleave_mm::{Frames, Heap, LockStats, MemoryMap, Order, PageAllocator, Request, Topology};
+use cleave_mm::{
+    Frames, Heap, LockStats, MemoryMap, Order, PageAllocator, Request, Source, Topology, Zone,
+};
 
 use crate::support::blocks::Blocks;
 use crate::support::machine::{Machine, Ram, with_pages, with_region};
@@ -70,7 +72,7 @@ fn cpus_in_bulk_work_share_no_group() {
     });
 }
 
-fn pair(heap: &Heap<Sim>, size: usize, align: usize) {
+fn pair<S: Source>(heap: &Heap<Sim, S>, size: usize, align: usize) {
     let block = heap.allocate(layout(size, align)).unwrap();
     assert!(block.addr().get().is_multiple_of(align));
     // SAFETY: it is live.
@@ -115,6 +117,42 @@ fn a_heap_that_is_still_small_has_the_caches_that_its_machine_can_afford() {
     locks_in_a_round();
     let locks = locks_in_a_round();
     assert!(locks < 1000, "{locks} of 100,000 calls took the lock");
+}
+
+#[test]
+#[cfg_attr(feature = "checked", ignore = "checked mode has no caches")]
+fn caches_from_a_time_of_plenty_go_before_low_memory_does() {
+    let machine = Machine::new(256 * MIB, 4);
+    for cpu in 0..4 {
+        become_cpu(cpu);
+        machine.heap.prepare_cpu();
+        let mut blocks = Blocks::new(machine.heap);
+        (0..32).for_each(|_| _ = blocks.allocate(layout(MIB, 8)).unwrap());
+    }
+    // That is all but 2 MiB of high memory.
+    let frames = (0..238 * MIB / 4096).map(|_| machine.pages.allocate(Request::FRAME).unwrap());
+    let frames = Vec::from_iter(frames);
+    assert!(frames.iter().all(|frame| frame.range().start().address().0 >= 16 << 20));
+    assert!(machine.pages.allocate(Request::FRAME.within(Zone::Dma)).is_ok());
+}
+
+#[test]
+#[cfg_attr(feature = "checked", ignore = "checked mode has no caches")]
+fn caches_come_back_when_a_shortage_is_over() {
+    let machine = Machine::new(64 * MIB, 1);
+    let (heap, mut blocks) = (machine.heap, Vec::new());
+    blocks.extend((0..1000).map(|_| heap.allocate(layout(64, 8)).unwrap()));
+    let frames = Vec::from_iter(std::iter::from_fn(|| machine.pages.allocate(Request::FRAME).ok()));
+    blocks.extend(std::iter::from_fn(|| heap.allocate(layout(64, 8))));
+    for block in blocks.drain(..100) {
+        // SAFETY: it is live, with that layout.
+        unsafe { heap.deallocate(block, layout(64, 8)) };
+    }
+    drop(frames);
+    (0..1000).for_each(|_| pair(heap, 64, 8));
+    let before = all(heap.locks());
+    (0..100).for_each(|_| pair(heap, 64, 8));
+    assert_eq!(all(heap.locks()), before);
 }
 
 #[test]

@@ -45,8 +45,8 @@ pub(in crate::heap) struct Room {
     pub(in crate::heap) owned_bytes: usize,
     pub(in crate::heap) used_bytes: usize,
     pub(in crate::heap) can_grow: bool,
-    /// Whether it grows from a page allocator, which takes back what it needs. Until then all of that
-    /// one's memory is to spare, and counts as owned.
+    /// Whether it grows from a page allocator, which takes back what it needs. So half of that one's
+    /// free high memory counts as owned, if that is more.
     pub(in crate::heap) is_attached: bool,
 }
 
@@ -111,6 +111,11 @@ impl Budget {
         self.granted_bytes > self.total_bytes(room)
     }
 
+    /// Whether all caches must go if the source is short.
+    pub(in crate::heap) fn is_lavish(&self, room: Room) -> bool {
+        self.granted_bytes > room.budget_bytes()
+    }
+
     /// Whether a cache with this allowance should make way for a smaller or a larger one.
     pub(super) fn is_outdated(&self, room: Room, allowance_bytes: usize) -> bool {
         // While others can still have their shares, making a smaller cache would be work for nothing.
@@ -134,8 +139,8 @@ impl Budget {
         self.granted_bytes += allowance_bytes;
     }
 
-    /// What the caches leave for a depot.
-    pub(in crate::heap) fn bytes_for_depot(&self, room: Room) -> usize {
+    /// What the caches leave for the depots.
+    pub(in crate::heap) fn bytes_for_depots(&self, room: Room) -> usize {
         if room.budget_bytes() < LEAST_DEPOT_BUDGET_BYTES {
             return 0;
         }

@@ -16,6 +16,7 @@ use super::classes::Class;
 use super::store::State;
 use super::{Source, UNIT_BYTES};
 use crate::NodeId;
+use crate::buddy::order_for;
 use trays::TRAY_BYTES;
 
 /// A build for size does without. So does a `loom` model, whose atomics cannot be made from zeros.
@@ -27,9 +28,14 @@ const MOST_BYTES: usize = 64 << 20;
 /// This bounds the time that a flush takes.
 const MOST_BLOCKS: usize = 1 << 18;
 
+/// Each node has an equal share. Counting them in powers of two spares a division.
+fn limit_bytes<S: Source>(state: &State<S>) -> usize {
+    let bytes = state.budget.bytes_for_depots(state.room());
+    MOST_BYTES.min(if S::GROWS { bytes >> order_for(state.outlook.nodes()) } else { bytes })
+}
+
 fn is_beyond_limit<S: Source>(state: &State<S>, depot: &Depot) -> bool {
-    depot.blocks.get() > MOST_BLOCKS
-        || depot.bytes.get() > MOST_BYTES.min(state.budget.bytes_for_depot(state.room()))
+    depot.blocks.get() > MOST_BLOCKS || depot.bytes.get() > limit_bytes(state)
 }
 
 /// Fills `batch` from `node`'s depot, if that has blocks of the class.
@@ -46,11 +52,11 @@ pub(super) fn withdraw<S: Source>(
 /// Makes `node` a depot, if it has none and the budget has room for one.
 pub(super) fn provide<S: Source>(state: &mut State<S>, node: NodeId) {
     // Each block in a depot may keep a whole page from the source, which must be able to ask for it.
-    let may_keep_pages = !S::GROWS || state.room().is_attached;
+    let may_keep_pages = !S::GROWS || state.outlook.is_attached();
     if HAS_DEPOTS
         && may_keep_pages
         && state.arenas.pools.depot(node).is_none()
-        && state.budget.bytes_for_depot(state.room()) >= LEAST_BYTES
+        && limit_bytes(state) >= LEAST_BYTES
         && let Some(block) = state.arenas.allocate(Depot::own_bytes(), UNIT_BYTES, node)
     {
         // SAFETY: the block is new, and `shrink_step` takes it out of the pool when it frees it.
