@@ -263,10 +263,7 @@ impl<P: Platform, S: Source> BuddyAllocatorManager<P, S> {
 
     #[inline(never)]
     fn deallocate_slowly(&self, address: usize, layout: Layout) {
-        let may_be_at_home = S::GROWS && !Self::may_be_mapping(layout);
-        if !(may_be_at_home && self.backend.caches.push_if_home(address, layout).is_some()) {
-            self.free_slowly(address, Some(layout.size())).unwrap_or_else(|error| error.panic());
-        }
+        self.free_slowly(address, Some(layout.size())).unwrap_or_else(|error| error.panic());
     }
 
     #[inline]

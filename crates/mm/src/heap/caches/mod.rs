@@ -153,18 +153,7 @@ impl<P: Platform> Caches<P> {
             return None;
         }
         let class = Class::holding(layout.size())?;
-        self.enter(Gate::BlindFree, class.index(), |cache| cache.push(class, address))
-    }
-
-    /// The same on a heap with several nodes, for a block in the arena that this CPU last found local.
-    #[inline]
-    pub(super) fn push_if_home(&self, address: usize, layout: Layout) -> Option<()> {
-        let class =
-            Class::holding(layout.size()).filter(|_| self.fills_its_class(layout.size()))?;
-        self.on_this_cpu(|cpu| {
-            let seat = self.seat(cpu).filter(|seat| seat.is_home(address))?;
-            seat.enter::<P, _>(Gate::Any, class.index(), |cache| cache.push(class, address))
-        })
+        self.enter(Gate::BlindFree(address), class.index(), |cache| cache.push(class, address))
     }
 
     /// Notes the span of an arena on this CPU's node.
@@ -176,7 +165,7 @@ impl<P: Platform> Caches<P> {
     #[inline(always)]
     pub(super) fn push(&self, address: usize, bytes: usize, is_local: bool) -> Option<()> {
         let (class, gate) =
-            (Class::exactly(bytes)?, if is_local { Gate::Any } else { Gate::BlindFree });
+            (Class::exactly(bytes)?, if is_local { Gate::Any } else { Gate::BlindFree(address) });
         self.enter(gate, class.index(), |cache| cache.push(class, address))
     }
 
@@ -195,7 +184,7 @@ impl<P: Platform> Caches<P> {
         bytes: usize,
         is_local: bool,
     ) -> Option<[Option<usize>; 2]> {
-        let gate = if is_local { Gate::Any } else { Gate::BlindFree };
+        let gate = if is_local { Gate::Any } else { Gate::BlindFree(address) };
         self.enter(gate, AT_SHELF, |cache| Some(cache.shelf()?.put(address, bytes)))
     }
 

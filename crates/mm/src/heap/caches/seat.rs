@@ -27,18 +27,21 @@ const IDLE: usize = usize::MAX;
 /// How often a thief looks at a busy seat before it leaves the last block and the cache for later.
 const PATIENCE: usize = if cfg!(all(loom, feature = "loom")) { 1 } else { 1000 };
 
-/// The ways into a cache. Each is the cache's address while it is open, and 0 otherwise.
+/// The ways into a cache.
 #[derive(Clone, Copy)]
 pub(super) enum Gate {
     Any,
-    /// For a free that has not looked at its block's node, and so closed on a heap with several.
-    BlindFree,
+    /// For freeing the block at this address without having looked at its node.
+    BlindFree(usize),
 }
 
 #[repr(C, align(64))]
 pub(super) struct Seat {
     state: ConstAtomicUsize,
-    gates: [ConstAtomicUsize; 2],
+    /// A gate is the cache's address while it is open, and 0 otherwise.
+    gate: ConstAtomicUsize,
+    /// Closed on a heap with several nodes, where only a block from `home` may take the other.
+    blind_gate: ConstAtomicUsize,
     /// The start and size of an arena on this CPU's node. A stale or torn pair costs only locality.
     home: [AtomicUsize; 2],
     /// The heap's lock guards the rest. The cache outlasts its gates while it is being emptied.
@@ -60,7 +63,8 @@ impl Seat {
     pub(super) const fn new() -> Self {
         Self {
             state: ConstAtomicUsize::new(IDLE),
-            gates: [ConstAtomicUsize::new(0), ConstAtomicUsize::new(0)],
+            gate: ConstAtomicUsize::new(0),
+            blind_gate: ConstAtomicUsize::new(0),
             home: [AtomicUsize::new(0), AtomicUsize::new(0)],
             cache: AtomicUsize::new(0),
             allowance_bytes: AtomicUsize::new(0),
@@ -94,8 +98,7 @@ impl Seat {
             compiler_fence(SeqCst);
             P::fence_fast_path();
         }
-        let order = if P::CACHE_GUARD == CacheGuard::Shared { SeqCst } else { Acquire };
-        let result = match self.gates[gate as usize].load(order) {
+        let result = match self.read::<P>(gate) {
             0 => {
                 core::hint::cold_path();
                 None
@@ -108,7 +111,19 @@ impl Seat {
     }
 
     #[inline(always)]
-    pub(super) fn is_home(&self, address: usize) -> bool {
+    fn read<P: Platform>(&self, gate: Gate) -> usize {
+        let order = if P::CACHE_GUARD == CacheGuard::Shared { SeqCst } else { Acquire };
+        let Gate::BlindFree(address) = gate else { return self.gate.load(order) };
+        let cache = self.blind_gate.load(order);
+        if cache != 0 || cfg!(optimised_for_size) {
+            return cache;
+        }
+        core::hint::cold_path();
+        if self.is_home(address) { self.gate.load(order) } else { 0 }
+    }
+
+    #[inline(always)]
+    fn is_home(&self, address: usize) -> bool {
         address.wrapping_sub(self.home[0].load(Relaxed)) < self.home[1].load(Relaxed)
     }
 
@@ -126,7 +141,7 @@ impl Seat {
     }
 
     pub(super) fn is_open(&self) -> bool {
-        self.gates[Gate::Any as usize].load(Relaxed) != 0
+        self.gate.load(Relaxed) != 0
     }
 
     /// That of its cache, if it has one.
@@ -137,14 +152,15 @@ impl Seat {
     pub(super) fn open(&self, cache: Cache, allowance_bytes: usize, has_one_node: bool) {
         self.cache.store(cache.address(), Relaxed);
         self.allowance_bytes.store(allowance_bytes, Relaxed);
-        self.gates[Gate::Any as usize].store(cache.address(), Release);
+        self.gate.store(cache.address(), Release);
         if has_one_node {
-            self.gates[Gate::BlindFree as usize].store(cache.address(), Release);
+            self.blind_gate.store(cache.address(), Release);
         }
     }
 
     pub(super) fn close<P: Platform>(&self, owner: CpuId) {
-        self.gates.iter().for_each(|gate| gate.store(0, Relaxed));
+        self.gate.store(0, Relaxed);
+        self.blind_gate.store(0, Relaxed);
         compiler_fence(SeqCst);
         if P::CACHE_GUARD == CacheGuard::Shared {
             fence(SeqCst);
