@@ -41,17 +41,30 @@ impl Machine {
     }
 }
 
+/// As from the peers, a power of two must be aligned, and no other length.
+const fn request_for(count: usize) -> Request {
+    if count.is_power_of_two() {
+        Request::bytes(count * FRAME_BYTES)
+    } else {
+        Request::exact(count)
+    }
+}
+
+/// The peers choose an alignment without a branch. This does the same for a request.
+const SHORT_REQUESTS: [Request; 17] = {
+    let (mut requests, mut count) = ([Request::FRAME; _], 0);
+    while count < requests.len() {
+        requests[count] = request_for(count);
+        count += 1;
+    }
+    requests
+};
+
 /// Handles are leaked and adopted again, so that workloads keep one word a block for every contender.
 impl<P: Platform> Allocator for PageAllocator<'_, P> {
     #[inline(always)]
     fn allocate(&self, count: usize) -> Option<usize> {
-        // Without a branch, like the peers' choice of an alignment.
-        let is_block = count.is_power_of_two();
-        let request = std::hint::select_unpredictable(
-            is_block,
-            Request::bytes(count * FRAME_BYTES),
-            Request::exact(count),
-        );
+        let request = SHORT_REQUESTS.get(count).copied().unwrap_or_else(|| request_for(count));
         let frames = PageAllocator::allocate(self, request).ok()?;
         Some(frames.leak().start().number())
     }
