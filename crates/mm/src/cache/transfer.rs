@@ -2,6 +2,8 @@
 
 #![forbid(unsafe_code)]
 
+use core::ops::Range;
+
 use crate::sync::AtomicUsize;
 use crate::sync::Ordering::Relaxed;
 
@@ -34,9 +36,12 @@ impl Batch<'_> {
     }
 
     #[inline]
-    pub(crate) fn push(&mut self, item: usize) {
-        let (slot, rest) = self.0.split_last().expect("a refill gives no more than is wanted");
-        slot.store(item, Relaxed);
+    pub(crate) fn extend(&mut self, items: Range<usize>) {
+        let left = self.0.len().checked_sub(items.len());
+        let (rest, slots) = self.0.split_at(left.expect("a refill gives no more than is wanted"));
+        for (slot, item) in slots.iter().rev().zip(items) {
+            slot.store(item, Relaxed);
+        }
         self.0 = rest;
     }
 }

@@ -13,7 +13,7 @@ use super::{
 use crate::Platform;
 
 /// Copying this much costs less than resizing a block in its arena.
-const CHEAP_COPY_BYTES: usize = 1 << 10;
+const CHEAP_COPY_BYTES: usize = 4 << 10;
 
 /// A block that is to be resized.
 pub(super) struct Old {
@@ -121,7 +121,7 @@ impl<P: Platform, S: Source> BuddyAllocatorManager<P, S> {
     /// Resizes a block and keeps its contents. With `None`, the old block is intact.
     ///
     /// Shrinking never fails, and frees the tail. A block shrinks in place, and grows in place if what
-    /// follows it is free, unless at most 1 KiB is kept and the cache has a block of the new size. A
+    /// follows it is free, unless at most 4 KiB is kept and the cache has a block of the new size. A
     /// direct mapping is remapped, not copied.
     ///
     /// # Safety

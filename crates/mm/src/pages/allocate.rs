@@ -16,7 +16,8 @@ impl<P: Platform> PageAllocator<'_, P> {
     pub(crate) fn acquire(&self, request: Request) -> Result<FrameRange, PageError> {
         let range = match self.pop_cached(request) {
             Some(start) => FrameRange { start, count: request.frames },
-            None => self.search(request)?,
+            // With a copy for this, the fast path keeps the request in registers.
+            None => self.search(&mut { request })?,
         };
         self.trace("alloc", range);
         Ok(range)
@@ -54,7 +55,8 @@ impl<P: Platform> PageAllocator<'_, P> {
     }
 
     #[cold]
-    fn search(&self, mut request: Request) -> Result<FrameRange, PageError> {
+    #[inline(never)]
+    fn search(&self, request: &mut Request) -> Result<FrameRange, PageError> {
         match request.frames {
             0 => return Err(PageError::ZeroSize),
             frames if frames <= Order::MAX.frames() => {}
@@ -64,7 +66,7 @@ impl<P: Platform> PageAllocator<'_, P> {
         if request.node.is_some_and(|node| node.index() >= self.by_distance.len()) {
             return Err(PageError::NoSuchNode);
         }
-        let at_hand = self.take_from(&request, self.pools_at_hand(request.node, request.zone));
+        let at_hand = self.take_from(request, self.pools_at_hand(request.node, request.zone));
         at_hand
             .or_else(|| self.search_slowly(request.ignoring_turn()))
             .ok_or(PageError::OutOfMemory)
@@ -122,7 +124,7 @@ impl<P: Platform> PageAllocator<'_, P> {
                 if start.is_none() {
                     let may_take = || request.ignores_turn || !self.turns.is_taken();
                     self.pools[index]
-                        .take(&want, mixing, &may_take, &mut |found| start = Some(found));
+                        .take(&want, mixing, &may_take, &mut |found| start = Some(found.start));
                 }
                 if let Some(start) = start {
                     return Some(range(start));

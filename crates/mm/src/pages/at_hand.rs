@@ -74,9 +74,11 @@ impl<P: Platform> PageAllocator<'_, P> {
         }
         let mut want = Want::new(1, mobility, self.cpu_index());
         want.blocks = most;
-        let mut receive = |start| {
-            self.trace("alloc", FrameRange { start, count: 1 });
-            receive(Frame(start));
+        let mut receive = |starts| {
+            for start in starts {
+                self.trace("alloc", FrameRange { start, count: 1 });
+                receive(Frame(start));
+            }
         };
         for part in [pools.high(), pools.low()] {
             for mixing in [Mixing::Avoid, Mixing::Allow] {

@@ -128,8 +128,8 @@ impl<P: Platform> PageAllocator<'_, P> {
                 let mut want = Want::new(request.frames, request.mobility, cpu.index());
                 want.blocks = batch.wanted();
                 let may_take = || !self.turns.is_taken();
-                is_refilled =
-                    self.pools[pool].take(&want, mixing, &may_take, &mut |start| batch.push(start));
+                is_refilled = self.pools[pool]
+                    .take(&want, mixing, &may_take, &mut |starts| batch.extend(starts));
             })?;
             if is_refilled {
                 list.accept(self.span_of(start)?);

@@ -100,12 +100,22 @@ impl Group {
 
     /// Takes up to `most` single frames, lowest first, and returns how many.
     #[inline]
-    pub(super) fn take_singles(&self, most: usize, mut receive: impl FnMut(usize)) -> usize {
+    pub(super) fn take_singles(
+        &self,
+        most: usize,
+        first_frame: usize,
+        receive: &mut impl FnMut(Range<usize>),
+    ) -> usize {
         let mut left = most;
         for (index, word) in self.words.iter().enumerate() {
-            let mut bits = word.load(Relaxed);
+            let (mut bits, first) = (word.load(Relaxed), first_frame + index * WORD_BITS);
+            if bits == !0 && left >= WORD_BITS {
+                receive(first..first + WORD_BITS);
+                (bits, left) = (0, left - WORD_BITS);
+            }
             while bits != 0 && left != 0 {
-                receive(index * WORD_BITS + bits.trailing_zeros() as usize);
+                let frame = first + bits.trailing_zeros() as usize;
+                receive(frame..frame + 1);
                 (bits, left) = (bits & (bits - 1), left - 1);
             }
             word.store(bits, Relaxed);

@@ -114,15 +114,15 @@ impl<'a, P: Platform> Pool<'a, P> {
         }
     }
 
-    /// Hands `receive` the start of each block, and returns whether there was any. `may_take` is asked
-    /// under the lock of whatever is about to be taken.
+    /// Hands `receive` the blocks' starts, those of single frames many at a time, and returns whether there
+    /// was any. `may_take` is asked under the lock of whatever is about to be taken.
     #[inline]
     pub(super) fn take(
         &self,
         want: &Want,
         mixing: Mixing,
         may_take: &impl Fn() -> bool,
-        receive: &mut impl FnMut(usize),
+        receive: &mut impl FnMut(Range<usize>),
     ) -> bool {
         let is_small = want.order < GROUP_ORDER;
         if mixing == Mixing::Allow {
@@ -147,7 +147,7 @@ impl<'a, P: Platform> Pool<'a, P> {
         &self,
         want: &Want,
         may_take: &impl Fn() -> bool,
-        receive: &mut impl FnMut(usize),
+        receive: &mut impl FnMut(Range<usize>),
     ) -> bool {
         let (own, lane) = (self.shard_of_cpu(want.cpu), want.mobility as usize);
         let mut shard = self.shards[own].open(self.groups);
@@ -183,7 +183,7 @@ impl<'a, P: Platform> Pool<'a, P> {
         lane: usize,
         least_free_frames: usize,
         may_take: &impl Fn() -> bool,
-        receive: &mut impl FnMut(usize),
+        receive: &mut impl FnMut(Range<usize>),
     ) -> bool {
         for step in 0..self.shards.len() {
             let shard = &self.shards[self.shard_of_cpu(want.cpu + step)];
@@ -227,7 +227,7 @@ impl<'a, P: Platform> Pool<'a, P> {
         &self,
         want: &Want,
         may_take: &impl Fn() -> bool,
-        receive: &mut impl FnMut(usize),
+        receive: &mut impl FnMut(Range<usize>),
     ) -> bool {
         let (groups, in_last_group) =
             (want.frames.div_ceil(GROUP_FRAMES), want.frames % GROUP_FRAMES);
@@ -245,7 +245,7 @@ impl<'a, P: Platform> Pool<'a, P> {
                 shard.try_take(extent.index_of(last), last..start + want.frames);
             }
             self.count_groups(-groups.cast_signed());
-            receive(start);
+            receive(start..start + 1);
             left -= 1;
         }
         left != want.blocks

@@ -88,7 +88,7 @@ impl<P: Platform> OpenShard<'_, P> {
         &mut self,
         want: &Want,
         lane: usize,
-        receive: &mut impl FnMut(usize),
+        receive: &mut impl FnMut(Range<usize>),
     ) -> bool {
         let mut left = want.blocks;
         while left != 0
@@ -98,13 +98,13 @@ impl<P: Platform> OpenShard<'_, P> {
             let group = &self.groups[index];
             let first_frame = group.first_frame.load(Relaxed);
             if want.frames == 1 {
-                left -= group.take_singles(left, |offset| receive(first_frame + offset));
+                left -= group.take_singles(left, first_frame, receive);
             } else {
                 while left != 0
                     && let Some(offset) = group.find_block(want.order)
                 {
                     group.flip(offset..offset + want.frames, false);
-                    receive(first_frame + offset);
+                    receive(first_frame + offset..first_frame + offset + 1);
                     left -= 1;
                 }
             }
