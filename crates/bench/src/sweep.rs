@@ -42,7 +42,7 @@ pub struct Setting {
 pub const BENCHMARKS: &[Benchmark] = &[
     ("sizes", |options| {
         // Each power of two, and a size between two that is no class of anyone's.
-        let between = (2..26).map(|order| (1 << order) / 10 * 13 + 5);
+        let between = (2..26).map(|order| (1 << order) * 13 / 10 + 1);
         let mut sizes = Vec::from_iter((0..=26).map(|order| 1 << order).chain(between));
         sizes.sort_unstable();
         on_heaps(options, AXES[0], sizes.into_iter().map(|size| (size, size, 8)).collect())
