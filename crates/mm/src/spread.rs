@@ -37,6 +37,12 @@ impl Spread {
         self.0.store(self.0.load(Relaxed).wrapping_add(0x9e37_79b9), Relaxed);
     }
 
+    /// Whether all callers still share the first cache.
+    #[inline]
+    pub(crate) fn is_undealt(&self) -> bool {
+        self.0.load(Relaxed) == 0
+    }
+
     /// Runs `work` with the caller held on its CPU; gives `None` if it has no CPU number.
     #[inline(always)]
     pub(crate) fn on_this_cpu<P: Platform, R>(

@@ -35,7 +35,8 @@ impl<P: Platform, S: Source> Backend<P, S> {
             self.shrink_depot(&mut state, node);
         }
         let wants_trim = S::GROWS && state.has_fallen_for(&self.store.supply.source);
-        let chore = self.caches.review(&state.budget, state.room());
+        let room = state.room();
+        let chore = self.caches.review(&mut state.budget, room);
         drop(state);
         match chore {
             Some(Chore::Make(cpu)) => _ = self.make_cache(cpu),

@@ -244,7 +244,7 @@ impl<P: Platform> Caches<P> {
     }
 
     /// Counts a slow call, and says what the caches need.
-    pub(super) fn review(&self, budget: &Budget, room: Room) -> Option<Chore> {
+    pub(super) fn review(&self, budget: &mut Budget, room: Room) -> Option<Chore> {
         if budget.is_overspent(room) {
             return Some(Chore::FlushAll);
         }
@@ -253,7 +253,13 @@ impl<P: Platform> Caches<P> {
             // Those without a seat borrow the last one's counter.
             let seat = own.unwrap_or(&self.first_seats[FIRST_SEATS - 1]);
             if P::CACHE_GUARD == CacheGuard::Shared && seat.is_busy() {
+                let is_first_meeting = self.spread.is_undealt();
                 self.spread.deal_again();
+                // The cache that all shared is likely left behind, with the largest allowance.
+                if HAS_SHELVES && is_first_meeting {
+                    budget.users -= usize::from(seat.enrol(false));
+                    return Some(Chore::Flush(cpu));
+                }
             }
             let misses = seat.count_miss();
             if own.is_none() || !seat.is_open() {
@@ -383,5 +389,30 @@ impl<P: Platform> Caches<P> {
 
     pub(super) fn cached_blocks(&self, class: Class) -> usize {
         self.cpus().filter_map(|cpu| Some(self.seat(cpu)?.cache()?.len(class))).sum()
+    }
+}
+
+#[cfg(all(test, not(feature = "checked")))]
+mod tests {
+    extern crate std;
+
+    use super::*;
+    use crate::Portable;
+
+    #[test]
+    fn the_cache_that_all_shared_goes_when_two_first_meet_in_it() {
+        let (caches, mut budget, cpu) = (Caches::<Portable>::new(), Budget::new(), CpuId::new(0));
+        let room =
+            Room { owned_bytes: 64 << 20, used_bytes: 0, is_attached: false, can_grow: false };
+        let plan = caches.plan(&mut budget, room, cpu).unwrap();
+        let mut block = std::vec![0u128; plan.block_bytes() / 16 + 1];
+        let address = block.as_mut_ptr().expose_provenance().next_multiple_of(16);
+        // SAFETY: it has the planned size, and outlives every use.
+        unsafe { caches.install(&mut budget, plan, address, true) }.unwrap();
+        assert!(caches.review(&mut budget, room).is_none());
+
+        let chore = caches.enter(Gate::Any, 0, |_| caches.review(&mut budget, room));
+        assert!(matches!(chore, Some(Chore::Flush(left)) if left == cpu));
+        assert!(budget.users == 0 && !caches.spread.is_undealt());
     }
 }
