@@ -109,6 +109,7 @@ bench-kernel: $(ISO)
 
 lint: lint-host lint-32 lint-kernel
 
+# Clippy links nothing, so naming any file as libFuzzer spares compiling that.
 lint-host: setup-lint
 	cargo fmt --all --check
 	rustfmt --edition 2024 --check crates/bench/probe/*.rs
@@ -117,7 +118,7 @@ lint-host: setup-lint
 	RUSTFLAGS="--cfg loom" cargo clippy --package cleave-mm --features loom --test loom --target-dir target/loom -- -D warnings
 	RUSTDOCFLAGS="-D warnings" cargo doc --package cleave-mm --all-features --no-deps
 	cargo fmt --manifest-path fuzz/Cargo.toml --check
-	timeout 600 cargo clippy --manifest-path fuzz/Cargo.toml --target-dir target -- -D warnings
+	CUSTOM_LIBFUZZER_PATH=/dev/null timeout 600 cargo clippy --manifest-path fuzz/Cargo.toml --target-dir target -- -D warnings
 	cd crates/cli && timeout 300 npm ci --silent && npm run --silent lint
 	shellcheck .ci/run
 
