@@ -31,7 +31,7 @@ impl Outlook {
         self.is_starved &= spare.frames < PLENTY_FRAMES;
     }
 
-    /// A look reads counters that other CPUs write, so only one call in 256 takes one.
+    /// A look reads counters that other CPUs write, so of the calls that need none, one in 256 takes one.
     #[inline]
     pub(super) fn is_due(&mut self) -> bool {
         self.calls = self.calls.wrapping_add(1);

@@ -6,7 +6,7 @@ use cleave_mm::{Compaction, Frame, FrameState, Order, PageError, Request, Zone};
 
 use crate::mappings::stamp;
 use crate::support::MIB;
-use crate::support::machine::{Machine, free_blocks};
+use crate::support::machine::{Machine, all_frames, free_blocks};
 use crate::support::rival::Rival;
 use crate::support::sim::IN_INTERRUPT;
 
@@ -70,8 +70,7 @@ fn a_large_request_compacts_just_enough_but_never_in_a_handler() {
 #[test]
 fn nothing_moves_for_a_block_that_pinned_frames_rule_out() {
     let (machine, mapping) = fragmented();
-    let mut pinned: Vec<_> =
-        std::iter::from_fn(|| machine.pages.allocate(Request::FRAME).ok()).collect();
+    let mut pinned: Vec<_> = all_frames(machine.pages);
     pinned.retain(|frames| frames.range().start().number() % 512 == 101);
     let before = survivors(&machine, mapping);
     assert_eq!(
@@ -87,8 +86,7 @@ fn a_small_block_is_made_from_the_last_free_frames_even_beside_pinned_ones() {
         [Request::bytes(8192), Request::exact(3), Request::bytes(64 << 10).within(Zone::Dma)]
     {
         let (machine, mapping) = fragmented();
-        let mut pinned: Vec<_> =
-            std::iter::from_fn(|| machine.pages.allocate(Request::FRAME).ok()).collect();
+        let mut pinned: Vec<_> = all_frames(machine.pages);
         // Every 2 MiB keeps pinned frames, and 16 single frames are free.
         pinned.retain(|frames| {
             let number = frames.range().start().number();

@@ -9,7 +9,7 @@ use std::thread;
 use cleave_mm::{Heap, Lock, PageAllocator, Portable, Request, Topology};
 
 use crate::support::blocks::Blocks;
-use crate::support::machine::{Machine, Ram};
+use crate::support::machine::{Machine, Ram, all_frames};
 use crate::support::sim::{INTERRUPT, MASKED, Sim, become_cpu};
 use crate::support::{MIB, Random, flat_map, layout};
 
@@ -56,9 +56,7 @@ fn all_cpus_exhaust_memory_at_once_and_get_each_frame_once() {
     become_cpu(4);
     drop(machine.pages.allocate(Request::FRAME));
     let pages = machine.pages;
-    let taken = on_cpus(4, |_| {
-        std::iter::from_fn(|| pages.allocate(Request::FRAME).ok()).collect::<Vec<_>>()
-    });
+    let taken = on_cpus(4, |_| all_frames(pages));
     let distinct: HashSet<_> = taken.iter().flatten().map(|frames| frames.range()).collect();
     let expected: usize = at_start.iter().map(|zone| zone.free_frames).sum();
     assert_eq!((distinct.len(), taken.iter().flatten().count()), (expected, expected));
@@ -99,10 +97,10 @@ fn threads_without_numbers_get_each_frame_once_from_whichever_list_they_meet() {
     let free_frames = pages.stats().free_frames;
     let held = on_cpus(4, |_| {
         (0..200_000).for_each(|step| drop(pages.allocate(Request::exact(1 + step % 3))));
-        Vec::from_iter(std::iter::from_fn(|| pages.allocate(Request::FRAME).ok()))
+        all_frames(&pages)
     });
     // A thread that was still in its first loop may have freed some since the others gave up.
-    let rest = Vec::from_iter(std::iter::from_fn(|| pages.allocate(Request::FRAME).ok()));
+    let rest = all_frames(&pages);
     let mut all = Vec::from_iter(held.iter().flatten().chain(&rest).map(|at| at.range().start()));
     let count = all.len();
     all.sort();

@@ -3,9 +3,9 @@
 use std::collections::BTreeSet;
 use std::ptr::NonNull;
 
-use cleave_mm::{Heap, NodeId, Request, Source, Topology};
+use cleave_mm::{Heap, NodeId, Source, Topology};
 
-use crate::support::machine::{Machine, with_region};
+use crate::support::machine::{Machine, all_frames, with_region};
 use crate::support::sim::{NODE, Sim, become_cpu};
 use crate::support::{KIB, MIB, Random, flat_map, layout};
 
@@ -75,12 +75,10 @@ fn a_depot_that_has_outlasted_every_cache_serves_the_largest_block() {
 #[test]
 fn frames_that_only_a_depot_keeps_in_use_can_be_had() {
     let machine = Machine::new(32 * MIB, 1);
-    let all_frames =
-        || Vec::from_iter(std::iter::from_fn(|| machine.pages.allocate(Request::FRAME).ok())).len();
-    let at_start = all_frames();
+    let at_start = all_frames(machine.pages).len();
     drop_at_random(machine.heap, 256, build(machine.heap, 256, 4000));
     assert!(cached(machine.heap) >= 3000);
-    assert_eq!(all_frames(), at_start);
+    assert_eq!(all_frames(machine.pages).len(), at_start);
 }
 
 #[test]

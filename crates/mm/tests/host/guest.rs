@@ -8,7 +8,7 @@ use cleave_mm::{
     Reclaim, Request, Topology,
 };
 
-use crate::support::machine::{Machine, Ram};
+use crate::support::machine::{Machine, Ram, all_frames};
 use crate::support::rival::Rival;
 use crate::support::sim::become_cpu;
 use crate::support::soft_mmu::{AFTER_READ, BECAME_VALID, ROOT, SoftMmu, TABLE_SHOOTDOWNS, WINDOW};
@@ -79,8 +79,7 @@ fn no_heap_block_up_to_the_threshold_moves_but_a_larger_one_does() {
     let machine = Machine::new(320 * MIB, 1);
     let (heap, mappings) = (machine.heap, machine.mappings);
     heap.attach_mappings(mappings);
-    let mut pinned =
-        Vec::from_iter(std::iter::from_fn(|| machine.pages.allocate(Request::FRAME).ok()));
+    let mut pinned = all_frames(machine.pages);
     pinned.retain(|frames| frames.range().start().number() % 2 == 0);
     let [large, shrunk, small] =
         [65 * MIB, 65 * MIB, 16 * KIB].map(|size| heap.allocate(layout(size, 8)).unwrap());
@@ -254,7 +253,7 @@ fn callbacks_may_use_the_allocators_while_another_cpu_compacts() {
 fn a_movable_gets_low_memory_while_another_cpu_takes_turns() {
     let machine = Machine::new(20 * MIB, 4);
     let pages = machine.pages;
-    let mut all = Vec::from_iter(std::iter::from_fn(|| pages.allocate(Request::FRAME).ok()));
+    let mut all = all_frames(pages);
     all.retain(|frames| frames.range().start().address() >= PhysAddr(16 << 20));
     let allocate = || drop(pages.allocate(Request::FRAME).unwrap());
     let mut owner = Owner(|| (0..20_000).for_each(|_| allocate()));

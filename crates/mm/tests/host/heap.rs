@@ -3,10 +3,10 @@
 use std::alloc::Layout;
 use std::ptr::NonNull;
 
-use cleave_mm::{GrowError, Heap, Request};
+use cleave_mm::{GrowError, Heap};
 
 use crate::support::blocks::{Blocks, PADDING};
-use crate::support::machine::{Machine, Ram, with_region};
+use crate::support::machine::{Machine, Ram, all_frames, with_region};
 use crate::support::sim::{Sim, become_cpu};
 use crate::support::{KIB, MIB, layout};
 
@@ -55,8 +55,7 @@ fn pages_come_back_from_an_arena_that_is_partly_in_use() {
     let mut blocks = Blocks::new(machine.heap);
     machine.heap.grow(128 * MIB).unwrap();
     blocks.allocate(layout(300 * KIB, 8)).unwrap();
-    let mut frames: Vec<_> =
-        std::iter::from_fn(|| machine.pages.allocate(Request::FRAME).ok()).collect();
+    let mut frames: Vec<_> = all_frames(machine.pages);
     assert!(frames.len() >= free_frames - 130, "{} of {free_frames}", frames.len());
     assert_eq!(blocks.allocate(layout(MIB, 8)), None);
     frames.retain(|frames| frames.range().start().address().0 < 128 << 20);

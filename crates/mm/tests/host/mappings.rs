@@ -2,9 +2,9 @@
 
 use std::ptr::NonNull;
 
-use cleave_mm::{Frames, Request};
+use cleave_mm::Frames;
 
-use crate::support::machine::Machine;
+use crate::support::machine::{Machine, all_frames};
 use crate::support::sim::Sim;
 use crate::support::soft_mmu::SHOOTDOWNS;
 use crate::support::{KIB, MIB, Random, layout};
@@ -32,8 +32,7 @@ fn verify(machine: &Machine, mapping: NonNull<[u8]>, bytes: usize) {
 
 /// Pins every other frame.
 fn fragment(machine: &Machine) -> Vec<Frames<'static, Sim>> {
-    let mut frames: Vec<_> =
-        std::iter::from_fn(|| machine.pages.allocate(Request::FRAME).ok()).collect();
+    let mut frames: Vec<_> = all_frames(machine.pages);
     frames.retain(|frames| frames.range().start().number() % 2 == 0);
     frames
 }
@@ -85,8 +84,7 @@ fn random_maps_remaps_and_failures_keep_contents_and_lose_nothing() {
 #[test]
 fn no_frame_left_for_a_page_table_undoes_everything() {
     let machine = Machine::new(8 * MIB, 1);
-    let mut frames: Vec<_> =
-        std::iter::from_fn(|| machine.pages.allocate(Request::FRAME).ok()).collect();
+    let mut frames: Vec<_> = all_frames(machine.pages);
     // Two tables and two pages make the mapping.
     for free in 0..4 {
         assert_eq!(machine.mappings.map(layout(8 * KIB, 8)), None);

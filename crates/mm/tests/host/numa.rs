@@ -2,7 +2,7 @@
 
 use cleave_mm::{NodeId, PageError, Request, Topology, TopologyError};
 
-use crate::support::machine::Machine;
+use crate::support::machine::{Machine, all_frames};
 use crate::support::sim::{NODE, become_cpu};
 use crate::support::{MIB, flat_map, layout};
 
@@ -32,8 +32,7 @@ fn frames_come_from_each_node_in_order_of_distance() {
     let machine = machine();
     for (from, order) in [(0, [0, 3, 1]), (1, [1, 3, 0]), (2, [1, 3, 0]), (3, [3, 1, 0])] {
         run_on(from);
-        let frames: Vec<_> =
-            std::iter::from_fn(|| machine.pages.allocate(Request::FRAME).ok()).collect();
+        let frames: Vec<_> = all_frames(machine.pages);
         let mut nodes: Vec<_> = frames.iter().map(|frames| frames.node().index()).collect();
         nodes.dedup();
         assert_eq!(nodes, order, "from node {from}");

@@ -11,7 +11,7 @@ use cleave_mm::{
 };
 
 use crate::support::blocks::{Blocks, PADDING};
-use crate::support::machine::{Machine, with_region};
+use crate::support::machine::{Machine, all_frames, with_region};
 use crate::support::page_cache::PageCache;
 use crate::support::rival::Rival;
 use crate::support::sim::{BARRIERS, Sim, become_cpu};
@@ -52,8 +52,7 @@ fn every_call_asks_every_reclaimer_the_same_questions_and_gets_what_they_free() 
             // It keeps all that it gets, from the moment at which the cache lets go.
             let grab = || {
                 if has_been_asked() {
-                    let all =
-                        Vec::from_iter(std::iter::from_fn(|| pages.allocate(Request::FRAME).ok()));
+                    let all = all_frames(pages);
                     loot.lock().unwrap().extend(all);
                 }
             };
@@ -330,7 +329,7 @@ fn a_handler_may_wait_for_a_cpu_that_is_allocating() {
     let machine = Machine::new(32 * MIB, 4);
     let (pages, queue) = (machine.pages, Lock::<(), Sim>::new("queue", ()));
     // Then every frame is low memory, and takes the slow path.
-    let mut all = Vec::from_iter(std::iter::from_fn(|| pages.allocate(Request::FRAME).ok()));
+    let mut all = all_frames(pages);
     all.retain(|frames| Zone::of(frames.range().start()) != Zone::Dma);
     let allocate = || drop(pages.allocate(Request::FRAME).unwrap());
     let allocate_under_lock = || {
@@ -377,8 +376,7 @@ fn a_failed_request_does_not_trim_away_the_gap_that_holds_it() {
     let gap = layout(10 * KIB - PADDING, 8 * KIB);
     let address = blocks.allocate(gap).unwrap();
     while blocks.allocate(layout(16, 8)).is_some() && blocks.bytes() < MIB / 8 {}
-    let _frames =
-        Vec::from_iter(std::iter::from_fn(|| machine.pages.allocate(Request::FRAME).ok()));
+    let _frames = all_frames(machine.pages);
     while blocks.allocate(layout(16, 8)).is_some() {}
     blocks.free_at(address, true);
     machine.heap.flush();

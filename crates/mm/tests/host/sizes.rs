@@ -5,7 +5,7 @@ use cleave_mm::{
 };
 
 use crate::support::blocks::Blocks;
-use crate::support::machine::{Machine, Ram, with_pages, with_region};
+use crate::support::machine::{Machine, Ram, all_frames, with_pages, with_region};
 use crate::support::sim::{HAS_INTERRUPT_PAIR, INTERRUPT, Sim, become_cpu};
 use crate::support::{GIB, KIB, MIB, Random, area, flat_map, layout};
 
@@ -142,7 +142,7 @@ fn caches_come_back_when_a_shortage_is_over() {
     let machine = Machine::new(64 * MIB, 1);
     let (heap, mut blocks) = (machine.heap, Vec::new());
     blocks.extend((0..1000).map(|_| heap.allocate(layout(64, 8)).unwrap()));
-    let frames = Vec::from_iter(std::iter::from_fn(|| machine.pages.allocate(Request::FRAME).ok()));
+    let frames = all_frames(machine.pages);
     blocks.extend(std::iter::from_fn(|| heap.allocate(layout(64, 8))));
     for block in blocks.drain(..100) {
         // SAFETY: it is live, with that layout.

@@ -4,10 +4,10 @@ use std::ops::RangeInclusive;
 use std::ptr::NonNull;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use cleave_mm::{Frames, Heap, NodeId, Request, Source};
+use cleave_mm::{Frames, Heap, NodeId, Source};
 
 use crate::support::blocks::{Blocks, PADDING};
-use crate::support::machine::{Machine, Ram};
+use crate::support::machine::{Machine, Ram, all_frames};
 use crate::support::sim::Sim;
 use crate::support::{KIB, MIB, layout};
 
@@ -49,11 +49,14 @@ unsafe impl Source for Chunks {
     }
 }
 
+fn heap_on_chunks() -> Heap<Sim, Chunks> {
+    let [arenas, bookkeeping_bytes, returns] = [0; 3].map(AtomicUsize::new);
+    Heap::new(Chunks { ram: Ram::new(16 * MIB), arenas, bookkeeping_bytes, returns })
+}
+
 #[test]
 fn a_source_with_only_large_pieces_serves_and_is_trimmed_only_after_frees() {
-    let [arenas, bookkeeping_bytes, returns] = [0; 3].map(AtomicUsize::new);
-    let heap =
-        Heap::<Sim, _>::new(Chunks { ram: Ram::new(16 * MIB), arenas, bookkeeping_bytes, returns });
+    let heap = heap_on_chunks();
     let mut blocks = Blocks::new(&heap);
     (0..1900).for_each(|_| _ = blocks.allocate(layout(4 * KIB - PADDING, 8)).unwrap());
     assert_eq!(
@@ -65,10 +68,6 @@ fn a_source_with_only_large_pieces_serves_and_is_trimmed_only_after_frees() {
     heap.check().unwrap();
 }
 
-fn all_frames(machine: &Machine) -> Vec<Frames<'static, Sim>> {
-    std::iter::from_fn(|| machine.pages.allocate(Request::FRAME).ok()).collect()
-}
-
 /// A block of 12 KiB at the start of an arena, and one that is a run of frames in the hole behind it.
 fn block_and_run(
     machine: &Machine,
@@ -76,7 +75,7 @@ fn block_and_run(
 ) -> ([usize; 2], Vec<Frames<'static, Sim>>) {
     machine.heap.grow(MIB).unwrap();
     let block = blocks.allocate(layout(12 * KIB - PADDING, 4096)).unwrap();
-    let (mut frames, first) = (all_frames(machine), (block - machine.ram.start) / 4096);
+    let (mut frames, first) = (all_frames(machine.pages), (block - machine.ram.start) / 4096);
     frames.retain(|frames| {
         let number = frames.range().start().number();
         let is_for_tables = (500..520).contains(&number) && number % 2 == 0;
@@ -129,7 +128,7 @@ fn a_mapping_and_a_regions_block_have_their_own_sizes_in_an_arenas_hole() {
 #[test]
 fn a_run_that_is_just_long_enough_serves_though_it_is_a_power_of_two() {
     let machine = Machine::new(64 * MIB, 0);
-    let mut frames = all_frames(&machine);
+    let mut frames = all_frames(machine.pages);
     frames.retain(|frames| {
         let number = frames.range().start().number();
         number < 8192 && !(500..516).contains(&number)
@@ -147,9 +146,7 @@ fn a_run_of_frames_grows_in_place_on_an_empty_machine() {
 
 #[test]
 fn a_source_that_cannot_ask_for_pages_loses_none_to_a_depot() {
-    let [arenas, bookkeeping_bytes, returns] = [0; 3].map(AtomicUsize::new);
-    let heap =
-        Heap::<Sim, _>::new(Chunks { ram: Ram::new(16 * MIB), arenas, bookkeeping_bytes, returns });
+    let heap = heap_on_chunks();
     let mut blocks = Blocks::new(&heap);
     (0..1000).for_each(|_| _ = blocks.allocate(layout(64, 8)).unwrap());
     drop(blocks);

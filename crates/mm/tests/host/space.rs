@@ -1,9 +1,9 @@
 //! Every free byte is within reach, at every size of heap and with any number of CPUs.
 
-use cleave_mm::{Heap, PageSource, Request, Topology};
+use cleave_mm::{Heap, PageSource, Topology};
 
 use crate::support::blocks::{Blocks, PADDING};
-use crate::support::machine::{Machine, Pages, Ram, free_blocks, with_region};
+use crate::support::machine::{Machine, Pages, Ram, all_frames, free_blocks, with_region};
 use crate::support::sim::{BARRIERS, Sim, become_cpu};
 use crate::support::{KIB, MIB, flat_map, layout};
 
@@ -224,7 +224,7 @@ fn without_an_mmu_any_run_of_frames_will_do() {
     unsafe { heap.attach(pages, ram.start) };
     let mut blocks = Blocks::new(heap);
     let address = blocks.allocate(layout(47 * MIB, 8)).unwrap();
-    let rest = Vec::from_iter(std::iter::from_fn(|| pages.allocate(Request::FRAME).ok()));
+    let rest = all_frames(pages);
     blocks.resize(0, 20 * MIB).unwrap();
     assert!(pages.stats().free_frames * 4096 >= 27 * MIB - 4096, "the tail went back");
     blocks.resize(0, 45 * MIB).unwrap();

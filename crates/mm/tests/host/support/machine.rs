@@ -7,8 +7,8 @@ use std::ops::Range;
 use std::ptr;
 
 use cleave_mm::{
-    AreaFrameAllocator, FrameAllocator, Heap, MemoryMap, PageAllocator, PageSource, Topology,
-    ZoneStats,
+    AreaFrameAllocator, FrameAllocator, Frames, Heap, MemoryMap, PageAllocator, PageSource,
+    Platform, Request, Topology, ZoneStats,
 };
 #[cfg(target_pointer_width = "64")]
 use cleave_mm::{DirectMappings, Frame};
@@ -90,6 +90,11 @@ pub fn with_pages(
     test(&pages);
     pages.check().unwrap();
     assert_eq!(free_blocks(&pages), at_start, "the test lost frames");
+}
+
+/// Takes single frames until one is refused.
+pub fn all_frames<'a, P: Platform>(pages: &'a PageAllocator<P>) -> Vec<Frames<'a, P>> {
+    std::iter::from_fn(|| pages.allocate(Request::FRAME).ok()).collect()
 }
 
 pub fn free_blocks(pages: &PageAllocator<Sim>) -> Vec<ZoneStats> {
