@@ -51,6 +51,8 @@ pub enum MapError {
     TakenOver,
     /// The boot information does not say where the kernel's sections lie.
     KernelNotFound,
+    /// The offset at which RAM is mapped is not a multiple of 2 MiB.
+    UnalignedOffset,
 }
 
 impl fmt::Display for MapError {
@@ -65,6 +67,7 @@ impl fmt::Display for MapError {
             Self::NoRoom { bytes } => write!(f, "no run of {bytes} bytes is free"),
             Self::TakenOver => f.write_str("a page allocator has taken over the frames"),
             Self::KernelNotFound => f.write_str("the boot information lists no ELF sections"),
+            Self::UnalignedOffset => f.write_str("the physical offset must be a multiple of 2 MiB"),
         }
     }
 }
