@@ -30,6 +30,7 @@ mod mappings;
 
 mod interop;
 mod page_source;
+mod ready_made;
 
 pub use boot::{
     AreaFrameAllocator, MapError, MemoryArea, MemoryMap, NodeId, Reservation, Topology,
@@ -43,13 +44,17 @@ pub use heap::{
 };
 pub use lock::{Lock, LockGuard, LockStats};
 #[cfg(target_pointer_width = "64")]
-pub use mappings::{DirectMappings, Entry, Mmu};
+pub use mappings::{Caching, DirectMappings, Entry, Levels, Mmu, VirtualRange};
 pub use page_source::PageSource;
 pub use pages::{
     Compaction, Compactor, FrameState, Frames, Mobility, Movable, PageAllocator, PageError,
-    PageStats, Reclaim, Request, Zone, ZoneStats,
+    PageStats, Reclaim, Request, SharedFrame, SharedFrames, Zone, ZoneStats,
 };
 pub use platform::{CacheGuard, CpuId, Platform, Portable};
+#[cfg(feature = "critical-section")]
+pub use ready_made::CriticalSection;
+#[cfg(all(target_arch = "x86_64", target_pointer_width = "64"))]
+pub use ready_made::{OneCpu, Shootdown, X86Mmu};
 
 /// The bytes that the `checked` feature fills memory with.
 pub mod junk {

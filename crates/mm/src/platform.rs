@@ -42,16 +42,17 @@ pub enum CacheGuard {
 
 /// The allocators' view of CPUs and interrupts.
 ///
-/// Only [`cpu`](Self::cpu) is required. Add the interrupt pair before a handler allocates, and the
+/// [`Portable`], `OneCpu` and `CriticalSection` are ready-made. A kernel on several CPUs that wants full
+/// speed writes its own. Only [`cpu`](Self::cpu) is required. Add the interrupt pair before a handler allocates, and the
 /// fence pair for full speed.
 ///
 /// ```
 /// use cleave_mm::{CpuId, Platform};
 ///
-/// struct OneCpu;
+/// struct Kernel;
 ///
 /// // SAFETY: this kernel runs on one CPU and never preempts.
-/// unsafe impl Platform for OneCpu {
+/// unsafe impl Platform for Kernel {
 ///     fn cpu() -> Option<CpuId> {
 ///         Some(CpuId::new(0))
 ///     }
@@ -130,19 +131,20 @@ pub unsafe trait Platform: 'static {
     }
 
     /// Receives each event while tracing is on, possibly under the allocators' locks.
-    /// [`Log`](crate::trace::Log) turns events into the text that `cleave trace` reads.
+    /// By default it goes to the [sink](crate::trace::set_sink).
     #[inline]
     fn trace(event: &Event<'_>) {
-        let _ = event;
+        crate::trace::send_to_sink(event);
     }
 
-    /// The caller's return addresses, for traces and checked mode.
-    #[inline]
+    /// The caller's return addresses, for traces and checked mode. By default they come from the function
+    /// given to [`set_call_sites`](crate::trace::set_call_sites).
+    #[inline(always)]
     fn call_site() -> CallSite {
-        CallSite::default()
+        CallSite::current()
     }
 
-    /// Fills frames with junk in checked mode, since the page allocator never touches them itself.
+    /// Fills frames with junk in checked mode, since the page allocator may not know where they are mapped.
     ///
     /// # Safety
     ///

@@ -17,7 +17,6 @@ mod soft_mmu;
 
 const KIB: usize = 1 << 10;
 const MIB: usize = 1 << 20;
-const GIB: usize = 1 << 30;
 const RAM_BYTES: usize = 256 * MIB;
 
 /// In bytes: a call, one that grows, maps, reclaims or compacts, and setting up.

@@ -75,8 +75,9 @@ impl Sites {
         if let Some(&id) = self.by_stack.get(stack) {
             return id;
         }
-        let addresses: Vec<u64> =
-            stack.split(',').filter_map(parse_address).take(MAX_STACK_DEPTH).collect();
+        // A platform without call sites may write `site=0x0`.
+        let addresses = stack.split(',').filter_map(parse_address).filter(|&address| address != 0);
+        let addresses: Vec<u64> = addresses.take(MAX_STACK_DEPTH).collect();
         let id = if addresses.is_empty() { NO_SITE } else { self.resolve(&addresses) };
         if self.by_stack.len() == MAX_SITES {
             self.by_stack.clear();

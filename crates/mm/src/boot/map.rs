@@ -222,6 +222,10 @@ impl MemoryMap {
         })
     }
 
+    pub(crate) fn first_usable_in(&self, frames: Range<usize>) -> Option<Range<usize>> {
+        self.usable.first_in(&frames)
+    }
+
     /// The first run of available frames among `frames`.
     pub(crate) fn first_available_in(&self, frames: Range<usize>) -> Option<Range<usize>> {
         self.first_unreserved(frames, self.reservation_count)

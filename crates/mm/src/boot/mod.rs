@@ -11,4 +11,5 @@ mod topology;
 
 pub use area::AreaFrameAllocator;
 pub use map::{MapError, MemoryArea, MemoryMap, Reservation};
+pub(crate) use range_set::RangeSet;
 pub use topology::{NodeId, Topology, TopologyError};

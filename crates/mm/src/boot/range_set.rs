@@ -5,20 +5,27 @@ use core::ops::Range;
 use super::{MapError, MemoryMap};
 use crate::frame::overlap;
 
+/// It holds as many ranges as `S` has room for.
 #[derive(Clone)]
-pub(super) struct RangeSet {
-    ranges: [Range<usize>; MemoryMap::MAX_RUNS],
+pub(crate) struct RangeSet<S = [Range<usize>; MemoryMap::MAX_RUNS]> {
+    ranges: S,
     len: usize,
 }
 
 impl RangeSet {
-    pub(super) const EMPTY: Self = Self { ranges: [const { 0..0 }; MemoryMap::MAX_RUNS], len: 0 };
+    pub(super) const EMPTY: Self = Self::empty_in([const { 0..0 }; MemoryMap::MAX_RUNS]);
+}
 
-    pub(super) fn ranges(&self) -> &[Range<usize>] {
-        &self.ranges[..self.len]
+impl<S: AsRef<[Range<usize>]> + AsMut<[Range<usize>]>> RangeSet<S> {
+    pub(crate) const fn empty_in(room: S) -> Self {
+        Self { ranges: room, len: 0 }
     }
 
-    pub(super) fn count(&self) -> usize {
+    pub(crate) fn ranges(&self) -> &[Range<usize>] {
+        &self.ranges.as_ref()[..self.len]
+    }
+
+    pub(crate) fn count(&self) -> usize {
         self.ranges().iter().map(Range::len).sum()
     }
 
@@ -27,31 +34,32 @@ impl RangeSet {
     }
 
     /// The first run of members among `numbers`.
-    pub(super) fn first_in(&self, numbers: &Range<usize>) -> Option<Range<usize>> {
+    pub(crate) fn first_in(&self, numbers: &Range<usize>) -> Option<Range<usize>> {
         let first = self.ranges().partition_point(|range| range.end <= numbers.start);
         Some(overlap(self.ranges().get(first)?, numbers)).filter(|run| !run.is_empty())
     }
 
     /// Makes it the set of the aligned units that it covers.
     pub(super) fn keep_whole_units(&mut self, unit: usize) {
-        let old_len = core::mem::take(&mut self.len);
+        let (old_len, ranges) = (core::mem::take(&mut self.len), self.ranges.as_mut());
         for index in 0..old_len {
-            let units = self.ranges[index].start.div_ceil(unit)..self.ranges[index].end / unit;
+            let units = ranges[index].start.div_ceil(unit)..ranges[index].end / unit;
             if !units.is_empty() {
-                self.ranges[self.len] = units;
+                ranges[self.len] = units;
                 self.len += 1;
             }
         }
     }
 
-    pub(super) fn insert(&mut self, mut new: Range<usize>) -> Result<(), MapError> {
+    pub(crate) fn insert(&mut self, mut new: Range<usize>) -> Result<(), MapError> {
         if new.is_empty() {
             return Ok(());
         }
         let first = self.ranges().partition_point(|range| range.end < new.start);
         let end = self.ranges().partition_point(|range| range.start <= new.end);
         if first < end {
-            new = new.start.min(self.ranges[first].start)..new.end.max(self.ranges[end - 1].end);
+            new =
+                new.start.min(self.ranges()[first].start)..new.end.max(self.ranges()[end - 1].end);
         }
         self.replace(first..end, [new, 0..0])
     }
@@ -62,24 +70,25 @@ impl RangeSet {
         if gone.is_empty() || first >= end {
             return Ok(());
         }
-        let remains = [self.ranges[first].start..gone.start, gone.end..self.ranges[end - 1].end];
+        let remains =
+            [self.ranges()[first].start..gone.start, gone.end..self.ranges()[end - 1].end];
         self.replace(first..end, remains)
     }
 
     /// Puts the non-empty ranges of `new` in place of those at `old`, or changes nothing.
     fn replace(&mut self, old: Range<usize>, new: [Range<usize>; 2]) -> Result<(), MapError> {
         let new = new.into_iter().filter(|range| !range.is_empty());
-        let added = new.clone().count();
+        let (added, ranges) = (new.clone().count(), self.ranges.as_mut());
         let len = self.len - old.len() + added;
-        if len > self.ranges.len() {
+        if len > ranges.len() {
             return Err(MapError::TooManyRuns);
         }
         if len > self.len {
-            self.ranges[old.end..len].rotate_right(len - self.len);
+            ranges[old.end..len].rotate_right(len - self.len);
         } else {
-            self.ranges[old.start + added..self.len].rotate_left(self.len - len);
+            ranges[old.start + added..self.len].rotate_left(self.len - len);
         }
-        self.ranges[old.start..].iter_mut().zip(new).for_each(|(slot, range)| *slot = range);
+        ranges[old.start..].iter_mut().zip(new).for_each(|(slot, range)| *slot = range);
         self.len = len;
         Ok(())
     }

@@ -28,7 +28,7 @@ impl<P: Platform, M: Mmu> DirectMappings<P, M> {
         align: usize,
         mobility: Mobility,
     ) -> Option<Range<usize>> {
-        if !self.could_back(bytes) {
+        if !self.could_back(bytes, None) {
             return None;
         }
         let start = self.space.lock().reserve(bytes, align)?;
@@ -56,7 +56,8 @@ impl<P: Platform, M: Mmu> DirectMappings<P, M> {
             return Some(self.finish(new, mobility));
         }
         let more_slots = slots_of(&old).end..slots_of(&new).end;
-        if !self.could_back(bytes - old.len()) || !self.space.lock().free.try_take_range(more_slots)
+        if !self.could_back(bytes - old.len(), None)
+            || !self.space.lock().free.try_take_range(more_slots)
         {
             return None;
         }
@@ -76,7 +77,7 @@ impl<P: Platform, M: Mmu> DirectMappings<P, M> {
         align: usize,
         mobility: Mobility,
     ) -> Option<Range<usize>> {
-        if !self.could_back(bytes - old.len()) {
+        if !self.could_back(bytes - old.len(), None) {
             return None;
         }
         let start = self.space.lock().reserve(bytes, align)?;

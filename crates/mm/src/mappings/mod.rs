@@ -10,11 +10,15 @@
 //! Every mapping ends with at least one unmapped page, which also guards the start of the next.
 //!
 //! The lock guards the slots and the links between tables. The tables that the root points to stay for
-//! good, and one of the next level for as long as a mapping has any of its slots.
+//! good, as do all that cover over 1 GiB. Any other stays for as long as a mapping has any of its slots.
 
 mod attempts;
+mod lasting;
+mod mmu;
 mod moving;
+mod packing;
 mod populate;
+mod ranges;
 mod removal;
 mod space;
 mod tables;
@@ -25,30 +29,34 @@ use core::marker::PhantomData;
 use core::ops::Range;
 use core::ptr::NonNull;
 
-pub use tables::{Entry, Mmu};
+pub use mmu::{Caching, Entry, Levels, Mmu};
+pub use ranges::VirtualRange;
 
 use crate::bookkeeping::Carver;
 use crate::corruption::ensure;
 use crate::frame::{addresses, as_slice, page_bytes};
 use crate::pages::Need;
 use crate::{
-    Corruption, FRAME_BYTES, Frame, FrameRange, Lock, LockStats, Mobility, Order, PageAllocator,
-    PageError, Platform, Request,
+    Corruption, FRAME_BYTES, Frame, Lock, LockStats, Mobility, Order, PageAllocator, PageError,
+    Platform, Request,
 };
-use populate::{Backing, root_entries};
+use lasting::LastingTables;
+use populate::Backing;
 use removal::Removal;
 use space::Space;
-use tables::{ENTRIES, Level, Table};
+use tables::{ENTRIES, Level};
 
 const SLOT_BYTES: usize = Order::HUGE.bytes();
 
-/// Maps frames into a window of virtual addresses, through four levels of page tables.
+/// Manages a window of virtual addresses: for large blocks, [stacks](Self::map_stack) and
+/// [devices](Self::map_device).
 ///
-/// It uses 2 MiB pages where it can. Its 4 KiB pages are movable, and
-/// [`compact`](Self::compact) moves them.
+/// A block has 2 MiB pages where it can. Its 4 KiB pages are movable, and [`compact`](Self::compact)
+/// moves them. [The guide](crate#stacks-devices-and-large-blocks) shows how to set one up.
 pub struct DirectMappings<P: Platform, M> {
     pages: &'static PageAllocator<'static, P>,
     physical_offset: usize,
+    root_level: Level,
     pub(crate) window: Range<usize>,
     space: Lock<Space, P>,
     mmu: PhantomData<fn() -> M>,
@@ -56,15 +64,17 @@ pub struct DirectMappings<P: Platform, M> {
 
 impl<P: Platform, M: Mmu> DirectMappings<P, M> {
     /// Manages `window`. A window of four times the RAM, and at least 64 GiB, never runs out first in
-    /// practice. For good, it takes 3 bits for each 2 MiB from `pages`, and a table for each entry of
-    /// [`Mmu::root`] that `window` touches and that has none. Those entries never change again, so a
-    /// process's root table can have copies of them.
+    /// practice. For good, it takes from `pages` 5 bits for each 2 MiB, and a table for each 512 GiB that
+    /// `window` touches, or for each 1 GiB with three levels. The entries of [`Mmu::root`] for the window
+    /// never change again, so a process's root table can have copies of them.
+    ///
+    /// If anything is mapped in `window`, the error is [`PageError::WindowInUse`].
     ///
     /// # Safety
     ///
     /// Every frame of `pages`, and every page table, is mapped at its physical address plus
-    /// `physical_offset`. Nothing else uses the root entries that `window` touches, and each is empty or
-    /// leads to an empty table.
+    /// `physical_offset`. The addresses of `window` are valid ones, and nothing else will use the aligned
+    /// stretches of 512 GiB that it touches, or of 1 GiB with three levels.
     pub unsafe fn new(
         pages: &'static PageAllocator<'static, P>,
         physical_offset: usize,
@@ -75,9 +85,10 @@ impl<P: Platform, M: Mmu> DirectMappings<P, M> {
         if slots.is_empty() {
             return Err(PageError::ZeroSize);
         }
-        // SAFETY: the caller vouches for the root.
-        let root = unsafe { Table::<M>::at(M::root(), physical_offset, Level::Root) };
-        let tables = root_entries(&window).filter(|&at| root.get(at) == Entry::Empty).count();
+        let root_level = Level(M::levels() as u8 - 1);
+        // SAFETY: the caller vouches for the tables.
+        let lasting = unsafe { LastingTables::<M>::of(&window, root_level, physical_offset) };
+        let tables = lasting.count_missing()?;
         let build = |carver: &mut Carver<'static>| Space::new(slots.clone(), carver);
         let bytes = Carver::measure(build);
         let range = pages.acquire(Request::exact(tables + bytes.div_ceil(FRAME_BYTES)))?;
@@ -87,9 +98,9 @@ impl<P: Platform, M: Mmu> DirectMappings<P, M> {
             build(&mut Carver::new(unsafe { core::slice::from_raw_parts_mut(start, bytes) }));
         space.release(slots);
         let space = Lock::new("direct mappings", space);
-        let mappings = Self { pages, physical_offset, window, space, mmu: PhantomData };
-        mappings.fill_root(FrameRange { count: tables, ..range });
-        Ok(mappings)
+        // SAFETY: the first frames are ours for ever too, and there is one for each missing table.
+        unsafe { lasting.add_missing(range.start()) };
+        Ok(Self { pages, physical_offset, root_level, window, space, mmu: PhantomData })
     }
 
     /// Maps `layout`'s size, rounded up to pages, with undefined contents. With `None`, nothing has changed.

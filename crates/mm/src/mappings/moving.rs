@@ -51,7 +51,7 @@ impl<P: Platform, M: Mmu> Pages<'_, P, M> {
             if let Entry::Table(frame) = entry
                 && space.is_movable(slot)
             {
-                return Some((slot, self.0.table(frame, Level::Leaf)));
+                return Some((slot, self.0.table(frame, Level::LEAF)));
             }
             address = slot + SLOT_BYTES;
         }

@@ -6,7 +6,7 @@ use core::ops::Range;
 
 use super::tables::{ENTRIES, Level, Table};
 use super::{DirectMappings, Entry, Mmu, SLOT_BYTES};
-use crate::{FRAME_BYTES, FrameRange, Mobility, Platform, Zone};
+use crate::{FRAME_BYTES, Mobility, NodeId, Platform, Zone};
 
 /// What a range is backed with.
 #[derive(Clone, Copy)]
@@ -17,8 +17,8 @@ pub(super) struct Backing {
 
 impl<P: Platform, M: Mmu> DirectMappings<P, M> {
     /// Whether the frames are there, not counting page tables. It spares most attempts that would fail.
-    pub(super) fn could_back(&self, bytes: usize) -> bool {
-        self.pages.free_frames_in(self.pages.open_pools(None, Zone::Normal)) >= bytes / FRAME_BYTES
+    pub(super) fn could_back(&self, bytes: usize, node: Option<NodeId>) -> bool {
+        self.pages.free_frames_in(self.pages.open_pools(node, Zone::Normal)) >= bytes / FRAME_BYTES
     }
 
     /// Backs `range` with frames from its start on, and returns how far it got.
@@ -49,18 +49,32 @@ impl<P: Platform, M: Mmu> DirectMappings<P, M> {
             return Some(SLOT_BYTES);
         }
         let leaf = self.child_or_new(&slots, range.start)?;
-        let mut backed = 0;
-        while backed < in_slot {
-            let most = in_slot - backed;
+        let pages = range.start..range.start + in_slot * FRAME_BYTES;
+        let backed = self.populate_leaf(&leaf, pages, backing.mobility, None);
+        (backed != 0).then_some(backed)
+    }
+
+    /// Backs `range` of one slot with 4 KiB pages from its start on, and returns how many bytes.
+    #[inline]
+    pub(super) fn populate_leaf(
+        &self,
+        leaf: &Table<M>,
+        range: Range<usize>,
+        mobility: Mobility,
+        node: Option<NodeId>,
+    ) -> usize {
+        let mut next = range.start;
+        while next < range.end {
+            let most = (range.end - next) / FRAME_BYTES;
             let mut map = |frame| {
-                leaf.set(range.start + backed * FRAME_BYTES, Entry::Page(frame));
-                backed += 1;
+                leaf.set(next, Entry::Page(frame));
+                next += FRAME_BYTES;
             };
-            if !self.pages.acquire_pages(most, backing.mobility, &mut map) {
+            if !self.pages.acquire_pages(most, mobility, node, &mut map) {
                 break;
             }
         }
-        (backed != 0).then_some(backed * FRAME_BYTES)
+        next - range.start
     }
 
     /// The table that holds the entry of a slot that the caller owns, made if need be.
@@ -68,33 +82,14 @@ impl<P: Platform, M: Mmu> DirectMappings<P, M> {
         self.child_or_new(&self.upper_table(address), address)
     }
 
-    fn child_or_new(&self, table: &Table<M>, address: usize) -> Option<Table<M>> {
+    pub(super) fn child_or_new(&self, table: &Table<M>, address: usize) -> Option<Table<M>> {
         // Other mappings may share the table.
         let _space = self.space.lock();
         if table.get(address) == Entry::Empty {
             let frame = self.pages.acquire_tables(1)?.start();
-            self.table(frame, Level::Leaf).clear();
+            self.table(frame, Level::LEAF).clear();
             table.set(address, Entry::Table(frame));
         }
         self.child(table, address)
     }
-
-    /// Gives each root entry of the window that has none a table from `frames`.
-    pub(super) fn fill_root(&self, mut frames: FrameRange) {
-        let root = self.root();
-        for address in root_entries(&self.window) {
-            if root.get(address) == Entry::Empty {
-                self.table(frames.start(), Level::Upper).clear();
-                root.set(address, Entry::Table(frames.start()));
-                frames = FrameRange { start: frames.start + 1, count: frames.count - 1 };
-            }
-        }
-        M::entries_became_valid(self.window.clone());
-    }
-}
-
-/// An address under each root entry that `window` touches.
-pub(super) fn root_entries(window: &Range<usize>) -> impl Iterator<Item = usize> + use<> {
-    let bytes = Level::Root.entry_bytes();
-    (window.start / bytes..=(window.end - 1) / bytes).map(move |index| index * bytes)
 }

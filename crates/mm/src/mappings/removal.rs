@@ -19,12 +19,19 @@ pub(super) struct Removal<'a, P: Platform, M: Mmu> {
     /// Removed entries, whose frames wait for the next shootdown.
     doomed: [Entry; BATCH],
     len: usize,
-    space: LockGuard<'a, Space, P>,
+    pub(super) space: LockGuard<'a, Space, P>,
 }
 
 impl<'a, P: Platform, M: Mmu> Removal<'a, P, M> {
     pub(super) fn begin(mappings: &'a DirectMappings<P, M>) -> Self {
-        Self { mappings, doomed: [Entry::Empty; _], len: 0, space: mappings.space.lock() }
+        Self::under(mappings, mappings.space.lock())
+    }
+
+    pub(super) fn under(
+        mappings: &'a DirectMappings<P, M>,
+        space: LockGuard<'a, Space, P>,
+    ) -> Self {
+        Self { mappings, doomed: [Entry::Empty; _], len: 0, space }
     }
 
     /// Empties `slots` and makes them free, and removes the tables that then serve no mapping.
@@ -33,7 +40,11 @@ impl<'a, P: Platform, M: Mmu> Removal<'a, P, M> {
             self.empty_slot(slot * SLOT_BYTES, frees_contents);
         }
         self.space.release(slots.clone());
-        let table_bytes = Level::Upper.entry_bytes();
+        // Entries of the root never change.
+        if self.mappings.root_level == Level::UPPER {
+            return;
+        }
+        let table_bytes = Level::UPPER.entry_bytes();
         let table_slots = table_bytes / SLOT_BYTES;
         for table in slots.start / table_slots..slots.end.div_ceil(table_slots) {
             let first = table * table_bytes;
@@ -108,7 +119,7 @@ impl<'a, P: Platform, M: Mmu> Removal<'a, P, M> {
 
     /// Only a leaf is removed while it still has entries.
     fn free_table(&self, frame: Frame) {
-        let table = self.mappings.table(frame, Level::Leaf);
+        let table = self.mappings.table(frame, Level::LEAF);
         for offset in (0..SLOT_BYTES).step_by(FRAME_BYTES) {
             if let Entry::Page(page) = table.get(offset) {
                 self.free(page, Order::FRAME);

@@ -1,4 +1,4 @@
-//! The window's addresses: which slots are free, and whose pages may move.
+//! The window's addresses: which slots are free, whose pages may move, and which are packed.
 
 #![forbid(unsafe_code)]
 
@@ -13,12 +13,17 @@ use crate::buddy::Buddy;
 pub(super) struct Space {
     pub(super) free: Buddy<'static>,
     movable: Bitmap<'static>,
+    /// The slots that short stacks and device ranges share.
+    pub(super) packed: Bitmap<'static>,
+    /// Those of them in which no search has failed since the last free.
+    pub(super) roomy: Bitmap<'static>,
 }
 
 impl Space {
     /// With no slot free yet.
     pub(super) fn new(slots: Range<usize>, carver: &mut Carver<'static>) -> Self {
-        Self { movable: Bitmap::new(&slots, carver), free: Buddy::new(slots, u32::MAX, carver) }
+        let [movable, packed, roomy] = [(); 3].map(|()| Bitmap::new(&slots, carver));
+        Self { movable, packed, roomy, free: Buddy::new(slots, u32::MAX, carver) }
     }
 
     /// Takes the addresses for a mapping of `bytes` and its guard page, and gives the first.
@@ -33,7 +38,9 @@ impl Space {
     }
 
     pub(super) fn release(&mut self, slots: Range<usize>) {
-        self.movable.fill(slots.clone(), false);
+        for bitmap in [&mut self.movable, &mut self.packed, &mut self.roomy] {
+            bitmap.fill(slots.clone(), false);
+        }
         self.free.free_range(slots);
     }
 

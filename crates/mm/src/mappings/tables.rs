@@ -1,80 +1,30 @@
-//! Four levels of 512 entries, as on x86-64, RISC-V's Sv48 and Arm with 4 KiB pages.
+//! Reading, writing and walking page tables.
 
 use core::marker::PhantomData;
-use core::ops::Range;
 use core::sync::atomic::{AtomicU64, Ordering::Acquire, Ordering::Release};
 
-use super::{DirectMappings, SLOT_BYTES};
+use super::{DirectMappings, Entry, Mmu, SLOT_BYTES};
 use crate::{FRAME_BYTES, Frame, Platform};
 
 pub(super) const ENTRIES: usize = 512;
 
-/// What a page-table entry means.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Entry {
-    /// Nothing is mapped. It is encoded as 0.
-    Empty,
-    /// The next level's table.
-    Table(Frame),
-    /// A writable 4 KiB page, in a last-level table.
-    Page(Frame),
-    /// A writable 2 MiB page, in the level above.
-    HugePage(Frame),
-    /// A 4 KiB page that is being copied or freed. Any access must fault.
-    Moving(Frame),
-}
-
-/// The page-table format and the TLBs.
-///
-/// # Safety
-///
-/// `decode` undoes `encode`, the hardware reads each entry as its variant says, and the other methods
-/// do what they say. None of them allocates.
-pub unsafe trait Mmu: 'static {
-    /// The calling CPU's top-level table. Each process may have its own, if the entries for the window are
-    /// copied from the one that [`DirectMappings::new`] saw.
-    fn root() -> Frame;
-
-    /// The hardware's form of `entry`.
-    fn encode(entry: Entry) -> u64;
-
-    /// The meaning of `bits`, ignoring any that the hardware sets itself.
-    fn decode(bits: u64, in_last_level: bool) -> Entry;
-
-    /// Returns once no CPU has a stale translation for the window, of a page or of a table. It is
-    /// called with interrupts masked, and must not wait for another CPU to unmask its own.
-    fn flush_all_cpus();
-
-    /// Takes the place of [`flush_all_cpus`](Self::flush_all_cpus) before a page table is freed. Override
-    /// it if that lets halted CPUs flush when they wake: these may walk tables speculatively.
-    fn flush_tables_on_all_cpus() {
-        Self::flush_all_cpus();
-    }
-
-    /// Called after entries for `addresses` have become valid, and before those are used. x86 needs
-    /// nothing here, Arm needs `dsb ishst` and `isb`, and RISC-V `sfence.vma`. Another CPU that faults
-    /// all the same is told by [`DirectMappings::wait_for_move`] to try again.
-    fn entries_became_valid(addresses: Range<usize>) {
-        let _ = addresses;
-    }
-}
-
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum Level {
-    Leaf,
-    /// Its entries are slots.
-    Slots,
-    Upper,
-    Root,
-}
+/// A table's height above the last level.
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
+pub(super) struct Level(pub(super) u8);
 
 impl Level {
+    pub(super) const LEAF: Self = Self(0);
+    /// Its entries are slots.
+    pub(super) const SLOTS: Self = Self(1);
+    /// With three levels, this is the root.
+    pub(super) const UPPER: Self = Self(2);
+
     pub(super) fn below(self) -> Self {
-        [Self::Leaf, Self::Slots, Self::Upper][self as usize - 1]
+        Self(self.0 - 1)
     }
 
     pub(super) fn entry_bytes(self) -> usize {
-        FRAME_BYTES << (ENTRIES.ilog2() * self as u32)
+        FRAME_BYTES << (ENTRIES.ilog2() * u32::from(self.0))
     }
 }
 
@@ -95,11 +45,15 @@ impl<M: Mmu> Table<M> {
     }
 
     pub(super) fn get(&self, address: usize) -> Entry {
-        M::decode(self.entry(address).load(Acquire), self.level == Level::Leaf)
+        M::decode(self.entry(address).load(Acquire), self.level == Level::LEAF)
     }
 
     pub(super) fn set(&self, address: usize, entry: Entry) {
-        self.entry(address).store(M::encode(entry), Release);
+        self.set_bits(address, M::encode(entry));
+    }
+
+    pub(super) fn set_bits(&self, address: usize, bits: u64) {
+        self.entry(address).store(bits, Release);
     }
 
     pub(super) fn clear(&self) {
@@ -132,12 +86,16 @@ impl<P: Platform, M: Mmu> DirectMappings<P, M> {
     }
 
     pub(super) fn root(&self) -> Table<M> {
-        self.table(M::root(), Level::Root)
+        self.table(M::root(), self.root_level)
     }
 
-    /// The table below the root, which every address in the window has for good.
+    /// Every address in the window has this one for good.
     pub(super) fn upper_table(&self, address: usize) -> Table<M> {
-        self.child(&self.root(), address).expect("every root table has the window's entries")
+        let mut table = self.root();
+        while table.level != Level::UPPER {
+            table = self.child(&table, address).expect("every root table has the window's entries");
+        }
+        table
     }
 
     pub(super) fn child(&self, table: &Table<M>, address: usize) -> Option<Table<M>> {
@@ -177,8 +135,8 @@ impl<P: Platform, M: Mmu> DirectMappings<P, M> {
         let mut address = address / SLOT_BYTES * SLOT_BYTES;
         while address < self.window.end {
             let level = match self.child(&self.upper_table(address), address) {
-                None => Level::Upper,
-                Some(slots) if slots.get(address) == Entry::Empty => Level::Slots,
+                None => Level::UPPER,
+                Some(slots) if slots.get(address) == Entry::Empty => Level::SLOTS,
                 Some(slots) => return Some((address, slots.get(address))),
             };
             address = (address | (level.entry_bytes() - 1)).saturating_add(1);

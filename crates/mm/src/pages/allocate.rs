@@ -6,7 +6,8 @@ use core::ops::Range;
 use core::sync::atomic::Ordering::Relaxed;
 
 use super::pool::{Mixing, Want};
-use super::{Need, PageAllocator, PageError, PoolSet, Request, Shape, Stage};
+use super::request::Place;
+use super::{Need, PageAllocator, PageError, PoolSet, Request, Stage};
 use crate::trace::emit_with_site;
 use crate::{FRAME_BYTES, FrameRange, Mobility, Order, Platform};
 
@@ -66,15 +67,20 @@ impl<P: Platform> PageAllocator<'_, P> {
         if request.node.is_some_and(|node| node.index() >= self.by_distance.len()) {
             return Err(PageError::NoSuchNode);
         }
-        let at_hand = self.take_from(request, self.pools_at_hand(request.node, request.zone));
-        at_hand
-            .or_else(|| self.search_slowly(request.ignoring_turn()))
-            .ok_or(PageError::OutOfMemory)
+        if request.place != Place::Anywhere && self.narrow_to_place(request)? {
+            return self.search_in_place(request);
+        }
+        if let Some(range) = self.take_from(request, self.pools_at_hand(request.node, request.zone))
+        {
+            return Ok(range);
+        }
+        request.ignores_turn = true;
+        self.search_slowly(request).ok_or(PageError::OutOfMemory)
     }
 
     #[inline(never)]
-    fn search_slowly(&self, request: Request) -> Option<FrameRange> {
-        let mut need = Need::of(&request);
+    pub(super) fn search_slowly(&self, request: &Request) -> Option<FrameRange> {
+        let mut need = Need::of(request);
         if request.partial {
             let pools = self.pools_for(&need);
             (need.frames, need.shape) =
@@ -82,9 +88,9 @@ impl<P: Platform> PageAllocator<'_, P> {
         }
         self.slow_path(&need, &|stage| {
             let pools = self.open_pools(request.node, request.zone);
-            match self.take(&request, pools) {
+            match self.take(request, pools) {
                 None if request.partial && stage == Stage::Last => {
-                    self.take_smaller(&request, pools)
+                    self.take_smaller(request, pools)
                 }
                 found => found,
             }
@@ -103,8 +109,11 @@ impl<P: Platform> PageAllocator<'_, P> {
 
     /// Tries the nearest node first, and on each node its low memory last.
     pub(super) fn take(&self, request: &Request, pools: PoolSet) -> Option<FrameRange> {
+        if request.place == Place::AtStart {
+            return self.take_at_start(request);
+        }
         for &node in self.nodes_for(&request.node) {
-            let pools = pools & PoolSet::of(node, request.zone) & self.populated_pools;
+            let pools = pools & PoolSet::of(node, request.zone) & self.populated_pools();
             for part in [pools.high(), pools.low()] {
                 if let found @ Some(_) = self.take_from(request, part) {
                     return found;
@@ -116,6 +125,9 @@ impl<P: Platform> PageAllocator<'_, P> {
 
     /// Tries the highest zone first, and mixes pinned with movable frames only if all pools would have to.
     fn take_from(&self, request: &Request, pools: PoolSet) -> Option<FrameRange> {
+        if request.place == Place::BelowLimit {
+            return self.take_any_run(request, pools);
+        }
         let range = |start| FrameRange { start, count: request.frames };
         let want = Want::new(request.frames, request.mobility, self.cpu_index());
         for mixing in [Mixing::Avoid, Mixing::Allow] {
@@ -135,10 +147,15 @@ impl<P: Platform> PageAllocator<'_, P> {
         if request.aligned || !request.ignores_turn {
             return None;
         }
-        let shape = Shape { frames: request.frames, align: 1, skew: 0 };
+        self.take_any_run(request, pools)
+    }
+
+    #[inline(never)]
+    fn take_any_run(&self, request: &Request, pools: PoolSet) -> Option<FrameRange> {
         for index in pools {
-            if let found @ Some(_) = self.take_run(shape, index, PoolSet::EMPTY, request.mobility) {
-                return found;
+            let run = self.take_run(request.shape(), index, PoolSet::EMPTY, request.mobility);
+            if run.is_some() {
+                return run;
             }
         }
         None

@@ -21,7 +21,7 @@ const LARGEST_DMA_ARENA: Order = Order::HUGE;
 impl<P: Platform> PageAllocator<'_, P> {
     /// Frames for tables, from any pool.
     pub(crate) fn acquire_tables(&self, frames: usize) -> Option<FrameRange> {
-        self.acquire_in(Request::exact(frames), self.populated_pools)
+        self.acquire_in(Request::exact(frames), self.populated_pools())
     }
 
     /// The largest block that `node` has, within `orders`, for a heap that is growing.
@@ -58,7 +58,7 @@ impl<P: Platform> PageAllocator<'_, P> {
     /// From the nearest node that has any free frame. A huge page never moves, so it is never low memory.
     pub(crate) fn acquire_huge_page(&self, mobility: Mobility) -> Option<FrameRange> {
         let request = Request { mobility, ..Request::order(Order::HUGE) };
-        self.acquire_in(request, self.nearest_with_frames()?.high())
+        self.acquire_in(request, self.nearest_with_frames(None)?.high())
     }
 
     /// Hands `receive` up to `most` single frames for a mapping, under a lock. Returns whether there were any.
@@ -66,9 +66,10 @@ impl<P: Platform> PageAllocator<'_, P> {
         &self,
         most: usize,
         mobility: Mobility,
+        node: Option<NodeId>,
         receive: &mut dyn FnMut(Frame),
     ) -> bool {
-        let Some(pools) = self.nearest_with_frames() else { return false };
+        let Some(pools) = self.nearest_with_frames(node) else { return false };
         if mobility == Mobility::Movable {
             self.has_mapped_movable_pages.store(true, core::sync::atomic::Ordering::Relaxed);
         }
@@ -92,9 +93,9 @@ impl<P: Platform> PageAllocator<'_, P> {
         false
     }
 
-    fn nearest_with_frames(&self) -> Option<PoolSet> {
-        let open = self.open_pools(None, Zone::Normal);
-        for &node in self.nodes_for(&None) {
+    fn nearest_with_frames(&self, only_node: Option<NodeId>) -> Option<PoolSet> {
+        let open = self.open_pools(only_node, Zone::Normal);
+        for &node in self.nodes_for(&only_node) {
             let pools = open & PoolSet::of(node, Zone::Normal);
             if self.free_frames_in(pools) != 0 {
                 return Some(pools);

@@ -97,7 +97,7 @@ impl<P: Platform> PageAllocator<'_, P> {
     #[cfg(target_pointer_width = "64")]
     pub(crate) fn compact_mappings(&self, owner: &mut impl Movable, goal: Compaction) -> usize {
         let Some(_alone) = self.turns.begin_compaction() else { return 0 };
-        let other_pools = if goal.need.is_some() { self.populated_pools } else { PoolSet::EMPTY };
+        let other_pools = if goal.need.is_some() { self.populated_pools() } else { PoolSet::EMPTY };
         self.move_frames(owner, goal, other_pools)
     }
 
@@ -108,7 +108,7 @@ impl<P: Platform> PageAllocator<'_, P> {
         other_pools: PoolSet,
     ) -> usize {
         let _pause = self.pause_lists();
-        for index in self.populated_pools {
+        for index in self.populated_pools() {
             self.pools[index].forget_last_compaction();
         }
         let mut has_frames = false;
@@ -129,14 +129,14 @@ impl<P: Platform> PageAllocator<'_, P> {
     /// Sets what is to be emptied, and returns whether there is anything.
     fn choose(&self, goal: Compaction, other_pools: PoolSet) -> bool {
         let Some(need) = goal.need else {
-            for index in self.populated_pools {
+            for index in self.populated_pools() {
                 self.pools[index].choose_high_groups();
             }
             return true;
         };
         let Some(shape) = need.shape else { return false };
         for &node in self.nodes_for(&need.node) {
-            for index in self.populated_pools & PoolSet::of(node, need.zone) {
+            for index in self.populated_pools() & PoolSet::of(node, need.zone) {
                 // The holes outside a window must take its frames: then as much is free as it holds.
                 let has_holes =
                     self.free_frames_in(other_pools | PoolSet::only(index)) >= shape.frames;

@@ -4,7 +4,7 @@
 
 use core::ops::Range;
 
-use super::{PageAllocator, PageError};
+use super::{PageAllocator, PageError, Span};
 use crate::frame::frames_touching;
 use crate::{FRAME_BYTES, Frame, NodeId, PhysAddr, Platform};
 
@@ -14,7 +14,7 @@ use crate::{FRAME_BYTES, Frame, NodeId, PhysAddr, Platform};
 pub enum FrameState {
     /// The memory map does not call it usable.
     NotRam,
-    /// It was reserved before the page allocator took over.
+    /// It was reserved before the page allocator took over, and has not been released.
     Reserved,
     /// It can be allocated.
     Free,
@@ -44,13 +44,17 @@ impl<P: Platform> PageAllocator<'_, P> {
     /// RAM are passed over.
     pub fn disable(&self, address: PhysAddr, bytes: usize) {
         let _pause = self.pause_lists();
-        for (span, share) in self.spans_in(touched(address, bytes)) {
-            self.pools[span.pool()].disable(span, share, &self.pauses);
+        let mut rest = touched(address, bytes);
+        while let Some(managed) = self.first_managed_in(&rest) {
+            rest.start = managed.end;
+            for (span, share) in self.spans_in(managed) {
+                self.pools[span.pool()].disable(span, share, &self.pauses);
+            }
         }
     }
 
     /// Undoes [`disable`](Self::disable) for every frame that the range touches. All of them must be
-    /// RAM. Reserved frames stay reserved.
+    /// RAM. Reserved frames stay reserved: those need [`release_reserved`](Self::release_reserved).
     pub fn enable(&self, address: PhysAddr, bytes: usize) -> Result<(), PageError> {
         if bytes != 0 {
             ensure_in_reach(address)?;
@@ -67,7 +71,7 @@ impl<P: Platform> PageAllocator<'_, P> {
     /// the lists.
     pub fn query(&self, address: PhysAddr) -> FrameState {
         let frame = Frame::containing(address).number();
-        match self.span_of(frame) {
+        match self.managed_span_of(frame) {
             Some(span) => {
                 let _pause = self.pause_lists();
                 self.pools[span.pool()].state(frame)
@@ -79,10 +83,15 @@ impl<P: Platform> PageAllocator<'_, P> {
 
     /// The node of a frame that this allocator manages.
     pub fn node_of(&self, frame: Frame) -> Option<NodeId> {
-        self.span_of(frame.number()).map(|span| span.node)
+        self.managed_span_of(frame.number()).map(|span| span.node)
     }
 
-    fn ensure_ram(&self, frames: Range<usize>) -> Result<(), PageError> {
+    fn managed_span_of(&self, frame: usize) -> Option<&Span> {
+        self.first_managed_in(&(frame..frame + 1))?;
+        self.span_of(frame)
+    }
+
+    pub(super) fn ensure_ram(&self, frames: Range<usize>) -> Result<(), PageError> {
         let run =
             self.usable.iter().map(|run| run.numbers()).find(|run| run.contains(&frames.start));
         match run.map_or(frames.start, |run| run.end) {
@@ -95,17 +104,13 @@ impl<P: Platform> PageAllocator<'_, P> {
     pub(super) fn ensure_in_use(&self, frames: Range<usize>) -> Result<(), PageError> {
         self.ensure_ram(frames.clone())?;
         let not_allocated = |frame| Err(PageError::NotAllocated(Frame(frame).address()));
-        let mut next = frames.start;
-        for (span, share) in self.spans_in(frames.clone()) {
-            if share.start != next {
-                break;
-            }
-            next = share.end;
+        let managed = frames.start..self.end_of_managed(&frames);
+        for (span, share) in self.spans_in(managed.clone()) {
             if let Some(unused) = self.pools[span.pool()].find_unused(share) {
                 return not_allocated(unused);
             }
         }
-        if next == frames.end { Ok(()) } else { not_allocated(next) }
+        if managed == frames { Ok(()) } else { not_allocated(managed.end) }
     }
 }
 
@@ -117,7 +122,7 @@ pub(super) fn ensure_in_reach(address: PhysAddr) -> Result<(), PageError> {
     Ok(())
 }
 
-fn touched(address: PhysAddr, bytes: usize) -> Range<usize> {
+pub(super) fn touched(address: PhysAddr, bytes: usize) -> Range<usize> {
     let frames = frames_touching(address.0..address.0.saturating_add(bytes as u64));
     // The very last byte of the address space would otherwise be an empty range.
     let first = Frame::containing(address).number();

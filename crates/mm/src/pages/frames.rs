@@ -32,13 +32,13 @@ impl<P: Platform> Frames<'_, P> {
         FrameRange { start: self.start, count: self.count as usize }
     }
 
-    /// The node that they belong to.
+    /// The node of the first frame.
     pub fn node(&self) -> NodeId {
-        self.allocator.node_of(Frame(self.start)).expect("owned frames are managed")
+        self.allocator.span_of(self.start).expect("owned frames are managed").node
     }
 
     /// Keeps the frames allocated without a handle, for a page table or a device to own. To free
-    /// them, use [`PageAllocator::free`] or [`PageAllocator::adopt`].
+    /// them, use [`PageAllocator::free_frame`] for one, and [`PageAllocator::adopt`] for several.
     #[inline]
     pub fn leak(self) -> FrameRange {
         core::mem::ManuallyDrop::new(self).range()
@@ -68,12 +68,43 @@ impl<P: Platform> PageAllocator<'_, P> {
     /// frames are compacted.
     #[inline(always)]
     pub fn allocate(&self, request: Request) -> Result<Frames<'_, P>, PageError> {
+        let zeroed_at = if request.zeroed { Some(self.physical_offset()?) } else { None };
         let range = self.acquire(request)?;
-        // SAFETY: the frames were free until just now, so they are ours alone.
+        // SAFETY: the frames were free until just now, so they are ours alone. `in_place` was promised
+        // that they are mapped at that offset.
         unsafe {
-            fill::<P>(range, junk::ALLOCATED);
+            match zeroed_at {
+                Some(offset) => range.start().memory(offset).write_bytes(0, range.bytes()),
+                None => fill::<P>(range, junk::ALLOCATED),
+            }
             Ok(self.adopt(range, request.mobility))
         }
+    }
+
+    /// One frame without a handle, on the fast path, for a page table to own.
+    ///
+    /// ```
+    /// # let (pages, _) = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/docs/pages.rs"));
+    /// let frame = pages.take_frame()?;
+    /// // SAFETY: we took it, and nothing uses it.
+    /// unsafe { pages.free_frame(frame) };
+    /// # Ok::<(), cleave_mm::PageError>(())
+    /// ```
+    #[inline(always)]
+    pub fn take_frame(&self) -> Result<Frame, PageError> {
+        Ok(self.allocate(Request::FRAME)?.leak().start())
+    }
+
+    /// Frees one frame that was [taken](Self::take_frame) or [leaked](Frames::leak), on the fast path and
+    /// without a check.
+    ///
+    /// # Safety
+    ///
+    /// This allocator handed `frame` out, and the caller owns it and no longer uses it.
+    #[inline(always)]
+    pub unsafe fn free_frame(&self, frame: Frame) {
+        // SAFETY: passed on from the caller.
+        drop(unsafe { self.adopt(FrameRange::new(frame, 1), Mobility::Pinned) });
     }
 
     /// Makes a handle for leaked frames, without a check. Dropping it is the fast way to free them.
@@ -93,7 +124,7 @@ impl<P: Platform> PageAllocator<'_, P> {
     }
 
     /// Frees leaked frames, after checking that each is allocated. That check empties every CPU's
-    /// list, so prefer handles where speed matters.
+    /// list, so it is for addresses that may be wrong. [`free_frame`](Self::free_frame) is the fast way.
     ///
     /// # Safety
     ///
@@ -117,7 +148,7 @@ impl<P: Platform> PageAllocator<'_, P> {
 
     /// Spares [`Frames`] a second lifetime parameter.
     #[inline]
-    fn shortened(&self) -> &PageAllocator<'_, P> {
+    pub(super) fn shortened(&self) -> &PageAllocator<'_, P> {
         // SAFETY: the locks make the type invariant in its lifetime, but once it is built nothing
         // stores a reference into it, so no shorter-lived one can get in.
         unsafe { &*core::ptr::from_ref(self).cast() }
@@ -127,7 +158,7 @@ impl<P: Platform> PageAllocator<'_, P> {
 impl<P: Platform> FrameAllocator for &PageAllocator<'_, P> {
     #[inline]
     fn allocate_frame(&mut self) -> Option<Frame> {
-        self.allocate(Request::FRAME).ok().map(|frames| frames.leak().start())
+        self.take_frame().ok()
     }
 }
 

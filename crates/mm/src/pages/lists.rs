@@ -6,6 +6,7 @@ use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use super::bins::{BINS, Depths, bin_of, frames_in};
 use super::pool::{Mixing, Want};
+use super::request::Place;
 use super::{PageAllocator, PoolSet, Request, Span, Zone};
 use crate::bookkeeping::Carver;
 use crate::cache::{Cache, Items, Pause};
@@ -57,7 +58,8 @@ impl<'a, P: Platform> FrameList<'a, P> {
 
 #[inline(always)]
 fn bin_for_request(request: Request) -> Option<usize> {
-    let is_ordinary = request.zone == Zone::Normal && request.node.is_none();
+    let is_ordinary =
+        request.zone == Zone::Normal && request.node.is_none() && request.place == Place::Anywhere;
     bin_of(request.frames, request.mobility).filter(|_| is_ordinary)
 }
 
@@ -165,6 +167,12 @@ impl<P: Platform> PageAllocator<'_, P> {
         let mut next = starts.next();
         while let Some(start) = next {
             let span = self.span_of(start).expect("cached frames are managed");
+            // A request for an address may have had frames of two spans.
+            if start + frames_in(bin) > span.frames.end {
+                self.free_to_pool(start..start + frames_in(bin));
+                next = starts.next();
+                continue;
+            }
             let (pool, blocks) = (&self.pools[span.pool()], (start, &mut starts));
             next = pool.free_many(span, frames_in(bin), blocks, &self.pauses);
         }
@@ -214,7 +222,7 @@ impl<P: Platform> PageAllocator<'_, P> {
                 }
             }
         }
-        self.merge_spares(node.map_or(self.populated_pools, |node| self.pools_of(node)));
+        self.merge_spares(node.map_or(self.populated_pools(), |node| self.pools_of(node)));
     }
 
     pub(super) fn merge_spares(&self, pools: PoolSet) {
@@ -234,7 +242,7 @@ impl<P: Platform> PageAllocator<'_, P> {
         for list in self.lists {
             self.empty(list);
         }
-        self.merge_spares(self.populated_pools);
+        self.merge_spares(self.populated_pools());
         pause
     }
 }

@@ -2,6 +2,8 @@
 
 #![forbid(unsafe_code)]
 
+use core::ops::Range;
+
 use super::{Request, Zone};
 use crate::NodeId;
 
@@ -26,6 +28,9 @@ pub(crate) struct Shape {
     /// What is added to the first frame's number to make a multiple of `align`. It is not 0 where a
     /// virtual address must be aligned and the physical offset is not.
     pub(crate) skew: usize,
+    /// It lies between these two frames.
+    pub(super) floor: usize,
+    pub(super) ceiling: usize,
 }
 
 impl Need {
@@ -35,20 +40,28 @@ impl Need {
     }
 
     pub(crate) fn block(shape: Shape) -> Self {
-        let is_any_frame = shape.frames <= 1 && shape.align == 1;
+        let is_any_frame = shape.frames <= 1 && shape.align == 1 && shape.ceiling == usize::MAX;
         Self { shape: (!is_any_frame).then_some(shape), ..Self::scattered(shape.frames) }
     }
 
     pub(super) fn of(request: &Request) -> Self {
-        let align = if request.aligned { request.frames.max(1) } else { 1 };
-        let block = Self::block(Shape { frames: request.frames, align, skew: 0 });
+        let block = Self::block(request.shape());
         Self { zone: request.zone, node: request.node, ..block }
     }
 }
 
 impl Shape {
+    pub(crate) fn anywhere(frames: usize, align: usize, skew: usize) -> Self {
+        Self { frames, align, skew, floor: 0, ceiling: usize::MAX }
+    }
+
+    pub(super) fn bounds(self) -> Range<usize> {
+        self.floor..self.ceiling
+    }
+
     /// The lowest start from `frame` on at which it ends by `end`.
     pub(super) fn fit(self, frame: usize, end: usize) -> Option<usize> {
+        let (frame, end) = (frame.max(self.floor), end.min(self.ceiling));
         let padding = frame.wrapping_add(self.skew).wrapping_neg() & (self.align - 1);
         let start = frame.checked_add(padding)?;
         (end.checked_sub(start)? >= self.frames).then_some(start)

@@ -80,6 +80,11 @@ impl BitOr for PoolSet {
 }
 
 impl<P: Platform> PageAllocator<'_, P> {
+    #[inline]
+    pub(super) fn populated_pools(&self) -> PoolSet {
+        PoolSet(self.populated_pools.load(Relaxed))
+    }
+
     /// The one node that a request insists on, or else all that have memory, nearest first.
     #[inline]
     pub(super) fn nodes_for<'n>(&'n self, node: &'n Option<NodeId>) -> &'n [NodeId] {
@@ -88,7 +93,7 @@ impl<P: Platform> PageAllocator<'_, P> {
 
     #[inline]
     pub(super) fn pools_of(&self, node: NodeId) -> PoolSet {
-        PoolSet::of(node, Zone::Normal) & self.populated_pools
+        PoolSet::of(node, Zone::Normal) & self.populated_pools()
     }
 
     /// All that `need` may ever use.
@@ -97,14 +102,14 @@ impl<P: Platform> PageAllocator<'_, P> {
         for &node in self.nodes_for(&need.node) {
             pools = pools | PoolSet::of(node, need.zone);
         }
-        pools & self.populated_pools
+        pools & self.populated_pools()
     }
 
     /// Those that serve without the slow path: the nearest node's, but not its low memory if it has other.
     #[inline]
     pub(super) fn pools_at_hand(&self, node: Option<NodeId>, zone: Zone) -> PoolSet {
         let Some(&nearest) = self.nodes_for(&node).first() else { return PoolSet::EMPTY };
-        let pools = PoolSet::of(nearest, zone) & self.populated_pools;
+        let pools = PoolSet::of(nearest, zone) & self.populated_pools();
         if pools.high() == PoolSet::EMPTY { pools } else { pools.high() }
     }
 

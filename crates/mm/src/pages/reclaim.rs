@@ -4,7 +4,7 @@
 
 use spin::Once;
 
-use super::{Compaction, PageAllocator};
+use super::{Compaction, PageAllocator, PoolSet};
 use crate::{NodeId, Platform};
 
 /// The most reclaimers of one page allocator, not counting attached heaps.
@@ -68,15 +68,16 @@ pub struct Spare {
 
 impl<P: Platform> PageAllocator<'_, P> {
     pub(crate) fn spare(&self) -> Spare {
-        let nodes = self.nodes_by_distance(NodeId::FIRST);
-        let (mut frames, mut fewest) = (0, usize::MAX);
-        for &node in nodes {
+        let (mut frames, mut fewest, mut nodes) = (0, usize::MAX, 0);
+        for &node in self.nodes_by_distance(NodeId::FIRST) {
             let pools = self.pools_of(node);
-            let high_frames = self.free_frames_in(pools.high());
-            frames += high_frames + self.free_frames_in(pools.low());
-            fewest = fewest.min(high_frames);
+            if pools != PoolSet::EMPTY {
+                let high_frames = self.free_frames_in(pools.high());
+                frames += high_frames + self.free_frames_in(pools.low());
+                (fewest, nodes) = (fewest.min(high_frames), nodes + 1);
+            }
         }
-        Spare { frames, high_frames: fewest * nodes.len(), nodes: nodes.len() as u8 }
+        Spare { frames, high_frames: fewest * usize::from(nodes), nodes }
     }
 
     /// Adds `reclaimer` to those that are asked before a request fails, whether that is for frames or

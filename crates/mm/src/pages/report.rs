@@ -2,7 +2,7 @@
 
 #![forbid(unsafe_code)]
 
-use super::{PageAllocator, Pool, Zone, pool_index};
+use super::{PageAllocator, Pool, PoolSet, Zone, pool_index};
 use crate::{Corruption, FRAME_BYTES, LockStats, NodeId, Order, Platform};
 
 /// Where every usable frame is. On an idle machine, `usable_frames` is the sum of the reserved, free,
@@ -12,7 +12,7 @@ use crate::{Corruption, FRAME_BYTES, LockStats, NodeId, Order, Platform};
 pub struct PageStats {
     /// Whole frames that the firmware calls usable.
     pub usable_frames: usize,
-    /// Reserved in the memory map.
+    /// Reserved in the memory map, and not [released](PageAllocator::release_reserved) since.
     pub reserved_frames: usize,
     /// Ready to be allocated, cached ones included.
     pub free_frames: usize,
@@ -50,42 +50,38 @@ impl<P: Platform> PageAllocator<'_, P> {
     /// Counts the frames.
     pub fn stats(&self) -> PageStats {
         let usable_frames = self.usable.iter().map(|run| run.count()).sum();
-        let cached_frames = self.cached_frames();
+        let (cached_frames, managed_frames) = (self.cached_frames(), self.managed_frames());
         let mut stats = PageStats {
             usable_frames,
-            reserved_frames: usable_frames - self.managed_frames(),
+            reserved_frames: usable_frames - managed_frames,
             free_frames: cached_frames,
             cached_frames,
             steals: self.steals.get(),
             bookkeeping_bytes: self.bookkeeping_bytes,
             ..PageStats::default()
         };
-        for index in self.populated_pools {
+        for index in self.populated_pools() {
             stats.free_frames += self.pools[index].free_frames();
             stats.disabled_frames += self.pools[index].parked_frames();
         }
         stats.in_use_frames =
-            self.managed_frames().saturating_sub(stats.free_frames + stats.disabled_frames);
+            managed_frames.saturating_sub(stats.free_frames + stats.disabled_frames);
         stats
-    }
-
-    pub(crate) fn managed_frames(&self) -> usize {
-        self.spans.iter().map(|span| span.frames.len()).sum()
     }
 
     /// Each zone that has memory, node by node. No lock is held between items.
     pub fn zones(&self) -> impl Iterator<Item = ZoneStats> {
         let all = NodeId::all().flat_map(|node| Zone::ALL.map(|zone| (node, zone)));
         let populated =
-            all.filter(|&(node, zone)| self.populated_pools.contains(pool_index(node, zone)));
+            all.filter(|&(node, zone)| self.populated_pools().contains(pool_index(node, zone)));
         populated.map(|(node, zone)| self.zone_stats(node, zone))
     }
 
     fn zone_stats(&self, node: NodeId, zone: Zone) -> ZoneStats {
         let (index, mut free_blocks) = (pool_index(node, zone), [0; _]);
         self.pools[index].count_blocks(&mut free_blocks);
-        let spans = self.spans.iter().filter(|span| span.pool() == index);
-        let managed_frames = spans.map(|span| span.frames.len()).sum();
+        let mut managed_frames = 0;
+        self.for_each_managed(PoolSet::only(index), &mut |frames| managed_frames += frames.len());
         ZoneStats {
             node,
             zone,
@@ -100,6 +96,7 @@ impl<P: Platform> PageAllocator<'_, P> {
         (self.pools.iter().flat_map(Pool::locks))
             .chain(self.lists.iter().map(|list| list.cache.lock_stats()))
             .chain(self.turns.lock_stats())
+            .chain([self.managed.stats()])
     }
 
     /// Empties the per-CPU lists and checks every invariant. Other CPUs may go on allocating.

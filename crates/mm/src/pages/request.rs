@@ -1,10 +1,11 @@
-//! What a caller can ask for, and how that can fail.
+//! What a caller can ask for.
 
 #![forbid(unsafe_code)]
 
 use core::fmt;
 use core::ops::Range;
 
+use super::Shape;
 use crate::buddy::order_for;
 use crate::{FRAME_BYTES, Frame, NodeId, Order, PhysAddr};
 
@@ -73,6 +74,19 @@ pub struct Request {
     pub(super) partial: bool,
     /// Unless it is on the slow path, or a heap's, it gives way to the request that has the turn.
     pub(super) ignores_turn: bool,
+    pub(super) zeroed: bool,
+    pub(super) place: Place,
+    pub(super) start: PhysAddr,
+    pub(super) limit: PhysAddr,
+}
+
+/// Which of a request's two addresses count.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Place {
+    Anywhere,
+    BelowLimit,
+    /// And below the limit.
+    AtStart,
 }
 
 impl Request {
@@ -85,6 +99,10 @@ impl Request {
         mobility: Mobility::Pinned,
         partial: false,
         ignores_turn: false,
+        zeroed: false,
+        place: Place::Anywhere,
+        start: PhysAddr(0),
+        limit: PhysAddr(u64::MAX),
     };
 
     /// A naturally aligned block.
@@ -118,6 +136,58 @@ impl Request {
         Self { node: Some(node), ..self }
     }
 
+    /// Every byte is 0. An allocator that was not made [in place](crate::PageAllocator::in_place) cannot
+    /// reach its frames, and gives [`NotMapped`](crate::PageError::NotMapped).
+    ///
+    /// ```
+    /// # let (pages, physical_offset) = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/docs/pages.rs"));
+    /// let table = pages.allocate(cleave_mm::Request::FRAME.zeroed())?;
+    /// let memory = physical_offset + table.range().start().address().0 as usize;
+    /// // SAFETY: the frame is ours, and is mapped there.
+    /// assert_eq!(unsafe { *(memory as *const [u64; 512]) }, [0; 512]);
+    /// # Ok::<(), cleave_mm::PageError>(())
+    /// ```
+    #[inline]
+    pub const fn zeroed(self) -> Self {
+        Self { zeroed: true, ..self }
+    }
+
+    /// Only the frames that start at `address`, which must be a multiple of 4 KiB and takes the place of
+    /// any other alignment. Caches, heaps and reclaimers give way, and movable frames move. If a frame is
+    /// in use all the same, or is reserved or disabled, the error is [`Taken`](crate::PageError::Taken).
+    ///
+    /// ```
+    /// use cleave_mm::{PageError, PhysAddr, Request};
+    /// # let (pages, _) = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/docs/pages.rs"));
+    ///
+    /// let start_up_code = Request::FRAME.at(PhysAddr(0x9_0000));
+    /// let frame = pages.allocate(start_up_code)?;
+    /// assert_eq!(pages.allocate(start_up_code).unwrap_err(), PageError::Taken(PhysAddr(0x9_0000)));
+    /// # Ok::<(), PageError>(())
+    /// ```
+    #[inline]
+    pub const fn at(self, address: PhysAddr) -> Self {
+        Self { place: Place::AtStart, start: address, ..self }
+    }
+
+    /// Only frames that end at or below `limit`. Unless that is a [zone](Zone)'s end, such requests take
+    /// turns, so keep them off hot paths.
+    ///
+    /// ```
+    /// use cleave_mm::{PhysAddr, Request};
+    /// # let (pages, _) = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/docs/pages.rs"));
+    ///
+    /// let real_mode = pages.allocate(Request::exact(2).below(PhysAddr(1 << 20)))?;
+    /// assert!(real_mode.range().start().address().0 + 8192 <= 1 << 20);
+    /// # Ok::<(), cleave_mm::PageError>(())
+    /// ```
+    #[inline]
+    pub const fn below(self, limit: PhysAddr) -> Self {
+        let place =
+            if matches!(self.place, Place::AtStart) { self.place } else { Place::BelowLimit };
+        Self { place, limit, ..self }
+    }
+
     /// For an owner that can move the frames; see [`Movable`](crate::Movable).
     #[inline]
     pub const fn movable(self) -> Self {
@@ -135,45 +205,23 @@ impl Request {
         Self { ignores_turn: true, ..self }
     }
 
+    pub(super) fn shape(&self) -> Shape {
+        let align = if self.aligned { self.frames.max(1) } else { 1 };
+        let anywhere = Shape::anywhere(self.frames, align, 0);
+        let (floor, ceiling) = (Frame::containing(self.start).0, Frame::containing(self.limit).0);
+        match self.place {
+            Place::Anywhere => anywhere,
+            Place::BelowLimit => Shape { ceiling, ..anywhere },
+            Place::AtStart => {
+                let ceiling = ceiling.min(floor.saturating_add(self.frames));
+                Shape { align: 1, floor, ceiling, ..anywhere }
+            }
+        }
+    }
+
     /// The order of the smallest block that holds the request.
     #[inline]
     pub(super) fn block_order(self) -> u32 {
         order_for(self.frames)
     }
 }
-
-/// Why the page allocator refused. Nothing has changed.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum PageError {
-    /// No block is big enough, even after reclaiming and compacting.
-    OutOfMemory,
-    /// The size is 0.
-    ZeroSize,
-    /// The size is above 1 GiB.
-    TooLarge,
-    /// The request insists on a node that does not exist.
-    NoSuchNode,
-    /// The address or the size is not a multiple of 4 KiB.
-    NotAligned,
-    /// This address is not usable RAM.
-    NotRam(PhysAddr),
-    /// The frame at this address is free or reserved.
-    NotAllocated(PhysAddr),
-}
-
-impl fmt::Display for PageError {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::OutOfMemory => f.write_str("out of memory"),
-            Self::ZeroSize => f.write_str("the size is 0"),
-            Self::TooLarge => f.write_str("too large: the largest block is 1 GiB"),
-            Self::NoSuchNode => f.write_str("no such node"),
-            Self::NotAligned => f.write_str("not aligned to 4 KiB"),
-            Self::NotRam(address) => write!(f, "{address:?} is not RAM"),
-            Self::NotAllocated(address) => write!(f, "{address:?} is not allocated"),
-        }
-    }
-}
-
-impl core::error::Error for PageError {}

@@ -1,7 +1,7 @@
 //! Runs of frames of any length and alignment, which may be several blocks side by side.
 //!
-//! They serve an exact request that no one block holds, a heap without an `Mmu`, and arenas that are
-//! larger than the physical offset is aligned.
+//! They serve an exact request that no one block holds, one that must lie below an address, a heap
+//! without an `Mmu`, and arenas that are larger than the physical offset is aligned.
 
 #![forbid(unsafe_code)]
 
@@ -9,6 +9,7 @@ use core::ops::Range;
 use core::sync::atomic::Ordering::Relaxed;
 
 use super::{PageAllocator, PoolSet, Shape, Span};
+use crate::frame::overlap;
 use crate::{FrameRange, Mobility, Platform};
 
 impl<P: Platform> PageAllocator<'_, P> {
@@ -41,13 +42,11 @@ impl<P: Platform> PageAllocator<'_, P> {
         self.pools[pool].merge_spares();
         for span in self.spans.iter().rev().filter(|span| span.pool() == pool) {
             // Going on from the last search spares visiting the same short runs every time.
-            let rover = self.rover.load(Relaxed);
-            let rover = if shape.frames < 1024 && span.frames.contains(&rover) {
-                rover
-            } else {
-                span.frames.start
-            };
-            for mut rest in [rover..span.frames.end, span.frames.start..rover] {
+            let (rover, frames) =
+                (self.rover.load(Relaxed), overlap(&span.frames, &shape.bounds()));
+            let rover =
+                if shape.frames < 1024 && frames.contains(&rover) { rover } else { frames.start };
+            for mut rest in [rover..frames.end, frames.start..rover] {
                 while let Some(run) = self.pools[pool].next_run(rest.clone(), shape.frames) {
                     rest.start = run.end;
                     let run = self.extend_run(span, run, pools);
@@ -83,18 +82,12 @@ impl<P: Platform> PageAllocator<'_, P> {
 
     /// Whether `pools` would hold `shape` if all their frames were free.
     pub(super) fn has_room_for(&self, shape: Shape, pools: PoolSet) -> bool {
-        let mut run = 0..0;
-        for span in self.spans {
-            if pools.contains(span.pool()) {
-                let start =
-                    if run.end == span.frames.start { run.start } else { span.frames.start };
-                run = start..span.frames.end;
-                if shape.fit(run.start, run.end).is_some() {
-                    return true;
-                }
-            }
-        }
-        false
+        let (mut run, mut has_room) = (0..0, false);
+        self.for_each_managed(pools, &mut |frames| {
+            run = if run.end == frames.start { run.start..frames.end } else { frames };
+            has_room |= shape.fit(run.start, run.end).is_some();
+        });
+        has_room
     }
 
     /// Takes `frames` if all of them are free in the pools.
@@ -104,7 +97,7 @@ impl<P: Platform> PageAllocator<'_, P> {
         Some(range)
     }
 
-    fn try_take(&self, frames: Range<usize>, mobility: Mobility) -> bool {
+    pub(super) fn try_take(&self, frames: Range<usize>, mobility: Mobility) -> bool {
         let mut taken = frames.start..frames.start;
         for (span, share) in self.spans_in(frames.clone()) {
             let pool = &self.pools[span.pool()];

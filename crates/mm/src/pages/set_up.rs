@@ -9,18 +9,24 @@ use spin::Once;
 use super::lists::FrameList;
 use super::pool::Pool;
 use super::reclaim::MAX_RECLAIMERS;
+use super::reserved::Managed;
 use super::spans::Spans;
 use super::{PoolSet, Reclaim, Span, Zone};
 use crate::bookkeeping::Carver;
-use crate::{FrameRange, MemoryMap, NodeId, Platform, Topology};
+use crate::boot::RangeSet;
+use crate::cache::Pauses;
+use crate::{FrameRange, Lock, MemoryMap, NodeId, Platform, Topology};
 
 /// The fields of [`PageAllocator`](super::PageAllocator) that follow from the machine.
 pub(super) struct Tables<'a, P> {
     pub(super) lists: &'a [FrameList<'a, P>],
     pub(super) pools: &'a [Pool<'a, P>],
     pub(super) populated_pools: PoolSet,
+    pub(super) cacheable_pools: PoolSet,
     pub(super) spans: &'a [Span],
     pub(super) usable: &'a [FrameRange],
+    /// There is one, except while measuring.
+    pub(super) managed: &'a [Managed<'a, P>],
     pub(super) by_distance: &'a [&'a [NodeId]],
     pub(super) reclaimers: &'a [Once<&'static dyn Reclaim>],
 }
@@ -34,16 +40,40 @@ impl<'a, P: Platform> Tables<'a, P> {
         carver: &mut Carver<'a>,
     ) -> Self {
         let (spans, nodes) = (Spans::of(map, topology), topology.nodes().count());
-        let populated_pools = spans.pools();
+        let populated_pools =
+            spans.pools(&|span| map.first_available_in(span.frames.clone()).is_some());
         Self {
             lists: FrameList::build_all(cpus, map.usable_frames(), carver),
             pools: Self::build_pools(spans, nodes, cpus, carver),
             populated_pools,
+            cacheable_pools: spans.pools(&|span| !span.cacheable.is_empty()),
             spans: build_spans(spans, carver),
             usable: collect(carver, map.usable()),
-            by_distance: build_distances(topology, populated_pools, carver),
+            managed: Self::build_managed(carver),
+            by_distance: build_distances(topology, spans.pools(&|_| true), populated_pools, carver),
             reclaimers: carver.build(MAX_RECLAIMERS, |_, _| Once::new()),
         }
+    }
+
+    /// Until this, every frame is reserved.
+    #[inline(never)]
+    pub(super) fn free_available(&self, map: &MemoryMap, pauses: &Pauses) {
+        for span in self.spans {
+            let mut rest = span.frames.clone();
+            while let Some(run) = map.first_available_in(rest.clone()) {
+                rest.start = run.end;
+                self.managed[0].lock().insert(run.clone()).expect("a map has no more runs");
+                self.pools[span.pool()].free(span, run, pauses);
+            }
+        }
+    }
+
+    #[inline(never)]
+    fn build_managed(carver: &mut Carver<'a>) -> &'a [Managed<'a, P>] {
+        carver.build(1, |carver, _| {
+            let room = carver.build(MemoryMap::MAX_RUNS, |_, _| 0..0);
+            Lock::new("managed frames", RangeSet::empty_in(room))
+        })
     }
 
     #[inline(never)]
@@ -65,7 +95,9 @@ impl<'a, P: Platform> Tables<'a, P> {
 #[inline(never)]
 fn build_spans<'a>(spans: Spans<'_>, carver: &mut Carver<'a>) -> &'a [Span] {
     let (spans, mut groups) = (collect(carver, spans), [0; NodeId::LIMIT * Zone::ALL.len()]);
+    let mut frames = 0;
     for span in &mut *spans {
+        (span.frames_before, frames) = (frames, frames + span.frames.len());
         span.first_group = groups[span.pool()];
         groups[span.pool()] = span.group_of(span.frames.end - 1) + 1;
     }
@@ -75,20 +107,20 @@ fn build_spans<'a>(spans: Spans<'_>, carver: &mut Carver<'a>) -> &'a [Span] {
 #[inline(never)]
 fn build_distances<'a>(
     topology: &Topology,
+    all_pools: PoolSet,
     populated_pools: PoolSet,
     carver: &mut Carver<'a>,
 ) -> &'a [&'a [NodeId]] {
-    let has_memory =
-        |&node: &NodeId| populated_pools & PoolSet::of(node, Zone::Normal) != PoolSet::EMPTY;
+    let is_in = |node, pools| pools & PoolSet::of(node, Zone::Normal) != PoolSet::EMPTY;
     let mut froms = topology.nodes();
     carver.build(topology.nodes().count(), |carver, _| {
         let from = froms.next().expect("they were counted");
-        let order = collect(carver, topology.nodes().filter(has_memory));
+        let order = collect(carver, topology.nodes().filter(|&node| is_in(node, all_pools)));
+        let rank = |to| (!is_in(to, populated_pools), topology.distance(from, to));
         // There are at most 8, and the library's sort keeps a buffer on the stack.
         for next in 1..order.len() {
             for place in (0..next).rev() {
-                if topology.distance(from, order[place]) > topology.distance(from, order[place + 1])
-                {
+                if rank(order[place]) > rank(order[place + 1]) {
                     order.swap(place, place + 1);
                 }
             }

@@ -52,7 +52,7 @@ impl<P: Platform> PageAllocator<'_, P> {
         let steps = Steps { pages: self, need, attempt, open_turn: None };
         let (mut patience, mut repeats) = (Patience::default(), 0);
         loop {
-            match self.turns.wait(&mut patience, &|| self.free_frames_in(self.populated_pools)) {
+            match self.turns.wait(&mut patience, &|| self.free_frames_in(self.populated_pools())) {
                 Entry::Guest { is_final } => {
                     if steps.take_as_guest(is_final) || is_final {
                         return;
@@ -103,7 +103,10 @@ impl<P: Platform> Steps<'_, '_, P> {
     /// Each step costs others more than the one before.
     fn release_and_compact(&self) -> bool {
         for &node in self.pages.nodes_for(&self.need.node) {
-            if self.release_what_is_cheap(node) || self.use_up(node) {
+            let could_serve = PoolSet::of(node, self.need.zone) & self.pages.populated_pools();
+            if could_serve != PoolSet::EMPTY
+                && (self.release_what_is_cheap(node) || self.use_up(node))
+            {
                 return true;
             }
         }
@@ -149,7 +152,7 @@ impl<P: Platform> Steps<'_, '_, P> {
         frames = frames.saturating_add(pages.cached_frames());
         // A mapping's pages may make room here by filling holes in any pool.
         if need.shape.is_some() && pages.has_mapped_movable_pages.load(Relaxed) {
-            pools = pages.populated_pools;
+            pools = pages.populated_pools();
         }
         let is_short = || {
             frames.saturating_add(pages.free_frames_in(pools)).min(pages.managed_frames())
@@ -246,7 +249,7 @@ impl<P: Platform> Steps<'_, '_, P> {
 
     /// What a step has freed may have made spares.
     fn try_again(&self, stage: Stage) -> bool {
-        self.pages.merge_spares(self.pages.populated_pools);
+        self.pages.merge_spares(self.pages.populated_pools());
         (self.attempt)(stage)
     }
 

@@ -36,6 +36,11 @@ struct Origin {
 #[cold]
 fn report(bug: fmt::Arguments<'_>, address: usize, origin: Option<Origin>) -> ! {
     match origin {
+        Some(Origin { address: start, size, site }) if !site.is_known() => {
+            panic!(
+                "{bug} at {address:#x}: the block has {size} bytes at {start:#x}; trace::set_call_sites would show who allocated it"
+            )
+        }
         Some(Origin { address: start, size, site }) => {
             panic!(
                 "{bug} at {address:#x}: the block of {size} bytes at {start:#x} was allocated at {site}"

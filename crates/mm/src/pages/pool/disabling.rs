@@ -112,6 +112,11 @@ impl<P: Platform> Pool<'_, P> {
         }
     }
 
+    /// `frames` lie in one extent.
+    pub(in crate::pages) fn find_disabled(&self, frames: Range<usize>) -> Option<usize> {
+        self.extents.lock().around(frames.start).disabled.find(frames, true)
+    }
+
     /// A frame among `frames`, which lie in one extent, that is not in use.
     pub(in crate::pages) fn find_unused(&self, mut frames: Range<usize>) -> Option<usize> {
         let mut extents = self.extents.lock();

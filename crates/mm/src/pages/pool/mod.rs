@@ -280,7 +280,7 @@ impl<'a, P: Platform> Pool<'a, P> {
     ) -> Option<usize> {
         let number = self.groups[span.group_of(start)].shard.load(Relaxed);
         let is_alike = |start: usize| {
-            span.frames.contains(&start)
+            (span.frames.start <= start && start + frames <= span.frames.end)
                 && start % GROUP_FRAMES + frames <= GROUP_FRAMES
                 && self.groups[span.group_of(start)].shard.load(Relaxed) == number
         };

@@ -3,14 +3,16 @@
 use std::cell::{Cell, RefCell};
 use std::ops::Range;
 
-use cleave_mm::{Entry, Frame, Mmu, PhysAddr};
+use cleave_mm::{Caching, Entry, Frame, Levels, Mmu, PhysAddr};
 
-use super::GIB;
-
-pub const WINDOW: Range<usize> = 0xffff_c000_0000_0000..0xffff_c000_0000_0000 + 1024 * GIB;
+/// 1 TiB.
+pub const WINDOW: Range<usize> = 0xffff_c000_0000_0000..0xffff_c100_0000_0000;
+/// The mark of a device's page. Its kind of caching is in the two bits above.
+const DEVICE: u64 = 1 << 3;
 
 thread_local! {
     pub static ROOT: Cell<Option<Frame>> = const { Cell::new(None) };
+    pub static LEVELS: Cell<Levels> = const { Cell::new(Levels::Four) };
     pub static SHOOTDOWNS: Cell<usize> = const { Cell::new(0) };
     /// Those of them that came before a table was freed.
     pub static TABLE_SHOOTDOWNS: Cell<usize> = const { Cell::new(0) };
@@ -25,6 +27,16 @@ pub struct SoftMmu;
 unsafe impl Mmu for SoftMmu {
     fn root() -> Frame {
         ROOT.get().expect("mappings are used on the thread that made the machine")
+    }
+
+    fn levels() -> Levels {
+        LEVELS.get()
+    }
+
+    /// Its physical addresses have 40 bits.
+    fn encode_device(frame: Frame, caching: Caching) -> Option<u64> {
+        let page = Self::encode(Entry::Page(frame));
+        (frame.address().0 < 1 << 40).then_some(page | DEVICE | (caching as u64) << 4)
     }
 
     fn encode(entry: Entry) -> u64 {

@@ -1,15 +1,39 @@
 //! Trace events, and the text format that `cleave trace` reads.
 //!
-//! Switch an allocator's events on with its `set_trace`. They arrive at
-//! [`Platform::trace`], which passes them to a [`Log`] under a lock.
-//! Nothing here allocates.
+//! Switch an allocator's events on with its `set_trace`. They arrive at the function given to
+//! [`set_sink`], which passes them to a [`Log`] under a lock. [The guide](crate#traces-and-checked-mode)
+//! shows it all. Nothing here allocates.
+
+mod call_site;
 
 use core::fmt::{self, Write};
+
+use spin::Once;
+
+pub use call_site::{CallSite, set_call_sites};
 
 use crate::{CpuId, Platform};
 
 /// The version of the text format.
 pub const FORMAT_VERSION: u32 = 1;
+
+static SINK: Once<fn(&Event<'_>)> = Once::new();
+
+/// Sends events to `sink`, on every platform that has no [`trace`](Platform::trace) of its own. Only the
+/// first call counts. The sink may run under the allocators' locks, and must not allocate.
+///
+/// ```
+/// cleave_mm::trace::set_sink(|event| eprintln!("{event}"));
+/// ```
+pub fn set_sink(sink: fn(&Event<'_>)) {
+    SINK.call_once(|| sink);
+}
+
+pub(crate) fn send_to_sink(event: &Event<'_>) {
+    if let Some(sink) = SINK.get() {
+        sink(event);
+    }
+}
 
 /// How much an allocator reports.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -21,27 +45,6 @@ pub enum Level {
     Events,
     /// Also each split and merge in an arena.
     Detail,
-}
-
-/// Return addresses, innermost first.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct CallSite(pub(crate) [usize; 14]);
-
-/// Keeps as many addresses as there is room for.
-impl FromIterator<usize> for CallSite {
-    fn from_iter<I: IntoIterator<Item = usize>>(addresses: I) -> Self {
-        let mut site = Self::default();
-        site.0.iter_mut().zip(addresses).for_each(|(slot, address)| *slot = address);
-        site
-    }
-}
-
-impl fmt::Display for CallSite {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{:#x}", self.0[0])?;
-        let mut outer = self.0[1..].iter().take_while(|&&address| address != 0);
-        outer.try_for_each(|address| write!(f, ",{address:#x}"))
-    }
 }
 
 /// Something that an allocator did. It displays as its layer, operation and keys.
@@ -69,7 +72,7 @@ pub(crate) fn emit_with_site<P: Platform>(text: fmt::Arguments<'_>) {
 }
 
 pub(crate) fn emit_at<P: Platform>(site: &CallSite, text: fmt::Arguments<'_>) {
-    P::trace(&Event { text, site: Some(*site) });
+    P::trace(&Event { text, site: site.is_known().then_some(*site) });
 }
 
 /// Numbers events and writes them as lines. Keep one for the whole boot.

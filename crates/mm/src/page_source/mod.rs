@@ -1,4 +1,6 @@
-//! Joins a heap to a page allocator, in both directions.
+//! A heap's source that takes its memory from a page allocator.
+
+mod attach;
 
 use core::alloc::Layout;
 use core::ops::{Range, RangeInclusive};
@@ -10,15 +12,16 @@ use crate::frame::{addresses, as_slice, page_bytes};
 use crate::heap::{SlowPath, Wish};
 use crate::pages::{AttachedHeap, Need, Shape, Spare, Stage};
 use crate::{
-    BuddyAllocatorManager, Compaction, FRAME_BYTES, Frame, FrameRange, Mobility, NodeId, Order,
-    PageAllocator, Platform, Reclaim, Source, Zone,
+    Compaction, FRAME_BYTES, Frame, FrameRange, Mobility, NodeId, Order, PageAllocator, Platform,
+    Source, Zone,
 };
 #[cfg(target_pointer_width = "64")]
 use crate::{DirectMappings, Mmu};
 
 /// The [`Source`] of a kernel's heap: arenas from a [`PageAllocator`], and large blocks from
 /// [`DirectMappings`] if there are any, or else from any run of free frames. It is empty until the
-/// heap is [attached](BuddyAllocatorManager::attach).
+/// heap has [taken over](crate::BuddyAllocatorManager::take_over) a map, or is
+/// [attached](crate::BuddyAllocatorManager::attach).
 pub struct PageSource<P: Platform> {
     backing: Once<Backing<P>>,
     mappings: Once<&'static dyn Mappings>,
@@ -148,7 +151,7 @@ impl<P: Platform> Backing<P> {
     /// Frames whose virtual address is aligned.
     fn shape(&self, bytes: usize, align: usize) -> Shape {
         let (frames, align) = (bytes.div_ceil(FRAME_BYTES).max(1), align.div_ceil(FRAME_BYTES));
-        Shape { frames, align, skew: self.physical_offset / FRAME_BYTES }
+        Shape::anywhere(frames, align, self.physical_offset / FRAME_BYTES)
     }
 
     /// The largest arena within `bytes` that is at hand on `node`.
@@ -269,69 +272,5 @@ impl<P: Platform> SlowPath for PageSource<P> {
     fn run(&self, wish: Wish, attempt: &dyn Fn(Stage) -> bool) {
         let Some(backing) = self.backing.get() else { return };
         backing.pages.run_slow_path(&self.need(backing, wish), attempt);
-    }
-}
-
-impl<P: Platform> BuddyAllocatorManager<P, PageSource<P>> {
-    /// Lets the heap grow from `pages`, which take its free pages back when they run short. Any number
-    /// of heaps can share them. Call it once, before the heap is seeded or used.
-    ///
-    /// # Safety
-    ///
-    /// Every frame of `pages` is mapped, writable, at its physical address plus `physical_offset`.
-    ///
-    /// # Panics
-    ///
-    /// Unless `physical_offset` is a multiple of 2 MiB.
-    pub unsafe fn attach(
-        &'static self,
-        pages: &'static PageAllocator<'static, P>,
-        physical_offset: usize,
-    ) {
-        assert!(
-            physical_offset.is_multiple_of(Order::HUGE.bytes()),
-            "the physical offset must be a multiple of 2 MiB"
-        );
-        let heap_address = core::ptr::from_ref(self).addr();
-        let backing =
-            self.source().backing.call_once(|| Backing { pages, physical_offset, heap_address });
-        backing.pages.add_heap(self);
-    }
-
-    /// Sends requests above 64 MiB, and those that no arena can hold, to `mappings`. Those above
-    /// 64 MiB are compacted when a request for contiguous frames would otherwise fail. No smaller block
-    /// ever faults or moves, so it can be a stack.
-    #[cfg(target_pointer_width = "64")]
-    pub fn attach_mappings<M: Mmu>(&self, mappings: &'static DirectMappings<P, M>) {
-        self.source().mappings.call_once(|| mappings);
-    }
-}
-
-impl<P: Platform> Reclaim for BuddyAllocatorManager<P, PageSource<P>> {
-    fn release(&self, node: Option<NodeId>) {
-        match node {
-            Some(node) => self.trim_lightly(node),
-            None => self.trim(),
-        }
-    }
-
-    fn drop_caches(&self, node: NodeId) {
-        self.flush_node(node);
-    }
-
-    fn compact(&self, goal: Compaction) {
-        if let Some(mappings) = self.source().mappings.get() {
-            mappings.compact(goal);
-        }
-    }
-
-    fn reclaimable_frames(&self) -> usize {
-        self.reclaimable_bytes().div_ceil(FRAME_BYTES)
-    }
-}
-
-impl<P: Platform> AttachedHeap for BuddyAllocatorManager<P, PageSource<P>> {
-    fn next(&self) -> &Once<&'static dyn AttachedHeap> {
-        &self.source().next_heap
     }
 }

@@ -1,0 +1,95 @@
+//! The tables that a window has for good: those that the root points to, and all that cover over 1 GiB.
+
+use core::ops::Range;
+
+use super::tables::{Level, Table};
+use super::{Entry, Mmu, SLOT_BYTES};
+use crate::{Frame, PageError};
+
+pub(super) struct LastingTables<M> {
+    window: Range<usize>,
+    root: Table<M>,
+    physical_offset: usize,
+}
+
+impl<M: Mmu> LastingTables<M> {
+    /// # Safety
+    ///
+    /// Every page table is mapped at that offset, and nobody else changes those of `window`.
+    pub(super) unsafe fn of(
+        window: &Range<usize>,
+        root_level: Level,
+        physical_offset: usize,
+    ) -> Self {
+        // SAFETY: passed on from the caller.
+        let root = unsafe { Table::at(M::root(), physical_offset, root_level) };
+        Self { window: window.clone(), root, physical_offset }
+    }
+
+    /// Also makes sure that nothing is mapped in the window.
+    pub(super) fn count_missing(&self) -> Result<usize, PageError> {
+        self.count_missing_under(Some(&self.root), self.root.level, self.window.clone())
+    }
+
+    fn count_missing_under(
+        &self,
+        table: Option<&Table<M>>,
+        level: Level,
+        mut addresses: Range<usize>,
+    ) -> Result<usize, PageError> {
+        let mut missing = 0;
+        while let Some(part) = next_entry(&mut addresses, level) {
+            missing += match table.map_or(Entry::Empty, |table| table.get(part.start)) {
+                Entry::Empty if !self.has_lasting_entries(level) => 0,
+                Entry::Empty if !self.has_lasting_entries(level.below()) => 1,
+                Entry::Empty => 1 + self.count_missing_under(None, level.below(), part)?,
+                Entry::Table(frame) if level > Level::SLOTS => {
+                    let child = self.table(frame, level.below());
+                    self.count_missing_under(Some(&child), child.level, part)?
+                }
+                // A slot that the window has only a part of is never used.
+                _ if level == Level::SLOTS && part.len() < SLOT_BYTES => 0,
+                _ => return Err(PageError::WindowInUse),
+            };
+        }
+        Ok(missing)
+    }
+
+    /// # Safety
+    ///
+    /// From `first` on, the caller gives up a frame for each table that is missing.
+    pub(super) unsafe fn add_missing(&self, mut first: Frame) {
+        self.add_missing_under(&self.root, self.window.clone(), &mut first);
+        M::entries_became_valid(self.window.clone());
+    }
+
+    fn add_missing_under(&self, table: &Table<M>, mut addresses: Range<usize>, next: &mut Frame) {
+        while self.has_lasting_entries(table.level)
+            && let Some(part) = next_entry(&mut addresses, table.level)
+        {
+            if table.get(part.start) == Entry::Empty {
+                self.table(*next, table.level.below()).clear();
+                table.set(part.start, Entry::Table(*next));
+                next.0 += 1;
+            }
+            if let Entry::Table(frame) = table.get(part.start) {
+                self.add_missing_under(&self.table(frame, table.level.below()), part, next);
+            }
+        }
+    }
+
+    fn has_lasting_entries(&self, level: Level) -> bool {
+        level > Level::UPPER || level == self.root.level
+    }
+
+    fn table(&self, frame: Frame, level: Level) -> Table<M> {
+        // SAFETY: it is one of the window's tables or is about to be, so `of` was promised this.
+        unsafe { Table::at(frame, self.physical_offset, level) }
+    }
+}
+
+/// Cuts from `addresses` what one entry of `level` has of them.
+pub(super) fn next_entry(addresses: &mut Range<usize>, level: Level) -> Option<Range<usize>> {
+    let end = addresses.end.min((addresses.start | (level.entry_bytes() - 1)).saturating_add(1));
+    (addresses.start < end).then(|| core::mem::replace(&mut addresses.start, end)..end)
+}

@@ -1,0 +1,134 @@
+//! Attaching a heap to a page allocator, which can then take memory back from it.
+
+use spin::Once;
+
+use super::{Backing, PageSource};
+use crate::pages::AttachedHeap;
+use crate::{
+    BuddyAllocatorManager, Compaction, FRAME_BYTES, MapError, MemoryMap, NodeId, Order,
+    PageAllocator, Platform, Reclaim, Topology,
+};
+#[cfg(target_pointer_width = "64")]
+use crate::{DirectMappings, Mmu};
+
+impl<P: Platform> BuddyAllocatorManager<P, PageSource<P>> {
+    /// Sets up all of RAM: makes a page allocator [in place](PageAllocator::in_place) from `map`, for `cpus`
+    /// CPUs, and lets the heap grow from it. [`pages`](Self::pages) gives that allocator again later.
+    ///
+    /// ```
+    /// use cleave_mm::{Heap, MemoryArea, MemoryMap, PageSource, Portable, Topology};
+    /// # let ram = std::alloc::Layout::from_size_align(8 << 20, 2 << 20)?;
+    /// # let physical_offset = unsafe { std::alloc::alloc(ram) }.expose_provenance();
+    ///
+    /// static HEAP: Heap<Portable, PageSource<Portable>> = Heap::new(PageSource::new());
+    ///
+    /// let mut map = MemoryMap::new([MemoryArea { start: 0, bytes: 8 << 20, usable: true }])?;
+    /// // SAFETY: nothing uses that RAM, and it is mapped at this offset.
+    /// let pages = unsafe { HEAP.take_over(&mut map, &Topology::ONE_NODE, 1, physical_offset) }?;
+    /// assert!(pages.take_frame().is_ok());
+    /// assert!(HEAP.allocate(std::alloc::Layout::new::<[u8; 1 << 20]>()).is_some());
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// `UnalignedOffset` unless `physical_offset` is a multiple of 2 MiB, `TakenOver` if the map or the
+    /// heap has a page allocator already, and `NoRoom` if the bookkeeping does not fit.
+    ///
+    /// # Safety
+    ///
+    /// Nothing uses the available frames of `map`, and for good each is mapped, writable, at its physical
+    /// address plus `physical_offset`.
+    pub unsafe fn take_over(
+        &'static self,
+        map: &mut MemoryMap,
+        topology: &Topology,
+        cpus: usize,
+        physical_offset: usize,
+    ) -> Result<&'static PageAllocator<'static, P>, MapError> {
+        if !physical_offset.is_multiple_of(Order::HUGE.bytes()) {
+            return Err(MapError::UnalignedOffset);
+        }
+        if self.source().backing.is_completed() {
+            return Err(MapError::TakenOver);
+        }
+        // SAFETY: passed on from the caller.
+        unsafe {
+            let pages = PageAllocator::for_good(map, topology, cpus, physical_offset)?;
+            self.attach(pages, physical_offset);
+            Ok(pages)
+        }
+    }
+
+    /// The page allocator that the heap grows from.
+    ///
+    /// # Panics
+    ///
+    /// Before [`take_over`](Self::take_over) or [`attach`](Self::attach).
+    #[inline]
+    pub fn pages(&self) -> &'static PageAllocator<'static, P> {
+        self.source().backing.get().expect("the heap has no page allocator yet").pages
+    }
+
+    /// Lets the heap grow from `pages`, which take its free pages back when they run short. Any number
+    /// of heaps can share them. Call it once, before the heap is seeded or used.
+    ///
+    /// # Safety
+    ///
+    /// Every frame of `pages` is mapped, writable, at its physical address plus `physical_offset`.
+    ///
+    /// # Panics
+    ///
+    /// Unless `physical_offset` is a multiple of 2 MiB.
+    pub unsafe fn attach(
+        &'static self,
+        pages: &'static PageAllocator<'static, P>,
+        physical_offset: usize,
+    ) {
+        assert!(
+            physical_offset.is_multiple_of(Order::HUGE.bytes()),
+            "the physical offset must be a multiple of 2 MiB"
+        );
+        let heap_address = core::ptr::from_ref(self).addr();
+        let backing =
+            self.source().backing.call_once(|| Backing { pages, physical_offset, heap_address });
+        backing.pages.add_heap(self);
+    }
+
+    /// Sends requests above 64 MiB, and those that no arena can hold, to `mappings`. Those above
+    /// 64 MiB are compacted when a request for contiguous frames would otherwise fail. No smaller block
+    /// ever faults or moves, so it can be a stack.
+    #[cfg(target_pointer_width = "64")]
+    pub fn attach_mappings<M: Mmu>(&self, mappings: &'static DirectMappings<P, M>) {
+        self.source().mappings.call_once(|| mappings);
+    }
+}
+
+impl<P: Platform> Reclaim for BuddyAllocatorManager<P, PageSource<P>> {
+    fn release(&self, node: Option<NodeId>) {
+        match node {
+            Some(node) => self.trim_lightly(node),
+            None => self.trim(),
+        }
+    }
+
+    fn drop_caches(&self, node: NodeId) {
+        self.flush_node(node);
+    }
+
+    fn compact(&self, goal: Compaction) {
+        if let Some(mappings) = self.source().mappings.get() {
+            mappings.compact(goal);
+        }
+    }
+
+    fn reclaimable_frames(&self) -> usize {
+        self.reclaimable_bytes().div_ceil(FRAME_BYTES)
+    }
+}
+
+impl<P: Platform> AttachedHeap for BuddyAllocatorManager<P, PageSource<P>> {
+    fn next(&self) -> &Once<&'static dyn AttachedHeap> {
+        &self.source().next_heap
+    }
+}
