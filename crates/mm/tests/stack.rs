@@ -77,7 +77,6 @@ fn depth_of(call: &mut dyn FnMut()) -> usize {
     depth
 }
 
-/// The guide's "All of RAM".
 #[inline(never)]
 fn init_memory(areas: &[MemoryArea], kernel: std::ops::Range<u64>, offset: usize, cpus: usize) {
     let mut map = MemoryMap::EMPTY;
@@ -89,6 +88,17 @@ fn init_memory(areas: &[MemoryArea], kernel: std::ops::Range<u64>, offset: usize
     let pages = PAGES.call_once(|| pages);
     // SAFETY: as above.
     unsafe { HEAP.attach(pages, offset) };
+    drop(pages.allocate(Request::bytes(64 << 10).within(Zone::Dma)).unwrap());
+}
+
+/// The guide's "Any other map".
+#[inline(never)]
+fn take_over(areas: &[MemoryArea], offset: usize, cpus: usize) {
+    static HEAP: Heap<OneCpu, PageSource<OneCpu>> = Heap::new(PageSource::new());
+    let mut map = MemoryMap::EMPTY;
+    map.load(areas.iter().copied()).unwrap();
+    // SAFETY: the test has all RAM at that offset.
+    let pages = unsafe { HEAP.take_over(&mut map, &Topology::ONE_NODE, cpus, offset) }.unwrap();
     drop(pages.allocate(Request::bytes(64 << 10).within(Zone::Dma)).unwrap());
 }
 
@@ -163,11 +173,15 @@ fn long_calls(offset: usize, measure: &mut dyn FnMut(&mut dyn FnMut())) {
                 HEAP.deallocate(next, bytes(size));
             });
         }
+        let all = Vec::from_iter(std::iter::from_fn(|| pages.allocate(Request::FRAME).ok()));
+        *CACHE.0.lock() = all;
+        measure(&mut || drop(mappings.map_stack(16 * KIB, None).unwrap()));
         let all = mappings.map_single_frames(usize::MAX).unwrap();
         // SAFETY: the mapping is ours and unused.
         measure(&mut || unsafe {
             mappings.discard(all, |_, frame| frame.number() % 2 == 0);
             drop(pages.allocate(Request::bytes(MIB)).unwrap());
+            drop(pages.allocate(Request::exact(9).at(PhysAddr(200 << 20))));
             mappings.unmap(all);
         });
     }
@@ -183,6 +197,9 @@ fn calls_stay_within_their_limits() {
     let areas = [MemoryArea { start: 0, bytes: RAM_BYTES as u64, usable: true }];
     let set_up =
         depth_of(&mut || init_memory(black_box(&areas), 1 << 20..2 << 20, offset, black_box(4)));
+    let other_ram = untouched(RAM_BYTES).expose_provenance();
+    let set_up =
+        set_up.max(depth_of(&mut || take_over(black_box(&areas), other_ram, black_box(4))));
     let [mut plain, mut long] = [0; 2];
     plain_calls(&mut |call| plain = plain.max(depth_of(call)));
     long_calls(offset, &mut |call| long = long.max(depth_of(call)));

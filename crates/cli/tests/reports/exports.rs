@@ -77,3 +77,11 @@ fn no_file_is_lost_to_an_export() {
         [&text, "earlier"]
     );
 }
+
+#[test]
+fn a_site_of_zero_is_no_site() {
+    let mut log = Log::new(0);
+    log.event("heap alloc addr=0x2000 size=40 granted=48 arena=0 site=0x0").end();
+    let Some(leaks) = glibc_mtrace(&log.text) else { return };
+    assert_eq!(leaks, ["0x0000000000002000 0x28 at _no_call_site_"]);
+}

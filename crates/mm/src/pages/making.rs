@@ -7,7 +7,7 @@ use core::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize};
 use spin::Once;
 
 use super::set_up::Tables;
-use super::{PageAllocator, Placement, Turns};
+use super::{PageAllocator, Placement};
 use crate::bookkeeping::Carver;
 use crate::cache::Pauses;
 use crate::counter::Counter;
@@ -67,7 +67,7 @@ impl<'a, P: Platform> PageAllocator<'a, P> {
             by_distance: tables.by_distance,
             first_heap: Once::new(),
             reclaimers: tables.reclaimers,
-            turns: Turns::new(),
+            turns: &tables.turns[0],
             guests: AtomicUsize::new(0),
             guests_served: Counter::new(),
             has_mapped_movable_pages: AtomicBool::new(false),
@@ -86,6 +86,7 @@ impl<'a, P: Platform> PageAllocator<'a, P> {
     ///
     /// Nothing uses the available frames of `map`, and for `'a` each is mapped, writable, at its
     /// physical address plus `physical_offset`.
+    #[inline]
     pub unsafe fn in_place(
         map: &mut MemoryMap,
         topology: &Topology,
@@ -124,6 +125,7 @@ impl<'a, P: Platform> PageAllocator<'a, P> {
     /// # Safety
     ///
     /// As for [`in_place`](Self::in_place).
+    #[inline(never)]
     unsafe fn claim(
         map: &mut MemoryMap,
         topology: &Topology,

@@ -110,7 +110,7 @@ pub struct PageAllocator<'a, P = Portable> {
     by_distance: &'a [&'a [NodeId]],
     first_heap: Once<&'static dyn AttachedHeap>,
     reclaimers: &'a [Once<&'static dyn Reclaim>],
-    turns: Turns<P>,
+    turns: &'a Turns<P>,
     /// While the slow path has any, every pool is open.
     guests: AtomicUsize,
     guests_served: Counter,

@@ -11,13 +11,13 @@ use super::pool::Pool;
 use super::reclaim::MAX_RECLAIMERS;
 use super::reserved::Managed;
 use super::spans::Spans;
-use super::{PoolSet, Reclaim, Span, Zone};
+use super::{PoolSet, Reclaim, Span, Turns, Zone};
 use crate::bookkeeping::Carver;
 use crate::boot::RangeSet;
 use crate::cache::Pauses;
 use crate::{FrameRange, Lock, MemoryMap, NodeId, Platform, Topology};
 
-/// The fields of [`PageAllocator`](super::PageAllocator) that follow from the machine.
+/// The parts of a [`PageAllocator`](super::PageAllocator) that lie in its bookkeeping.
 pub(super) struct Tables<'a, P> {
     pub(super) lists: &'a [FrameList<'a, P>],
     pub(super) pools: &'a [Pool<'a, P>],
@@ -25,8 +25,9 @@ pub(super) struct Tables<'a, P> {
     pub(super) cacheable_pools: PoolSet,
     pub(super) spans: &'a [Span],
     pub(super) usable: &'a [FrameRange],
-    /// There is one, except while measuring.
+    /// There is one of each, except while measuring.
     pub(super) managed: &'a [Managed<'a, P>],
+    pub(super) turns: &'a [Turns<P>],
     pub(super) by_distance: &'a [&'a [NodeId]],
     pub(super) reclaimers: &'a [Once<&'static dyn Reclaim>],
 }
@@ -39,17 +40,30 @@ impl<'a, P: Platform> Tables<'a, P> {
         cpus: usize,
         carver: &mut Carver<'a>,
     ) -> Self {
-        let (spans, nodes) = (Spans::of(map, topology), topology.nodes().count());
+        let pools = Self::build_pools(map, topology, cpus, carver);
+        Self::build_around(pools, map, topology, cpus, carver)
+    }
+
+    #[inline(never)]
+    fn build_around(
+        pools: &'a [Pool<'a, P>],
+        map: &MemoryMap,
+        topology: &Topology,
+        cpus: usize,
+        carver: &mut Carver<'a>,
+    ) -> Self {
+        let spans = Spans::of(map, topology);
         let populated_pools =
             spans.pools(&|span| map.first_available_in(span.frames.clone()).is_some());
         Self {
             lists: FrameList::build_all(cpus, map.usable_frames(), carver),
-            pools: Self::build_pools(spans, nodes, cpus, carver),
+            pools,
             populated_pools,
             cacheable_pools: spans.pools(&|span| !span.cacheable.is_empty()),
             spans: build_spans(spans, carver),
             usable: collect(carver, map.usable()),
             managed: Self::build_managed(carver),
+            turns: carver.build(1, |_, _| Turns::new()),
             by_distance: build_distances(topology, spans.pools(&|_| true), populated_pools, carver),
             reclaimers: carver.build(MAX_RECLAIMERS, |_, _| Once::new()),
         }
@@ -78,12 +92,12 @@ impl<'a, P: Platform> Tables<'a, P> {
 
     #[inline(never)]
     fn build_pools(
-        spans: Spans<'_>,
-        nodes: usize,
+        map: &MemoryMap,
+        topology: &Topology,
         cpus: usize,
         carver: &mut Carver<'a>,
     ) -> &'a [Pool<'a, P>] {
-        let count = nodes * Zone::ALL.len();
+        let (spans, count) = (Spans::of(map, topology), topology.nodes().count() * Zone::ALL.len());
         let pools = carver.build(count, |_, _| Pool::empty());
         for index in 0..count {
             Pool::furnish(pools.get_mut(index), spans.in_pool(index), cpus, carver);

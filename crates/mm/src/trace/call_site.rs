@@ -10,9 +10,6 @@ const WORD_BYTES: usize = size_of::<usize>();
 /// where its own frame pointer points.
 const RECORD_OFFSET: usize =
     if cfg!(any(target_arch = "riscv32", target_arch = "riscv64")) { 2 * WORD_BYTES } else { 0 };
-/// The frame of an x86 exception has an error code in place of a return address.
-const LOWEST_CODE: usize =
-    if cfg!(any(target_arch = "x86", target_arch = "x86_64")) { 1 << 16 } else { 1 };
 
 static FINDER: Once<fn() -> CallSite> = Once::new();
 
@@ -54,13 +51,18 @@ impl CallSite {
             // SAFETY: both words are aligned, and the caller vouches for them.
             let [outer_frame, address] =
                 unsafe { core::ptr::with_exposed_provenance::<[usize; 2]>(record).read_volatile() };
-            if address >= LOWEST_CODE {
+            if address != 0 {
                 site.0[found] = address;
                 found += 1;
             }
             (frame, stack.start) = (outer_frame, record + 2 * WORD_BYTES);
         }
         site
+    }
+
+    /// The addresses. Where an exception interrupted the calls, one may be no address of code.
+    pub fn addresses(&self) -> impl Iterator<Item = usize> {
+        self.0.into_iter().take_while(|&address| address != 0)
     }
 
     #[inline(always)]
@@ -109,7 +111,6 @@ impl fmt::Display for CallSite {
             return f.write_str("unknown");
         }
         write!(f, "{:#x}", self.0[0])?;
-        let mut outer = self.0[1..].iter().take_while(|&&address| address != 0);
-        outer.try_for_each(|address| write!(f, ",{address:#x}"))
+        self.addresses().skip(1).try_for_each(|address| write!(f, ",{address:#x}"))
     }
 }

@@ -19,7 +19,13 @@ mod memory_map;
 mod models;
 mod numa;
 mod pages;
+mod placement;
+#[cfg(target_pointer_width = "64")]
+mod ranges;
+mod ready_made;
 mod regions;
+mod reserved;
+mod shared_frames;
 mod shortage;
 mod sizes;
 mod sources;
