@@ -35,7 +35,7 @@ fn panic(info: &PanicInfo) -> ! {
         lock.holder
             .inspect(|cpu| println!("  CPU {} holds the lock \"{}\"", cpu.index(), lock.name));
     }
-    let callers: CallSite = stack::return_addresses().collect();
+    let callers = stack::call_site();
     if callers != CallSite::default() {
         println!("  called from {callers}");
     }

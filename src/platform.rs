@@ -1,7 +1,7 @@
 //! The machine, as the memory manager sees it.
 
 use cleave_mm::trace::{CallSite, Event};
-use cleave_mm::{CacheGuard, CpuId, FrameRange, NodeId, Platform};
+use cleave_mm::{CacheGuard, CpuId, FrameRange, NodeId, Platform, Shootdown};
 use x86_64::instructions::interrupts;
 
 use crate::cpu::{self, backoff, fence, stack};
@@ -61,12 +61,23 @@ unsafe impl Platform for Kernel {
 
     #[inline(always)]
     fn call_site() -> CallSite {
-        stack::return_addresses().collect()
+        stack::call_site()
     }
 
     unsafe fn fill_frames(frames: FrameRange, junk: u8) {
         let start = physical_to_pointer::<u8>(frames.start().address().0);
         // SAFETY: the window maps all RAM, and the caller promises that the frames are unused.
         unsafe { start.write_bytes(junk, frames.bytes()) };
+    }
+}
+
+// SAFETY: both flushes wait for NMIs, which cannot be masked.
+unsafe impl Shootdown for Kernel {
+    fn flush_all_cpus() {
+        fence::flush_all_tlbs();
+    }
+
+    fn flush_tables_on_all_cpus() {
+        fence::wake_and_flush_all_tlbs();
     }
 }

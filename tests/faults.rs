@@ -91,6 +91,12 @@ should_panic! {
         });
     }
 
+    "write to unmapped address 0xffffc0" fn a_stack_has_a_guard_page_between_it_and_its_neighbour() {
+        let stacks = [(); 2].map(|()| memory::mappings().map_stack(8192, None).unwrap());
+        write(stacks[1].start() as u64);
+        write(stacks[1].start() as u64 - 1);
+    }
+
     "CPU 0 & stack overflow" fn the_boot_stack_overflows() {
         recurse(0);
     }

@@ -137,8 +137,9 @@ fn running_out_halfway_undoes_everything() {
 
 #[test_case]
 fn a_mapping_fails_cleanly_when_no_frame_is_left_for_a_page_table() {
-    let (mut hoard, layout) = (Hoard::of_everything(), core::alloc::Layout::new::<u8>());
-    // One page, under two tables that come and go.
+    // One page, under two tables that come and go: no stack lies in its GiB.
+    let layout = core::alloc::Layout::from_size_align(1, 1 << 30).unwrap();
+    let mut hoard = Hoard::of_everything();
     for free_frames in 0..3 {
         assert!(mappings().map(layout).is_none());
         assert_eq!(pages().stats().free_frames, free_frames);

@@ -10,27 +10,11 @@ use alloc::format;
 use alloc::vec::Vec;
 use core::fmt::{self, Write};
 
-use cleave_mm::{
-    CpuId, Heap, MemoryMap, PageAllocator, PageSource, Platform, Request, Topology, Zone,
-};
+use cleave_mm::{Heap, MemoryMap, OneCpu, PageSource, Request, Topology, Zone};
 use multiboot2::{BootInformation, BootInformationHeader};
-use spin::Once;
 use x86_64::instructions::port::Port;
 
 core::arch::global_asm!(include_str!("boot.s"));
-
-struct OneCpu;
-
-// SAFETY: this kernel starts no other CPU, enables no interrupt, and has no threads.
-unsafe impl Platform for OneCpu {
-    fn cpu() -> Option<CpuId> {
-        Some(CpuId::new(0))
-    }
-    fn fence_fast_path() {}
-    fn fence_cpu(_: CpuId) {}
-}
-
-static PAGES: Once<PageAllocator<OneCpu>> = Once::new();
 
 #[global_allocator]
 static HEAP: Heap<OneCpu, PageSource<OneCpu>> = Heap::new(PageSource::new());
@@ -42,10 +26,7 @@ extern "C" fn main(boot: *const BootInformationHeader) -> ! {
     let mut map = MemoryMap::from_multiboot2(&boot, 0).unwrap();
     map.reserve(4 << 30..u64::MAX, "not mapped").unwrap();
     // SAFETY: all that is left of the map is unused, and mapped at its physical address.
-    let pages = unsafe { PageAllocator::in_place(&mut map, &Topology::ONE_NODE, 1, 0) }.unwrap();
-    let pages = PAGES.call_once(|| pages);
-    // SAFETY: the same mapping.
-    unsafe { HEAP.attach(pages, 0) };
+    let pages = unsafe { HEAP.take_over(&mut map, &Topology::ONE_NODE, 1, 0) }.unwrap();
 
     for reserved in map.reservations() {
         _ = writeln!(Serial, "reserved {:?} for {}", reserved.range, reserved.reason);

@@ -5,7 +5,9 @@ mod screen;
 mod serial;
 
 use core::fmt::{self, Write};
+use core::ops::Range;
 
+use cleave_mm::{Caching, PhysAddr};
 use heapless::Vec;
 pub(crate) use line::{MAX_LINE_BYTES, read_line};
 pub(crate) use screen::Display;
@@ -15,6 +17,8 @@ pub(crate) use serial::Serial;
 use crate::Lock;
 use crate::boot_info::BootInfo;
 use crate::cpu::jobs;
+use crate::memory::layout::physical_to_pointer;
+use crate::memory::mappings;
 
 /// Text up to this length is never mixed with another CPU's.
 const CHUNK_BYTES: usize = 256;
@@ -49,14 +53,26 @@ pub(crate) fn init() {
 /// The stub's page tables are enough for a text screen, so that one can show an early failure.
 pub(crate) fn attach_text_screen(info: &BootInfo) {
     if let Some(display @ Display::VgaText) = info.display() {
-        CONSOLE.lock().screen.attach(display);
+        // SAFETY: the window has the first MiB, before and after the stub's tables go.
+        unsafe {
+            CONSOLE.lock().screen.attach(display, physical_to_pointer(display.memory().start))
+        };
     }
 }
 
-/// Shows what has been printed so far, now that the frame buffer is mapped.
+/// Maps the frame buffer, and shows what has been printed so far.
 pub(crate) fn attach_pixel_screen(info: &BootInfo) {
-    if let Some(display @ Display::Pixels { .. }) = info.display() {
-        CONSOLE.lock().screen.attach(display);
+    let Some(display @ Display::Pixels { .. }) = info.display() else { return };
+    let Range { start, end } = display.memory();
+    // SAFETY: it is a frame buffer, and the window leaves it out.
+    match unsafe {
+        mappings().map_device(PhysAddr(start), (end - start) as usize, Caching::WriteCombining)
+    } {
+        // SAFETY: it is leaked.
+        Ok(memory) => unsafe {
+            CONSOLE.lock().screen.attach(display, memory.leak().as_ptr().cast())
+        },
+        Err(error) => print(format_args!("screen: going on without one: {error}\n")),
     }
 }
 

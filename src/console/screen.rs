@@ -5,7 +5,6 @@ use core::ops::Range;
 use font8x8::legacy::BASIC_LEGACY as FONT;
 
 use super::BACKSPACE;
-use crate::memory::layout::physical_to_pointer;
 
 const COLUMNS: usize = 80;
 const TEXT_MODE_ROWS: usize = 25;
@@ -50,19 +49,20 @@ impl Display {
         }
     }
 
-    fn draw(self, row: usize, column: usize, character: u8) {
-        let Self::Pixels { address, pitch, .. } = self else {
+    /// # Safety
+    /// The display's memory is mapped at `memory`.
+    unsafe fn draw(self, memory: usize, row: usize, column: usize, character: u8) {
+        let Self::Pixels { pitch, .. } = self else {
             let grey_on_black = u16::from_le_bytes([character.max(b' '), 0x07]);
-            let cells = physical_to_pointer::<u16>(VGA_TEXT);
+            let cells = memory as *mut u16;
             // SAFETY: the cell lies in the text buffer, which is mapped and is not RAM.
             return unsafe { cells.add(row * COLUMNS + column).write_volatile(grey_on_black) };
         };
         for y in 0..GLYPH_HEIGHT {
             let bits = FONT[usize::from(character)][y / 2];
-            let line = address + ((row * GLYPH_HEIGHT + y) * pitch) as u64;
+            let pixels = (memory + (row * GLYPH_HEIGHT + y) * pitch) as *mut u32;
             for x in 0..GLYPH_WIDTH {
                 let colour = if bits >> x & 1 == 1 { 0x00aa_aaaa } else { 0 };
-                let pixels = physical_to_pointer::<u32>(line);
                 // SAFETY: `pixels` and `rows` keep the grid inside the mapped frame buffer.
                 unsafe { pixels.add(column * GLYPH_WIDTH + x).write_volatile(colour) };
             }
@@ -72,6 +72,8 @@ impl Display {
 
 pub struct Screen {
     display: Option<Display>,
+    /// Where its memory is mapped.
+    memory: usize,
     /// The latest lines; the cursor is in line `row`.
     text: Grid,
     /// What the display shows. Video memory is slow, so only what differs is drawn.
@@ -83,17 +85,19 @@ pub struct Screen {
 impl Screen {
     pub const fn new() -> Self {
         let blank = [[0; COLUMNS]; MAX_ROWS];
-        Self { display: None, text: blank, shown: blank, row: 0, column: 0 }
+        Self { display: None, memory: 0, text: blank, shown: blank, row: 0, column: 0 }
     }
 
-    pub fn attach(&mut self, display: Display) {
-        self.display = Some(display);
+    /// # Safety
+    /// The display's memory is mapped at `memory`, for good.
+    pub unsafe fn attach(&mut self, display: Display, memory: *mut u8) {
+        (self.display, self.memory) = (Some(display), memory as usize);
         match display {
             // Zeroes would also hide the cursor, so every cell is drawn instead.
             Display::VgaText => self.shown.as_flattened_mut().fill(u8::MAX),
             // SAFETY: that is the frame buffer, which is mapped.
-            Display::Pixels { address, pitch, height } => unsafe {
-                physical_to_pointer::<u8>(address).write_bytes(0, pitch * height);
+            Display::Pixels { pitch, height, .. } => unsafe {
+                memory.write_bytes(0, pitch * height)
             },
         }
         self.redraw();
@@ -136,7 +140,8 @@ impl Screen {
         let lines = self.text[top..].iter().zip(&mut self.shown).take(display.rows());
         for (row, (text, shown)) in lines.enumerate().filter(|(_, (text, shown))| text != shown) {
             for column in (0..COLUMNS).filter(|&column| text[column] != shown[column]) {
-                display.draw(row, column, text[column]);
+                // SAFETY: `attach` was promised that.
+                unsafe { display.draw(self.memory, row, column, text[column]) };
             }
             *shown = *text;
         }

@@ -1,12 +1,14 @@
 //! The calling CPU's local APIC: its timer, and messages to other CPUs.
 
-use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use core::arch::x86_64::__cpuid;
+use core::sync::atomic::{AtomicBool, AtomicPtr, Ordering::Relaxed};
 
+use cleave_mm::{Caching, FRAME_BYTES, PageError, PhysAddr};
 use x86_64::instructions::interrupts::without_interrupts;
 use x86_64::registers::model_specific::Msr;
 
 use crate::interrupts::Vector;
-use crate::memory::layout::physical_to_pointer;
+use crate::memory::mappings;
 
 const BASE_MSR: u32 = 0x1b;
 const BASE_X2APIC: u64 = 1 << 10;
@@ -19,7 +21,7 @@ const PERIODIC: u32 = 1 << 17;
 const FROM_PIC: u32 = 0x700;
 const DIVIDE_BY_16: u32 = 0b0011;
 
-static ADDRESS: AtomicU64 = AtomicU64::new(0);
+static REGISTERS: AtomicPtr<u8> = AtomicPtr::new(core::ptr::null_mut());
 /// The firmware chooses the mode; in x2APIC mode the registers are MSRs.
 static X2APIC: AtomicBool = AtomicBool::new(false);
 
@@ -44,11 +46,11 @@ impl Register {
     }
 
     fn pointer(self) -> *mut u32 {
-        physical_to_pointer(ADDRESS.load(Relaxed) + 16 * self as u64)
+        REGISTERS.load(Relaxed).wrapping_add(16 * self as usize).cast()
     }
 
     fn read(self) -> u32 {
-        // SAFETY: `enable` found where the registers are, and all of the first 4 GiB is mapped.
+        // SAFETY: `map` found the mode, and mapped the registers.
         unsafe {
             match X2APIC.load(Relaxed) {
                 true => self.msr().read() as u32,
@@ -78,23 +80,36 @@ pub enum Message {
     Start(u8),
 }
 
+/// Finds the registers, which each CPU has at the same address.
+pub fn map() -> Result<(), PageError> {
+    // SAFETY: every x86_64 CPU has this MSR.
+    let base = unsafe { Msr::new(BASE_MSR).read() };
+    X2APIC.store(base & BASE_X2APIC != 0, Relaxed);
+    // SAFETY: the page has only these registers, and is uncached in the window too.
+    let registers =
+        unsafe { mappings().map_device(PhysAddr(base & !0xfff), FRAME_BYTES, Caching::Uncached) }?;
+    REGISTERS.store(registers.leak().as_ptr().cast(), Relaxed);
+    Ok(())
+}
+
 pub fn enable() {
-    let mut base_msr = Msr::new(BASE_MSR);
-    // SAFETY: every x86_64 CPU has this MSR. Only the mode changes, to that of the boot CPU.
-    unsafe {
-        let base = base_msr.read();
-        if super::id() == 0 {
-            ADDRESS.store(base & !0xfff, Relaxed);
-            X2APIC.store(base & BASE_X2APIC != 0, Relaxed);
-        } else if X2APIC.load(Relaxed) {
-            base_msr.write(base | BASE_X2APIC);
-        }
+    if X2APIC.load(Relaxed) {
+        let mut base = Msr::new(BASE_MSR);
+        // SAFETY: only the mode changes, to that of the boot CPU.
+        unsafe { base.write(base.read() | BASE_X2APIC) };
     }
     Register::Spurious.write(ENABLED | Vector::Spurious as u32);
     Register::TaskPriority.write(0);
     Register::Line0.write(if super::id() == 0 { FROM_PIC } else { MASKED });
     Register::TimerDivider.write(DIVIDE_BY_16);
     set_timer(0);
+}
+
+/// From CPUID, so it needs no registers.
+pub fn id_at_reset() -> u32 {
+    const TOPOLOGY_LEAF: u32 = 0xb;
+    let has_wide_id = __cpuid(0).eax >= TOPOLOGY_LEAF && __cpuid(TOPOLOGY_LEAF).ebx != 0;
+    if has_wide_id { __cpuid(TOPOLOGY_LEAF).edx } else { __cpuid(1).ebx >> 24 }
 }
 
 pub fn id() -> u32 {

@@ -15,6 +15,7 @@ use core::mem::offset_of;
 use core::sync::atomic::{AtomicU32, AtomicUsize, Ordering::*};
 
 use cleave_mm::NodeId;
+use x86_64::registers::model_specific::Msr;
 
 /// Further CPUs are left asleep.
 pub const MAX_CPUS: usize = 64;
@@ -99,8 +100,13 @@ fn others() -> impl Iterator<Item = usize> + Clone {
     (0..count()).filter(|&cpu| cpu != id())
 }
 
-/// Makes the calling CPU able to report exceptions.
+/// Makes the calling CPU able to report exceptions, and to combine writes to a frame buffer.
 pub(crate) fn init() {
+    const PAGE_ATTRIBUTE_MSR: u32 = 0x277;
+    /// As after a reset, but for entry 5.
+    const WITH_WRITE_COMBINING: u64 = 0x0007_0106_0007_0406;
+    // SAFETY: every CPU gets the same table, before it uses a page of that entry.
+    unsafe { Msr::new(PAGE_ATTRIBUTE_MSR).write(WITH_WRITE_COMBINING) };
     descriptors::load();
     crate::interrupts::load_table();
 }

@@ -5,6 +5,7 @@ use core::fmt;
 use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::*};
 use core::time::Duration;
 
+use cleave_mm::PageError;
 use spin::Once;
 use x86_64::instructions::{interrupts, tlb};
 use x86_64::registers::control::Cr3;
@@ -13,7 +14,6 @@ use super::apic::{self, Message};
 use super::stack::Stack;
 use super::{CPUS, MAX_CPUS, ONLINE, clock, jobs};
 use crate::memory::layout::{PAGE_BYTES, physical_to_pointer};
-use crate::memory::paging;
 use crate::{acpi, memory, println};
 
 /// The waits that Intel's start-up sequence asks for.
@@ -78,9 +78,17 @@ pub(crate) unsafe fn install_trampoline(address: u64) {
 }
 
 /// Records who the boot CPU is. Its node decides where the first allocations come from.
-pub(crate) fn init_boot_cpu() {
+pub(crate) fn describe_boot_cpu() {
+    describe(0, apic::id_at_reset());
+}
+
+/// Needs the direct mappings.
+pub(crate) fn enable_boot_cpu() -> Result<(), PageError> {
+    apic::map()?;
     apic::enable();
+    // The firmware may have given it another id.
     describe(0, apic::id());
+    Ok(())
 }
 
 /// How many CPUs will run if all of them answer.
@@ -125,14 +133,15 @@ pub fn start(apic_id: u32) -> Result<(), StartError> {
         return Err(StartError::Unreachable);
     }
     describe(cpu, apic_id);
-    let stacks = Stack::ALL.map(|stack| stack.range(cpu));
-    // SAFETY: only the boot CPU starts others, and `cpu` is not 0.
-    let map = |stack| unsafe { paging::map_stack(stack, super::node_of(cpu)) };
-    let mapped = stacks.iter().cloned().try_for_each(map).ok_or(StartError::NoMemory);
-    mapped.and_then(|()| launch(cpu, apic_id, page)).inspect_err(|_| {
-        // SAFETY: as above, and that CPU is not running.
-        stacks.into_iter().for_each(|stack| unsafe { paging::unmap_stack(stack) });
-    })
+    // If the CPU does not start, they drop.
+    let [Ok(double_fault), Ok(nmi), Ok(main)] = Stack::ALL.map(|stack| stack.map(cpu)) else {
+        return Err(StartError::NoMemory);
+    };
+    launch(cpu, apic_id, page)?;
+    for stack in [double_fault, nmi, main] {
+        stack.leak();
+    }
+    Ok(())
 }
 
 fn launch(cpu: usize, apic_id: u32, page: u8) -> Result<(), StartError> {

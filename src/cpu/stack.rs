@@ -1,25 +1,29 @@
-//! Each CPU has three stacks, with an unmapped guard page under each:
+//! Each CPU has three stacks, with an unmapped guard page under each. The other CPUs' come from the
+//! direct mappings. The boot CPU needs its own before those exist, so they lie in the kernel's image:
 //!
 //! ```text
 //! | guard | double fault | guard | NMI | guard | main |
 //! ```
-//!
-//! The boot CPU's lie in the kernel's image, and the others' at [`layout::STACKS`].
 
-use core::arch::asm;
 use core::ops::Range;
+use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+use cleave_mm::trace::CallSite;
+use cleave_mm::{PageError, VirtualRange, X86Mmu};
+
+use super::MAX_CPUS;
+use crate::Kernel;
 use crate::memory::layout::{self, PAGE_BYTES};
+use crate::memory::mappings;
 
-const DOUBLE_FAULT_END: u64 = PAGE_BYTES + (8 << 10);
-const NMI_END: u64 = DOUBLE_FAULT_END + PAGE_BYTES + (4 << 10);
-const MAIN_START: u64 = NMI_END + PAGE_BYTES;
-const BOOT_CPU_END: u64 = MAIN_START + (128 << 10);
-const OTHER_CPU_END: u64 = MAIN_START + (32 << 10);
+const BOOT_STACKS_BYTES: u64 = Stack::Main.offset_at_boot() + Stack::Main.bytes(0);
 
 #[repr(C, align(4096))]
-pub(crate) struct BootStacks([u8; BOOT_CPU_END as usize]);
+pub(crate) struct BootStacks([u8; BOOT_STACKS_BYTES as usize]);
 pub(crate) static mut BOOT_STACKS: BootStacks = BootStacks([0; _]);
+
+/// Where the other CPUs' stacks start.
+static STARTS: [[AtomicU64; 3]; MAX_CPUS] = [const { [const { AtomicU64::new(0) }; _] }; _];
 
 /// The first two are also indices into the interrupt stack table.
 #[derive(Clone, Copy)]
@@ -33,16 +37,41 @@ impl Stack {
     pub const ALL: [Self; 3] = [Self::DoubleFault, Self::Nmi, Self::Main];
 
     pub fn range(self, cpu: usize) -> Range<u64> {
-        let (base, end) = match cpu {
-            0 => (&raw const BOOT_STACKS as u64, BOOT_CPU_END),
-            _ => (layout::STACKS + cpu as u64 * OTHER_CPU_END, OTHER_CPU_END),
+        let start = match cpu {
+            0 => &raw const BOOT_STACKS as u64 + self.offset_at_boot(),
+            _ => STARTS[cpu][self as usize].load(Relaxed),
         };
-        let offsets = match self {
-            Self::DoubleFault => PAGE_BYTES..DOUBLE_FAULT_END,
-            Self::Nmi => DOUBLE_FAULT_END + PAGE_BYTES..NMI_END,
-            Self::Main => MAIN_START..end,
+        start..start + self.bytes(cpu)
+    }
+
+    /// For a CPU that is about to start. The frames are from its node, if that has any.
+    pub(super) fn map(
+        self,
+        cpu: usize,
+    ) -> Result<VirtualRange<'static, Kernel, X86Mmu<Kernel>>, PageError> {
+        let bytes = self.bytes(cpu) as usize;
+        let near = mappings().map_stack(bytes, Some(super::node_of(cpu)));
+        let stack = near.or_else(|_| mappings().map_stack(bytes, None))?;
+        STARTS[cpu][self as usize].store(stack.start() as u64, Relaxed);
+        Ok(stack)
+    }
+
+    const fn bytes(self, cpu: usize) -> u64 {
+        match self {
+            Self::DoubleFault => 8 << 10,
+            Self::Nmi => 4 << 10,
+            Self::Main if cpu == 0 => 128 << 10,
+            Self::Main => 32 << 10,
+        }
+    }
+
+    const fn offset_at_boot(self) -> u64 {
+        let below = match self {
+            Self::DoubleFault => return PAGE_BYTES,
+            Self::Nmi => Self::DoubleFault,
+            Self::Main => Self::Nmi,
         };
-        base + offsets.start..base + offsets.end
+        below.offset_at_boot() + below.bytes(0) + PAGE_BYTES
     }
 }
 
@@ -52,25 +81,12 @@ pub(crate) fn is_guard(cpu: usize, address: u64) -> bool {
     starts.iter().any(|&start| (start - PAGE_BYTES..start).contains(&address))
 }
 
-/// The return addresses of the calls in progress, innermost first. The walk follows frame pointers
-/// only upward and only inside the main stack, so a broken chain ends it and does no harm.
+/// The calls in progress on this CPU's main stack.
 #[inline(always)]
-pub fn return_addresses() -> impl Iterator<Item = usize> {
-    let mut frame: u64;
-    // SAFETY: only reads a register.
-    unsafe { asm!("mov {}, rbp", out(reg) frame, options(nomem, nostack, preserves_flags)) };
-    let mut unvisited = Stack::Main.range(super::id());
-    core::iter::from_fn(move || {
-        if frame < unvisited.start || frame > unvisited.end - 16 || !frame.is_multiple_of(8) {
-            return None;
-        }
-        // SAFETY: both words lie in this CPU's stack, and are aligned.
-        let [caller_frame, address] = unsafe { (frame as *const [u64; 2]).read_volatile() };
-        unvisited.start = frame + 16;
-        frame = caller_frame;
-        Some(address)
-    })
-    // An exception's frame holds an error code in that place.
-    .filter(|address| layout::code().contains(address))
-    .map(|address| address as usize)
+pub fn call_site() -> CallSite {
+    let stack = Stack::Main.range(super::id());
+    // SAFETY: all of it is mapped.
+    let site = unsafe { CallSite::from_frame_pointers(stack.start as usize..stack.end as usize) };
+    // An exception's frame holds something else in place of a return address.
+    site.addresses().filter(|&address| layout::code().contains(&(address as u64))).collect()
 }

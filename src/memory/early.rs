@@ -74,11 +74,14 @@ pub unsafe fn set_up_paging(info: &BootInfo, map: &mut MemoryMap) -> Result<(), 
         .memory_areas()
         .filter(|(_, kind)| matches!(kind, Available | AcpiAvailable | ReservedHibernate))
         .map(|(range, _)| range);
-    let devices = core::iter::once(0..4 << 30).chain(info.display().map(Display::memory));
+    let frame_buffer = match info.display() {
+        Some(display @ Display::Pixels { .. }) => display.memory(),
+        _ => 0..0,
+    };
     // SAFETY: the frames are unused and now reserved, and they come in address order.
     unsafe {
         smp::install_trampoline(trampoline.start().address().0);
-        paging::init(ram, devices, &mut AreaFrameAllocator::new(map, "page tables"))
+        paging::init(ram, frame_buffer, &mut AreaFrameAllocator::new(map, "page tables"))
     }
     .ok_or(BootError::NoRoomFor("the page tables"))
 }

@@ -4,16 +4,14 @@
 //! 0                      unmapped
 //! 0x10_0000              the kernel's image: code (r-x), constants (r--), data (rw-)
 //! 0xffff_8000_0000_0000  all RAM and the first 4 GiB, at their physical address plus this (rw-)
-//! 0xffff_c000_0000_0000  direct mappings (rw-)
-//! 0xffff_e000_0000_0000  the stacks of the other CPUs (rw-)
+//! 0xffff_c000_0000_0000  direct mappings: large blocks, the other CPUs' stacks, devices (rw-)
 //! ```
 
 use core::ops::Range;
 
 pub const PAGE_BYTES: u64 = 4096;
 pub const PHYSICAL_WINDOW: u64 = 0xffff_8000_0000_0000;
-pub const DIRECT_MAPPINGS: Range<u64> = 0xffff_c000_0000_0000..STACKS;
-pub const STACKS: u64 = 0xffff_e000_0000_0000;
+pub const DIRECT_MAPPINGS: Range<u64> = 0xffff_c000_0000_0000..0xffff_e000_0000_0000;
 /// The window ends here, at 64 TiB.
 pub const MAX_PHYSICAL: u64 = DIRECT_MAPPINGS.start - PHYSICAL_WINDOW;
 

@@ -2,14 +2,13 @@
 
 mod early;
 pub mod layout;
-mod mmu;
 pub mod paging;
 pub mod trace;
 
 use cleave_mm::trace::Level;
 use cleave_mm::{
     AreaFrameAllocator, BuddyAllocatorManager, Corruption, DirectMappings, FRAME_BYTES, LockStats,
-    MemoryMap, NodeId, PageAllocator, PageSource, Source, Topology,
+    MemoryMap, NodeId, PageAllocator, PageSource, Source, Topology, X86Mmu,
 };
 pub(crate) use early::BootError;
 use layout::{DIRECT_MAPPINGS, PHYSICAL_WINDOW, physical_to_pointer};
@@ -20,6 +19,8 @@ use crate::boot_info::BootInfo;
 use crate::cpu::smp;
 use crate::units::Bytes;
 use crate::{Kernel, console, println};
+
+pub type Mappings = DirectMappings<Kernel, X86Mmu<Kernel>>;
 
 /// Larger heap blocks are direct mappings.
 pub const DIRECT_THRESHOLD_BYTES: usize = PageSource::<Kernel>::MAPPING_THRESHOLD;
@@ -32,8 +33,8 @@ pub static HEAP: BuddyAllocatorManager<Kernel, PageSource<Kernel>> =
 
 static MAP: Once<MemoryMap> = Once::new();
 static NODES: Once<Nodes<'static>> = Once::new();
-static PAGES: Once<PageAllocator<'static, Kernel>> = Once::new();
-static MAPPINGS: Once<DirectMappings<Kernel, mmu::X86>> = Once::new();
+static PAGES: Once<&PageAllocator<'static, Kernel>> = Once::new();
+static MAPPINGS: Once<Mappings> = Once::new();
 
 /// From the firmware's map to a heap that has climbed its ladder.
 ///
@@ -48,13 +49,13 @@ pub(crate) unsafe fn init(info: &BootInfo) -> Result<(), BootError> {
         Some(Err(error)) => println!("NUMA: using one node, because {error}"),
         None => {}
     }
-    smp::init_boot_cpu();
+    smp::describe_boot_cpu();
 
     let seed = AreaFrameAllocator::new(&mut map, "heap seed").allocate_contiguous(1)?;
     let offset = PHYSICAL_WINDOW as usize;
     // SAFETY: what is still available is unused, and the window maps all RAM.
-    let pages = unsafe { PageAllocator::in_place(&mut map, topology(), smp::planned(), offset) }?;
-    let pages = PAGES.call_once(|| pages);
+    let pages = unsafe { HEAP.take_over(&mut map, topology(), smp::planned(), offset) }?;
+    let pages = *PAGES.call_once(|| pages);
     let map = MAP.call_once(|| map);
 
     // Room for blocks to grow and move, however full RAM is.
@@ -64,9 +65,8 @@ pub(crate) unsafe fn init(info: &BootInfo) -> Result<(), BootError> {
     // SAFETY: the window maps all RAM, and this part of the address space is theirs alone.
     let mappings = unsafe { DirectMappings::new(pages, offset, window) };
     let mappings = mappings.map_err(|_| BootError::NoRoomFor("direct mappings"))?;
-    // SAFETY: the window maps all RAM.
-    unsafe { HEAP.attach(pages, offset) };
     HEAP.attach_mappings(MAPPINGS.call_once(|| mappings));
+    smp::enable_boot_cpu().map_err(|_| BootError::NoRoomFor("the APIC's page tables"))?;
 
     if info.has_option("trace") {
         trace::start(Level::Events);
@@ -104,7 +104,7 @@ pub fn pages() -> &'static PageAllocator<'static, Kernel> {
     PAGES.get().expect("memory is set up at boot")
 }
 
-pub fn mappings() -> &'static DirectMappings<Kernel, mmu::X86> {
+pub fn mappings() -> &'static Mappings {
     MAPPINGS.get().expect("memory is set up at boot")
 }
 
@@ -131,7 +131,7 @@ pub fn check() -> Result<(), Corruption> {
 
 /// The counters of every lock that lives for good. It takes none of them.
 pub fn locks() -> impl Iterator<Item = LockStats> {
-    let pages = PAGES.get().into_iter().flat_map(PageAllocator::locks);
+    let pages = PAGES.get().into_iter().flat_map(|pages| pages.locks());
     let mappings = MAPPINGS.get().map(DirectMappings::lock_stats);
     pages.chain(HEAP.locks()).chain(mappings).chain([trace::lock_stats(), console::CONSOLE.stats()])
 }

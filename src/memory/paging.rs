@@ -2,33 +2,34 @@
 
 use core::ops::Range;
 
-use cleave_mm::{NodeId, Request};
 use x86_64::registers::control::{Cr3, Cr3Flags};
 use x86_64::structures::paging::mapper::Translate;
 use x86_64::structures::paging::page_table::PageTableEntry;
 use x86_64::structures::paging::{
-    FrameAllocator, FrameDeallocator, Mapper, OffsetPageTable, Page, PageSize, PageTable,
-    PageTableFlags as Flags, PhysFrame, Size1GiB, Size2MiB, Size4KiB,
+    FrameAllocator, Mapper, OffsetPageTable, Page, PageSize, PageTable, PageTableFlags as Flags,
+    PhysFrame, Size1GiB, Size2MiB, Size4KiB,
 };
 use x86_64::{PhysAddr, VirtAddr};
 
 use super::layout::{self, PAGE_BYTES, PHYSICAL_WINDOW, physical_to_pointer};
-use super::pages;
 use crate::cpu::stack;
 
 const CODE: Flags = Flags::PRESENT;
 const CONSTANTS: Flags = Flags::PRESENT.union(Flags::NO_EXECUTE);
-pub(super) const DATA: Flags = CONSTANTS.union(Flags::WRITABLE);
-pub(super) const TABLE: Flags = Flags::PRESENT.union(Flags::WRITABLE);
-const DEVICE: Flags = DATA.union(Flags::NO_CACHE).union(Flags::WRITE_THROUGH);
+const DATA: Flags = CONSTANTS.union(Flags::WRITABLE);
+const TABLE: Flags = Flags::PRESENT.union(Flags::WRITABLE);
+const UNCACHED: Flags = DATA.union(Flags::NO_CACHE).union(Flags::WRITE_THROUGH);
 
 /// Builds the page tables and switches to them. Returns `None` if `frames` runs out.
+///
+/// The firmware's tables and the text screen are used before there are direct mappings, so the window
+/// also has the rest of the first 4 GiB, uncached. It leaves out `frame_buffer`, which gets another type.
 ///
 /// # Safety
 /// Only for the boot CPU, once. `frames` must give unused frames below 4 GiB.
 pub(super) unsafe fn init(
     ram: impl Iterator<Item = Range<u64>>,
-    devices: impl Iterator<Item = Range<u64>>,
+    frame_buffer: Range<u64>,
     frames: &mut impl FrameAllocator<Size4KiB>,
 ) -> Option<()> {
     let root = frames.allocate_frame()?;
@@ -41,54 +42,12 @@ pub(super) unsafe fn init(
     for range in ram {
         tables.map_window(range, DATA)?;
     }
-    for range in devices {
-        tables.map_window(range, DEVICE)?;
-    }
+    let left_out = round_out(frame_buffer);
+    tables.map_window(0..left_out.start.min(4 << 30), UNCACHED)?;
+    tables.map_window(left_out.end..4 << 30, UNCACHED)?;
     // SAFETY: the new tables map the image and the window where the stub's did.
     unsafe { Cr3::write(root, Cr3Flags::empty()) };
     Some(())
-}
-
-/// Backs a stack with frames, from `node` if it has any. Returns `None` if memory runs out.
-///
-/// # Safety
-/// `range` must lie at [`layout::STACKS`], and only one CPU may change that area at a time.
-pub(crate) unsafe fn map_stack(range: Range<u64>, node: NodeId) -> Option<()> {
-    let mut allocator = pages();
-    // SAFETY: the caller's promise.
-    let mut tables = unsafe { Tables::new(Cr3::read().0, &mut allocator) };
-    for page in range.step_by(PAGE_BYTES as usize) {
-        let local = pages().allocate(Request::FRAME.on_node(node));
-        let frame = local.or_else(|_| pages().allocate(Request::FRAME)).ok()?;
-        tables.map::<Size4KiB>(page, frame.range().start().address().0, DATA)?;
-        frame.leak();
-    }
-    Some(())
-}
-
-/// Frees as much of a stack as [`map_stack`] mapped. The page tables stay.
-///
-/// # Safety
-/// As for `map_stack`, and no running CPU may ever have used the stack.
-pub(crate) unsafe fn unmap_stack(range: Range<u64>) {
-    // SAFETY: the caller's promise.
-    let mut mapper = unsafe { mapper(Cr3::read().0) };
-    for page in range.step_by(PAGE_BYTES as usize) {
-        let page = Page::<Size4KiB>::containing_address(VirtAddr::new(page));
-        if let Ok((frame, flush)) = mapper.unmap(page) {
-            flush.flush();
-            // SAFETY: `map_stack` allocated the frame, and nothing maps it any more.
-            unsafe { pages().deallocate_frame(frame) };
-        }
-    }
-}
-
-/// # Safety
-/// `root` must be a root table, of which the caller changes only what nobody else does.
-unsafe fn mapper(root: PhysFrame) -> OffsetPageTable<'static> {
-    let root = physical_to_pointer(root.start_address().as_u64());
-    // SAFETY: the caller's promise; every table can be reached through the window.
-    unsafe { OffsetPageTable::new(&mut *root, VirtAddr::new(PHYSICAL_WINDOW)) }
 }
 
 /// The physical address behind `address`, and the size of its page.
@@ -118,8 +77,10 @@ impl<'a, A: FrameAllocator<Size4KiB>> Tables<'a, A> {
     /// # Safety
     /// `root` must be a root table, and whatever is mapped through this must be sound to map.
     unsafe fn new(root: PhysFrame, frames: &'a mut A) -> Self {
-        // SAFETY: the caller's promise.
-        Self { mapper: unsafe { mapper(root) }, frames }
+        let root = physical_to_pointer(root.start_address().as_u64());
+        // SAFETY: the caller's promise; every table can be reached through the window.
+        let mapper = unsafe { OffsetPageTable::new(&mut *root, VirtAddr::new(PHYSICAL_WINDOW)) };
+        Self { mapper, frames }
     }
 
     /// Maps the image where it lies, and its 2 MiB pages of the window in small pages, so that code
