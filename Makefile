@@ -70,7 +70,7 @@ test-stack: setup-rust
 # Leaving out std's `backtrace` feature shortens the build.
 test-32: setup-32
 	@$(CARGO_32) test --package cleave-mm --target i686-unknown-linux-gnu -Zbuild-std \
-		-Zbuild-std-features=panic-unwind --lib --test host \
+		-Zbuild-std-features=panic-unwind --lib --test host --features=fdt,limine,uefi \
 		$(if $(call is_on,$(CHECKED)),--features=checked) -- $(FILTER)
 
 # Each file in tests/ is a kernel, and runs in both modes; `checked` only in its own.
@@ -126,7 +126,7 @@ CLIPPY_32 = $(CARGO_32) clippy --package cleave-mm --package cleave-malloc -Zbui
 	--target riscv32imac-unknown-none-elf --target thumbv7em-none-eabi --target wasm32-unknown-unknown
 lint-32: setup-kernel
 	@$(CLIPPY_32) -- -D warnings
-	@$(CLIPPY_32) --features cleave-mm/checked,cleave-mm/allocator-api2 -- -D warnings
+	@$(CLIPPY_32) --features cleave-mm/checked,cleave-mm/allocator-api2,cleave-mm/fdt,cleave-mm/uefi -- -D warnings
 
 lint-kernel: setup-kernel
 	@$(call kernel_cargo,clippy) --bins --tests --no-deps -- -D warnings

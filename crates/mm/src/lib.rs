@@ -42,6 +42,8 @@ pub use heap::{
     ArenaStats, BuddyAllocatorManager, ClassStats, Frozen, GrowError, Heap, HeapStats, NoSource,
     NotAllocated, Source,
 };
+#[cfg(feature = "limine")]
+pub use interop::limine::LimineEntry;
 pub use lock::{Lock, LockGuard, LockStats};
 #[cfg(target_pointer_width = "64")]
 pub use mappings::{Caching, DirectMappings, Entry, Levels, Mmu, VirtualRange};

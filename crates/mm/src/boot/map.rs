@@ -53,6 +53,15 @@ pub enum MapError {
     KernelNotFound,
     /// The offset at which RAM is mapped is not a multiple of 2 MiB.
     UnalignedOffset,
+    /// The pointer is null, or what it points to does not start like a device tree.
+    NotADeviceTree,
+    /// The device tree breaks the rules of its format, so a reservation might be missed.
+    DamagedDeviceTree,
+    /// The device tree cannot be read as version 17, has addresses or sizes of other than one or two
+    /// cells, or translates the addresses in `/reserved-memory`.
+    UnsupportedDeviceTree,
+    /// The device tree has no memory node that is enabled.
+    NoMemoryNode,
 }
 
 impl fmt::Display for MapError {
@@ -68,6 +77,12 @@ impl fmt::Display for MapError {
             Self::TakenOver => f.write_str("a page allocator has taken over the frames"),
             Self::KernelNotFound => f.write_str("the boot information lists no ELF sections"),
             Self::UnalignedOffset => f.write_str("the physical offset must be a multiple of 2 MiB"),
+            Self::NotADeviceTree => f.write_str("there is no device tree at that address"),
+            Self::DamagedDeviceTree => f.write_str("the device tree is damaged"),
+            Self::UnsupportedDeviceTree => {
+                f.write_str("the device tree's version or form of address is not supported")
+            }
+            Self::NoMemoryNode => f.write_str("the device tree lists no memory"),
         }
     }
 }
@@ -96,7 +111,7 @@ impl core::error::Error for MapError {}
 /// RAM there is not usable, is not counted, and is never handed out.
 #[derive(Clone)]
 pub struct MemoryMap {
-    usable: RangeSet,
+    pub(super) usable: RangeSet,
     /// Each reason and its frames, oldest first. They may overlap, and reach past what is usable.
     reservations: [(&'static str, Range<usize>); Self::MAX_RESERVATIONS],
     reservation_count: usize,
@@ -281,7 +296,7 @@ impl MemoryMap {
 }
 
 /// The part of `bytes` that a map can hold. Both its ends fit a `usize`.
-fn clip(bytes: Range<u64>) -> Range<u64> {
+pub(super) fn clip(bytes: Range<u64>) -> Range<u64> {
     if usize::BITS == 64 {
         return bytes;
     }

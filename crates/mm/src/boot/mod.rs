@@ -5,6 +5,8 @@
 #![forbid(unsafe_code)]
 
 mod area;
+#[cfg(any(feature = "bootloader_api", feature = "fdt", feature = "limine", feature = "uefi"))]
+pub(crate) mod listing;
 mod map;
 mod range_set;
 mod topology;

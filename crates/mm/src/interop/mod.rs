@@ -1,8 +1,16 @@
-//! Other crates' traits and types, each behind the feature of that crate's name.
+//! Other crates' traits and boot loaders' maps, each behind the feature of its name.
 
 #[cfg(feature = "allocator-api2")]
 mod allocator_api2;
+#[cfg(feature = "bootloader_api")]
+mod bootloader_api;
+#[cfg(feature = "fdt")]
+mod fdt;
+#[cfg(feature = "limine")]
+pub(crate) mod limine;
 #[cfg(feature = "multiboot2")]
 mod multiboot2;
+#[cfg(feature = "uefi")]
+mod uefi;
 #[cfg(feature = "x86_64")]
 mod x86_64;

@@ -13,6 +13,8 @@ mod heap;
 mod high_memory;
 #[cfg(all(feature = "x86_64", feature = "allocator-api2"))]
 mod interop;
+#[cfg(any(feature = "bootloader_api", feature = "fdt", feature = "limine", feature = "uefi"))]
+mod loaders;
 #[cfg(target_pointer_width = "64")]
 mod mappings;
 mod memory_map;
