@@ -11,6 +11,7 @@ BOOTS ?= 200
 .DEFAULT_GOAL := iso
 .NOTPARALLEL:
 .PHONY: example run debug iso tools test test-host test-stack test-32 test-kernel test-machines soak clean
+.PHONY: example-x86 example-riscv lint-riscv
 .PHONY: bench bench-host bench-kernel lint lint-host lint-32 lint-kernel
 MAKEFLAGS += --no-print-directory
 
@@ -27,6 +28,10 @@ bare_metal_cargo = PATH="$(KERNEL_PATH)" RUSTC_BOOTSTRAP=1 cargo $1 --package $2
 	--target x86_64-kernel.json --target-dir target/kernel -Zjson-target-spec -Zpanic-abort-tests \
 	-Zbuild-std=core,alloc -Zbuild-std-features=compiler-builtins-mem
 kernel_cargo = $(call bare_metal_cargo,$1,cleave-kernel,$2)
+
+riscv_cargo = PATH="$(KERNEL_PATH)" RUSTC_BOOTSTRAP=1 cargo $1 --package cleave-example-riscv \
+	--profile kernel --features bare-metal \
+	--target riscv64gc-unknown-none-elf --target-dir target/kernel -Zbuild-std=core,alloc
 
 # Cargo for 32-bit targets, whose standard library is built from source as well.
 CARGO_32 = PATH="$(KERNEL_PATH)" RUSTC_BOOTSTRAP=1 CARGO_TARGET_DIR=target/32 cargo
@@ -82,12 +87,19 @@ test-kernel: setup-boot build/cleave
 test-machines: build/cleave.iso build/cleave-checked.iso build/cleave-trace.iso
 	cargo test --package cleave-kernel --features machines --test machines -- $(FILTER)
 
-# QEMU's status is 33 when the example ends well.
-example: setup-boot build/cleave
+# QEMU's status is 33 when an example ends well.
+example: example-x86 example-riscv
+
+example-x86: setup-boot build/cleave
 	@$(call bare_metal_cargo,build,cleave-example)
 	@build/cleave iso target/kernel/x86_64-kernel/kernel/cleave-example build/example.iso
 	@timeout 120 qemu-system-x86_64 -cdrom build/example.iso -m 128M -nic none -display none -no-reboot \
 		-serial stdio -device isa-debug-exit,iobase=0xf4 </dev/null; test $$? = 33
+
+example-riscv: setup-riscv
+	@$(call riscv_cargo,build)
+	@timeout 120 qemu-system-riscv64 -M virt -smp $(CPUS) -m 128M -nic none -display none -no-reboot -serial stdio \
+		-kernel target/kernel/riscv64gc-unknown-none-elf/kernel/cleave-example-riscv </dev/null; test $$? = 33
 
 soak: $(ISO)
 	@for boot in $$(seq $(BOOTS)); do \
@@ -107,7 +119,7 @@ bench-kernel: $(ISO)
 	@echo "In the kernel, where a tick is an instruction:"
 	@sed -n '/^time-stamp/,/^ok/p' build/serial.log
 
-lint: lint-host lint-32 lint-kernel
+lint: lint-host lint-32 lint-kernel lint-riscv
 
 # Clippy links nothing, so naming any file as libFuzzer spares compiling that.
 lint-host: setup-lint
@@ -132,6 +144,9 @@ lint-kernel: setup-kernel
 	@$(call kernel_cargo,clippy) --bins --tests --no-deps -- -D warnings
 	@$(call kernel_cargo,clippy,checked) --bins --tests --no-deps -- -D warnings
 	@$(call bare_metal_cargo,clippy,cleave-example) --no-deps -- -D warnings
+
+lint-riscv: setup-kernel
+	@$(call riscv_cargo,clippy) --no-deps -- -D warnings
 
 build/cleave: setup-rust
 	@cargo build --profile tool --package cleave-cli

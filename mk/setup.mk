@@ -18,6 +18,9 @@ BOOT_PACKAGES = \
 	$(call unless_file,/usr/share/ovmf /usr/share/edk2,ovmf) \
 	$(call unless_command,xorriso,xorriso) \
 	$(call unless_command,mformat,mtools)
+RISCV_PACKAGES = \
+	$(call unless_command,qemu-system-riscv64,qemu-system-misc) \
+	$(call unless_command,riscv64-linux-gnu-ld,binutils-riscv64-linux-gnu)
 HOST_TEST_PACKAGES = \
 	$(call unless_command,sqlite3,sqlite3) \
 	$(call unless_command,python3,python3) \
@@ -53,7 +56,7 @@ install_now = { \
 has_source = test -d "$$(RUSTUP_AUTO_INSTALL=0 $1 --print sysroot 2>/dev/null)/lib/rustlib/src/rust/library/core"
 KERNEL_PATH = $(shell $(call has_source,rustc) || echo /usr/bin:)$(PATH)
 
-.PHONY: setup-rust setup-kernel setup-boot setup-32 setup-host-tests setup-bench setup-lint
+.PHONY: setup-rust setup-kernel setup-boot setup-riscv setup-32 setup-host-tests setup-bench setup-lint
 
 setup-rust:
 	@command -v cargo >/dev/null || { echo "set-up: Rust is missing; see https://rustup.rs"; exit 1; }
@@ -74,6 +77,9 @@ setup-kernel: setup-rust
 
 setup-boot: setup-kernel
 	@$(call install,$(BOOT_PACKAGES))
+
+setup-riscv: setup-kernel
+	@$(call install,$(RISCV_PACKAGES))
 
 # With rustup's source, `std` needs crates of its own.
 FETCH_32 = cargo fetch --target i686-unknown-linux-gnu -Zbuild-std
