@@ -2,8 +2,8 @@
 
 use alloc::vec::Vec;
 use core::hint::spin_loop;
-use core::sync::atomic::AtomicUsize;
 use core::sync::atomic::Ordering::SeqCst;
+use core::sync::atomic::{AtomicBool, AtomicUsize};
 
 use cleave_mm::CpuId;
 use spin::Once;
@@ -33,6 +33,7 @@ static LAUNCH: Launch = Launch {
 static JOB: Once<fn()> = Once::new();
 static STARTED: AtomicUsize = AtomicUsize::new(0);
 static FINISHED: AtomicUsize = AtomicUsize::new(0);
+static MAY_STOP: AtomicBool = AtomicBool::new(false);
 
 unsafe extern "C" {
     fn start();
@@ -59,10 +60,12 @@ pub fn run_on_all(mappings: &Mappings, job: fn()) {
     }
     job();
     wait_until(|| FINISHED.load(SeqCst) == others.len());
-    for (hart, stack) in others {
-        wait_until(|| sbi::is_stopped(hart));
-        drop(stack);
-    }
+
+    // OpenSBI may wait for ever if it flushes a hart that is stopping. So none stops before all have
+    // finished, and no stack is unmapped before all have stopped.
+    MAY_STOP.store(true, SeqCst);
+    wait_until(|| others.iter().all(|&(hart, _)| sbi::is_stopped(hart)));
+    drop(others);
 }
 
 #[unsafe(no_mangle)]
@@ -70,6 +73,7 @@ extern "C" fn other_hart_main() -> ! {
     STARTED.fetch_add(1, SeqCst);
     JOB.wait()();
     FINISHED.fetch_add(1, SeqCst);
+    wait_until(|| MAY_STOP.load(SeqCst));
     sbi::stop_this_hart()
 }
 
