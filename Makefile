@@ -138,7 +138,7 @@ CLIPPY_32 = $(CARGO_32) clippy --package cleave-mm --package cleave-malloc -Zbui
 	--target riscv32imac-unknown-none-elf --target thumbv7em-none-eabi --target wasm32-unknown-unknown
 lint-32: setup-kernel
 	@$(CLIPPY_32) -- -D warnings
-	@$(CLIPPY_32) --features cleave-mm/checked,cleave-mm/allocator-api2,cleave-mm/fdt -- -D warnings
+	@$(CLIPPY_32) --features cleave-mm/checked,cleave-mm/allocator-api2,cleave-mm/fdt,cleave-mm/critical-section -- -D warnings
 
 lint-kernel: setup-kernel
 	@$(call kernel_cargo,clippy) --bins --tests --no-deps -- -D warnings

@@ -1,4 +1,11 @@
-#![doc = include_str!("../README.md")]
+// The guide's recipes are for x86-64 and need the loaders' features, so they are tested with all features on.
+#![cfg_attr(
+    any(
+        not(doctest),
+        all(target_arch = "x86_64", feature = "x86_64", feature = "bootloader_api", feature = "limine")
+    ),
+    doc = include_str!("../README.md")
+)]
 #![no_std]
 #![warn(missing_docs)]
 

@@ -12,7 +12,7 @@ use crate::pages::Need;
 use crate::{FRAME_BYTES, Frame, NodeId, PageError, PhysAddr, Platform};
 
 /// A [stack](DirectMappings::map_stack) or a [device's memory](DirectMappings::map_device), with an
-/// unmapped page on each side. Dropping it unmaps it, on every CPU.
+/// unmapped page on each side. Dropping it unmaps it, and waits for every CPU to flush its TLB.
 #[must_use = "dropping a range unmaps it"]
 pub struct VirtualRange<'m, P: Platform, M: Mmu> {
     mappings: &'m DirectMappings<P, M>,

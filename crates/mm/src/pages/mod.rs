@@ -68,7 +68,7 @@ use turns::Turns;
 
 /// Allocates physical memory in blocks of 4 KiB to 1 GiB.
 ///
-/// Its bookkeeping takes 6 KiB, about 4 bits a frame, up to 1 KiB for each run of memory and 10 KiB for
+/// Its bookkeeping takes 5 KiB, about 4 bits a frame, up to 1 KiB for each run of memory and 10 KiB for
 /// each CPU. On a 32-bit target it manages only [memory below 4 GiB](crate::MemoryMap#on-32-bit-targets),
 /// and any higher address is not RAM to it.
 ///
