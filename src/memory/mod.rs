@@ -33,7 +33,8 @@ pub static HEAP: BuddyAllocatorManager<Kernel, PageSource<Kernel>> =
 
 static MAP: Once<MemoryMap> = Once::new();
 static NODES: Once<Nodes<'static>> = Once::new();
-static PAGES: Once<&PageAllocator<'static, Kernel>> = Once::new();
+/// In a static, so that the fast path loads no pointer to it.
+static PAGES: Once<PageAllocator<'static, Kernel>> = Once::new();
 static MAPPINGS: Once<Mappings> = Once::new();
 
 /// From the firmware's map to a heap that has climbed its ladder.
@@ -54,8 +55,8 @@ pub(crate) unsafe fn init(info: &BootInfo) -> Result<(), BootError> {
     let seed = AreaFrameAllocator::new(&mut map, "heap seed").allocate_contiguous(1)?;
     let offset = PHYSICAL_WINDOW as usize;
     // SAFETY: what is still available is unused, and the window maps all RAM.
-    let pages = unsafe { HEAP.take_over(&mut map, topology(), smp::planned(), offset) }?;
-    let pages = *PAGES.call_once(|| pages);
+    let pages = unsafe { PageAllocator::in_place(&mut map, topology(), smp::planned(), offset) }?;
+    let pages = PAGES.call_once(|| pages);
     let map = MAP.call_once(|| map);
 
     // Room for blocks to grow and move, however full RAM is.
@@ -65,6 +66,8 @@ pub(crate) unsafe fn init(info: &BootInfo) -> Result<(), BootError> {
     // SAFETY: the window maps all RAM, and this part of the address space is theirs alone.
     let mappings = unsafe { DirectMappings::new(pages, offset, window) };
     let mappings = mappings.map_err(|_| BootError::NoRoomFor("direct mappings"))?;
+    // SAFETY: the window maps all RAM.
+    unsafe { HEAP.attach(pages, offset) };
     HEAP.attach_mappings(MAPPINGS.call_once(|| mappings));
     smp::enable_boot_cpu().map_err(|_| BootError::NoRoomFor("the APIC's page tables"))?;
 
@@ -131,7 +134,7 @@ pub fn check() -> Result<(), Corruption> {
 
 /// The counters of every lock that lives for good. It takes none of them.
 pub fn locks() -> impl Iterator<Item = LockStats> {
-    let pages = PAGES.get().into_iter().flat_map(|pages| pages.locks());
+    let pages = PAGES.get().into_iter().flat_map(PageAllocator::locks);
     let mappings = MAPPINGS.get().map(DirectMappings::lock_stats);
     pages.chain(HEAP.locks()).chain(mappings).chain([trace::lock_stats(), console::CONSOLE.stats()])
 }
