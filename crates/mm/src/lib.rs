@@ -2,7 +2,7 @@
 #![cfg_attr(
     any(
         not(doctest),
-        all(target_arch = "x86_64", feature = "x86_64", feature = "bootloader_api", feature = "limine")
+        all(target_arch = "x86_64", feature = "x86_64", feature = "bootloader_api", feature = "limine", feature = "uefi")
     ),
     doc = include_str!("../README.md")
 )]

@@ -46,6 +46,12 @@ impl<T, P: Platform> Lock<T, P> {
 
     /// An unlocked lock.
     pub const fn new(name: &'static str, value: T) -> Self {
+        ensure_guards_may_be_lent::<P>();
+        Self::for_our_own_use(name, value)
+    }
+
+    /// The guards of this one never leave the library, and so always nest.
+    pub(crate) const fn for_our_own_use(name: &'static str, value: T) -> Self {
         Self {
             name,
             holder: AtomicU16::new(NOBODY),
@@ -194,6 +200,16 @@ impl<T, P: Platform> DerefMut for LockGuard<'_, T, P> {
     fn deref_mut(&mut self) -> &mut T {
         &mut self.value
     }
+}
+
+/// Safe code can drop a guard at any time, which not every platform can bear.
+pub(crate) const fn ensure_guards_may_be_lent<P: Platform>() {
+    const {
+        assert!(
+            !P::PINS_MUST_NEST,
+            "this platform has no `Lock` and no `freeze`: use its own mutex"
+        )
+    };
 }
 
 /// The caller is pinned, and interrupts are masked. The raw pointer keeps it on its CPU.

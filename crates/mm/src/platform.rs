@@ -74,6 +74,10 @@ pub unsafe trait Platform: 'static {
     /// What keeps two calls from using one cache at once.
     const CACHE_GUARD: CacheGuard = CacheGuard::BusyFlag;
 
+    /// Set by a platform on which a pin that ends out of order would be unsound.
+    #[doc(hidden)]
+    const PINS_MUST_NEST: bool = false;
+
     /// The calling CPU. With `None` the caller has no cache and takes a lock for every request.
     fn cpu() -> Option<CpuId>;
 

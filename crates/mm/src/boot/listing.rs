@@ -262,6 +262,9 @@ impl Pieces {
             if let Role::Reclaimable(reason) | Role::Kept(reason) = piece.role {
                 map.reserve_frames(piece.frames.clone(), reason)?;
             }
+            if let Role::Reclaimable(_) = piece.role {
+                map.call_latest_reclaimable();
+            }
         }
         Ok(())
     }

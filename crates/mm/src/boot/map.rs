@@ -4,7 +4,8 @@ use core::fmt;
 use core::ops::Range;
 
 use super::range_set::RangeSet;
-use crate::frame::frames_touching;
+use crate::bits::ones;
+use crate::frame::{frames_touching, overlap};
 use crate::{FRAME_BYTES, FrameRange};
 
 /// Where the map ends on a 32-bit target.
@@ -114,7 +115,9 @@ pub struct MemoryMap {
     pub(super) usable: RangeSet,
     /// Each reason and its frames, oldest first. They may overlap, and reach past what is usable.
     reservations: [(&'static str, Range<usize>); Self::MAX_RESERVATIONS],
-    reservation_count: usize,
+    reservation_count: u8,
+    /// A bit for each reservation that a boot loader made for RAM that may be released.
+    reclaimable: u64,
     pub(crate) is_taken_over: bool,
 }
 
@@ -129,6 +132,7 @@ impl MemoryMap {
         usable: RangeSet::EMPTY,
         reservations: [const { ("", 0..0) }; _],
         reservation_count: 0,
+        reclaimable: 0,
         is_taken_over: false,
     };
 
@@ -169,7 +173,7 @@ impl MemoryMap {
         if self.is_taken_over {
             return Err(MapError::TakenOver);
         }
-        self.reservation_count = 0;
+        (self.reservation_count, self.reclaimable) = (0, 0);
         self.usable.clear();
         self.add_areas(areas.into_iter()).inspect_err(|_| self.usable.clear())
     }
@@ -191,9 +195,47 @@ impl MemoryMap {
     }
 
     /// Keeps every frame that `addresses` touches from all allocators. What is not usable, or is
-    /// reserved already, is passed over.
+    /// reserved already, is passed over, but it is taken out of what a boot loader calls reclaimable.
     pub fn reserve(&mut self, addresses: Range<u64>, reason: &'static str) -> Result<(), MapError> {
-        self.reserve_frames(frames_touching(clip(addresses)), reason)
+        let frames = frames_touching(clip(addresses));
+        self.cut_out_of_reclaimable(&frames)?;
+        self.reserve_frames(frames, reason)
+    }
+
+    fn count(&self) -> usize {
+        self.reservation_count.into()
+    }
+
+    /// If this changes anything, reserving `frames` afterwards cannot fail.
+    fn cut_out_of_reclaimable(&mut self, frames: &Range<usize>) -> Result<(), MapError> {
+        for index in ones(self.reclaimable) {
+            let (reason, old) = self.reservations[index as usize].clone();
+            if overlap(&old, frames).is_empty() {
+                continue;
+            }
+            if self.is_taken_over {
+                return Err(MapError::TakenOver);
+            }
+            let (below, above) = (old.start..frames.start, frames.end..old.end);
+            // One is for `frames`. They can lie inside only one piece, and then touch no other.
+            let is_split = !below.is_empty() && !above.is_empty();
+            if self.count() + 1 + usize::from(is_split) > Self::MAX_RESERVATIONS {
+                return Err(MapError::TooManyReservations);
+            }
+            if is_split {
+                self.reclaimable |= 1 << self.reservation_count;
+                self.reservations[self.count()] = (reason, above.clone());
+                self.reservation_count += 1;
+            }
+            let kept = if below.is_empty() { above } else { below };
+            self.reservations[index as usize].1 = if kept.is_empty() { 0..0 } else { kept };
+        }
+        Ok(())
+    }
+
+    #[cfg(any(feature = "bootloader_api", feature = "limine", feature = "uefi", feature = "fdt"))]
+    pub(super) fn call_latest_reclaimable(&mut self) {
+        self.reclaimable |= 1 << (self.reservation_count - 1);
     }
 
     pub(super) fn reserve_frames(
@@ -201,7 +243,7 @@ impl MemoryMap {
         frames: Range<usize>,
         reason: &'static str,
     ) -> Result<(), MapError> {
-        if self.unreserved_in(frames.clone(), self.reservation_count).next().is_none() {
+        if self.unreserved_in(frames.clone(), self.count()).next().is_none() {
             return Ok(());
         }
         if self.is_taken_over {
@@ -212,13 +254,13 @@ impl MemoryMap {
         if self.available().any(is_split_by_it) && self.available().count() >= Self::MAX_RUNS {
             return Err(MapError::TooManyRuns);
         }
-        for (old_reason, old) in &mut self.reservations[..self.reservation_count] {
+        for (old_reason, old) in &mut self.reservations[..self.reservation_count.into()] {
             if *old_reason == reason && old.start <= frames.end && frames.start <= old.end {
                 *old = old.start.min(frames.start)..old.end.max(frames.end);
                 return Ok(());
             }
         }
-        let slot = self.reservations.get_mut(self.reservation_count);
+        let slot = self.reservations.get_mut(usize::from(self.reservation_count));
         *slot.ok_or(MapError::TooManyReservations)? = (reason, frames);
         self.reservation_count += 1;
         Ok(())
@@ -243,7 +285,7 @@ impl MemoryMap {
 
     /// The first run of available frames among `frames`.
     pub(crate) fn first_available_in(&self, frames: Range<usize>) -> Option<Range<usize>> {
-        self.first_unreserved(frames, self.reservation_count)
+        self.first_unreserved(frames, self.count())
     }
 
     fn first_unreserved(&self, mut frames: Range<usize>, oldest: usize) -> Option<Range<usize>> {
@@ -270,13 +312,13 @@ impl MemoryMap {
 
     /// The runs of usable frames that are not reserved, in address order.
     pub fn available(&self) -> impl Iterator<Item = FrameRange> + Clone {
-        self.unreserved_in(0..usize::MAX, self.reservation_count)
+        self.unreserved_in(0..usize::MAX, self.count())
     }
 
     /// The reservations, oldest first. Their `usable_frames` add up to
     /// [`reserved_frames`](Self::reserved_frames).
     pub fn reservations(&self) -> impl Iterator<Item = Reservation> {
-        (0..self.reservation_count).map(|index| {
+        (0..self.count()).filter(|&index| !self.reservations[index].1.is_empty()).map(|index| {
             let (reason, frames) = self.reservations[index].clone();
             let usable_frames =
                 self.unreserved_in(frames.clone(), index).map(FrameRange::count).sum();

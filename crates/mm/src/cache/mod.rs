@@ -79,7 +79,7 @@ impl<'a, P: Platform, const BINS: usize> Cache<'a, P, BINS> {
                 floor: AtomicI32::new(CLOSED),
                 limit: AtomicI32::new(0),
             }),
-            ledger: Lock::new(name, Ledger { bottoms: [0; BINS], open: false }),
+            ledger: Lock::for_our_own_use(name, Ledger { bottoms: [0; BINS], open: false }),
             owner,
         }
     }

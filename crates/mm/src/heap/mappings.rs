@@ -46,7 +46,8 @@ pub(super) struct Mappings<P> {
 
 impl<P: Platform> Mappings<P> {
     pub(super) const fn new() -> Self {
-        let totals = Lock::new("heap mappings", Totals { count: 0, bytes: 0, short: 0 });
+        let totals =
+            Lock::for_our_own_use("heap mappings", Totals { count: 0, bytes: 0, short: 0 });
         Self { map: AddressMap::new(true), totals }
     }
 

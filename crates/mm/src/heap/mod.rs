@@ -241,6 +241,7 @@ impl<P: Platform, S: Source> BuddyAllocatorManager<P, S> {
     /// Holds every lock until the result drops, so that `fork` copies a heap that nobody is changing.
     /// Other threads may go on using their own caches; the caller must not use the heap meanwhile.
     pub fn freeze(&self) -> Frozen<'_, P, S> {
+        crate::lock::ensure_guards_may_be_lent::<P>();
         Frozen {
             _turn: self.tracer.turn.lock(),
             #[cfg(feature = "checked")]

@@ -141,7 +141,7 @@ impl<P: Platform, S: Source> Store<P, S> {
         Self {
             region_view: RegionView::new(),
             supply: Supply::new(source),
-            state: Lock::new("arenas", state),
+            state: Lock::for_our_own_use("arenas", state),
         }
     }
 

@@ -40,7 +40,7 @@ pub(super) struct Tracer<P, S> {
 
 impl<P: Platform, S: Source> Tracer<P, S> {
     pub(super) const fn new() -> Self {
-        Self { is_on: AtomicBool::new(false), turn: Lock::new("heap trace", None) }
+        Self { is_on: AtomicBool::new(false), turn: Lock::for_our_own_use("heap trace", None) }
     }
 
     /// While tracing there are no caches, so the fast path needs no test of its own.

@@ -3,7 +3,7 @@
 use core::ops::Range;
 
 use super::tables::{Level, Table};
-use super::{Entry, Mmu, SLOT_BYTES};
+use super::{Entry, Mmu};
 use crate::{Frame, PageError};
 
 pub(super) struct LastingTables<M> {
@@ -43,18 +43,26 @@ impl<M: Mmu> LastingTables<M> {
                 Entry::Empty if !self.has_lasting_entries(level) => 0,
                 Entry::Empty if !self.has_lasting_entries(level.below()) => 1,
                 Entry::Empty => 1 + self.count_missing_under(None, level.below(), part)?,
-                Entry::Table(frame) if level > Level::SLOTS => {
+                Entry::Table(frame) if self.has_lasting_entries(level) => {
                     let child = self.table(frame, level.below());
                     self.count_missing_under(Some(&child), child.level, part)?
                 }
-                // A slot that the window has only a part of is never used.
-                _ if level == Level::SLOTS && part.len() < SLOT_BYTES => 0,
+                entry if self.maps_nothing(entry, level) => 0,
                 _ => return Err(PageError::WindowInUse),
             };
         }
         Ok(missing)
     }
 
+    fn maps_nothing(&self, entry: Entry, level: Level) -> bool {
+        let Entry::Table(frame) = entry else { return entry == Entry::Empty };
+        let child = self.table(frame, level.below());
+        let mut offsets = (0..level.entry_bytes()).step_by(child.level.entry_bytes());
+        offsets.all(|offset| self.maps_nothing(child.get(offset), child.level))
+    }
+
+    /// Also unlinks the empty tables that were there, which are not ours to free.
+    ///
     /// # Safety
     ///
     /// From `first` on, the caller gives up a frame for each table that is missing.
@@ -64,9 +72,14 @@ impl<M: Mmu> LastingTables<M> {
     }
 
     fn add_missing_under(&self, table: &Table<M>, mut addresses: Range<usize>, next: &mut Frame) {
-        while self.has_lasting_entries(table.level)
-            && let Some(part) = next_entry(&mut addresses, table.level)
-        {
+        while let Some(part) = next_entry(&mut addresses, table.level) {
+            if !self.has_lasting_entries(table.level) {
+                if table.get(part.start) != Entry::Empty {
+                    table.set(part.start, Entry::Empty);
+                    M::flush_tables_on_all_cpus();
+                }
+                continue;
+            }
             if table.get(part.start) == Entry::Empty {
                 self.table(*next, table.level.below()).clear();
                 table.set(part.start, Entry::Table(*next));

@@ -35,6 +35,7 @@ pub use ranges::VirtualRange;
 use crate::bookkeeping::Carver;
 use crate::corruption::ensure;
 use crate::frame::{addresses, as_slice, page_bytes};
+use crate::lock::Undisturbed;
 use crate::pages::Need;
 use crate::{
     Corruption, FRAME_BYTES, Frame, Lock, LockStats, Mobility, Order, PageAllocator, PageError,
@@ -72,7 +73,7 @@ impl<P: Platform, M: Mmu> DirectMappings<P, M> {
     ///
     /// # Safety
     ///
-    /// Every frame of `pages`, and every page table, is mapped at its physical address plus
+    /// Every frame of `pages`, and every page table, is mapped, writable, at its physical address plus
     /// `physical_offset`. The addresses of `window` are valid ones, and nothing else will use the aligned
     /// stretches of 512 GiB that it touches, or of 1 GiB with three levels.
     pub unsafe fn new(
@@ -97,7 +98,9 @@ impl<P: Platform, M: Mmu> DirectMappings<P, M> {
         let mut space =
             build(&mut Carver::new(unsafe { core::slice::from_raw_parts_mut(start, bytes) }));
         space.release(slots);
-        let space = Lock::new("direct mappings", space);
+        let space = Lock::for_our_own_use("direct mappings", space);
+        // `Mmu`'s flushes are called so.
+        let _undisturbed = Undisturbed::<P>::new();
         // SAFETY: the first frames are ours for ever too, and there is one for each missing table.
         unsafe { lasting.add_missing(range.start()) };
         Ok(Self { pages, physical_offset, root_level, window, space, mmu: PhantomData })

@@ -102,9 +102,16 @@ impl<P: Platform, M: Mmu> DirectMappings<P, M> {
 
     fn fill_new_slots(&self, mut range: Range<usize>, contents: Contents) -> Result<(), PageError> {
         let start = range.start;
+        // Tables must not take the frames that a stack can get nowhere else.
+        let with_tables = range.len() + 2 * range.len().div_ceil(SLOT_BYTES) * FRAME_BYTES;
+        let spared = match contents {
+            Contents::Stack(node) if !self.could_back(with_tables, node) => node,
+            _ => None,
+        };
         while let Some(part) = next_entry(&mut range, Level::SLOTS) {
-            let slots = self.slot_table(part.start).ok_or(PageError::OutOfMemory)?;
-            let leaf = self.child_or_new(&slots, part.start).ok_or(PageError::OutOfMemory)?;
+            let child =
+                |table| self.child_or_new(&table, part.start, spared).ok_or(PageError::OutOfMemory);
+            let leaf = child(child(self.upper_table(part.start))?)?;
             self.fill(&leaf, part, start, contents)?;
         }
         Ok(())

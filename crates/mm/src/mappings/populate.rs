@@ -48,7 +48,7 @@ impl<P: Platform, M: Mmu> DirectMappings<P, M> {
             slots.set(range.start, Entry::HugePage(page.start()));
             return Some(SLOT_BYTES);
         }
-        let leaf = self.child_or_new(&slots, range.start)?;
+        let leaf = self.child_or_new(&slots, range.start, None)?;
         let pages = range.start..range.start + in_slot * FRAME_BYTES;
         let backed = self.populate_leaf(&leaf, pages, backing.mobility, None);
         (backed != 0).then_some(backed)
@@ -79,14 +79,20 @@ impl<P: Platform, M: Mmu> DirectMappings<P, M> {
 
     /// The table that holds the entry of a slot that the caller owns, made if need be.
     pub(super) fn slot_table(&self, address: usize) -> Option<Table<M>> {
-        self.child_or_new(&self.upper_table(address), address)
+        self.child_or_new(&self.upper_table(address), address, None)
     }
 
-    pub(super) fn child_or_new(&self, table: &Table<M>, address: usize) -> Option<Table<M>> {
+    /// A new one comes from `spared` only if no other node has a frame.
+    pub(super) fn child_or_new(
+        &self,
+        table: &Table<M>,
+        address: usize,
+        spared: Option<NodeId>,
+    ) -> Option<Table<M>> {
         // Other mappings may share the table.
         let _space = self.space.lock();
         if table.get(address) == Entry::Empty {
-            let frame = self.pages.acquire_tables(1)?.start();
+            let frame = self.pages.acquire_table_sparing(spared)?.start();
             self.table(frame, Level::LEAF).clear();
             table.set(address, Entry::Table(frame));
         }

@@ -55,6 +55,13 @@ impl<P: Platform> PageAllocator<'_, P> {
 
 #[cfg(target_pointer_width = "64")]
 impl<P: Platform> PageAllocator<'_, P> {
+    /// From any node but `spared`, if that can be.
+    pub(crate) fn acquire_table_sparing(&self, spared: Option<NodeId>) -> Option<FrameRange> {
+        let spared = spared.map_or(PoolSet::EMPTY, |node| self.pools_of(node));
+        let others = PoolSet(self.populated_pools().0 & !spared.0);
+        self.acquire_in(Request::FRAME, others).or_else(|| self.acquire_in(Request::FRAME, spared))
+    }
+
     /// From the nearest node that has any free frame. A huge page never moves, so it is never low memory.
     pub(crate) fn acquire_huge_page(&self, mobility: Mobility) -> Option<FrameRange> {
         let request = Request { mobility, ..Request::order(Order::HUGE) };

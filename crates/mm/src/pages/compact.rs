@@ -135,6 +135,13 @@ impl<P: Platform> PageAllocator<'_, P> {
             return true;
         };
         let Some(shape) = need.shape else { return false };
+        // There is only one such window, and it may lie in several pools.
+        if shape.bounds().len() == shape.frames {
+            for index in self.populated_pools() {
+                self.pools[index].choose(shape.bounds());
+            }
+            return true;
+        }
         for &node in self.nodes_for(&need.node) {
             for index in self.populated_pools() & PoolSet::of(node, need.zone) {
                 // The holes outside a window must take its frames: then as much is free as it holds.

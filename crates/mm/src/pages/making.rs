@@ -7,6 +7,7 @@ use core::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize};
 use spin::Once;
 
 use super::set_up::Tables;
+use super::spans::{Coverage, Spans};
 use super::{PageAllocator, Placement};
 use crate::bookkeeping::Carver;
 use crate::cache::Pauses;
@@ -17,9 +18,13 @@ use crate::{AreaFrameAllocator, FRAME_BYTES, MapError, MemoryMap, Platform, Topo
 impl<'a, P: Platform> PageAllocator<'a, P> {
     /// The memory that [`new`](Self::new) needs. Reserving it afterwards with an
     /// [`AreaFrameAllocator`] does not raise the figure.
-    #[inline(never)] // Its stack is gone before the real thing is built.
     pub fn bookkeeping_bytes(map: &MemoryMap, topology: &Topology, cpus: usize) -> usize {
-        Carver::measure(|carver| Tables::<P>::build(map, topology, cpus, carver))
+        Self::measure(&Spans::of(map, topology, Coverage::for_map(map)), cpus)
+    }
+
+    #[inline(never)] // Its stack is gone before the real thing is built.
+    fn measure(spans: &Spans<'_>, cpus: usize) -> usize {
+        Carver::measure(|carver| Tables::<P>::build(spans, cpus, carver))
     }
 
     /// An allocator in which every available frame of `map` is free. CPUs numbered below `cpus` get
@@ -36,22 +41,26 @@ impl<'a, P: Platform> PageAllocator<'a, P> {
     ) -> Self {
         let (needed, given) = (Self::bookkeeping_bytes(map, topology, cpus), bookkeeping.len());
         assert!(given >= needed, "page bookkeeping needs {needed} bytes, but got {given}");
-        Self::build(map, topology, cpus, &mut bookkeeping[..needed], None)
+        Self::build(
+            &Spans::of(map, topology, Coverage::for_map(map)),
+            cpus,
+            &mut bookkeeping[..needed],
+            None,
+        )
     }
 
     /// `bookkeeping` has just the measured size.
     #[inline(never)]
     fn build(
-        map: &MemoryMap,
-        topology: &Topology,
+        spans: &Spans<'_>,
         cpus: usize,
         bookkeeping: &'a mut [MaybeUninit<u8>],
         placement: Option<Placement>,
     ) -> Self {
         let bookkeeping_bytes = bookkeeping.len();
-        let tables = Tables::build(map, topology, cpus, &mut Carver::new(bookkeeping));
+        let tables = Tables::build(spans, cpus, &mut Carver::new(bookkeeping));
         let pauses = Pauses::new();
-        tables.free_available(map, &pauses);
+        tables.free_available(spans.map, &pauses);
         Self {
             lists: tables.lists,
             spread: Spread::new(),
@@ -94,8 +103,9 @@ impl<'a, P: Platform> PageAllocator<'a, P> {
         physical_offset: usize,
     ) -> Result<Self, MapError> {
         // SAFETY: passed on from the caller.
-        let (memory, placement) = unsafe { Self::claim(map, topology, cpus, physical_offset, 0) }?;
-        Ok(Self::build(map, topology, cpus, memory, placement))
+        let (memory, placement, coverage) =
+            unsafe { Self::claim(map, topology, cpus, physical_offset, 0) }?;
+        Ok(Self::build(&Spans::of(map, topology, coverage), cpus, memory, placement))
     }
 
     /// Like [`in_place`](Self::in_place), with the allocator itself in front of its bookkeeping.
@@ -110,12 +120,17 @@ impl<'a, P: Platform> PageAllocator<'a, P> {
         physical_offset: usize,
     ) -> Result<&'a Self, MapError> {
         // SAFETY: passed on from the caller.
-        let (memory, placement) =
+        let (memory, placement, coverage) =
             unsafe { Self::claim(map, topology, cpus, physical_offset, size_of::<Self>()) }?;
         let (front, bookkeeping) = memory.split_at_mut(size_of::<Self>());
         // SAFETY: it is ours for `'a`, has that size, and starts a frame.
         let front = unsafe { &mut *front.as_mut_ptr().cast::<MaybeUninit<Self>>() };
-        let pages = front.write(Self::build(map, topology, cpus, bookkeeping, placement));
+        let pages = front.write(Self::build(
+            &Spans::of(map, topology, coverage),
+            cpus,
+            bookkeeping,
+            placement,
+        ));
         pages.bookkeeping_bytes += size_of::<Self>();
         Ok(pages)
     }
@@ -132,15 +147,23 @@ impl<'a, P: Platform> PageAllocator<'a, P> {
         cpus: usize,
         physical_offset: usize,
         extra_bytes: usize,
-    ) -> Result<(&'a mut [MaybeUninit<u8>], Option<Placement>), MapError> {
-        let bytes = Self::bookkeeping_bytes(map, topology, cpus) + extra_bytes;
-        let frames = bytes.div_ceil(FRAME_BYTES);
-        let range = AreaFrameAllocator::new(map, "page bookkeeping").allocate_contiguous(frames)?;
+    ) -> Result<(&'a mut [MaybeUninit<u8>], Option<Placement>, Coverage), MapError> {
+        let mut coverage = Coverage::for_map(map);
+        let (range, bytes) = loop {
+            let bytes = Self::measure(&Spans::of(map, topology, coverage), cpus) + extra_bytes;
+            let mut area = AreaFrameAllocator::new(map, "page bookkeeping");
+            match area.allocate_contiguous(bytes.div_ceil(FRAME_BYTES)) {
+                Err(MapError::NoRoom { .. }) if coverage == Coverage::AllRam => {
+                    coverage = Coverage::OnlyAvailable
+                }
+                outcome => break (outcome?, bytes),
+            }
+        };
         map.is_taken_over = true;
         let placement = NonZeroUsize::new(range.start)
             .map(|first_bookkeeping_frame| Placement { physical_offset, first_bookkeeping_frame });
         let start = range.start().memory(physical_offset).cast();
         // SAFETY: the caller vouches for the mapping, and the reservation keeps these frames ours.
-        Ok((unsafe { core::slice::from_raw_parts_mut(start, bytes) }, placement))
+        Ok((unsafe { core::slice::from_raw_parts_mut(start, bytes) }, placement, coverage))
     }
 }

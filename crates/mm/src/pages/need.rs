@@ -40,7 +40,8 @@ impl Need {
     }
 
     pub(crate) fn block(shape: Shape) -> Self {
-        let is_any_frame = shape.frames <= 1 && shape.align == 1 && shape.ceiling == usize::MAX;
+        let is_any_frame = shape.frames == 0
+            || shape.frames == 1 && shape.align == 1 && shape.ceiling == usize::MAX;
         Self { shape: (!is_any_frame).then_some(shape), ..Self::scattered(shape.frames) }
     }
 

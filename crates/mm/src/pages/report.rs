@@ -81,7 +81,10 @@ impl<P: Platform> PageAllocator<'_, P> {
         let (index, mut free_blocks) = (pool_index(node, zone), [0; _]);
         self.pools[index].count_blocks(&mut free_blocks);
         let mut managed_frames = 0;
-        self.for_each_managed(PoolSet::only(index), &mut |frames| managed_frames += frames.len());
+        self.any_managed(PoolSet::only(index), |frames| {
+            managed_frames += frames.len();
+            false
+        });
         ZoneStats {
             node,
             zone,

@@ -34,7 +34,7 @@ impl<P: Platform> PageAllocator<'_, P> {
     /// | --- | --- |
     /// | `NotRam`, `NotReserved` | any of the range is not reserved RAM |
     /// | `ZeroSize`, `NotAligned` | it holds no whole frame |
-    /// | `ReservedForGood` | it has frame 0, or this allocator's bookkeeping. Also if under 1/256 of all RAM was available at the start, and the range lies above or below all of that: it then has no bookkeeping |
+    /// | `ReservedForGood` | it has frame 0, or this allocator's bookkeeping. Also for any range, if there was no room for reserved RAM's bookkeeping at the start, or under 1/256 of all RAM was available |
     /// | `TooManyRuns` | unreserved RAM would be in over 256 separate runs |
     ///
     /// # Safety
@@ -68,10 +68,10 @@ impl<P: Platform> PageAllocator<'_, P> {
         managed.insert(frames.clone()).map_err(|_| PageError::TooManyRuns)?;
         drop(managed);
 
-        for (span, _) in self.spans_in(frames.clone()) {
+        for (span, share) in self.spans_in(frames.clone()) {
             self.populated_pools.fetch_or(PoolSet::only(span.pool()).0, Relaxed);
+            self.pools[span.pool()].add(span, share, &self.pauses);
         }
-        self.free_to_pool(frames.clone());
         Ok(frames.len())
     }
 
@@ -79,16 +79,9 @@ impl<P: Platform> PageAllocator<'_, P> {
         if frames.start == 0 || self.span_of(frames.start).is_none() {
             return Some(frames.start);
         }
-        if let Some(placement) = self.placement {
-            let start = placement.first_bookkeeping_frame.get();
-            let ours =
-                overlap(frames, &(start..start + self.bookkeeping_bytes.div_ceil(FRAME_BYTES)));
-            if !ours.is_empty() {
-                return Some(ours.start);
-            }
-        }
-        let end_of_spans = self.spans.last()?.frames.end;
-        (end_of_spans < frames.end).then_some(end_of_spans)
+        let start = self.placement?.first_bookkeeping_frame.get();
+        let ours = overlap(frames, &(start..start + self.bookkeeping_bytes.div_ceil(FRAME_BYTES)));
+        (!ours.is_empty()).then_some(ours.start)
     }
 
     pub(crate) fn first_managed_in(&self, frames: &Range<usize>) -> Option<Range<usize>> {
@@ -107,14 +100,28 @@ impl<P: Platform> PageAllocator<'_, P> {
         self.managed.lock().count()
     }
 
-    /// Visits the managed frames of `pools` in address order, under the lock.
-    pub(super) fn for_each_managed(&self, pools: PoolSet, visit: &mut dyn FnMut(Range<usize>)) {
-        for run in self.managed.lock().ranges() {
-            for (span, share) in self.spans_in(run.clone()) {
-                if pools.contains(span.pool()) {
-                    visit(share);
-                }
+    /// Whether `test` holds for any run of managed frames in `pools`. It is asked in address order, under
+    /// the lock.
+    #[inline]
+    pub(super) fn any_managed(
+        &self,
+        pools: PoolSet,
+        mut test: impl FnMut(Range<usize>) -> bool,
+    ) -> bool {
+        let managed = self.managed.lock();
+        let (mut runs, mut spans) = (managed.ranges(), self.spans);
+        while let ([run, later_runs @ ..], [span, later_spans @ ..]) = (runs, spans) {
+            let share = overlap(run, &span.frames);
+            if pools.contains(span.pool()) && !share.is_empty() && test(share) {
+                return true;
+            }
+            if run.end <= span.frames.end {
+                runs = later_runs;
+            }
+            if span.frames.end <= run.end {
+                spans = later_spans;
             }
         }
+        false
     }
 }

@@ -82,12 +82,11 @@ impl<P: Platform> PageAllocator<'_, P> {
 
     /// Whether `pools` would hold `shape` if all their frames were free.
     pub(super) fn has_room_for(&self, shape: Shape, pools: PoolSet) -> bool {
-        let (mut run, mut has_room) = (0..0, false);
-        self.for_each_managed(pools, &mut |frames| {
+        let mut run = 0..0;
+        self.any_managed(pools, |frames| {
             run = if run.end == frames.start { run.start..frames.end } else { frames };
-            has_room |= shape.fit(run.start, run.end).is_some();
-        });
-        has_room
+            shape.fit(run.start, run.end).is_some()
+        })
     }
 
     /// Takes `frames` if all of them are free in the pools.

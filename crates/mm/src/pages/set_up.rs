@@ -34,25 +34,19 @@ pub(super) struct Tables<'a, P> {
 
 impl<'a, P: Platform> Tables<'a, P> {
     #[inline]
-    pub(super) fn build(
-        map: &MemoryMap,
-        topology: &Topology,
-        cpus: usize,
-        carver: &mut Carver<'a>,
-    ) -> Self {
-        let pools = Self::build_pools(map, topology, cpus, carver);
-        Self::build_around(pools, map, topology, cpus, carver)
+    pub(super) fn build(spans: &Spans<'_>, cpus: usize, carver: &mut Carver<'a>) -> Self {
+        let pools = Self::build_pools(spans, cpus, carver);
+        Self::build_around(pools, spans, cpus, carver)
     }
 
     #[inline(never)]
     fn build_around(
         pools: &'a [Pool<'a, P>],
-        map: &MemoryMap,
-        topology: &Topology,
+        spans: &Spans<'_>,
         cpus: usize,
         carver: &mut Carver<'a>,
     ) -> Self {
-        let spans = Spans::of(map, topology);
+        let (spans, map, topology) = (*spans, spans.map, spans.topology);
         let populated_pools =
             spans.pools(&|span| map.first_available_in(span.frames.clone()).is_some());
         Self {
@@ -77,7 +71,7 @@ impl<'a, P: Platform> Tables<'a, P> {
             while let Some(run) = map.first_available_in(rest.clone()) {
                 rest.start = run.end;
                 self.managed[0].lock().insert(run.clone()).expect("a map has no more runs");
-                self.pools[span.pool()].free(span, run, pauses);
+                self.pools[span.pool()].add(span, run, pauses);
             }
         }
     }
@@ -86,18 +80,13 @@ impl<'a, P: Platform> Tables<'a, P> {
     fn build_managed(carver: &mut Carver<'a>) -> &'a [Managed<'a, P>] {
         carver.build(1, |carver, _| {
             let room = carver.build(MemoryMap::MAX_RUNS, |_, _| 0..0);
-            Lock::new("managed frames", RangeSet::empty_in(room))
+            Lock::for_our_own_use("managed frames", RangeSet::empty_in(room))
         })
     }
 
     #[inline(never)]
-    fn build_pools(
-        map: &MemoryMap,
-        topology: &Topology,
-        cpus: usize,
-        carver: &mut Carver<'a>,
-    ) -> &'a [Pool<'a, P>] {
-        let (spans, count) = (Spans::of(map, topology), topology.nodes().count() * Zone::ALL.len());
+    fn build_pools(spans: &Spans<'_>, cpus: usize, carver: &mut Carver<'a>) -> &'a [Pool<'a, P>] {
+        let count = spans.topology.nodes().count() * Zone::ALL.len();
         let pools = carver.build(count, |_, _| Pool::empty());
         for index in 0..count {
             Pool::furnish(pools.get_mut(index), spans.in_pool(index), cpus, carver);

@@ -165,22 +165,45 @@ impl<P: Platform> SharedFrame<'_, P> {
         self.owners.load(Acquire) == 1
     }
 
-    /// Unless this is the only owner, leaves the frame to the others and owns a copy. Nobody may be writing
-    /// to the frame. After an error it is unchanged.
-    ///
-    /// It may free the old frame, so first remove the page-table entry that this owner came from, and flush
-    /// that from the TLB of any other CPU.
-    pub fn make_unique(&mut self) -> Result<(), PageError> {
+    /// Unless this is the only owner, makes it the owner of a copy, and gives back its share of the original.
+    /// Keep that until no TLB leads to the original through this owner. Nobody may be writing to the frame.
+    /// After an error it is unchanged.
+    pub fn make_unique(&mut self) -> Result<Option<Self>, PageError> {
         if self.is_unique() {
-            return Ok(());
+            return Ok(None);
         }
-        let (copy, offset) = (self.shared.allocate(Request::FRAME)?, self.shared.physical_offset);
+        let copy = self.shared.allocate(Request::FRAME);
+        // A reclaimer may have dropped the others meanwhile.
+        if self.is_unique() {
+            return Ok(None);
+        }
+        let (copy, offset) = (copy?, self.shared.physical_offset);
         // SAFETY: both frames are mapped there, the copy is ours alone, and we own a share of the other.
         unsafe {
             self.frame.memory(offset).copy_to_nonoverlapping(copy.frame.memory(offset), FRAME_BYTES)
         };
-        *self = copy;
-        Ok(())
+        Ok(Some(core::mem::replace(self, copy)))
+    }
+
+    /// Like dropping it, and says whether that freed the frame.
+    #[inline]
+    pub fn release(self) -> bool {
+        // SAFETY: the handle never drops.
+        unsafe { ManuallyDrop::new(self).leave() }
+    }
+
+    /// # Safety
+    ///
+    /// It is the last use of this handle.
+    #[inline]
+    unsafe fn leave(&self) -> bool {
+        let is_last = self.owners.fetch_sub(1, Release) == 1;
+        if is_last {
+            fence(Acquire);
+            // SAFETY: there is no other owner.
+            unsafe { self.shared.pages.free_frame(self.frame) };
+        }
+        is_last
     }
 
     /// Keeps this owner without a handle, for a page-table entry. [`SharedFrames::adopt`] takes it back.
@@ -207,11 +230,8 @@ impl<P: Platform> Clone for SharedFrame<'_, P> {
 impl<P: Platform> Drop for SharedFrame<'_, P> {
     #[inline]
     fn drop(&mut self) {
-        if self.owners.fetch_sub(1, Release) == 1 {
-            fence(Acquire);
-            // SAFETY: we were the last owner.
-            unsafe { self.shared.pages.free_frame(self.frame) };
-        }
+        // SAFETY: its life is over.
+        unsafe { self.leave() };
     }
 }
 

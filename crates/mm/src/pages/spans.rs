@@ -10,9 +10,24 @@ use crate::{Frame, MemoryMap, NodeId, Topology};
 
 /// Keeps an extent's block counts within `u32`, whatever a map claims.
 const MAX_EXTENT_FRAMES: usize = 1 << 30;
-/// Reserved RAM gets tables, so that it can be released, unless all RAM is over this many times what is
-/// available. The tables would then take 3% of that.
+/// Beyond this, the tables of all RAM would take over 3% of what is available.
 const MOST_USABLE_TO_AVAILABLE: usize = 256;
+
+/// Which frames get tables. Only those can ever be released.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Coverage {
+    AllRam,
+    OnlyAvailable,
+}
+
+impl Coverage {
+    pub(super) fn for_map(map: &MemoryMap) -> Self {
+        let available_frames = map.usable_frames() - map.reserved_frames();
+        let is_affordable =
+            map.usable_frames() <= available_frames.saturating_mul(MOST_USABLE_TO_AVAILABLE);
+        if is_affordable { Self::AllRam } else { Self::OnlyAvailable }
+    }
+}
 
 /// The part of an extent that never changes, and so is read without a lock.
 pub(super) struct Span {
@@ -44,28 +59,20 @@ impl Span {
 /// The spans in address order, with their groups and frames yet to be numbered.
 #[derive(Clone, Copy)]
 pub(super) struct Spans<'m> {
-    map: &'m MemoryMap,
-    topology: &'m Topology,
+    pub(super) map: &'m MemoryMap,
+    pub(super) topology: &'m Topology,
     next_frame: usize,
-    end_frame: usize,
-    only_pool: Option<usize>,
+    coverage: Coverage,
+    only_pool: Option<u8>,
 }
 
 impl<'m> Spans<'m> {
-    pub(super) fn of(map: &'m MemoryMap, topology: &'m Topology) -> Self {
-        let (mut first, mut end, mut available_frames) = (usize::MAX, 0, 0usize);
-        while let Some(run) = map.first_available_in(end..usize::MAX) {
-            (first, end) = (first.min(run.start), run.end);
-            available_frames += run.len();
-        }
-        if map.usable_frames() <= available_frames.saturating_mul(MOST_USABLE_TO_AVAILABLE) {
-            (first, end) = (0, usize::MAX);
-        }
-        Self { map, topology, next_frame: first, end_frame: end, only_pool: None }
+    pub(super) fn of(map: &'m MemoryMap, topology: &'m Topology, coverage: Coverage) -> Self {
+        Self { map, topology, next_frame: 0, coverage, only_pool: None }
     }
 
     pub(super) fn in_pool(self, pool: usize) -> Self {
-        Self { only_pool: Some(pool), ..self }
+        Self { only_pool: Some(pool as u8), ..self }
     }
 
     /// Those that have a span that `counts`.
@@ -81,7 +88,10 @@ impl<'m> Spans<'m> {
     }
 
     fn cut(&self) -> Option<Span> {
-        let run = self.map.first_usable_in(self.next_frame..self.end_frame)?;
+        let run = match self.coverage {
+            Coverage::AllRam => self.map.first_usable_in(self.next_frame..usize::MAX)?,
+            Coverage::OnlyAvailable => self.map.first_available_in(self.next_frame..usize::MAX)?,
+        };
         let ((stretch, node), zone) =
             (self.topology.stretch_at(run.start), Zone::of(Frame(run.start)));
         let end = (run.end.min(stretch.end).min(zone.frames().end))
@@ -108,7 +118,7 @@ impl Iterator for Spans<'_> {
         loop {
             let span = self.cut()?;
             self.next_frame = span.frames.end;
-            if self.only_pool.is_none_or(|pool| pool == span.pool()) {
+            if self.only_pool.is_none_or(|pool| usize::from(pool) == span.pool()) {
                 return Some(span);
             }
         }

@@ -80,7 +80,7 @@ impl<P: Platform> Turns<P> {
             errand_owner: AtomicU16::new(NOBODY),
             taken: Counter::new(),
             contended_spins: Counter::new(),
-            compaction: Lock::new("compaction", ()),
+            compaction: Lock::for_our_own_use("compaction", ()),
             callbacks: AtomicUsize::new(0),
             stalled_below: AtomicUsize::new(0),
         }

@@ -24,14 +24,21 @@ static PINS: Mutex<Cell<(usize, RestoreState)>> =
 /// assert!(HEAP.allocate(core::alloc::Layout::new::<u64>()).is_some());
 /// ```
 ///
-/// The guard of a [`Lock`](crate::Lock) on this platform is a critical section too, so it must nest with
-/// any others.
+/// A pin is a critical section, and those must nest. So leave [`Platform`]'s methods to the allocators. Nor
+/// can you have a guard, which could outlive a section: use `critical_section::Mutex` in place of
+/// [`Lock`](crate::Lock).
+///
+/// ```compile_fail,E0080
+/// static LOCK: cleave_mm::Lock<u8, cleave_mm::CriticalSection> = cleave_mm::Lock::new("mine", 0);
+/// ```
 #[derive(Debug)]
 pub struct CriticalSection;
 
 // SAFETY: a pinned caller is in a critical section, and so alone with CPU 0's cache. Critical sections
 // order memory, which leaves the fences nothing to do.
 unsafe impl Platform for CriticalSection {
+    const PINS_MUST_NEST: bool = true;
+
     #[inline]
     fn cpu() -> Option<CpuId> {
         Some(CpuId::new(0))

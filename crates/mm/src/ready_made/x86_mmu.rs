@@ -91,7 +91,7 @@ unsafe impl<S: Shootdown> Mmu for X86Mmu<S> {
     }
 
     fn encode_device(frame: Frame, caching: Caching) -> Option<u64> {
-        if frame.number() as u64 > ADDRESS_BITS / FRAME_BYTES as u64 {
+        if frame.number() >> (physical_address_bits() - FRAME_BYTES.ilog2()) != 0 {
             return None;
         }
         let attributes = attribute_bits(read_msr(PAGE_ATTRIBUTE_MSR), caching)?;
@@ -128,6 +128,11 @@ fn data_flags() -> u64 {
         FLAGS.store(PRESENT | WRITABLE | no_execute, Relaxed);
     }
     FLAGS.load(Relaxed)
+}
+
+fn physical_address_bits() -> u32 {
+    static BITS: spin::Once<u32> = spin::Once::new();
+    *BITS.call_once(|| core::arch::x86_64::__cpuid(0x8000_0008).eax & 0xff)
 }
 
 /// The bits that select the best entry of the page attribute `table` for `caching`.

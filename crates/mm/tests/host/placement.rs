@@ -5,7 +5,7 @@ use cleave_mm::{Frame, Frames, NodeId, PageError, PhysAddr, Request, Topology, Z
 use crate::support::machine::{Machine, all_frames, with_pages};
 use crate::support::page_cache::PageCache;
 use crate::support::sim::{BARRIERS, Sim, become_cpu};
-use crate::support::{KIB, MIB, flat_map, layout};
+use crate::support::{KIB, MIB, flat_map, layout, two_nodes};
 
 fn address(bytes: usize) -> PhysAddr {
     PhysAddr(bytes as u64)
@@ -95,7 +95,8 @@ fn an_address_is_taken_back_from_a_list_a_heap_and_a_reclaimer() {
 #[test]
 #[cfg(target_pointer_width = "64")]
 fn movable_pages_make_way_for_an_address_and_for_a_limit() {
-    let machine = Machine::new(64 * MIB, 1);
+    let (map, topology) = two_nodes(32 * MIB);
+    let machine = Machine::with_topology(map, &topology, 1);
     machine.heap.attach_mappings(machine.mappings);
     let mapping = machine.mappings.map_single_frames(usize::MAX).unwrap();
     crate::mappings::stamp(&machine, mapping);
@@ -103,6 +104,10 @@ fn movable_pages_make_way_for_an_address_and_for_a_limit() {
     unsafe { machine.mappings.discard(mapping, |_, frame| frame.address() >= address(60 * MIB)) };
     let at = machine.pages.allocate(Request::exact(9).at(address(30 * MIB))).unwrap();
     assert_eq!(start_of(&at), address(30 * MIB));
+    let across_nodes = machine.pages.allocate(Request::exact(2).at(address(32 * MIB - 4 * KIB)));
+    assert_eq!(start_of(&across_nodes.unwrap()), address(32 * MIB - 4 * KIB));
+    let nothing = cleave_mm::Compaction::for_request(Request::bytes(0).below(address(32 * MIB)));
+    assert_eq!(machine.mappings.compact(nothing), 0);
     let below = machine.pages.allocate(Request::FRAME.below(address(MIB))).unwrap();
     assert!(start_of(&below) < address(MIB));
     for offset in (0..mapping.len()).step_by(4096) {
@@ -127,12 +132,8 @@ fn a_limit_gives_every_frame_below_it_and_low_memory_last() {
 
 #[test]
 fn frames_at_an_address_may_span_zones_and_nodes() {
-    let (map, [first, second]) =
-        (flat_map(64 * MIB), [0, 1].map(|node| NodeId::new(node).unwrap()));
-    let border = 33 * MIB + 4 * KIB;
-    let memory = [(0..border as u64, first), (border as u64..64 << 20, second)];
-    let topology =
-        Topology::new(&map, 2, memory, |from, to| 10 + 10 * u8::from(from != to)).unwrap();
+    let (border, second) = (33 * MIB + 4 * KIB, NodeId::new(1).unwrap());
+    let (map, topology) = two_nodes(border);
     with_pages(&map, &topology, 1, |pages| {
         drop(pages.allocate(Request::exact(2)));
         for start in [16 * MIB - 4 * KIB, border - 4 * KIB].map(address) {

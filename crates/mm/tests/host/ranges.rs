@@ -1,14 +1,14 @@
 //! Stacks and devices in the window of direct mappings, under three, four and five levels of tables.
 
 use cleave_mm::{
-    Caching, Compaction, DirectMappings, Frame, Levels, NodeId, PageError, PhysAddr, Request,
-    Topology, VirtualRange,
+    Caching, Compaction, DirectMappings, Entry, Frame, FrameState, Levels, Mmu, NodeId, PageError,
+    PhysAddr, Request, VirtualRange,
 };
 
 use crate::support::machine::{Machine, all_frames, free_blocks};
 use crate::support::sim::Sim;
 use crate::support::soft_mmu::{LEVELS, ROOT, SHOOTDOWNS, SoftMmu, WINDOW};
-use crate::support::{GIB, KIB, MIB, Random, flat_map, layout};
+use crate::support::{GIB, KIB, MIB, Random, layout, two_nodes};
 
 type Range<'m> = VirtualRange<'m, Sim, SoftMmu>;
 type Mappings = DirectMappings<Sim, SoftMmu>;
@@ -147,19 +147,20 @@ fn the_last_frames_make_a_stack_in_a_table_that_once_had_no_room() {
     assert!(machine.mappings.map_stack(16 * KIB, None).is_ok());
 }
 
+fn on_two_nodes() -> (Machine, [NodeId; 2]) {
+    let (map, topology) = two_nodes(32 * MIB);
+    (Machine::with_topology(map, &topology, 1), [0, 1].map(|node| NodeId::new(node).unwrap()))
+}
+
 #[test]
 fn a_stack_has_the_frames_of_its_node() {
-    let (map, nodes) = (flat_map(64 * MIB), [0, 1].map(|node| NodeId::new(node).unwrap()));
-    let memory = [(0..32 << 20, nodes[0]), (32 << 20..64 << 20, nodes[1])];
-    let topology =
-        Topology::new(&map, 2, memory, |from, to| 10 + 10 * u8::from(from != to)).unwrap();
-    let machine = Machine::with_topology(map, &topology, 1);
+    let (machine, nodes) = on_two_nodes();
     for (wanted, node) in [(None, nodes[0]), (Some(nodes[1]), nodes[1])] {
         let stack = machine.mappings.map_stack(3 * MIB, wanted).unwrap();
         assert!(
             frames_of(machine.mappings, &stack)
                 .iter()
-                .all(|&frame| topology.node_of(frame) == node)
+                .all(|&frame| machine.pages.node_of(frame) == Some(node))
         );
     }
     assert_eq!(
@@ -170,6 +171,32 @@ fn a_stack_has_the_frames_of_its_node() {
         machine.mappings.map_stack(4096, NodeId::new(2)).unwrap_err(),
         PageError::NoSuchNode
     );
+}
+
+#[test]
+fn page_tables_leave_a_nodes_last_frames_to_its_stack() {
+    let (machine, [near, _]) = on_two_nodes();
+    let mut frames = Vec::from_iter(std::iter::from_fn(|| {
+        machine.pages.allocate(Request::FRAME.on_node(near)).ok()
+    }));
+    frames.truncate(frames.len() - 5);
+    assert!(machine.mappings.map_stack(16 * KIB, Some(near)).is_ok());
+}
+
+#[test]
+fn empty_tables_that_were_in_the_window_are_never_freed() {
+    let machine = Machine::new(32 * MIB, 1);
+    let tables =
+        [(); 4].map(|()| machine.pages.allocate(Request::FRAME.zeroed()).unwrap().leak().start());
+    // The window starts under the first entry of each.
+    for pair in tables.windows(2) {
+        machine.word(pair[0]).set(SoftMmu::encode(Entry::Table(pair[1])) as usize);
+    }
+    ROOT.set(Some(tables[0]));
+    // SAFETY: all frames are at `ram.start`, and nothing uses these tables.
+    let mappings = unsafe { Mappings::new(machine.pages, machine.ram.start, 0..GIB) }.unwrap();
+    drop(mappings.map_stack(16 * KIB, None).unwrap());
+    assert_eq!(tables.map(|table| machine.pages.query(table.address())), [FrameState::InUse; 4]);
 }
 
 #[test]

@@ -4,9 +4,9 @@ use cleave_mm::{
     FrameState, MemoryMap, NodeId, PageAllocator, PageError, PhysAddr, Request, Topology, Zone,
 };
 
-use crate::support::machine::{Machine, Pages, all_frames, free_blocks, with_pages};
+use crate::support::machine::{Machine, Pages, Ram, all_frames, free_blocks, with_pages};
 use crate::support::sim::{NODE, Sim};
-use crate::support::{GIB, KIB, MIB, area, flat_map, layout};
+use crate::support::{GIB, KIB, MIB, area, flat_map, layout, two_nodes};
 
 fn release(pages: &PageAllocator<Sim>, start: usize, bytes: usize) -> Result<usize, PageError> {
     // SAFETY: nothing uses what these tests reserve.
@@ -85,12 +85,8 @@ fn a_release_that_would_make_too_many_runs_is_refused_until_some_join() {
 
 #[test]
 fn a_zone_and_a_node_that_were_all_reserved_come_into_use() {
-    let (mut map, [first, second]) =
-        (flat_map(64 * MIB), [0, 1].map(|node| NodeId::new(node).unwrap()));
+    let ((mut map, topology), second) = (two_nodes(32 * MIB), NodeId::new(1).unwrap());
     map.reserve(16 << 20..u64::MAX, "not mapped yet").unwrap();
-    let memory = [(0..32 << 20, first), (32 << 20..64 << 20, second)];
-    let topology =
-        Topology::new(&map, 2, memory, |from, to| 10 + 10 * u8::from(from != to)).unwrap();
     let machine = Machine::with_topology(map, &topology, 1);
     let pages = machine.pages;
     NODE.set(second);
@@ -113,9 +109,51 @@ fn a_zone_and_a_node_that_were_all_reserved_come_into_use() {
 #[test]
 fn a_little_ram_pays_no_bookkeeping_for_a_vast_reservation() {
     let mut map = flat_map(3 * GIB);
-    map.reserve(8 << 20..u64::MAX, "not mapped").unwrap();
+    map.reserve(8 << 20..(3 << 30) - (1 << 20), "guests").unwrap();
     let pages = pages_of(&map, &Topology::ONE_NODE);
     assert!(pages.stats().bookkeeping_bytes < 16 * KIB);
     assert_eq!(release(&pages, 8 * MIB, MIB), Err(PageError::ReservedForGood(PhysAddr(8 << 20))));
     assert_eq!(pages.query(PhysAddr(GIB as u64)), FrameState::Reserved);
+}
+
+#[test]
+fn tables_for_reserved_ram_are_kept_if_they_were_paid_for_and_left_out_if_they_do_not_fit() {
+    let ram = Ram::new(GIB);
+    // The first has just 1/256 of its RAM available. The second has more, but in short runs.
+    for (run_bytes, runs, outcome) in
+        [(4 * MIB, 1, Ok(1)), (128 * KIB, 40, Err(PageError::ReservedForGood(PhysAddr(1 << 29))))]
+    {
+        let mut map = flat_map(GIB);
+        for run in 0..=runs {
+            let end = if run == runs { GIB } else { (run + 1) * 8 * MIB };
+            let start = if run == 0 { 0 } else { run * 8 * MIB + run_bytes };
+            map.reserve(start as u64..end as u64, "guests").unwrap();
+        }
+        // SAFETY: all frames lie at `ram.start`.
+        let pages = unsafe { PageAllocator::in_place(&mut map, &Topology::ONE_NODE, 1, ram.start) };
+        assert_eq!(release(&pages.unwrap(), GIB / 2, 4096), outcome);
+    }
+}
+
+#[test]
+#[cfg(feature = "limine")]
+fn a_later_reservation_is_taken_out_of_what_a_loader_calls_reclaimable() {
+    let entry = |mib: u64, kind| cleave_mm::LimineEntry { base: mib << 20, length: 1 << 20, kind };
+    let mut map =
+        MemoryMap::from_limine([entry(1, 5), entry(2, 0), entry(3, 5), entry(4, 2)]).unwrap();
+    map.reserve(0x14_0000..0x14_1000, "inside").unwrap();
+    map.reserve(0x1f_f000..0x40_1000, "across").unwrap();
+    let listed =
+        Vec::from_iter(map.reservations().map(|it| format!("{} {:?}", it.reason, it.range)));
+    assert_eq!(
+        listed,
+        [
+            "boot loader 0x100000..0x140000",
+            "ACPI tables 0x401000..0x500000",
+            "boot loader 0x141000..0x1ff000",
+            "inside 0x140000..0x141000",
+            "across 0x1ff000..0x401000",
+        ]
+    );
+    assert_eq!(map.reserved_frames(), 1024);
 }

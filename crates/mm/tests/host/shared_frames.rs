@@ -109,6 +109,23 @@ fn the_table_has_a_count_for_each_frame_of_a_large_machine() {
 }
 
 #[test]
+fn an_owner_whose_partner_is_reclaimed_needs_no_copy() {
+    struct Partner(std::sync::Mutex<Option<SharedFrame<'static, Sim>>>);
+    impl cleave_mm::Reclaim for Partner {
+        fn release(&self, _: Option<cleave_mm::NodeId>) {
+            self.0.lock().unwrap().take();
+        }
+    }
+    let machine = Machine::new(8 * MIB, 1);
+    let shared = Box::leak(Box::new(SharedFrames::new(machine.pages).unwrap()));
+    let mut owner = shared.allocate(Request::FRAME).unwrap();
+    let _all_others = all_frames(machine.pages);
+    machine.pages.set_reclaimer(Box::leak(Box::new(Partner(Some(owner.clone()).into()))));
+    assert!(owner.make_unique().unwrap().is_none());
+    assert_eq!([owner.clone().release(), owner.release()], [false, true]);
+}
+
+#[test]
 fn wrong_use_is_named_and_changes_nothing() {
     with_pages(&flat_map(8 * MIB), &Topology::ONE_NODE, 1, |pages| {
         assert_eq!(SharedFrames::new(pages).err(), Some(PageError::NotMapped));

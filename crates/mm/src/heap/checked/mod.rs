@@ -64,7 +64,7 @@ pub(super) struct Checker<P> {
 impl<P: Platform> Checker<P> {
     pub(super) const fn new() -> Self {
         Self {
-            quarantine: Lock::new("quarantine", Quarantine::new()),
+            quarantine: Lock::for_our_own_use("quarantine", Quarantine::new()),
             last_attempts: Pauses::new(),
         }
     }

@@ -14,7 +14,7 @@ impl<P: Platform> Pool<'_, P> {
         let mut extents = self.extents.lock();
         (extents.chosen, extents.next_hole) = (0..0, 0);
         for extent in &mut *extents.all {
-            extent.unmark(extent.frames.clone());
+            extent.unmark(extent.searched.clone());
         }
     }
 
@@ -31,9 +31,9 @@ impl<P: Platform> Pool<'_, P> {
     pub(in crate::pages) fn choose_high_groups(&self) {
         let (extents, mut holes) = (&mut *self.extents.lock(), self.free_frames());
         for extent in extents.all.iter_mut().rev() {
-            for group in groups_of(&extent.frames).rev() {
+            for group in groups_of(&extent.searched).rev() {
                 let frames =
-                    overlap(&(group * GROUP_FRAMES..(group + 1) * GROUP_FRAMES), &extent.frames);
+                    overlap(&(group * GROUP_FRAMES..(group + 1) * GROUP_FRAMES), &extent.searched);
                 let free = extent.free_frames_in_group(frames.start);
                 let mut moves = extent.count_marked(frames.clone());
                 if free + moves != GROUP_FRAMES {
@@ -46,11 +46,15 @@ impl<P: Platform> Pool<'_, P> {
         }
     }
 
+    pub(in crate::pages) fn choose(&self, frames: Range<usize>) {
+        self.extents.lock().chosen = frames;
+    }
+
     /// Chooses the window of that shape that takes the fewest moves to empty, if there is any.
     pub(in crate::pages) fn choose_cheapest_window(&self, shape: Shape) -> bool {
         let (extents, mut fewest_moves) = (&mut *self.extents.lock(), usize::MAX);
         for extent in &*extents.all {
-            let mut next = extent.frames.start;
+            let mut next = extent.searched.start;
             while fewest_moves > 1
                 && let Some(run) = extent.next_run_that_could_be_free(next)
             {
@@ -82,7 +86,7 @@ impl<P: Platform> Pool<'_, P> {
     fn next_hole(&self) -> Option<(usize, usize)> {
         let extents = &mut *self.extents.lock();
         for extent in &*extents.all {
-            while let rest = overlap(&(extents.next_hole..usize::MAX), &extent.frames)
+            while let rest = overlap(&(extents.next_hole..usize::MAX), &extent.searched)
                 && !rest.is_empty()
                 && let Some(hole) = extent.first_free_in(rest)
             {
@@ -92,7 +96,7 @@ impl<P: Platform> Pool<'_, P> {
                 }
                 extents.next_hole = extents.chosen.end;
             }
-            extents.next_hole = extents.next_hole.max(extent.frames.end);
+            extents.next_hole = extents.next_hole.max(extent.searched.end);
         }
         None
     }
@@ -101,10 +105,10 @@ impl<P: Platform> Pool<'_, P> {
 impl Extent<'_> {
     /// The marked and free frames around the first marked one from `from` on.
     fn next_run_that_could_be_free(&self, from: usize) -> Option<Range<usize>> {
-        let marked = self.first_marked_in(from..self.frames.end)?;
+        let marked = self.first_marked_in(from..self.searched.end)?;
         let mut run = self.start_of_run(marked.start)..self.end_of_run(marked.end);
-        while run.end < self.frames.end && self.is_marked(run.end) {
-            run.end = self.end_of_run(self.first_marked_in(run.end..self.frames.end)?.end);
+        while run.end < self.searched.end && self.is_marked(run.end) {
+            run.end = self.end_of_run(self.first_marked_in(run.end..self.searched.end)?.end);
         }
         Some(run)
     }

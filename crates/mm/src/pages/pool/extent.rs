@@ -55,6 +55,8 @@ impl<'a> Extents<'a> {
 
 pub(super) struct Extent<'a> {
     pub(super) frames: Range<usize>,
+    /// From its first frame that is not reserved to its last. No search need look further.
+    pub(super) searched: Range<usize>,
     /// Its units are groups. One that lies partly outside the extent is never free here.
     pub(super) buddy: Buddy<'a>,
     /// All the pool's, of which its own start at `first_group`.
@@ -79,6 +81,7 @@ impl<'a> Extent<'a> {
             disabled: Bitmap::new(&frames, carver),
             parked: Bitmap::new(&frames, carver),
             parked_frames: 0,
+            searched: 0..0,
             frames,
         }
     }

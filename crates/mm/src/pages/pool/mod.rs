@@ -84,7 +84,10 @@ impl<'a, P: Platform> Pool<'a, P> {
         Self {
             groups: &[],
             shards: &[],
-            extents: Lock::new("page pool", Extents { all: &mut [], chosen: 0..0, next_hole: 0 }),
+            extents: Lock::for_our_own_use(
+                "page pool",
+                Extents { all: &mut [], chosen: 0..0, next_hole: 0 },
+            ),
             free_groups: AtomicUsize::new(0),
             pending_frames: AtomicUsize::new(0),
         }
@@ -249,6 +252,17 @@ impl<'a, P: Platform> Pool<'a, P> {
             left -= 1;
         }
         left != want.blocks
+    }
+
+    /// Frees frames of `span` that were reserved.
+    pub(super) fn add(&self, span: &Span, frames: Range<usize>, pauses: &Pauses) {
+        let mut extents = self.extents.lock();
+        let searched = &mut extents.around(frames.start).searched;
+        let start =
+            if Range::is_empty(searched) { frames.start } else { searched.start.min(frames.start) };
+        *searched = start..searched.end.max(frames.end);
+        drop(extents);
+        self.free(span, frames, pauses);
     }
 
     /// Frees frames of `span` that are in use. Those that were waiting to be disabled leave `pauses`.

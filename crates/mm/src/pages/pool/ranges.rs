@@ -8,6 +8,7 @@ use super::group::GROUP_FRAMES;
 use super::shard::OpenShard;
 use super::{Pool, Span, first_part};
 use crate::cache::Pauses;
+use crate::frame::overlap;
 use crate::{LockGuard, Mobility, Platform};
 
 /// How many frames a search looks at before it lets go of the lock.
@@ -100,6 +101,10 @@ impl<'a, P: Platform> Pool<'a, P> {
         while !frames.is_empty() {
             let mut extents = self.extents.lock();
             let extent = extents.around(frames.start);
+            frames = overlap(&frames, &extent.searched);
+            if frames.is_empty() {
+                break;
+            }
             let end = if is_long { frames.end } else { frames.end.min(frames.start + STEP_FRAMES) };
             let found = match is_long {
                 true => extent.first_in_whole_block(frames.clone()),

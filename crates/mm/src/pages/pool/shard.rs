@@ -40,7 +40,7 @@ fn list_of(lane: usize, order: u32) -> usize {
 impl<P: Platform> Shard<P> {
     pub(super) fn new() -> Self {
         Self {
-            heads: Lock::new("page pool", [NONE; _]),
+            heads: Lock::for_our_own_use("page pool", [NONE; _]),
             stocked: AtomicU32::new(0),
             free_frames: AtomicUsize::new(0),
         }

@@ -15,7 +15,7 @@ pub mod soft_mmu;
 use std::alloc::Layout;
 use std::ops::Range;
 
-use cleave_mm::{MemoryArea, MemoryMap};
+use cleave_mm::{MemoryArea, MemoryMap, NodeId, Topology};
 
 pub const KIB: usize = 1 << 10;
 pub const MIB: usize = 1 << 20;
@@ -35,6 +35,14 @@ pub fn area(bytes: Range<usize>, usable: bool) -> MemoryArea {
 /// RAM from address 0 without holes.
 pub fn flat_map(bytes: usize) -> MemoryMap {
     MemoryMap::new([area(0..bytes, true)]).unwrap()
+}
+
+/// 64 MiB, of which node 0 has all below `border`.
+pub fn two_nodes(border: usize) -> (MemoryMap, Topology) {
+    let (map, node) = (flat_map(64 * MIB), |index| NodeId::new(index).unwrap());
+    let memory = [(0..border as u64, node(0)), (border as u64..64 << 20, node(1))];
+    let topology = Topology::new(&map, 2, memory, |from, to| 10 + 10 * u8::from(from != to));
+    (map, topology.unwrap())
 }
 
 /// SplitMix64.
