@@ -39,6 +39,9 @@ pub struct Args {
     /// The kernel that wrote the log, to name call sites [default: cleave.elf beside the log]
     #[arg(long, value_name = "FILE")]
     elf: Option<PathBuf>,
+    /// How far the boot loader moved that kernel from its linked addresses, in 0x hex
+    #[arg(long, value_name = "OFFSET", default_value = "0x0", value_parser = parse_offset)]
+    elf_offset: u64,
     /// Also write an interactive report, as one self-contained page
     #[arg(long, value_name = "OUT")]
     html: Option<PathBuf>,
@@ -60,9 +63,14 @@ pub struct Args {
 pub struct Options {
     /// ELF files, of which the one that fits the log is used.
     pub programs: Vec<PathBuf>,
+    pub program_offset: u64,
     pub boot: Option<u64>,
     pub skip_damaged: bool,
     pub formats: Vec<Format>,
+}
+
+fn parse_offset(text: &str) -> Result<u64, &'static str> {
+    event::parse_address(text).ok_or("expected a number such as 0x8000000000")
 }
 
 /// Writes the files that were asked for, and returns the summary.
@@ -76,6 +84,7 @@ pub fn run(args: &Args) -> Result<String> {
         outputs.into_iter().filter_map(|(format, path)| Some((format, path.as_deref()?))).collect();
     let options = Options {
         programs: args.elf.clone().map_or_else(|| kernels_beside(&args.log), |elf| vec![elf]),
+        program_offset: args.elf_offset,
         boot: args.boot,
         skip_damaged: args.skip_damaged,
         formats: outputs.iter().map(|&(format, _)| format).collect(),

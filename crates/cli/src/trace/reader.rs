@@ -15,7 +15,7 @@ use crate::text::{Line, for_each_line};
 pub fn read(log: impl Read, options: &Options) -> Result<Report> {
     let mut reader = Reader {
         options,
-        sites: Sites::new(&options.programs)?,
+        sites: Sites::new(&options.programs, options.program_offset)?,
         boots: 0,
         next_seq: 0,
         has_ended: false,

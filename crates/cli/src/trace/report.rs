@@ -88,7 +88,7 @@ impl Report {
         notes.extend(match self.sites.program() {
             None => Some("Call sites are return addresses; --elf FILE names them.".to_owned()),
             Some(program) if !self.sites.program_fits() => Some(format!(
-                "{} is not the build that wrote this log, so the call sites are wrong.",
+                "{} is not the build that wrote this log, so the call sites are wrong. If a loader moved it, give --elf-offset.",
                 program.path.display()
             )),
             Some(program) => (!program.has_line_numbers).then(|| {

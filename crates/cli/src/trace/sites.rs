@@ -39,6 +39,7 @@ impl fmt::Display for Site {
 pub struct Sites {
     /// The candidates, until the first stack picks one.
     programs: Vec<Program>,
+    program_offset: u64,
     sites: Vec<Site>,
     by_place: HashMap<Site, SiteId>,
     by_stack: HashMap<Box<str>, SiteId>,
@@ -47,10 +48,11 @@ pub struct Sites {
 }
 
 impl Sites {
-    pub fn new(programs: &[PathBuf]) -> Result<Self> {
+    pub fn new(programs: &[PathBuf], program_offset: u64) -> Result<Self> {
         let unnamed = |name: &str| Site { function: name.to_owned(), location: None };
         Ok(Self {
             programs: programs.iter().map(|path| Program::open(path)).collect::<Result<_>>()?,
+            program_offset,
             sites: vec![unnamed("(no call site)"), unnamed("(sites past the limit of 100,000)")],
             by_place: HashMap::new(),
             by_stack: HashMap::new(),
@@ -77,7 +79,10 @@ impl Sites {
         }
         // A platform without call sites may write `site=0x0`.
         let addresses = stack.split(',').filter_map(parse_address).filter(|&address| address != 0);
-        let addresses: Vec<u64> = addresses.take(MAX_STACK_DEPTH).collect();
+        let addresses: Vec<u64> = addresses
+            .take(MAX_STACK_DEPTH)
+            .map(|address| address.wrapping_sub(self.program_offset))
+            .collect();
         let id = if addresses.is_empty() { NO_SITE } else { self.resolve(&addresses) };
         if self.by_stack.len() == MAX_SITES {
             self.by_stack.clear();
