@@ -5,8 +5,8 @@ use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 
 use cleave_mm::trace::CallSite;
 
-use crate::cpu::{self, fence, stack};
-use crate::power::{self, Outcome};
+use crate::machine::power::{self, Outcome};
+use crate::machine::{cpu, fence, stack};
 use crate::{console, memory, print, println};
 
 const NOBODY: usize = usize::MAX;
@@ -18,7 +18,7 @@ fn panic(info: &PanicInfo) -> ! {
     x86_64::instructions::interrupts::disable();
     match PANICKING_CPU.compare_exchange(NOBODY, cpu::id(), SeqCst, SeqCst) {
         Ok(_) => fence::stop_other_cpus(),
-        Err(first) if first != cpu::id() => fence::park(),
+        Err(first) if first != cpu::id() => fence::park(cpu::id()),
         // Printing the first panic caused this one. Try once more, then give up.
         Err(_) if PANICKED_AGAIN.swap(true, SeqCst) => power::stop(Outcome::Failure),
         Err(_) => {}

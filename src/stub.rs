@@ -2,16 +2,17 @@
 
 use core::mem::offset_of;
 
-use crate::cpu::smp::{self, Launch};
-use crate::cpu::{self, stack};
-use crate::memory::layout;
-use crate::power;
+use crate::interrupts;
+use crate::machine::trap::Registers;
+use crate::machine::{cpu, layout, power, stack};
+use crate::smp::start::{self as smp, Launch};
 
 core::arch::global_asm!(
     include_str!("../boot/header.s"),
     include_str!("../boot/entry.s"),
     include_str!("../boot/fail.s"),
     include_str!("../boot/other_cpus.s"),
+    include_str!("../boot/traps.s"),
     stacks = sym stack::BOOT_STACKS,
     stacks_bytes = const size_of::<stack::BootStacks>(),
     cpus = sym cpu::CPUS,
@@ -23,5 +24,7 @@ core::arch::global_asm!(
     launch_stack_top = const offset_of!(Launch, stack_top),
     launch_cpu = const offset_of!(Launch, cpu),
     other_cpu_main = sym smp::other_cpu_main,
+    saved_rip = const offset_of!(Registers, rip),
+    on_trap = sym interrupts::on_trap,
     options(att_syntax),
 );

@@ -1,8 +1,8 @@
 //! The framework of the kernels in `tests/`. `cleave test` boots them and judges their output.
 
+use crate::machine::power::{self, Outcome};
 use crate::memory::{self, Usage};
-use crate::power::{self, Outcome};
-use crate::{console, print, println};
+use crate::{print, println, shell};
 
 /// Makes a file in `tests/` a kernel. Each argument is a machine to run it on, in the options of
 /// `cleave run` and `cleave iso`.
@@ -83,7 +83,7 @@ impl Test for ShouldPanic {
 /// Runs the tests. A panic ends the machine, so the runner boots again and names the next test.
 pub fn run(tests: &[&dyn Test]) {
     print!("first test and filter: ");
-    let answer = console::read_line().unwrap_or_default();
+    let answer = shell::read_line().unwrap_or_default();
     let (first, filter) = answer.split_once(' ').unwrap_or((&answer, ""));
     let chosen = tests.iter().filter(|test| test.name().contains(filter));
     let count = chosen.clone().count();

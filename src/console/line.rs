@@ -2,7 +2,6 @@
 
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use super::read_byte;
 use crate::{print, println};
 
 pub const MAX_LINE_BYTES: usize = 256;
@@ -17,11 +16,11 @@ static AFTER_CARRIAGE_RETURN: AtomicBool = AtomicBool::new(false);
 
 /// Reads up to CR, LF or CRLF. Returns `None` if the line is too long. Bytes that are not printable
 /// ASCII become `?`, so that they spoil a word and never join two halves into a valid one.
-pub fn read_line() -> Option<Line> {
+pub fn read_line(read_byte: fn() -> u8) -> Option<Line> {
     let mut line = Line::new();
     let mut excess = 0_usize;
     loop {
-        let byte = read_key();
+        let byte = read_key(read_byte);
         let after_carriage_return = AFTER_CARRIAGE_RETURN.swap(byte == b'\r', Relaxed);
         match byte {
             b'\n' if after_carriage_return => {}
@@ -55,7 +54,7 @@ fn erase(line: &mut Line, count: usize) {
 }
 
 /// The next byte that is not part of an escape sequence, such as an arrow key sends.
-fn read_key() -> u8 {
+fn read_key(read_byte: fn() -> u8) -> u8 {
     let mut byte = read_byte();
     while byte == ESCAPE {
         byte = read_byte();

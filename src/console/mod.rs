@@ -5,20 +5,14 @@ mod screen;
 mod serial;
 
 use core::fmt::{self, Write};
-use core::ops::Range;
 
-use cleave_mm::{Caching, PhysAddr};
 use heapless::Vec;
-pub(crate) use line::{MAX_LINE_BYTES, read_line};
+pub(crate) use line::{Line, MAX_LINE_BYTES, read_line};
 pub(crate) use screen::Display;
 use screen::Screen;
 pub(crate) use serial::Serial;
 
-use crate::Lock;
-use crate::boot_info::BootInfo;
-use crate::cpu::jobs;
-use crate::memory::layout::physical_to_pointer;
-use crate::memory::mappings;
+use crate::machine::platform::Lock;
 
 /// Text up to this length is never mixed with another CPU's.
 const CHUNK_BYTES: usize = 256;
@@ -50,30 +44,13 @@ pub(crate) fn init() {
     CONSOLE.lock().serial.init();
 }
 
-/// The stub's page tables are enough for a text screen, so that one can show an early failure.
-pub(crate) fn attach_text_screen(info: &BootInfo) {
-    if let Some(display @ Display::VgaText) = info.display() {
-        // SAFETY: the window has the first MiB, before and after the stub's tables go.
-        unsafe {
-            CONSOLE.lock().screen.attach(display, physical_to_pointer(display.memory().start))
-        };
-    }
-}
-
-/// Maps the frame buffer, and shows what has been printed so far.
-pub(crate) fn attach_pixel_screen(info: &BootInfo) {
-    let Some(display @ Display::Pixels { .. }) = info.display() else { return };
-    let Range { start, end } = display.memory();
-    // SAFETY: it is a frame buffer, and the window leaves it out.
-    match unsafe {
-        mappings().map_device(PhysAddr(start), (end - start) as usize, Caching::WriteCombining)
-    } {
-        // SAFETY: it is leaked.
-        Ok(memory) => unsafe {
-            CONSOLE.lock().screen.attach(display, memory.leak().as_ptr().cast())
-        },
-        Err(error) => print(format_args!("screen: going on without one: {error}\n")),
-    }
+/// Also shows what has been printed so far.
+///
+/// # Safety
+/// The display's memory is mapped at `memory`, for good.
+pub(crate) unsafe fn attach_screen(display: Display, memory: *mut u8) {
+    // SAFETY: the caller's promise.
+    unsafe { CONSOLE.lock().screen.attach(display, memory) };
 }
 
 /// Formats outside the lock, because a `Display` implementation may allocate or fault.
@@ -91,9 +68,9 @@ pub(crate) fn with_serial<R>(write: impl FnOnce(&mut Serial) -> R) -> R {
     write(serial)
 }
 
-/// Halts until a byte arrives.
-fn read_byte() -> u8 {
-    jobs::wait_for(|| CONSOLE.lock().serial.read())
+/// The next byte of input, if there is any yet. Its coming interrupts the boot CPU.
+pub(crate) fn try_read() -> Option<u8> {
+    CONSOLE.lock().serial.read()
 }
 
 pub(crate) fn on_serial_interrupt() {

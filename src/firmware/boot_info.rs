@@ -8,7 +8,7 @@ use multiboot2::{
 use spin::Once;
 
 use crate::console::Display;
-use crate::memory::layout::{self, physical_to_pointer};
+use crate::machine::layout::{self, physical_to_pointer};
 use crate::units::Bytes;
 use crate::{print, println};
 

@@ -3,12 +3,11 @@
 use core::arch::x86_64::__cpuid;
 use core::sync::atomic::{AtomicBool, AtomicPtr, Ordering::Relaxed};
 
-use cleave_mm::{Caching, FRAME_BYTES, PageError, PhysAddr};
 use x86_64::instructions::interrupts::without_interrupts;
 use x86_64::registers::model_specific::Msr;
 
-use crate::interrupts::Vector;
-use crate::memory::mappings;
+use super::cpu;
+use super::trap::Vector;
 
 const BASE_MSR: u32 = 0x1b;
 const BASE_X2APIC: u64 = 1 << 10;
@@ -50,7 +49,7 @@ impl Register {
     }
 
     fn read(self) -> u32 {
-        // SAFETY: `map` found the mode, and mapped the registers.
+        // SAFETY: `attach` found the mode, and was promised the registers.
         unsafe {
             match X2APIC.load(Relaxed) {
                 true => self.msr().read() as u32,
@@ -80,27 +79,31 @@ pub enum Message {
     Start(u8),
 }
 
-/// Finds the registers, which each CPU has at the same address.
-pub fn map() -> Result<(), PageError> {
+/// The physical address of the registers, which is the same for every CPU.
+pub fn address() -> u64 {
+    base() & !0xfff
+}
+
+fn base() -> u64 {
     // SAFETY: every x86_64 CPU has this MSR.
-    let base = unsafe { Msr::new(BASE_MSR).read() };
-    X2APIC.store(base & BASE_X2APIC != 0, Relaxed);
-    // SAFETY: the page has only these registers, and is uncached in the window too.
-    let registers =
-        unsafe { mappings().map_device(PhysAddr(base & !0xfff), FRAME_BYTES, Caching::Uncached) }?;
-    REGISTERS.store(registers.leak().as_ptr().cast(), Relaxed);
-    Ok(())
+    unsafe { Msr::new(BASE_MSR).read() }
+}
+
+/// # Safety
+/// The page at [`address`] is mapped at `registers`, uncached and for good.
+pub unsafe fn attach(registers: *mut u8) {
+    X2APIC.store(base() & BASE_X2APIC != 0, Relaxed);
+    REGISTERS.store(registers, Relaxed);
 }
 
 pub fn enable() {
     if X2APIC.load(Relaxed) {
-        let mut base = Msr::new(BASE_MSR);
         // SAFETY: only the mode changes, to that of the boot CPU.
-        unsafe { base.write(base.read() | BASE_X2APIC) };
+        unsafe { Msr::new(BASE_MSR).write(base() | BASE_X2APIC) };
     }
     Register::Spurious.write(ENABLED | Vector::Spurious as u32);
     Register::TaskPriority.write(0);
-    Register::Line0.write(if super::id() == 0 { FROM_PIC } else { MASKED });
+    Register::Line0.write(if cpu::id() == 0 { FROM_PIC } else { MASKED });
     Register::TimerDivider.write(DIVIDE_BY_16);
     set_timer(0);
 }

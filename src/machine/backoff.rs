@@ -8,23 +8,26 @@ use core::time::Duration;
 
 use x86_64::instructions::interrupts::without_interrupts;
 
-use super::{apic, clock, fence};
-use crate::interrupts::timer;
+use super::cpu::{self, MAX_CPUS};
+use super::{apic, clock, sleep};
 
 const SPIN_NANOS: u64 = 50_000;
 const LONGEST_NAP_NANOS: u64 = 4_000_000;
 /// A call that comes this much later than the one before belongs to a new wait.
 const GAP_NANOS: u64 = 10_000;
 
+static STATES: [State; MAX_CPUS] = [const { State::new() }; _];
+
 /// Only its own CPU uses it.
-pub(super) struct State {
+#[repr(align(64))]
+struct State {
     began_nanos: AtomicU64,
     latest_nanos: AtomicU64,
     is_napping: AtomicBool,
 }
 
 impl State {
-    pub const fn new() -> Self {
+    const fn new() -> Self {
         Self {
             began_nanos: AtomicU64::new(0),
             latest_nanos: AtomicU64::new(0),
@@ -35,7 +38,7 @@ impl State {
 
 /// One turn of a waiting loop. The caller may hold locks: no handler does any work meanwhile.
 pub fn relax() {
-    let (state, now) = (&super::current().backoff, || clock::now().as_nanos() as u64);
+    let (state, now) = (&STATES[cpu::id()], || clock::now().as_nanos() as u64);
     let called = now();
     if called.saturating_sub(state.latest_nanos.load(Relaxed)) > GAP_NANOS {
         state.began_nanos.store(called, Relaxed);
@@ -45,7 +48,7 @@ pub fn relax() {
         waited => without_interrupts(|| {
             let nap = Duration::from_nanos(waited.min(LONGEST_NAP_NANOS));
             state.is_napping.store(true, Relaxed);
-            apic::with_only_an_alarm(timer::ticks_in(nap), fence::sleep);
+            apic::with_only_an_alarm(clock::timer_ticks_in(nap), sleep::sleep);
             state.is_napping.store(false, Relaxed);
         }),
     }
@@ -54,5 +57,5 @@ pub fn relax() {
 
 /// Whether the code that a handler interrupted is a nap, which may hold any lock.
 pub(crate) fn is_napping() -> bool {
-    super::current().backoff.is_napping.load(Relaxed)
+    STATES[cpu::id()].is_napping.load(Relaxed)
 }

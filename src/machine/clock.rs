@@ -1,9 +1,12 @@
-//! Time since boot, from the time-stamp counter, whose rate is measured against the PIT.
+//! Time since boot, from the time-stamp counter, whose rate is measured against the PIT; and the rate of
+//! the APIC's timer.
 
 use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use core::time::Duration;
 
 use x86_64::instructions::port::Port;
+
+use super::apic;
 
 const PIT_HZ: u64 = 1_193_182;
 const PIT_CHANNEL_2: u16 = 0x42;
@@ -13,6 +16,7 @@ const PIT_GATE: u16 = 0x61;
 static BOOT_TICKS: AtomicU64 = AtomicU64::new(0);
 /// Stays at this guess on a machine without a PIT.
 static TICKS_PER_MILLISECOND: AtomicU64 = AtomicU64::new(2_000_000);
+static TIMER_TICKS_PER_SECOND: AtomicU64 = AtomicU64::new(0);
 
 /// The time-stamp counter.
 #[inline]
@@ -79,4 +83,21 @@ fn measure_millisecond() -> Option<u64> {
         }
     }
     Some((ticks() - start) / MILLISECONDS)
+}
+
+/// At least 1, because 0 would stop the timer.
+pub(crate) fn timer_ticks_in(time: Duration) -> u32 {
+    let ticks = time.as_nanos() * u128::from(TIMER_TICKS_PER_SECOND.load(Relaxed)) / 1_000_000_000;
+    ticks.clamp(1, u32::MAX.into()) as u32
+}
+
+/// Needs the APIC.
+pub(crate) fn calibrate_timer() {
+    let start = now();
+    apic::set_timer(u32::MAX);
+    delay(Duration::from_millis(2));
+    let ticks = u128::from(u32::MAX - apic::timer_remaining());
+    let elapsed = now() - start;
+    apic::set_timer(0);
+    TIMER_TICKS_PER_SECOND.store((ticks * 1_000_000_000 / elapsed.as_nanos()) as u64, Relaxed);
 }

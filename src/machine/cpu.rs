@@ -1,21 +1,11 @@
-//! The CPUs. They are numbered from 0, the boot CPU, without gaps; on each, `gs` points at its own
-//! [`PerCpu`] from before the first Rust instruction.
-
-pub(crate) mod apic;
-pub mod backoff;
-pub mod clock;
-mod descriptors;
-pub mod fence;
-pub mod jobs;
-pub mod smp;
-pub mod stack;
+//! Which CPU this is. They are numbered from 0, the boot CPU, without gaps; on each, `gs` points at its
+//! own [`PerCpu`] from before the first Rust instruction.
 
 use core::arch::asm;
 use core::mem::offset_of;
 use core::sync::atomic::{AtomicU32, AtomicUsize, Ordering::*};
 
 use cleave_mm::NodeId;
-use x86_64::registers::model_specific::Msr;
 
 /// Further CPUs are left asleep.
 pub const MAX_CPUS: usize = 64;
@@ -30,9 +20,6 @@ pub(crate) struct PerCpu {
     apic_id: AtomicU32,
     /// How many interrupt handlers are running. Only this CPU writes it.
     pub interrupt_depth: AtomicU32,
-    backoff: backoff::State,
-    fence: fence::State,
-    mailbox: jobs::Mailbox,
 }
 
 impl PerCpu {
@@ -42,9 +29,6 @@ impl PerCpu {
             node: AtomicUsize::new(0),
             apic_id: AtomicU32::new(0),
             interrupt_depth: AtomicU32::new(0),
-            backoff: backoff::State::new(),
-            fence: fence::State::new(),
-            mailbox: jobs::Mailbox::new(),
         }
     }
 }
@@ -96,17 +80,22 @@ pub(crate) fn current() -> &'static PerCpu {
     &CPUS[id()]
 }
 
-fn others() -> impl Iterator<Item = usize> + Clone {
+pub(super) fn others() -> impl Iterator<Item = usize> + Clone {
     (0..count()).filter(|&cpu| cpu != id())
 }
 
-/// Makes the calling CPU able to report exceptions, and to combine writes to a frame buffer.
-pub(crate) fn init() {
-    const PAGE_ATTRIBUTE_MSR: u32 = 0x277;
-    /// As after a reset, but for entry 5.
-    const WITH_WRITE_COMBINING: u64 = 0x0007_0106_0007_0406;
-    // SAFETY: every CPU gets the same table, before it uses a page of that entry.
-    unsafe { Msr::new(PAGE_ATTRIBUTE_MSR).write(WITH_WRITE_COMBINING) };
-    descriptors::load();
-    crate::interrupts::load_table();
+/// Records who CPU number `cpu` is, before it starts.
+pub(crate) fn describe(cpu: usize, apic_id: u32, node: NodeId) {
+    CPUS[cpu].id.store(cpu, Relaxed);
+    CPUS[cpu].apic_id.store(apic_id, Relaxed);
+    CPUS[cpu].node.store(node.index(), Relaxed);
+}
+
+pub(crate) fn apic_id_of(cpu: usize) -> u32 {
+    CPUS[cpu].apic_id.load(Relaxed)
+}
+
+/// From now on, the calling CPU is counted.
+pub(crate) fn come_online() {
+    ONLINE.fetch_add(1, SeqCst);
 }

@@ -7,14 +7,14 @@ use x86_64::instructions::tables::load_tss;
 use x86_64::structures::gdt::{Descriptor, GlobalDescriptorTable};
 use x86_64::structures::tss::TaskStateSegment;
 
-use super::MAX_CPUS;
+use super::cpu::{self, MAX_CPUS};
 use super::stack::Stack;
 
 static TSS: [Once<TaskStateSegment>; MAX_CPUS] = [const { Once::new() }; MAX_CPUS];
 static GDT: [Once<GlobalDescriptorTable>; MAX_CPUS] = [const { Once::new() }; MAX_CPUS];
 
 pub fn load() {
-    let cpu = super::id();
+    let cpu = cpu::id();
     let tss = TSS[cpu].call_once(|| {
         let mut tss = TaskStateSegment::new();
         for stack in [Stack::DoubleFault, Stack::Nmi] {

@@ -2,8 +2,10 @@
 
 use x86_64::instructions::port::Port;
 
-pub const FIRST_VECTOR: u8 = 0x20;
-pub const COM1_LINE: u8 = 4;
+use super::trap::Vector;
+
+const FIRST_VECTOR: u8 = 0x20;
+const COM1_LINE: u8 = Vector::Serial as u8 - FIRST_VECTOR;
 
 pub fn init() {
     const START_SET_UP: u8 = 0x11;

@@ -1,11 +1,11 @@
 //! The machine, as the memory manager sees it.
 
-use cleave_mm::trace::{CallSite, Event};
+use cleave_mm::trace::CallSite;
 use cleave_mm::{CacheGuard, CpuId, FrameRange, NodeId, Platform, Shootdown};
 use x86_64::instructions::interrupts;
 
-use crate::cpu::{self, backoff, fence, stack};
-use crate::memory::layout::physical_to_pointer;
+use super::layout::physical_to_pointer;
+use super::{backoff, cpu, fence, stack};
 
 /// A named spin lock that masks interrupts.
 pub type Lock<T> = cleave_mm::Lock<T, Kernel>;
@@ -53,10 +53,6 @@ unsafe impl Platform for Kernel {
 
     fn fence_cpu(cpu: CpuId) {
         fence::barrier_on(cpu.index());
-    }
-
-    fn trace(event: &Event<'_>) {
-        crate::memory::trace::record(event);
     }
 
     #[inline(always)]

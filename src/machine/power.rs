@@ -3,8 +3,6 @@
 use x86_64::instructions::port::Port;
 use x86_64::instructions::{hlt, interrupts};
 
-use crate::{acpi, println};
-
 /// Where `cleave run` and `cleave test` put QEMU's `isa-debug-exit` device.
 pub(crate) const EXIT_PORT: u16 = 0xf4;
 
@@ -20,15 +18,6 @@ pub fn stop(outcome: Outcome) -> ! {
     // SAFETY: nothing but the exit device uses this port.
     unsafe { Port::new(EXIT_PORT).write(outcome as u8) };
     halt_for_ever()
-}
-
-/// Switches the machine off.
-pub fn off() -> ! {
-    if let Some(switch) = acpi::power_switch() {
-        switch.turn_off();
-    }
-    println!("ACPI did not switch the machine off; halting");
-    stop(Outcome::Success)
 }
 
 pub(crate) fn halt_for_ever() -> ! {

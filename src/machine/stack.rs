@@ -9,12 +9,9 @@ use core::ops::Range;
 use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use cleave_mm::trace::CallSite;
-use cleave_mm::{PageError, VirtualRange, X86Mmu};
 
-use super::MAX_CPUS;
-use crate::Kernel;
-use crate::memory::layout::{self, PAGE_BYTES};
-use crate::memory::mappings;
+use super::cpu::{self, MAX_CPUS};
+use super::layout::PAGE_BYTES;
 
 const BOOT_STACKS_BYTES: u64 = Stack::Main.offset_at_boot() + Stack::Main.bytes(0);
 
@@ -44,19 +41,22 @@ impl Stack {
         start..start + self.bytes(cpu)
     }
 
-    /// For a CPU that is about to start. The frames are from its node, if that has any.
-    pub(super) fn map(
-        self,
-        cpu: usize,
-    ) -> Result<VirtualRange<'static, Kernel, X86Mmu<Kernel>>, PageError> {
-        let bytes = self.bytes(cpu) as usize;
-        let near = mappings().map_stack(bytes, Some(super::node_of(cpu)));
-        let stack = near.or_else(|_| mappings().map_stack(bytes, None))?;
-        STARTS[cpu][self as usize].store(stack.start() as u64, Relaxed);
-        Ok(stack)
+    /// For a CPU that is about to start.
+    pub(crate) fn set_start(self, cpu: usize, start: u64) {
+        STARTS[cpu][self as usize].store(start, Relaxed);
     }
 
-    const fn bytes(self, cpu: usize) -> u64 {
+    /// The CPU whose stack of this kind the caller is on. Unlike [`cpu::id`] it does not need `gs`, which
+    /// is a program's if that was interrupted.
+    pub(super) fn current_owner(self) -> usize {
+        let local = 0_u8;
+        let address = &raw const local as u64;
+        (0..MAX_CPUS)
+            .find(|&cpu| self.range(cpu).contains(&address))
+            .expect("it is on such a stack")
+    }
+
+    pub(crate) const fn bytes(self, cpu: usize) -> u64 {
         match self {
             Self::DoubleFault => 8 << 10,
             Self::Nmi => 4 << 10,
@@ -81,12 +81,18 @@ pub(crate) fn is_guard(cpu: usize, address: u64) -> bool {
     starts.iter().any(|&start| (start - PAGE_BYTES..start).contains(&address))
 }
 
+/// For a page fault at `address`, by the instruction `at`.
+#[inline(never)]
+pub(crate) fn panic_if_guard(address: u64, at: u64) {
+    if is_guard(cpu::id(), address) {
+        panic!("stack overflow: guard page hit at {address:#x} by instruction {at:#x}");
+    }
+}
+
 /// The calls in progress on this CPU's main stack.
 #[inline(always)]
 pub fn call_site() -> CallSite {
-    let stack = Stack::Main.range(super::id());
+    let stack = Stack::Main.range(cpu::id());
     // SAFETY: all of it is mapped.
-    let site = unsafe { CallSite::from_frame_pointers(stack.start as usize..stack.end as usize) };
-    // An exception's frame holds something else in place of a return address.
-    site.addresses().filter(|&address| layout::code().contains(&(address as u64))).collect()
+    unsafe { CallSite::from_frame_pointers(stack.start as usize..stack.end as usize) }
 }

@@ -1,14 +1,14 @@
-//! Memory before there is a page allocator: the map, the page tables and the nodes.
+//! Memory before there is a page allocator: the map and the page tables.
 
 use core::fmt;
 
 use cleave_mm::{AreaFrameAllocator, FRAME_BYTES, MapError, MemoryArea, MemoryMap};
 use multiboot2::MemoryAreaType::{AcpiAvailable, Available, ReservedHibernate};
 
-use super::{layout, paging};
-use crate::boot_info::BootInfo;
+use super::paging;
 use crate::console::Display;
-use crate::cpu::smp;
+use crate::firmware::boot_info::BootInfo;
+use crate::machine::layout;
 use crate::units::Bytes;
 
 /// The smallest machine that boots. grub.cfg names the same figure.
@@ -64,12 +64,16 @@ pub fn read_map(info: &BootInfo) -> Result<MemoryMap, BootError> {
     Ok(map)
 }
 
-/// Takes the lowest frame for starting the other CPUs, and the next ones for page tables.
+/// Takes the lowest frame there is for good, and gives its address.
+pub fn take_lowest_frame(map: &mut MemoryMap, reason: &'static str) -> Result<u64, BootError> {
+    Ok(AreaFrameAllocator::new(map, reason).allocate_contiguous(1)?.start().address().0)
+}
+
+/// Builds the kernel's page tables in the lowest frames.
 ///
 /// # Safety
 /// Only for the boot CPU, once. What `map` calls available must be unused.
 pub unsafe fn set_up_paging(info: &BootInfo, map: &mut MemoryMap) -> Result<(), BootError> {
-    let trampoline = AreaFrameAllocator::new(map, "CPU start-up code").allocate_contiguous(1)?;
     let ram = info
         .memory_areas()
         .filter(|(_, kind)| matches!(kind, Available | AcpiAvailable | ReservedHibernate))
@@ -79,9 +83,6 @@ pub unsafe fn set_up_paging(info: &BootInfo, map: &mut MemoryMap) -> Result<(), 
         _ => 0..0,
     };
     // SAFETY: the frames are unused and now reserved, and they come in address order.
-    unsafe {
-        smp::install_trampoline(trampoline.start().address().0);
-        paging::init(ram, frame_buffer, &mut AreaFrameAllocator::new(map, "page tables"))
-    }
-    .ok_or(BootError::NoRoomFor("the page tables"))
+    unsafe { paging::init(ram, frame_buffer, &mut AreaFrameAllocator::new(map, "page tables")) }
+        .ok_or(BootError::NoRoomFor("the page tables"))
 }

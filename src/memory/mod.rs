@@ -1,24 +1,24 @@
 //! Puts `cleave-mm` to work: the page allocator, the global heap and direct mappings.
 
-mod early;
-pub mod layout;
+pub(crate) mod devices;
+pub(crate) mod early;
 pub mod paging;
 pub mod trace;
 
 use cleave_mm::trace::Level;
 use cleave_mm::{
-    AreaFrameAllocator, BuddyAllocatorManager, Corruption, DirectMappings, FRAME_BYTES, LockStats,
-    MemoryMap, NodeId, PageAllocator, PageSource, Source, Topology, X86Mmu,
+    BuddyAllocatorManager, Corruption, DirectMappings, FRAME_BYTES, LockStats, MemoryMap, NodeId,
+    PageAllocator, PageSource, Source, Topology, X86Mmu,
 };
 pub(crate) use early::BootError;
-use layout::{DIRECT_MAPPINGS, PHYSICAL_WINDOW, physical_to_pointer};
 use spin::Once;
 
-use crate::acpi::numa::{self, Nodes};
-use crate::boot_info::BootInfo;
-use crate::cpu::smp;
+use crate::firmware::acpi::numa::{self, Nodes};
+pub use crate::machine::layout;
+use crate::machine::layout::{DIRECT_MAPPINGS, PHYSICAL_WINDOW, physical_to_pointer};
+use crate::machine::platform::Kernel;
 use crate::units::Bytes;
-use crate::{Kernel, console, println};
+use crate::{console, println};
 
 pub type Mappings = DirectMappings<Kernel, X86Mmu<Kernel>>;
 
@@ -37,25 +37,28 @@ static NODES: Once<Nodes<'static>> = Once::new();
 static PAGES: Once<PageAllocator<'static, Kernel>> = Once::new();
 static MAPPINGS: Once<Mappings> = Once::new();
 
-/// From the firmware's map to a heap that has climbed its ladder.
-///
-/// # Safety
-/// Only for the boot CPU, once, while no free RAM is in use.
-pub(crate) unsafe fn init(info: &BootInfo) -> Result<(), BootError> {
-    let mut map = early::read_map(info)?;
-    // SAFETY: the caller's promise.
-    unsafe { early::set_up_paging(info, &mut map) }?;
-    match numa::read(&map) {
+/// Needs the kernel's page tables, since ACPI's may lie anywhere.
+pub(crate) fn find_nodes(map: &MemoryMap) {
+    match numa::read(map) {
         Some(Ok(nodes)) => _ = NODES.call_once(|| nodes),
         Some(Err(error)) => println!("NUMA: using one node, because {error}"),
         None => {}
     }
-    smp::describe_boot_cpu();
+}
 
-    let seed = AreaFrameAllocator::new(&mut map, "heap seed").allocate_contiguous(1)?;
+/// From what is left of the map to a heap that has climbed its ladder.
+///
+/// # Safety
+/// Only for the boot CPU, once, on the kernel's page tables. What `map` calls available must be unused.
+pub(crate) unsafe fn init(
+    mut map: MemoryMap,
+    cpus: usize,
+    is_traced: bool,
+) -> Result<(), BootError> {
+    let seed = physical_to_pointer(early::take_lowest_frame(&mut map, "heap seed")?);
     let offset = PHYSICAL_WINDOW as usize;
     // SAFETY: what is still available is unused, and the window maps all RAM.
-    let pages = unsafe { PageAllocator::in_place(&mut map, topology(), smp::planned(), offset) }?;
+    let pages = unsafe { PageAllocator::in_place(&mut map, topology(), cpus, offset) }?;
     let pages = PAGES.call_once(|| pages);
     let map = MAP.call_once(|| map);
 
@@ -69,12 +72,10 @@ pub(crate) unsafe fn init(info: &BootInfo) -> Result<(), BootError> {
     // SAFETY: the window maps all RAM.
     unsafe { HEAP.attach(pages, offset) };
     HEAP.attach_mappings(MAPPINGS.call_once(|| mappings));
-    smp::enable_boot_cpu().map_err(|_| BootError::NoRoomFor("the APIC's page tables"))?;
 
-    if info.has_option("trace") {
+    if is_traced {
         trace::start(Level::Events);
     }
-    let seed = physical_to_pointer(seed.start().address().0);
     // SAFETY: the page is reserved for this.
     let seeded = unsafe { HEAP.seed(core::ptr::slice_from_raw_parts_mut(seed, FRAME_BYTES)) };
     seeded.map_err(|_| BootError::NoRoomFor("the heap"))?;

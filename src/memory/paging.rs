@@ -11,8 +11,8 @@ use x86_64::structures::paging::{
 };
 use x86_64::{PhysAddr, VirtAddr};
 
-use super::layout::{self, PAGE_BYTES, PHYSICAL_WINDOW, physical_to_pointer};
-use crate::cpu::stack;
+use crate::machine::layout::{self, PAGE_BYTES, PHYSICAL_WINDOW, physical_to_pointer};
+use crate::machine::stack;
 
 const CODE: Flags = Flags::PRESENT;
 const CONSTANTS: Flags = Flags::PRESENT.union(Flags::NO_EXECUTE);

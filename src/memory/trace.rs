@@ -4,13 +4,15 @@ use cleave_mm::trace::{Event, Level, Log};
 use cleave_mm::{CpuId, LockStats};
 
 use super::{HEAP, pages};
-use crate::cpu::{self, clock};
-use crate::{Lock, console};
+use crate::console;
+use crate::machine::platform::Lock;
+use crate::machine::{clock, cpu};
 
 static LOG: Lock<Log> = Lock::new("trace log", Log::new());
 
 /// Begins a stretch of the trace, and ends the previous one if that is still open.
 pub fn start(level: Level) {
+    cleave_mm::trace::set_sink(record);
     stop();
     let live_bytes = HEAP.stats().live_bytes;
     // Writing to the serial port cannot fail.
@@ -29,7 +31,7 @@ pub fn stop() -> (u64, u64) {
     })
 }
 
-pub(crate) fn record(event: &Event<'_>) {
+fn record(event: &Event<'_>) {
     // The time is read under the lock, so that it rises with the sequence number.
     with_log(|log, serial| {
         log.record(serial, clock::now().as_micros() as u64, CpuId::new(cpu::id() as u8), event);

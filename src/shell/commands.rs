@@ -5,7 +5,7 @@ use core::fmt::Display;
 use super::arguments::Arguments;
 use super::reply::{Outcome, Text, ok};
 use super::{heap, pages, reports, workloads};
-use crate::{power, println};
+use crate::{firmware, println};
 
 pub struct Command {
     pub name: &'static str,
@@ -74,5 +74,5 @@ fn help(arguments: Arguments) -> Outcome {
 fn exit(arguments: Arguments) -> Outcome {
     arguments.end()?;
     println!("ok");
-    power::off()
+    firmware::power_off()
 }

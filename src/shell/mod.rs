@@ -16,13 +16,14 @@ use arguments::Arguments;
 use commands::COMMANDS;
 use reply::{Outcome, fail};
 
-use crate::console::{self, MAX_LINE_BYTES};
+use crate::console::{self, Line, MAX_LINE_BYTES};
+use crate::smp::jobs;
 use crate::{print, println};
 
 pub fn run() -> ! {
     loop {
         print!("cleave> ");
-        let outcome = match console::read_line() {
+        let outcome = match read_line() {
             Some(line) if line.trim().is_empty() => continue,
             Some(line) => execute(&line),
             None => Err(fail!("the line is longer than {MAX_LINE_BYTES} characters")),
@@ -32,6 +33,11 @@ pub fn run() -> ! {
             Err(cause) => println!("error: {cause}"),
         }
     }
+}
+
+/// Halts while it waits.
+pub(crate) fn read_line() -> Option<Line> {
+    console::read_line(|| jobs::wait_for(console::try_read))
 }
 
 fn execute(line: &str) -> Outcome {

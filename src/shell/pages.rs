@@ -6,8 +6,9 @@ use spin::Mutex;
 use super::arguments::{self, Arguments};
 use super::owned::Owned;
 use super::reply::{Hex, Outcome, Text, fail, ok};
+use crate::machine::platform::Kernel;
 use crate::memory::pages;
-use crate::{Kernel, println};
+use crate::println;
 
 /// Only the shell uses this, so the lock need not mask interrupts.
 static CHUNKS: Mutex<Owned<Frames<'static, Kernel>>> = Mutex::new(Owned::new());

@@ -4,10 +4,11 @@ use cleave_mm::{FRAME_BYTES, Order};
 
 use super::arguments::Arguments;
 use super::reply::{Outcome, fail, ok};
-use crate::boot_info::{self, print_range};
+use crate::firmware::boot_info::{self, print_range};
+use crate::machine::cpu;
 use crate::memory::{self, HEAP, pages, topology};
 use crate::units::Bytes;
-use crate::{cpu, print, println};
+use crate::{print, println};
 
 fn bytes(count: usize) -> Bytes {
     Bytes(count as u64)

@@ -6,11 +6,12 @@ use spin::Mutex;
 
 use super::arguments::Arguments;
 use super::reply::{Outcome, fail, ok};
+use crate::machine::cpu;
 use crate::memory::{mappings, trace};
+use crate::println;
 use crate::units::Bytes;
 use crate::workloads::fragment::{Fragments, free_2m_blocks};
 use crate::workloads::{Hoard, bench, stress};
-use crate::{cpu, println};
 
 /// Only the shell uses this, so the lock need not mask interrupts.
 static FRAGMENTS: Mutex<Option<Fragments>> = Mutex::new(None);

@@ -8,9 +8,10 @@ use core::sync::atomic::{AtomicPtr, AtomicUsize, Ordering::*};
 
 use x86_64::instructions::interrupts;
 
-use super::apic::{self, Message};
-use super::{CPUS, fence};
-use crate::interrupts::Vector;
+use crate::machine::apic::{self, Message};
+use crate::machine::cpu::{self, MAX_CPUS};
+use crate::machine::sleep;
+use crate::machine::trap::Vector;
 
 struct Job<'a> {
     work: &'a (dyn Fn() + Sync),
@@ -18,18 +19,13 @@ struct Job<'a> {
     caller: usize,
 }
 
-/// A job that its CPU has yet to start, or null.
-pub(super) struct Mailbox(AtomicPtr<Job<'static>>);
-
-impl Mailbox {
-    pub const fn new() -> Self {
-        Self(AtomicPtr::new(ptr::null_mut()))
-    }
-}
+/// For each CPU, a job that it has yet to start, or null.
+static MAILBOXES: [AtomicPtr<Job<'static>>; MAX_CPUS] =
+    [const { AtomicPtr::new(ptr::null_mut()) }; _];
 
 /// Runs `work` on `cpu`, and returns its result.
 pub fn run_on<R: Send>(cpu: usize, work: impl FnOnce() -> R + Send) -> R {
-    assert!(cpu < super::count(), "CPU {cpu} is not running");
+    assert!(cpu < cpu::count(), "CPU {cpu} is not running");
     let (work, result) = (spin::Mutex::new(Some(work)), spin::Mutex::new(None));
     run(cpu..cpu + 1, &|| *result.lock() = work.lock().take().map(|work| work()));
     result.into_inner().expect("the job has run")
@@ -37,15 +33,15 @@ pub fn run_on<R: Send>(cpu: usize, work: impl FnOnce() -> R + Send) -> R {
 
 /// Runs `work` on every CPU at once, the caller's included, and gives it the CPU's number.
 pub fn run_on_all(work: impl Fn(usize) + Sync) {
-    run(0..super::count(), &|| work(super::id()));
+    run(0..cpu::count(), &|| work(cpu::id()));
 }
 
 fn run(cpus: core::ops::Range<usize>, work: &(dyn Fn() + Sync)) {
     assert!(interrupts::are_enabled(), "waiting for other CPUs needs interrupts on");
-    let job = Job { work, unfinished: AtomicUsize::new(cpus.len()), caller: super::id() };
+    let job = Job { work, unfinished: AtomicUsize::new(cpus.len()), caller: cpu::id() };
     let pointer = ptr::from_ref(&job).cast_mut().cast();
     for cpu in cpus {
-        let mailbox = &CPUS[cpu].mailbox.0;
+        let mailbox = &MAILBOXES[cpu];
         while mailbox.compare_exchange(ptr::null_mut(), pointer, SeqCst, SeqCst).is_err() {
             // That CPU may in turn be waiting for room in our mailbox.
             run_own_job();
@@ -64,8 +60,8 @@ pub fn wait_for<T>(mut poll: impl FnMut() -> Option<T>) -> T {
         // With interrupts masked, one that arrives after these checks still ends the sleep.
         let value = interrupts::without_interrupts(|| {
             let value = poll();
-            if value.is_none() && super::current().mailbox.0.load(SeqCst).is_null() {
-                fence::sleep();
+            if value.is_none() && MAILBOXES[cpu::id()].load(SeqCst).is_null() {
+                sleep::sleep();
             }
             value
         });
@@ -76,7 +72,7 @@ pub fn wait_for<T>(mut poll: impl FnMut() -> Option<T>) -> T {
 }
 
 fn run_own_job() {
-    let job = super::current().mailbox.0.swap(ptr::null_mut(), SeqCst);
+    let job = MAILBOXES[cpu::id()].swap(ptr::null_mut(), SeqCst);
     // SAFETY: `run` keeps the job alive until `unfinished` is 0, and we do not touch it after that.
     let Some(job) = (unsafe { job.as_ref() }) else { return };
     let caller = job.caller;
@@ -86,8 +82,9 @@ fn run_own_job() {
     }
 }
 
-fn rouse(cpu: usize) {
-    if cpu != super::id() {
-        apic::send(CPUS[cpu].apic_id.load(Relaxed), Message::Interrupt(Vector::Wake));
+/// Ends a halt of `cpu`.
+pub(crate) fn rouse(cpu: usize) {
+    if cpu != cpu::id() {
+        apic::send(cpu::apic_id_of(cpu), Message::Interrupt(Vector::Wake));
     }
 }

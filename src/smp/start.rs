@@ -5,16 +5,20 @@ use core::fmt;
 use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::*};
 use core::time::Duration;
 
-use cleave_mm::PageError;
+use cleave_mm::{PageError, VirtualRange, X86Mmu};
 use spin::Once;
 use x86_64::instructions::{interrupts, tlb};
 use x86_64::registers::control::Cr3;
 
-use super::apic::{self, Message};
-use super::stack::Stack;
-use super::{CPUS, MAX_CPUS, ONLINE, clock, jobs};
-use crate::memory::layout::{PAGE_BYTES, physical_to_pointer};
-use crate::{acpi, memory, println};
+use super::jobs;
+use crate::firmware::acpi;
+use crate::machine::apic::{self, Message};
+use crate::machine::cpu::{self, CPUS, MAX_CPUS};
+use crate::machine::layout::{PAGE_BYTES, physical_to_pointer};
+use crate::machine::platform::Kernel;
+use crate::machine::stack::Stack;
+use crate::machine::{self, clock, power};
+use crate::{memory, println};
 
 /// The waits that Intel's start-up sequence asks for.
 const RESET_TIME: Duration = Duration::from_millis(10);
@@ -82,13 +86,11 @@ pub(crate) fn describe_boot_cpu() {
     describe(0, apic::id_at_reset());
 }
 
-/// Needs the direct mappings.
-pub(crate) fn enable_boot_cpu() -> Result<(), PageError> {
-    apic::map()?;
+/// Needs the APIC's registers.
+pub(crate) fn enable_boot_cpu() {
     apic::enable();
     // The firmware may have given it another id.
     describe(0, apic::id());
-    Ok(())
 }
 
 /// How many CPUs will run if all of them answer.
@@ -97,7 +99,7 @@ pub(crate) fn planned() -> usize {
 }
 
 fn others() -> impl Iterator<Item = u32> {
-    acpi::cpus().filter(|&apic_id| apic_id != CPUS[0].apic_id.load(Relaxed))
+    acpi::cpus().filter(|&apic_id| apic_id != cpu::apic_id_of(0))
 }
 
 /// Starts every CPU that ACPI lists, and reports those that it cannot.
@@ -124,7 +126,7 @@ fn reset(apic_ids: impl Iterator<Item = u32>) {
 
 /// Starts a CPU that is waiting after a reset, and gives it the next number. For the boot CPU only.
 pub fn start(apic_id: u32) -> Result<(), StartError> {
-    let cpu = super::count();
+    let cpu = cpu::count();
     let page = *TRAMPOLINE_PAGE.get().ok_or(StartError::NoTrampoline)?;
     if cpu == MAX_CPUS {
         return Err(StartError::OverLimit);
@@ -134,7 +136,8 @@ pub fn start(apic_id: u32) -> Result<(), StartError> {
     }
     describe(cpu, apic_id);
     // If the CPU does not start, they drop.
-    let [Ok(double_fault), Ok(nmi), Ok(main)] = Stack::ALL.map(|stack| stack.map(cpu)) else {
+    let [Ok(double_fault), Ok(nmi), Ok(main)] = Stack::ALL.map(|stack| map_stack(stack, cpu))
+    else {
         return Err(StartError::NoMemory);
     };
     launch(cpu, apic_id, page)?;
@@ -144,13 +147,25 @@ pub fn start(apic_id: u32) -> Result<(), StartError> {
     Ok(())
 }
 
+/// The frames are from the CPU's node, if that has any.
+fn map_stack(
+    kind: Stack,
+    cpu: usize,
+) -> Result<VirtualRange<'static, Kernel, X86Mmu<Kernel>>, PageError> {
+    let (mappings, bytes) = (memory::mappings(), kind.bytes(cpu) as usize);
+    let near = mappings.map_stack(bytes, Some(cpu::node_of(cpu)));
+    let stack = near.or_else(|_| mappings.map_stack(bytes, None))?;
+    kind.set_start(cpu, stack.start() as u64);
+    Ok(stack)
+}
+
 fn launch(cpu: usize, apic_id: u32, page: u8) -> Result<(), StartError> {
     LAUNCH.root_table.store(Cr3::read().0.start_address().as_u64(), Relaxed);
     LAUNCH.stack_top.store(Stack::Main.range(cpu).end, Relaxed);
     LAUNCH.cpu.store(&raw const CPUS[cpu] as u64, Relaxed);
     LAUNCH.open.store(true, SeqCst);
 
-    let online = || super::count() > cpu;
+    let online = || cpu::count() > cpu;
     let answered = [RETRY_TIME, ANSWER_TIME].into_iter().any(|patience| {
         apic::send(apic_id, Message::Start(page));
         clock::spin_until(patience, online)
@@ -167,18 +182,16 @@ fn launch(cpu: usize, apic_id: u32, page: u8) -> Result<(), StartError> {
 }
 
 fn describe(cpu: usize, apic_id: u32) {
-    CPUS[cpu].id.store(cpu, Relaxed);
-    CPUS[cpu].apic_id.store(apic_id, Relaxed);
-    CPUS[cpu].node.store(memory::node_of_cpu(apic_id).index(), Relaxed);
+    cpu::describe(cpu, apic_id, memory::node_of_cpu(apic_id));
 }
 
 pub(crate) extern "C" fn other_cpu_main() -> ! {
     if !LAUNCH.open.swap(false, SeqCst) {
-        crate::power::halt_for_ever();
+        power::halt_for_ever();
     }
-    super::init();
+    machine::init_cpu();
     apic::enable();
-    ONLINE.fetch_add(1, SeqCst);
+    cpu::come_online();
     // Until now, shootdowns have passed this CPU by.
     tlb::flush_all();
     interrupts::enable();

@@ -14,8 +14,8 @@ use talc::source::Manual;
 use x86_64::instructions::interrupts::without_interrupts;
 
 use super::Random;
-use crate::cpu::clock;
-use crate::memory::layout::physical_to_pointer;
+use crate::machine::clock;
+use crate::machine::layout::physical_to_pointer;
 use crate::memory::{HEAP, pages};
 
 const ROUNDS: usize = 5;

@@ -4,8 +4,8 @@ use alloc::alloc::{Layout, alloc, dealloc, realloc};
 
 use cleave_mm::{FRAME_BYTES, Frames, Request};
 
-use crate::Kernel;
-use crate::memory::layout::physical_to_pointer;
+use crate::machine::layout::physical_to_pointer;
+use crate::machine::platform::Kernel;
 use crate::memory::pages;
 
 /// The pattern covers this much in full; after that, one byte of each page and the last byte.

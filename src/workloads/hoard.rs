@@ -2,8 +2,8 @@
 
 use cleave_mm::{Frame, FrameRange, Mobility, PhysAddr, Request};
 
-use crate::cpu::clock;
-use crate::memory::layout::physical_to_pointer;
+use crate::machine::clock;
+use crate::machine::layout::physical_to_pointer;
 use crate::memory::pages;
 
 /// Stamped frames, which are verified and freed on drop.
@@ -24,7 +24,7 @@ struct Stamp {
 
 impl Default for Hoard {
     fn default() -> Self {
-        let salt = super::Random(clock::ticks() << 8 | crate::cpu::id() as u64).word();
+        let salt = super::Random(clock::ticks() << 8 | crate::machine::cpu::id() as u64).word();
         Self { latest: PhysAddr(0), count: 0, salt }
     }
 }

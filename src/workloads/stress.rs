@@ -6,10 +6,11 @@ use core::time::Duration;
 use cleave_mm::{FRAME_BYTES, Request};
 
 use super::{Block, Random};
-use crate::Lock;
-use crate::cpu::{self, jobs};
-use crate::interrupts::timer;
+use crate::machine::cpu;
+use crate::machine::platform::Lock;
 use crate::memory::{self, Usage, pages};
+use crate::smp::jobs;
+use crate::smp::timer;
 
 const BLOCKS_PER_CPU: usize = 96;
 const SHARED_BLOCKS: usize = 32;

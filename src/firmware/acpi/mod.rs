@@ -1,4 +1,4 @@
-//! What ACPI says about the machine. Nothing here allocates, and without ACPI there is one CPU.
+//! What ACPI says about the machine. Without ACPI there is one CPU.
 
 pub mod numa;
 mod power;
@@ -9,8 +9,8 @@ use acpi::madt::{Madt, MadtEntry};
 use acpi::{AcpiHandler, AcpiTable, AcpiTables, PhysicalMapping};
 pub(crate) use power::power_switch;
 
-use crate::boot_info;
-use crate::memory::layout::physical_to_pointer;
+use super::boot_info;
+use crate::machine::layout::physical_to_pointer;
 
 /// Finds tables in the window onto physical memory, where they are mapped for good.
 #[derive(Clone)]

@@ -5,8 +5,8 @@ use core::time::Duration;
 use acpi::fadt::Fadt;
 use x86_64::instructions::port::Port;
 
-use crate::cpu::clock;
-use crate::memory::layout::physical_to_pointer;
+use crate::machine::clock;
+use crate::machine::layout::physical_to_pointer;
 
 pub struct PowerSwitch {
     port: u16,
