@@ -19,7 +19,9 @@ include mk/setup.mk
 
 is_on = $(filter-out 0 no off false,$1)
 NAME := cleave$(if $(call is_on,$(CHECKED)),-checked)
-ISO := build/$(NAME)$(if $(call is_on,$(TRACE)),-trace).iso
+ISO := build/$(NAME)$(if $(PROGRAM),-program,$(if $(call is_on,$(TRACE)),-trace)).iso
+EXAMPLES := $(patsubst programs/%.c,build/programs/%,$(wildcard programs/*.c))
+MODULES = $(addprefix --module ,$(EXAMPLES))
 
 # Runs `cargo $1` on the package $2, with the features $3. A custom target and build-std are unstable,
 # hence RUSTC_BOOTSTRAP.
@@ -55,7 +57,7 @@ debug: $(ISO)
 
 iso: $(ISO)
 
-tools: build/cleave build/libcleave_malloc.so
+tools: build/cleave build/libcleave_malloc.so build/libcleave_malloc.a
 
 test: test-host test-stack test-32 test-kernel test-machines example
 
@@ -103,7 +105,8 @@ example-riscv: setup-riscv
 
 soak: $(ISO)
 	@for boot in $$(seq $(BOOTS)); do \
-		$(RUN) --cmd "stress 20000 $$boot; check" -- $(QEMU) >/dev/null \
+		$(RUN) --cmd "stress 20000 $$boot; run grow 8 4; run cow 16; run malloc 50000 $$boot; check" -- $(QEMU) >/dev/null \
+			&& test "$$(grep -c '^ok status=0 ' build/serial.log)" = 3 \
 			|| { tail build/serial.log; echo "soak: boot $$boot failed; see build/serial.log"; exit 1; }; \
 		echo "soak: boot $$boot of $(BOOTS) passed"; \
 	done
@@ -160,11 +163,25 @@ build/cleave.elf build/cleave-checked.elf: setup-kernel
 	@$(call kernel_cargo,rustc,$(findstring checked,$@)) --bin cleave-kernel -- -Clto=fat
 	@$(call publish,target/kernel/x86_64-kernel/kernel/cleave-kernel)
 
-build/%-trace.iso: build/%.elf grub.cfg | setup-boot build/cleave
-	@build/cleave iso $< $@ --trace
+build/libcleave_malloc.a: setup-rust
+	@cargo rustc --profile static --package cleave-static --crate-type staticlib
+	@$(call publish,target/static/libcleave_static.a)
 
-build/%.iso: build/%.elf grub.cfg | setup-boot build/cleave
-	@build/cleave iso $< $@
+MUSL_GCC = musl-gcc -static -O2 -Wall -Wextra -Werror -s -Wl,--gc-sections -I crates/malloc/include
+.SECONDARY: $(EXAMPLES)
+build/programs/malloc: build/libcleave_malloc.a
+build/programs/%: programs/%.c | setup-boot
+	@mkdir -p $(@D) && $(MUSL_GCC) -o $@ $^
+
+# The files that PROGRAM names may be others each time, so this one is always made.
+build/%-program.iso: build/%.elf $(EXAMPLES) setup-boot build/cleave
+	@build/cleave iso $< $@ $(MODULES) $(addprefix --module ,$(PROGRAM)) $(if $(call is_on,$(TRACE)),--trace)
+
+build/%-trace.iso: build/%.elf grub.cfg $(EXAMPLES) | setup-boot build/cleave
+	@build/cleave iso $< $@ $(MODULES) --trace
+
+build/%.iso: build/%.elf grub.cfg $(EXAMPLES) | setup-boot build/cleave
+	@build/cleave iso $< $@ $(MODULES)
 
 clean:
 	rm -rf build target

@@ -27,6 +27,7 @@ SECTIONS {
 
     . = ALIGN(4K);
     __image_end = .;
+    ASSERT(. <= 4M, "the kernel must end below 4 MiB, where programs begin")
 
     /DISCARD/ : { *(.eh_frame .eh_frame_hdr .note .note.* .comment) }
 }

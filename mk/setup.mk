@@ -16,6 +16,7 @@ BOOT_PACKAGES = \
 	$(call unless_file,/usr/lib/grub*/i386-pc /usr/share/grub2/i386-pc,grub-pc-bin) \
 	$(call unless_file,/usr/lib/grub*/x86_64-efi /usr/share/grub2/x86_64-efi,grub-efi-amd64-bin) \
 	$(call unless_file,/usr/share/ovmf /usr/share/edk2,ovmf) \
+	$(call unless_command,musl-gcc,musl-tools) \
 	$(call unless_command,xorriso,xorriso) \
 	$(call unless_command,mformat,mtools)
 RISCV_PACKAGES = \

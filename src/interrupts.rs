@@ -17,7 +17,8 @@ pub(crate) fn enable() {
     x86_64::instructions::interrupts::enable();
 }
 
-/// `boot/traps.s` calls this, with interrupts masked.
+/// `boot/traps.s` calls this, with interrupts masked. A program's exceptions and system calls are left to
+/// whoever ran it, to which this then returns.
 pub(crate) extern "C" fn on_trap(registers: &Registers) {
     let is = |vector: Vector| registers.vector == vector as u64;
     if is(Vector::Timer) {
@@ -30,7 +31,7 @@ pub(crate) extern "C" fn on_trap(registers: &Registers) {
         if !backoff::is_napping() {
             as_handler(console::on_serial_interrupt);
         }
-    } else if !is(Vector::Spurious) && !is(Vector::SpuriousPic) {
+    } else if !is(Vector::Spurious) && !is(Vector::SpuriousPic) && !registers.are_a_programs() {
         on_exception(registers);
     }
 }

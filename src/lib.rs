@@ -6,6 +6,7 @@
 //! | --- | --- |
 //! | `interrupts`, `panic`, `stub` | what must reach every floor |
 //! | `shell`, `workloads`, `testing` | what a user asks for |
+//! | `process` | address spaces, system calls and the scheduler |
 //! | `smp` | starting the CPUs, jobs and timers |
 //! | `memory` | `cleave-mm` put to work |
 //! | `firmware` | boot information and ACPI |
@@ -17,7 +18,7 @@
 #![no_std]
 // On the host this crate is empty, so that `cargo test --workspace` works on stable Rust.
 #![cfg(target_os = "none")]
-#![feature(abi_x86_interrupt)]
+#![feature(abi_x86_interrupt, allocator_api, str_split_whitespace_remainder)]
 
 extern crate alloc;
 
@@ -27,6 +28,7 @@ pub mod interrupts;
 mod machine;
 pub mod memory;
 mod panic;
+mod process;
 pub mod shell;
 mod smp;
 mod stub;

@@ -2,9 +2,12 @@
 
 use core::mem::offset_of;
 
+use x86_64::structures::tss::TaskStateSegment;
+
 use crate::interrupts;
+use crate::machine::cpu::{self, PerCpu};
 use crate::machine::trap::Registers;
-use crate::machine::{cpu, layout, power, stack};
+use crate::machine::{descriptors, layout, power, stack, user};
 use crate::smp::start::{self as smp, Launch};
 
 core::arch::global_asm!(
@@ -25,6 +28,14 @@ core::arch::global_asm!(
     launch_cpu = const offset_of!(Launch, cpu),
     other_cpu_main = sym smp::other_cpu_main,
     saved_rip = const offset_of!(Registers, rip),
+    saved_cs = const offset_of!(Registers, cs),
+    registers_bytes = const size_of::<Registers>(),
+    kernel_stack_pointer = const offset_of!(PerCpu, kernel_stack_pointer),
+    program_stack_pointer = const offset_of!(PerCpu, program_stack_pointer),
+    trap_stack_pointer = const offset_of!(PerCpu, task_state) + offset_of!(TaskStateSegment, privilege_stack_table),
+    user_code = const descriptors::USER_CODE,
+    user_data = const descriptors::USER_DATA,
+    system_call = const user::SYSTEM_CALL,
     on_trap = sym interrupts::on_trap,
     options(att_syntax),
 );

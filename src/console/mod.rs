@@ -16,6 +16,7 @@ use crate::machine::platform::Lock;
 
 /// Text up to this length is never mixed with another CPU's.
 const CHUNK_BYTES: usize = 256;
+const CONTROL_C: u8 = 3;
 const BACKSPACE: u8 = 8;
 
 /// No other lock is taken while this one is held, so anyone may print.
@@ -55,10 +56,15 @@ pub(crate) unsafe fn attach_screen(display: Display, memory: *mut u8) {
 
 /// Formats outside the lock, because a `Display` implementation may allocate or fault.
 pub fn print(text: fmt::Arguments) {
-    let mut chunk = Chunk(Vec::new());
     // A `Display` implementation that fails only cuts its own text short.
-    let _ = chunk.write_fmt(text);
-    chunk.flush();
+    let _ = Writer::default().write_fmt(text);
+}
+
+/// Ends the present line, if anything is on it.
+pub(crate) fn start_line() {
+    if CONSOLE.lock().serial.is_mid_line() {
+        println!();
+    }
 }
 
 /// Lends COM1 to `write`, at the start of a line. `write` must take no lock.
@@ -71,6 +77,16 @@ pub(crate) fn with_serial<R>(write: impl FnOnce(&mut Serial) -> R) -> R {
 /// The next byte of input, if there is any yet. Its coming interrupts the boot CPU.
 pub(crate) fn try_read() -> Option<u8> {
     CONSOLE.lock().serial.read()
+}
+
+/// Whether a Ctrl-C waits in the input.
+pub(crate) fn has_control_c() -> bool {
+    CONSOLE.lock().serial.has(CONTROL_C)
+}
+
+/// The same, and takes it out. What was typed around it stays.
+pub(crate) fn take_control_c() -> bool {
+    CONSOLE.lock().serial.take_first(CONTROL_C)
 }
 
 pub(crate) fn on_serial_interrupt() {
@@ -87,9 +103,19 @@ pub(crate) unsafe fn take_over() {
     println!();
 }
 
-struct Chunk(Vec<u8, CHUNK_BYTES>);
+/// Gathers output, and writes it a chunk at a time. The last is written when it drops.
+#[derive(Default)]
+pub(crate) struct Writer(Vec<u8, CHUNK_BYTES>);
 
-impl Chunk {
+impl Writer {
+    pub fn write(&mut self, bytes: &[u8]) {
+        for &byte in bytes {
+            while self.0.push(byte).is_err() {
+                self.flush();
+            }
+        }
+    }
+
     fn flush(&mut self) {
         let mut console = CONSOLE.lock();
         console.serial.write(&self.0);
@@ -98,13 +124,15 @@ impl Chunk {
     }
 }
 
-impl Write for Chunk {
+impl Drop for Writer {
+    fn drop(&mut self) {
+        self.flush();
+    }
+}
+
+impl Write for Writer {
     fn write_str(&mut self, text: &str) -> fmt::Result {
-        for byte in text.bytes() {
-            while self.0.push(byte).is_err() {
-                self.flush();
-            }
-        }
+        self.write(text.as_bytes());
         Ok(())
     }
 }

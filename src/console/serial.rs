@@ -48,6 +48,10 @@ impl Serial {
         }
     }
 
+    pub fn is_mid_line(&self) -> bool {
+        self.mid_line
+    }
+
     pub fn start_line(&mut self) {
         if self.mid_line {
             self.write(b"\n");
@@ -61,6 +65,20 @@ impl Serial {
         {
             self.input.extend([byte]);
         }
+    }
+
+    pub fn has(&mut self, byte: u8) -> bool {
+        self.collect_input();
+        self.input.iter().any(|&waiting| waiting == byte)
+    }
+
+    /// Removes it from the input, and says whether it was there.
+    pub fn take_first(&mut self, byte: u8) -> bool {
+        let (is_there, mut is_first) = (self.has(byte), true);
+        if is_there {
+            self.input.retain(|&waiting| waiting != byte || !core::mem::take(&mut is_first));
+        }
+        is_there
     }
 
     pub fn read(&mut self) -> Option<u8> {

@@ -54,6 +54,17 @@ impl BootInfo {
         modules.map(|module| module.start_address().into()..module.end_address().into())
     }
 
+    /// Each module's name and bytes. The name is the first word that GRUB passed, without any folder.
+    pub(crate) fn files(&'static self) -> impl Iterator<Item = (&'static str, &'static [u8])> {
+        self.tags.module_tags().map(|module| {
+            let path = module.cmdline().unwrap_or_default().split(' ').next().unwrap_or_default();
+            let (start, bytes) = (module.start_address().into(), module.module_size() as usize);
+            // SAFETY: the window maps it, the memory map reserves it for good, and nobody writes to it.
+            let bytes = unsafe { core::slice::from_raw_parts(physical_to_pointer(start), bytes) };
+            (path.rsplit('/').next().unwrap_or_default(), bytes)
+        })
+    }
+
     /// The names of the ELF sections. Like every section that is no part of the running image, GRUB
     /// puts them wherever it finds room.
     pub fn section_names(&self) -> Option<Range<u64>> {
@@ -90,7 +101,7 @@ impl BootInfo {
         }
     }
 
-    pub(crate) fn print(&self) {
+    pub(crate) fn print(&'static self) {
         println!("memory areas:");
         for (range, kind) in self.memory_areas() {
             print_range(range);
@@ -107,7 +118,9 @@ impl BootInfo {
         self.print_sections();
         let (kernel, own) = (layout::image(), self.range());
         println!("kernel at {kernel:#x?}, boot information at {own:#x?}");
-        self.modules().for_each(|module| println!("module at {module:#x?}"));
+        for (module, (name, _)) in self.modules().zip(self.files()) {
+            println!("module at {module:#x?}: {name}");
+        }
     }
 
     fn print_sections(&self) {

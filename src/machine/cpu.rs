@@ -2,10 +2,12 @@
 //! own [`PerCpu`] from before the first Rust instruction.
 
 use core::arch::asm;
+use core::cell::UnsafeCell;
 use core::mem::offset_of;
-use core::sync::atomic::{AtomicU32, AtomicUsize, Ordering::*};
+use core::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize, Ordering::*};
 
 use cleave_mm::NodeId;
+use x86_64::structures::tss::TaskStateSegment;
 
 /// Further CPUs are left asleep.
 pub const MAX_CPUS: usize = 64;
@@ -20,7 +22,16 @@ pub(crate) struct PerCpu {
     apic_id: AtomicU32,
     /// How many interrupt handlers are running. Only this CPU writes it.
     pub interrupt_depth: AtomicU32,
+    /// The rest is for `boot/traps.s`, and only this CPU uses it.
+    pub task_state: UnsafeCell<TaskStateSegment>,
+    /// While a program runs.
+    pub kernel_stack_pointer: AtomicU64,
+    /// For a moment, as a system call begins.
+    pub program_stack_pointer: AtomicU64,
 }
+
+// SAFETY: all is atomic but the task state, which only its own CPU touches.
+unsafe impl Sync for PerCpu {}
 
 impl PerCpu {
     const fn new() -> Self {
@@ -29,6 +40,9 @@ impl PerCpu {
             node: AtomicUsize::new(0),
             apic_id: AtomicU32::new(0),
             interrupt_depth: AtomicU32::new(0),
+            task_state: UnsafeCell::new(TaskStateSegment::new()),
+            kernel_stack_pointer: AtomicU64::new(0),
+            program_stack_pointer: AtomicU64::new(0),
         }
     }
 }

@@ -3,6 +3,8 @@
 //! ```text
 //! 0                      unmapped
 //! 0x10_0000              the kernel's image: code (r-x), constants (r--), data (rw-)
+//! 0x40_0000              a program, in its own page tables: its segments, then `brk` upward,
+//!                        `mmap` downward, and at the top of the lower half, its stack
 //! 0xffff_8000_0000_0000  all RAM and the first 4 GiB, at their physical address plus this (rw-)
 //! 0xffff_c000_0000_0000  direct mappings: large blocks, the other CPUs' stacks, devices (rw-)
 //! ```
@@ -10,6 +12,11 @@
 use core::ops::Range;
 
 pub const PAGE_BYTES: u64 = 4096;
+/// Without the last page, after whose last instruction a program would go on at an invalid address.
+pub const PROGRAMS: Range<u64> = 4 << 20..(1 << 47) - PAGE_BYTES;
+pub const PROGRAM_STACK: Range<u64> = PROGRAMS.end - (8 << 20)..PROGRAMS.end;
+/// Ends well below the stack, so that an overflow hits nothing.
+pub const PROGRAM_MAPPINGS: Range<u64> = PROGRAMS.start..PROGRAM_STACK.start - (128 << 20);
 pub const PHYSICAL_WINDOW: u64 = 0xffff_8000_0000_0000;
 pub const DIRECT_MAPPINGS: Range<u64> = 0xffff_c000_0000_0000..0xffff_e000_0000_0000;
 /// The window ends here, at 64 TiB.

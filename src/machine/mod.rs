@@ -13,11 +13,12 @@ pub mod power;
 pub(crate) mod sleep;
 pub mod stack;
 pub(crate) mod trap;
+pub(crate) mod user;
 pub(crate) mod vector_table;
 
 use x86_64::registers::model_specific::Msr;
 
-/// Makes the calling CPU able to report exceptions, and to combine writes to a frame buffer.
+/// Makes the calling CPU able to report exceptions, run programs, and combine writes to a frame buffer.
 pub(crate) fn init_cpu() {
     const PAGE_ATTRIBUTE_MSR: u32 = 0x277;
     /// As after a reset, but for entry 5.
@@ -26,4 +27,5 @@ pub(crate) fn init_cpu() {
     unsafe { Msr::new(PAGE_ATTRIBUTE_MSR).write(WITH_WRITE_COMBINING) };
     descriptors::load();
     vector_table::load();
+    user::enable();
 }

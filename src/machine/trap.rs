@@ -45,6 +45,12 @@ pub struct Registers {
     pub ss: u64,
 }
 
+impl Registers {
+    pub fn are_a_programs(&self) -> bool {
+        self.cs % 4 == 3
+    }
+}
+
 pub fn exception_name(vector: u64) -> &'static str {
     match ExceptionVector::try_from(vector as u8) {
         Ok(ExceptionVector::Division) => "division error",
@@ -56,6 +62,9 @@ pub fn exception_name(vector: u64) -> &'static str {
         Ok(ExceptionVector::SegmentNotPresent) => "segment or handler not present",
         Ok(ExceptionVector::Stack) => "stack segment fault",
         Ok(ExceptionVector::GeneralProtection) => "general protection fault",
+        Ok(ExceptionVector::X87FloatingPoint | ExceptionVector::SimdFloatingPoint) => {
+            "floating-point error"
+        }
         Ok(ExceptionVector::AlignmentCheck) => "alignment check",
         Ok(ExceptionVector::MachineCheck) => "machine check",
         _ => "unexpected exception",

@@ -2,10 +2,12 @@
 //! floor. All others lead through `boot/traps.s` to the top floor's `interrupts`.
 
 use spin::Once;
-use x86_64::VirtAddr;
 use x86_64::registers::control::Cr2;
 use x86_64::registers::model_specific::GsBase;
-use x86_64::structures::idt::{Entry, HandlerFunc, InterruptDescriptorTable, InterruptStackFrame};
+use x86_64::structures::idt::{
+    Entry, ExceptionVector, HandlerFunc, InterruptDescriptorTable, InterruptStackFrame,
+};
+use x86_64::{PrivilegeLevel, VirtAddr};
 
 use super::stack::{self, Stack};
 use super::{cpu, fence};
@@ -26,8 +28,10 @@ fn build() -> InterruptDescriptorTable {
     // stub knows that of its vector. Every CPU's TSS has the two stacks, and nothing else uses them.
     unsafe {
         let entries = &mut *(&raw mut table).cast::<[Entry<HandlerFunc>; 256]>();
-        for (entry, stub) in entries.iter_mut().zip(&trap_stubs) {
-            entry.set_handler_addr(VirtAddr::from_ptr(stub));
+        for (vector, (entry, stub)) in entries.iter_mut().zip(&trap_stubs).enumerate() {
+            let is_for_programs = vector == ExceptionVector::Breakpoint as usize;
+            let ring = if is_for_programs { PrivilegeLevel::Ring3 } else { PrivilegeLevel::Ring0 };
+            entry.set_handler_addr(VirtAddr::from_ptr(stub)).set_privilege_level(ring);
         }
         let nmi = table.non_maskable_interrupt.set_handler_fn(fence::on_nmi);
         nmi.set_stack_index(Stack::Nmi as u16);

@@ -57,8 +57,10 @@ pub fn read_map(info: &BootInfo) -> Result<MemoryMap, BootError> {
 
     let usable = (map.usable_frames() * FRAME_BYTES) as u64;
     let module_bytes: u64 = info.modules().map(|module| module.end - module.start).sum();
-    let needed = (MIN_RAM_BYTES + module_bytes).next_multiple_of(1 << 20);
-    if usable + FIRMWARE_BYTES < needed {
+    if usable + FIRMWARE_BYTES < MIN_RAM_BYTES + module_bytes {
+        // The firmware of a real machine leaves some of its share to us, so small modules fit in that.
+        let needed = (MIN_RAM_BYTES + module_bytes.saturating_sub(FIRMWARE_BYTES / 4))
+            .next_multiple_of(1 << 20);
         return Err(BootError::TooLittleRam { usable, needed });
     }
     Ok(map)

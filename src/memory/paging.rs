@@ -2,6 +2,8 @@
 
 use core::ops::Range;
 
+use cleave_mm::Frame;
+use spin::Once;
 use x86_64::registers::control::{Cr3, Cr3Flags};
 use x86_64::structures::paging::mapper::Translate;
 use x86_64::structures::paging::page_table::PageTableEntry;
@@ -19,6 +21,13 @@ const CONSTANTS: Flags = Flags::PRESENT.union(Flags::NO_EXECUTE);
 const DATA: Flags = CONSTANTS.union(Flags::WRITABLE);
 const TABLE: Flags = Flags::PRESENT.union(Flags::WRITABLE);
 const UNCACHED: Flags = DATA.union(Flags::NO_CACHE).union(Flags::WRITE_THROUGH);
+
+static KERNEL_ROOT: Once<Frame> = Once::new();
+
+/// The root table of a CPU that runs no process. Its entries never change after boot.
+pub(crate) fn kernel_root() -> Frame {
+    *KERNEL_ROOT.get().expect("paging is set up at boot")
+}
 
 /// Builds the page tables and switches to them. Returns `None` if `frames` runs out.
 ///
@@ -47,6 +56,7 @@ pub(super) unsafe fn init(
     tables.map_window(left_out.end..4 << 30, UNCACHED)?;
     // SAFETY: the new tables map the image and the window where the stub's did.
     unsafe { Cr3::write(root, Cr3Flags::empty()) };
+    KERNEL_ROOT.call_once(|| root.into());
     Some(())
 }
 

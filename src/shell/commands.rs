@@ -4,7 +4,7 @@ use core::fmt::Display;
 
 use super::arguments::Arguments;
 use super::reply::{Outcome, Text, ok};
-use super::{heap, pages, reports, workloads};
+use super::{heap, pages, programs, reports, workloads};
 use crate::{firmware, println};
 
 pub struct Command {
@@ -45,6 +45,7 @@ pub static COMMANDS: &[Command] = commands! {
     "pages disable" "ADDR SIZE"    "stop handing out a range"                       pages::disable;
     "pages enable"  "ADDR SIZE"    "hand it out again"                              pages::enable;
     "pages query"   "ADDR"         "the state of one frame"                         pages::query;
+    "run"           "NAME [ARG...]" "run a program; Ctrl-C ends it"                 programs::run;
     "drain"         ""             "take every frame, verify all, give them back"   workloads::drain;
     "stress"        "OPS [SEED]"   "random operations on every CPU"                 workloads::stress;
     "bench"         ""             "ticks for an operation, beside other heaps"     workloads::bench;

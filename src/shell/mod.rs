@@ -8,6 +8,7 @@ mod commands;
 mod heap;
 mod owned;
 mod pages;
+mod programs;
 mod reply;
 mod reports;
 mod workloads;

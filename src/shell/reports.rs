@@ -8,7 +8,7 @@ use crate::firmware::boot_info::{self, print_range};
 use crate::machine::cpu;
 use crate::memory::{self, HEAP, pages, topology};
 use crate::units::Bytes;
-use crate::{print, println};
+use crate::{print, println, process};
 
 fn bytes(count: usize) -> Bytes {
     Bytes(count as u64)
@@ -35,6 +35,7 @@ pub fn stats(arguments: Arguments) -> Outcome {
         ("  free", frames.free_frames),
         ("    in per-CPU lists", frames.cached_frames),
         ("  in use", frames.in_use_frames),
+        ("    by processes", process::frames_in_use()),
         ("  disabled", frames.disabled_frames),
     ] {
         println!("{name:<20} {count:>10} frames {:>10}", bytes(count * FRAME_BYTES));
@@ -48,6 +49,10 @@ pub fn stats(arguments: Arguments) -> Outcome {
         bytes(heap.mapped_bytes),
         heap.mappings,
     );
+    println!(
+        "processes: the latest program had up to {} at once",
+        bytes(process::peak_frames() * FRAME_BYTES)
+    );
     ok!(
         usable_frames = frames.usable_frames,
         reserved_frames = frames.reserved_frames,
@@ -58,6 +63,8 @@ pub fn stats(arguments: Arguments) -> Outcome {
         heap_live_bytes = heap.live_bytes,
         cpus = cpu::count(),
         nodes = topology().nodes().count(),
+        process_frames = process::frames_in_use(),
+        peak_process_frames = process::peak_frames(),
     )
 }
 

@@ -9,6 +9,7 @@ use super::reply::{Outcome, fail, ok};
 use crate::machine::cpu;
 use crate::memory::{mappings, trace};
 use crate::println;
+use crate::process::fault_costs;
 use crate::units::Bytes;
 use crate::workloads::fragment::{Fragments, free_2m_blocks};
 use crate::workloads::{Hoard, bench, stress};
@@ -43,6 +44,7 @@ pub fn stress(mut arguments: Arguments) -> Outcome {
 pub fn bench(arguments: Arguments) -> Outcome {
     arguments.end()?;
     let bench::Report { cleave, talc, first_fit, frame_pair } = bench::run()?;
+    let faults = fault_costs::measure().ok_or(PageError::OutOfMemory)?;
     println!("{:<40} {:>8} {:>8} {:>10}", "time-stamp ticks", "Cleave", "talc", "first fit");
     for (name, [cleave, talc, first_fit]) in [
         ("allocate and free 64 B", [cleave.pair, talc.pair, first_fit.pair]),
@@ -50,12 +52,20 @@ pub fn bench(arguments: Arguments) -> Outcome {
     ] {
         println!("{name:<40} {cleave:>8} {talc:>8} {first_fit:>10}");
     }
-    println!("{:<40} {frame_pair:>8}", "allocate and free a frame");
+    for (name, ticks) in [
+        ("allocate and free a frame", frame_pair),
+        ("a process's first touch of a page", faults.first_touch),
+        ("its copy-on-write fault", faults.copy_on_write),
+    ] {
+        println!("{name:<40} {ticks:>8}");
+    }
     ok!(
         pair_ticks = cleave.pair,
         first_fit_pair_ticks = first_fit.pair,
         talc_pair_ticks = talc.pair,
         frame_pair_ticks = frame_pair,
+        first_touch_ticks = faults.first_touch,
+        copy_on_write_ticks = faults.copy_on_write,
     )
 }
 

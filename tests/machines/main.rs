@@ -4,6 +4,7 @@
 mod boot;
 mod floors;
 mod memory;
+mod programs;
 mod session;
 mod shell;
 mod trace;

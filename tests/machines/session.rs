@@ -66,15 +66,34 @@ impl Session {
         session
     }
 
-    fn read_to_prompt(&mut self) -> String {
+    /// Gives what came before `end`.
+    fn read_to(&mut self, end: &str) -> String {
         let mut bytes = Vec::new();
-        while !bytes.ends_with(format!("\n{}", self.prompt).as_bytes()) {
-            let count = self.output.read_until(b' ', &mut bytes).unwrap();
-            assert!(count > 0, "no prompt after:\n{}{}", self.log, String::from_utf8_lossy(&bytes));
+        while !bytes.ends_with(end.as_bytes()) {
+            let count =
+                self.output.read_until(*end.as_bytes().last().unwrap(), &mut bytes).unwrap();
+            assert!(
+                count > 0,
+                "no `{end}` after:\n{}{}",
+                self.log,
+                String::from_utf8_lossy(&bytes)
+            );
         }
         let text = String::from_utf8_lossy(&bytes);
         self.log += &text;
-        text[..text.len() - self.prompt.len()].into()
+        text[..text.len() - end.len()].into()
+    }
+
+    fn read_to_prompt(&mut self) -> String {
+        self.read_to(&format!("\n{}", self.prompt)) + "\n"
+    }
+
+    /// Runs a command, and types Ctrl-C once it has printed `sign`.
+    pub fn interrupt(&mut self, line: &str, sign: &str) -> Answer {
+        writeln!(self.child.stdin.as_ref().unwrap(), "{line}").unwrap();
+        let before = self.read_to(sign);
+        write!(self.child.stdin.as_ref().unwrap(), "\x03").unwrap();
+        Answer(before + &self.read_to_prompt())
     }
 
     pub fn ask(&mut self, line: &str) -> Answer {

@@ -15,7 +15,7 @@ pub struct Contents {
     /// Trace from the first allocation on
     #[arg(long)]
     trace: bool,
-    /// Have GRUB load this file as a module
+    /// Have GRUB load this file as a module, which the shell can `run` by its name
     #[arg(long = "module", value_name = "FILE")]
     modules: Vec<PathBuf>,
 }
@@ -34,7 +34,9 @@ pub fn build(elf: &Path, contents: &Contents, out: &Path) -> Result<()> {
 
     let mut names = String::new();
     for (index, module) in contents.modules.iter().enumerate() {
-        let name = format!("module{index}");
+        // A folder for each, since two may have one name.
+        let name = format!("{index}/{}", plain_name(module));
+        fs::create_dir(boot.join("modules").join(index.to_string()))?;
         fs::copy(module, boot.join("modules").join(&name))
             .with_context(|| cannot("read", module))?;
         names += &format!(" {name}");
@@ -50,6 +52,14 @@ pub fn build(elf: &Path, contents: &Contents, out: &Path) -> Result<()> {
     let mut grub = Command::new(if is_grub2 { "grub2-mkrescue" } else { "grub-mkrescue" });
     run(grub.args(["--fonts=", "--locales=", "--themes=", "-o"]).arg(&image).arg(root))?;
     fs::rename(image, out).with_context(|| cannot("write", out))
+}
+
+/// The file's name, with `_` for whatever GRUB's scripts or the kernel's shell would not take as it is.
+fn plain_name(file: &Path) -> String {
+    let is_plain =
+        |character: char| character.is_ascii_alphanumeric() || "._+-".contains(character);
+    let name = file.file_name().unwrap_or_default().to_string_lossy();
+    name.chars().map(|character| if is_plain(character) { character } else { '_' }).collect()
 }
 
 pub fn cannot(verb: &str, path: &Path) -> String {

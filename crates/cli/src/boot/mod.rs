@@ -4,6 +4,7 @@ mod iso;
 mod machine;
 mod serial;
 mod shell;
+mod terminal;
 mod test;
 
 use std::path::PathBuf;

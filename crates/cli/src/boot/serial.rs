@@ -16,7 +16,7 @@ pub const EXIT_SUCCESS: i32 = 0x10 << 1 | 1;
 pub const EXIT_FAILURE: i32 = 0x11 << 1 | 1;
 
 /// Makes COM1 QEMU's standard input and output, and has QEMU copy the output to `log`.
-pub fn connect(qemu: &mut Command, log: Option<&Path>) -> Result<()> {
+fn connect(qemu: &mut Command, log: Option<&Path>) -> Result<()> {
     let mut device = String::from("stdio,id=com1");
     if let Some(log) = log {
         File::create(log).with_context(|| cannot("write", log))?;

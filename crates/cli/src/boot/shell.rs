@@ -3,22 +3,69 @@
 use std::io::{self, IsTerminal, Read, Write};
 use std::path::Path;
 use std::process::{Command, ExitStatus};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Context, Result, bail, ensure};
 
-use super::iso::not_started;
 use super::serial::{self, EXIT_FAILURE, EXIT_SUCCESS, Event, Guest, Lines};
+use super::terminal::RawKeys;
 
 const PROMPT: &[u8] = b"cleave> ";
 
 /// Connects the shell to standard input. Input that is no terminal ends with an `exit`.
-pub fn attach(mut qemu: Command, log: Option<&Path>) -> Result<()> {
+pub fn attach(qemu: Command, log: Option<&Path>) -> Result<()> {
     if io::stdin().is_terminal() {
-        serial::connect(&mut qemu, log)?;
-        return check_exit(qemu.status().map_err(|error| not_started(&qemu, error))?);
+        return attach_terminal(qemu, log);
     }
     converse(qemu, log, io::stdin(), None).map(drop)
+}
+
+/// Ctrl-C goes to a program that is running. At any other time, or a second time, it ends the machine.
+fn attach_terminal(qemu: Command, log: Option<&Path>) -> Result<()> {
+    const CONTROL_C: u8 = 3;
+    let _raw_keys = RawKeys::begin().context("cannot set up the terminal")?;
+    let (mut guest, mut input) = Guest::start(qemu, log)?;
+    let [is_running_program, wants_out] = [(); 2].map(|()| Arc::new(AtomicBool::new(false)));
+    let flags = (is_running_program.clone(), wants_out.clone());
+    let (keys, typed) = std::sync::mpsc::channel();
+    // A guest that reads nothing must not keep a Ctrl-C from being seen.
+    std::thread::spawn(move || typed.iter().try_for_each(|key| input.write_all(&[key])));
+    std::thread::spawn(move || {
+        let (is_running_program, wants_out) = flags;
+        for key in io::stdin().lock().bytes().map_while(Result::ok) {
+            if key == CONTROL_C && !is_running_program.swap(false, Relaxed)
+                || keys.send(key).is_err()
+            {
+                break;
+            }
+        }
+        wants_out.store(true, Relaxed);
+    });
+    let mut lines = Lines::default();
+    while !wants_out.load(Relaxed) {
+        match guest.next(Some(Instant::now() + Duration::from_millis(50)))? {
+            Event::Text(text) => {
+                lines.push(&text, |line| {
+                    if let Some(command) = command_in(line) {
+                        is_running_program.store(command.starts_with("run "), Relaxed);
+                    }
+                });
+                if lines.unfinished.starts_with(PROMPT) {
+                    is_running_program.store(false, Relaxed);
+                }
+                serial::show(&text)?;
+            }
+            Event::Exited(status) => return check_exit(status),
+            Event::TimedOut => {}
+        }
+    }
+    serial::show(b"\n")
+}
+
+fn command_in(line: &str) -> Option<&str> {
+    line.get(PROMPT.len()..).filter(|_| line.as_bytes().starts_with(PROMPT)).map(str::trim)
 }
 
 /// Runs all of `commands`, and fails if any did.
@@ -86,16 +133,21 @@ fn check_exit(status: ExitStatus) -> Result<()> {
 #[derive(Default)]
 struct Transcript {
     command: String,
+    /// Only the closing line counts, since a program may write anything.
+    has_error: bool,
     failed: Vec<String>,
     exited: bool,
 }
 
 impl Transcript {
     fn note(&mut self, line: &str) {
-        if let Some(command) = line.as_bytes().strip_prefix(PROMPT) {
-            self.command = String::from_utf8_lossy(command).trim().into();
+        if let Some(command) = command_in(line) {
+            let previous = std::mem::replace(&mut self.command, command.into());
+            self.failed.extend(std::mem::take(&mut self.has_error).then_some(previous));
         } else if line.starts_with("error: ") {
-            self.failed.push(self.command.clone());
+            self.has_error = true;
+        } else if line.starts_with("ok ") {
+            self.has_error = false;
         } else if line == "ok" && self.command == "exit" {
             self.exited = true;
         }

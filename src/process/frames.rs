@@ -1,0 +1,112 @@
+//! The frames that processes own. A page's may have several owners; a page table's has one.
+
+use core::sync::atomic::{AtomicIsize, AtomicUsize, Ordering::Relaxed};
+
+use cleave_mm::{Frame, PageError, Request, SharedFrame, SharedFrames};
+
+use crate::machine::cpu::{self, MAX_CPUS};
+use crate::machine::platform::Kernel;
+use crate::memory::pages;
+
+#[derive(Debug)]
+pub struct OutOfMemory;
+
+/// What we ask of the allocators can fail in no other way.
+impl From<PageError> for OutOfMemory {
+    fn from(_: PageError) -> Self {
+        Self
+    }
+}
+
+/// The frames that one CPU has taken, less those that it has freed. One shared count would bring back the
+/// contention that per-CPU lists avoid.
+#[repr(align(64))]
+struct Balance(AtomicIsize);
+
+static BALANCES: [Balance; MAX_CPUS] = [const { Balance(AtomicIsize::new(0)) }; _];
+static PEAK: AtomicUsize = AtomicUsize::new(0);
+
+/// In the pages and page tables of all processes. A shared frame counts once.
+pub fn frames_in_use() -> usize {
+    let sum: isize = BALANCES[..cpu::count()].iter().map(|balance| balance.0.load(Relaxed)).sum();
+    sum.max(0) as usize
+}
+
+/// The most that there have been at once, since the latest [`Frames`] was made.
+pub fn peak() -> usize {
+    PEAK.load(Relaxed)
+}
+
+/// Call it before frames are freed.
+pub fn note_peak() {
+    let frames = frames_in_use();
+    if frames > PEAK.load(Relaxed) {
+        PEAK.fetch_max(frames, Relaxed);
+    }
+}
+
+fn count(frames: isize) {
+    let balance = &BALANCES[cpu::id()].0;
+    balance.store(balance.load(Relaxed) + frames, Relaxed);
+}
+
+/// It lasts for one program, so that the counts of owners take no memory at other times.
+pub struct Frames(SharedFrames<'static, Kernel>);
+
+impl Frames {
+    pub fn new() -> Result<Self, OutOfMemory> {
+        PEAK.store(0, Relaxed);
+        Ok(Self(SharedFrames::new(pages())?))
+    }
+
+    pub fn new_page(&self) -> Result<Page<'_>, OutOfMemory> {
+        let page = self.0.allocate(Request::FRAME.zeroed())?;
+        count(1);
+        Ok(page)
+    }
+
+    /// # Safety
+    /// `frame` is an owner that was leaked, and is given up.
+    pub unsafe fn adopt(&self, frame: Frame) -> Page<'_> {
+        // SAFETY: the caller's promise.
+        unsafe { self.0.adopt(frame) }
+    }
+
+    /// # Safety
+    /// `frame` is an owner that was leaked, and stays one.
+    pub unsafe fn share(&self, frame: Frame) -> Page<'_> {
+        // SAFETY: the caller's promise.
+        unsafe { self.0.share(frame) }
+    }
+}
+
+/// One owner of a page's frame. Give it up with [`release`], which keeps the count.
+pub type Page<'f> = SharedFrame<'f, Kernel>;
+
+pub fn release(page: Page) {
+    if page.release() {
+        count(-1);
+    }
+}
+
+/// Returns whether that took a copy.
+pub fn make_unique(page: &mut Page) -> Result<bool, OutOfMemory> {
+    let Some(original) = page.make_unique()? else { return Ok(false) };
+    count(1);
+    release(original);
+    Ok(true)
+}
+
+pub fn new_table() -> Result<Frame, OutOfMemory> {
+    let table = pages().allocate(Request::FRAME.zeroed())?;
+    count(1);
+    Ok(table.leak().start())
+}
+
+/// # Safety
+/// It is from [`new_table`], and no CPU can reach it.
+pub unsafe fn free_table(table: Frame) {
+    // SAFETY: the caller's promise.
+    unsafe { pages().free_frame(table) };
+    count(-1);
+}

@@ -1,0 +1,208 @@
+//! From a static ELF file to a process that is about to run its first instruction.
+
+#![forbid(unsafe_code)]
+
+use alloc::boxed::Box;
+use core::fmt;
+use core::ops::Range;
+
+use elf::endian::LittleEndian;
+use elf::file::{Class, FileHeader};
+use elf::segment::{ProgramHeader, SegmentTable};
+use elf::{ElfBytes, abi};
+
+use super::frames::{Frames, OutOfMemory};
+use super::regions::{Kind, Protection};
+use super::space::{AccessError, AddressSpace};
+use super::task::Process;
+use crate::machine::clock;
+use crate::machine::layout::{PAGE_BYTES, PROGRAM_MAPPINGS, PROGRAM_STACK};
+
+const MAX_SEGMENTS: usize = 64;
+
+#[derive(Debug)]
+pub enum StartError {
+    NotElf,
+    OtherMachine,
+    NotStatic,
+    Damaged(&'static str),
+    OutOfBounds,
+    OutOfMemory,
+}
+
+impl fmt::Display for StartError {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        match self {
+            Self::NotElf => f.write_str("not an ELF file"),
+            Self::OtherMachine => f.write_str("not an x86_64 program"),
+            Self::NotStatic => f.write_str(
+                "a dynamic or position-independent ELF file; build it with musl-gcc -static",
+            ),
+            Self::Damaged(what) => write!(f, "a malformed ELF file: {what}"),
+            Self::OutOfBounds => {
+                write!(f, "a segment of the ELF file lies outside {PROGRAM_MAPPINGS:#x?}")
+            }
+            Self::OutOfMemory => f.write_str("out of memory"),
+        }
+    }
+}
+
+impl core::error::Error for StartError {}
+
+impl From<OutOfMemory> for StartError {
+    fn from(_: OutOfMemory) -> Self {
+        Self::OutOfMemory
+    }
+}
+
+/// The loader writes only where it has mapped.
+impl From<AccessError> for StartError {
+    fn from(_: AccessError) -> Self {
+        Self::OutOfMemory
+    }
+}
+
+pub fn load<'f, 'a>(
+    frames: &'f Frames,
+    file: &[u8],
+    arguments: impl Iterator<Item = &'a str> + Clone,
+) -> Result<Box<Process<'f>>, StartError> {
+    let (header, segments) = parse(file)?;
+    let mut space = AddressSpace::new(frames)?;
+    let (mut headers_address, mut stack) = (0, Kind::DATA);
+    // Two segments may share a page, so all are mapped before any is filled, and filled before any is protected.
+    let loaded =
+        || segments.iter().filter(|segment| segment.p_type == abi::PT_LOAD && segment.p_memsz != 0);
+    for segment in loaded() {
+        let pages = pages_of(&segment)?;
+        space.map(pages.clone(), Kind::DATA)?;
+        let end = space.data_segment.end.max(pages.end);
+        space.data_segment = end..end;
+    }
+    for segment in loaded() {
+        space.write(segment.p_vaddr, contents_of(&segment, file)?)?;
+        if let Some(offset) =
+            header.e_phoff.checked_sub(segment.p_offset).filter(|&at| at < segment.p_filesz)
+        {
+            headers_address = segment.p_vaddr + offset;
+        }
+    }
+    for segment in loaded() {
+        space.protect(pages_of(&segment)?, protection_of(&segment))?;
+    }
+    if !space
+        .regions
+        .at(header.e_entry)
+        .is_some_and(|region| region.kind.allows(Protection::EXECUTE))
+    {
+        return Err(StartError::Damaged("its entry point is not in its code"));
+    }
+
+    if let Some(segment) = segments.iter().find(|segment| segment.p_type == abi::PT_GNU_STACK) {
+        stack.protection |= protection_of(&segment);
+    }
+    space.map(PROGRAM_STACK, stack)?;
+    let stack_pointer = fill_stack(&mut space, &header, headers_address, arguments)?;
+    Ok(Process::new(space, header.e_entry, stack_pointer)?)
+}
+
+fn parse(
+    file: &[u8],
+) -> Result<(FileHeader<LittleEndian>, SegmentTable<'_, LittleEndian>), StartError> {
+    if !file.starts_with(&abi::ELFMAGIC) {
+        return Err(StartError::NotElf);
+    }
+    if file.get(abi::EI_DATA) == Some(&abi::ELFDATA2MSB) {
+        return Err(StartError::OtherMachine);
+    }
+    let elf = ElfBytes::<LittleEndian>::minimal_parse(file);
+    let elf = elf.map_err(|_| StartError::Damaged("its headers are cut short or unreadable"))?;
+    if elf.ehdr.class != Class::ELF64 || elf.ehdr.e_machine != abi::EM_X86_64 {
+        return Err(StartError::OtherMachine);
+    }
+    let segments =
+        elf.segments().ok_or(StartError::Damaged("it has no segments, so it is no program"))?;
+    if segments.len() > MAX_SEGMENTS {
+        return Err(StartError::Damaged("it has more than 64 segments"));
+    }
+    if elf.ehdr.e_type == abi::ET_DYN
+        || segments.iter().any(|segment| segment.p_type == abi::PT_INTERP)
+    {
+        return Err(StartError::NotStatic);
+    }
+    if elf.ehdr.e_type != abi::ET_EXEC {
+        return Err(StartError::Damaged("its type is not that of a program"));
+    }
+    Ok((elf.ehdr, segments))
+}
+
+fn pages_of(segment: &ProgramHeader) -> Result<Range<u64>, StartError> {
+    let (start, end) = (segment.p_vaddr, segment.p_vaddr.saturating_add(segment.p_memsz));
+    if start < PROGRAM_MAPPINGS.start || end > PROGRAM_MAPPINGS.end {
+        return Err(StartError::OutOfBounds);
+    }
+    Ok(start - start % PAGE_BYTES..end.next_multiple_of(PAGE_BYTES))
+}
+
+fn contents_of<'a>(segment: &ProgramHeader, file: &'a [u8]) -> Result<&'a [u8], StartError> {
+    if segment.p_filesz > segment.p_memsz {
+        return Err(StartError::Damaged("a segment has more bytes in the file than in memory"));
+    }
+    let rest = file.get(segment.p_offset as usize..).unwrap_or_default();
+    rest.get(..segment.p_filesz as usize).ok_or(StartError::Damaged("a segment lies past its end"))
+}
+
+fn protection_of(segment: &ProgramHeader) -> Protection {
+    let mut protection = Protection::empty();
+    protection.set(Protection::READ, segment.p_flags & abi::PF_R != 0);
+    protection.set(Protection::WRITE, segment.p_flags & abi::PF_W != 0);
+    protection.set(Protection::EXECUTE, segment.p_flags & abi::PF_X != 0);
+    protection
+}
+
+/// Lays the stack out as the System V ABI asks, and gives the stack pointer.
+///
+/// ```text
+///   | count | arguments, 0 | no environment, 0 | auxiliary pairs, 0, 0 | ... | random bytes | the arguments' text |
+/// ```
+fn fill_stack<'a>(
+    space: &mut AddressSpace,
+    header: &FileHeader<LittleEndian>,
+    headers_address: u64,
+    arguments: impl Iterator<Item = &'a str> + Clone,
+) -> Result<u64, AccessError> {
+    const AT_PHDR: u64 = 3;
+    const AT_PHENT: u64 = 4;
+    const AT_PHNUM: u64 = 5;
+    const AT_PAGESZ: u64 = 6;
+    const AT_RANDOM: u64 = 25;
+    let count = arguments.clone().count() as u64;
+    let mut text = PROGRAM_STACK.end
+        - arguments.clone().map(|argument| argument.len() as u64 + 1).sum::<u64>();
+    let random = text - 16;
+    // They seed the stack protector, and are no secret.
+    space.write(
+        random,
+        &u128::from(clock::ticks()).wrapping_mul(u128::MAX / 0x9e37_79b9).to_le_bytes(),
+    )?;
+    let auxiliary = [
+        [AT_PHDR, headers_address],
+        [AT_PHENT, header.e_phentsize.into()],
+        [AT_PHNUM, header.e_phnum.into()],
+        [AT_PAGESZ, PAGE_BYTES],
+        [AT_RANDOM, random],
+    ];
+    // The stack is all zeros so far, which gives each list and string its end.
+    let stack_pointer = (random - 8 * (count + 5) - size_of_val(&auxiliary) as u64) & !15;
+    let slot = |index: u64| stack_pointer + 8 * index;
+    space.write(slot(0), &count.to_le_bytes())?;
+    for (index, argument) in (1..).zip(arguments) {
+        space.write(slot(index), &text.to_le_bytes())?;
+        space.write(text, argument.as_bytes())?;
+        text += argument.len() as u64 + 1;
+    }
+    for (index, word) in (count + 3..).zip(auxiliary.as_flattened()) {
+        space.write(slot(index), &word.to_le_bytes())?;
+    }
+    Ok(stack_pointer)
+}

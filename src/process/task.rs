@@ -1,0 +1,129 @@
+//! One process, and running it until it needs more of the kernel than a page.
+
+use alloc::boxed::Box;
+use core::fmt;
+use core::time::Duration;
+
+use x86_64::structures::idt::{ExceptionVector, PageFaultErrorCode};
+
+use super::frames::OutOfMemory;
+use super::page_tables::PageTables;
+use super::regions::Protection;
+use super::space::{AccessError, AddressSpace};
+use crate::machine::trap;
+use crate::machine::user::{Context, Trap};
+
+/// Linux's numbers. No signal can be caught: each only says why a process ended.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Signal {
+    Interrupt = 2,
+    IllegalInstruction = 4,
+    Trap = 5,
+    Abort = 6,
+    Arithmetic = 8,
+    Kill = 9,
+    BadAccess = 11,
+}
+
+/// Something that a process may not do.
+pub enum Offence {
+    Access { address: u64, fault: PageFaultErrorCode, is_mapped: bool },
+    Exception(u64),
+}
+
+impl Offence {
+    pub fn signal(&self) -> Signal {
+        use ExceptionVector::*;
+        let Self::Exception(vector) = *self else { return Signal::BadAccess };
+        match ExceptionVector::try_from(vector as u8) {
+            Ok(InvalidOpcode) => Signal::IllegalInstruction,
+            Ok(Debug | Breakpoint) => Signal::Trap,
+            Ok(Division | X87FloatingPoint | SimdFloatingPoint) => Signal::Arithmetic,
+            _ => Signal::BadAccess,
+        }
+    }
+}
+
+impl fmt::Display for Offence {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        match *self {
+            Self::Access { address, fault, is_mapped } => {
+                write!(f, "{} address {address:#x}", trap::describe_access(fault, is_mapped))
+            }
+            Self::Exception(vector) => f.write_str(trap::exception_name(vector)),
+        }
+    }
+}
+
+/// Why [`Process::resume`] returned.
+pub enum Event {
+    /// An interrupt or a page fault, which has been dealt with.
+    Handled,
+    SystemCall,
+    /// It will fault again when it is resumed.
+    OutOfMemory,
+    Offence(Offence),
+}
+
+pub struct Process<'f> {
+    pub context: Context,
+    pub space: AddressSpace<'f>,
+    /// In its past turns.
+    pub cpu_time: Duration,
+}
+
+impl<'f> Process<'f> {
+    pub fn new(
+        space: AddressSpace<'f>,
+        entry: u64,
+        stack_pointer: u64,
+    ) -> Result<Box<Self>, OutOfMemory> {
+        Self::boxed(Context::new(entry, stack_pointer), space)
+    }
+
+    /// For the process that is on this CPU.
+    pub fn fork(&mut self) -> Result<Box<Self>, OutOfMemory> {
+        self.context.save_from_cpu();
+        Self::boxed(self.context.clone(), self.space.fork()?)
+    }
+
+    fn boxed(context: Context, space: AddressSpace<'f>) -> Result<Box<Self>, OutOfMemory> {
+        Box::try_new(Self { context, space, cpu_time: Duration::ZERO }).map_err(|_| OutOfMemory)
+    }
+
+    /// Runs `work` with the process's page tables and floating-point registers on this CPU.
+    pub fn on_this_cpu<R>(&mut self, work: impl FnOnce(&mut Self) -> R) -> R {
+        self.context.load_into_cpu();
+        // SAFETY: the process is borrowed, and never replaces its tables.
+        let result = unsafe { PageTables::while_in(self.space.tables.root(), || work(self)) };
+        self.context.save_from_cpu();
+        result
+    }
+
+    /// Only within [`on_this_cpu`](Self::on_this_cpu).
+    pub fn resume(&mut self) -> Event {
+        match self.context.run() {
+            Trap::Interrupt => Event::Handled,
+            Trap::SystemCall => Event::SystemCall,
+            Trap::PageFault { address, fault } => self.on_page_fault(address, fault),
+            Trap::Exception(vector) => Event::Offence(Offence::Exception(vector)),
+        }
+    }
+
+    fn on_page_fault(&mut self, address: u64, fault: PageFaultErrorCode) -> Event {
+        let access = if fault.contains(PageFaultErrorCode::INSTRUCTION_FETCH) {
+            Protection::EXECUTE
+        } else if fault.contains(PageFaultErrorCode::CAUSED_BY_WRITE) {
+            Protection::WRITE
+        } else {
+            Protection::READ
+        };
+        let is_mapped = match self.space.touch(address, access) {
+            Ok(_) => return Event::Handled,
+            Err(AccessError::OutOfMemory) => return Event::OutOfMemory,
+            Err(AccessError::Unmapped) => false,
+            Err(AccessError::Forbidden) => true,
+        };
+        Event::Offence(Offence::Access { address, fault, is_mapped })
+    }
+}

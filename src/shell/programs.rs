@@ -1,0 +1,45 @@
+//! The command that runs a program.
+
+use core::fmt;
+
+use super::arguments::Arguments;
+use super::reply::{Outcome, fail, ok};
+use crate::firmware::boot_info;
+use crate::process;
+
+pub fn run(arguments: Arguments) -> Outcome {
+    let words = QuotedWords(arguments.words.remainder().unwrap_or_default());
+    let name = words.clone().next().ok_or_else(|| arguments.usage())?;
+    let names =
+        fmt::from_fn(|f| boot_info::get().files().try_for_each(|(name, _)| write!(f, " {name}")));
+    // The last, so that a module can stand in for an example of the same name.
+    let file = boot_info::get().files().filter(|file| file.0 == name).last();
+    let (_, file) = file.ok_or_else(|| fail!("there is no module `{name}`; there are:{names}"))?;
+    let summary = process::run(file, words).map_err(|error| fail!("{name}: {error}"))?;
+    ok!(
+        status = summary.status,
+        processes = summary.processes,
+        zeroed_pages = summary.zeroed_pages,
+        copied_pages = summary.copied_pages,
+        peak_frames = process::peak_frames(),
+    )
+}
+
+/// A word that starts with `'` or `"` goes on up to the next such mark, and has neither.
+#[derive(Clone)]
+struct QuotedWords<'a>(&'a str);
+
+impl<'a> Iterator for QuotedWords<'a> {
+    type Item = &'a str;
+
+    fn next(&mut self) -> Option<&'a str> {
+        let text = self.0.trim_start();
+        let (end, text) = match text.chars().next()? {
+            quote @ ('\'' | '"') => (quote, &text[1..]),
+            _ => (' ', text),
+        };
+        let word;
+        (word, self.0) = text.split_once(end).unwrap_or((text, ""));
+        Some(word)
+    }
+}

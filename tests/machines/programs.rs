@@ -1,0 +1,255 @@
+//! Programs in ring 3: the examples, those of `tests/programs/`, and Lua.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::sync::LazyLock;
+
+use crate::session::*;
+
+const FOLDER: &str = concat!(env!("CARGO_TARGET_TMPDIR"), "/programs");
+
+/// `sources` are gcc's arguments.
+fn compile(name: &str, sources: &str) -> PathBuf {
+    let program = Path::new(FOLDER).join(name);
+    fs::create_dir_all(FOLDER).unwrap();
+    let mut gcc = Command::new("musl-gcc");
+    gcc.args(["-O1", "-Wall", "-Wextra", "-Werror", "-s", "-o"]).arg(&program);
+    let output = gcc.args(sources.split(' ')).output().unwrap();
+    assert!(output.status.success(), "{}", text(&output));
+    program
+}
+
+fn iso_with(name: &str, modules: &[PathBuf]) -> String {
+    let iso = format!("{FOLDER}/{name}.iso");
+    let mut command = cleave(&format!("iso build/cleave.elf {iso}"));
+    for module in modules {
+        command.arg("--module").arg(module);
+    }
+    assert!(command.status().unwrap().success());
+    iso
+}
+
+static SCENARIOS: LazyLock<PathBuf> =
+    LazyLock::new(|| compile("scenarios", "-static tests/programs/scenarios.c"));
+static SCENARIOS_ISO: LazyLock<String> =
+    LazyLock::new(|| iso_with("scenarios", std::slice::from_ref(&SCENARIOS)));
+
+/// A machine on which every program must leave memory as it found it.
+struct Machine {
+    shell: Session,
+    frames: u64,
+}
+
+impl Machine {
+    fn boot(iso: &str, options: &str) -> Self {
+        let mut shell = Session::boot_iso(iso, options);
+        Self { frames: shell.ok("drain").get("frames"), shell }
+    }
+
+    fn run(&mut self, line: &str, status: u64) -> Answer {
+        let answer = self.shell.ok(&format!("run {line}"));
+        assert_eq!(answer.get("status"), status, "{}", answer.0);
+        answer
+    }
+
+    fn has_lost_nothing(&mut self) {
+        self.shell.ok("check");
+        let stats = self.shell.ok("stats");
+        assert_eq!([stats.get("process_frames"), stats.get("heap_live_bytes")], [0; 2]);
+        assert_eq!(self.shell.ok("drain").get("frames"), self.frames);
+    }
+}
+
+#[test]
+fn the_examples_share_grow_and_allocate() {
+    let mut machine = Machine::boot(ISO, "--mem 128M --cpus 4");
+    let cow = machine.run("cow 80", 0);
+    assert!((8 * 640..8 * 650).contains(&cow.get("copied_pages")), "{}", cow.0);
+    assert!((100 * 256..103 * 256).contains(&cow.get("peak_frames")), "{}", cow.0);
+    machine.shell.ok("bench");
+    assert_eq!(machine.shell.ok("stats").get("peak_process_frames"), cow.get("peak_frames"));
+    machine.has_lost_nothing();
+
+    let pool_locks = |machine: &mut Machine| -> u64 {
+        let locks = machine.shell.ok("locks").0;
+        let row = locks.lines().find_map(|line| line.strip_prefix("page pool")).unwrap();
+        row.split_whitespace().nth(1).unwrap().parse().unwrap()
+    };
+    let before = pool_locks(&mut machine);
+    let frames = machine.run("grow 4 5", 0).get("zeroed_pages");
+    assert!(pool_locks(&mut machine) - before < frames / 10);
+    assert!(machine.run("malloc 20000", 0).0.contains("all freed: 0 B live"));
+    machine.has_lost_nothing();
+}
+
+#[test]
+fn the_examples_run_in_checked_mode_on_two_nodes_and_in_a_trace() {
+    let mut machine = Machine::boot(CHECKED_ISO, "--mem 64M --cpus 2 --nodes 2");
+    machine.run("cow 40", 0);
+    machine.shell.ok("trace on");
+    let pages = machine.run("grow 0", 0).get("zeroed_pages") as usize;
+    machine.shell.ok("trace off");
+    let events = |operation| machine.shell.log.matches(&format!(" pages {operation} ")).count();
+    assert!(pages > 0 && events("alloc") > pages && events("free") > pages);
+    machine.has_lost_nothing();
+}
+
+#[test]
+fn memory_that_is_vast_or_runs_out_all_comes_back() {
+    let mut machine = Machine::boot(&SCENARIOS_ISO, "--mem 128M --cpus 4");
+    for (scenario, status, output) in [
+        ("sparse", 0, ""),
+        ("hog", 137, "process 2 of scenarios ends: memory ran out"),
+        ("hog_beside_others", 0, "memory ran out"),
+        ("fork_to_the_limit", 0, "255 children, then EAGAIN"),
+        ("no_old_bytes", 0, ""),
+    ] {
+        assert!(
+            machine.run(&format!("scenarios {scenario}"), status).0.contains(output),
+            "{scenario}"
+        );
+        machine.has_lost_nothing();
+    }
+}
+
+#[test]
+fn the_smallest_machine_survives_them_too() {
+    let mut machine = Machine::boot(&SCENARIOS_ISO, "--mem 8M --cpus 2");
+    machine.run("scenarios hog", 137);
+    machine.run("scenarios sparse", 137);
+    machine.shell.ok("run scenarios fork_to_the_limit");
+    machine.has_lost_nothing();
+}
+
+#[test]
+fn an_offence_ends_the_program_with_its_cause() {
+    let mut machine = Machine::boot(&SCENARIOS_ISO, "--mem 32M --cpus 2");
+    for (scenario, status, cause) in [
+        ("write_null", 139, "write to unmapped address 0x10 at instruction 0x40"),
+        ("read_kernel_image", 139, "read of unmapped address 0x100000 "),
+        ("write_kernel_window", 139, "write to unmapped address 0xffff800000100000 "),
+        ("write_code", 139, "write to read-only address 0x40"),
+        ("execute_data", 139, "execution of non-executable address 0x7"),
+        ("read_forbidden", 139, "read of protected address 0x7"),
+        ("overflow_stack", 139, "write to unmapped address 0x7fffff7feff8 "),
+        ("jump_nowhere", 139, "general protection fault"),
+        ("halt", 139, "general protection fault"),
+        ("switch_off", 139, "general protection fault"),
+        ("fake_timer", 139, "general protection fault"),
+        ("bad_opcode", 132, "invalid opcode"),
+        ("breakpoint", 133, "breakpoint"),
+        ("single_step", 133, "debug trap"),
+        ("divide", 136, "division error"),
+        ("abort", 134, ""),
+        ("odd_registers", 0, ""),
+        ("bad_calls", 0, ""),
+        ("echo  two 'a \"b\"' \"\"", 42, "[scenarios][echo][two][a \"b\"][]\n"),
+    ] {
+        let answer = machine.run(&format!("scenarios {scenario}"), status);
+        assert!(answer.0.contains(cause), "{}", answer.0);
+    }
+    machine.has_lost_nothing();
+}
+
+#[test]
+fn processes_take_turns_on_one_cpu_and_on_several() {
+    for cpus in [1, 3] {
+        let mut machine = Machine::boot(&SCENARIOS_ISO, &format!("--mem 32M --cpus {cpus}"));
+        for scenario in ["preemption", "floating_point", "sleeping"] {
+            machine.run(&format!("scenarios {scenario}"), 0);
+        }
+        for (scenario, sign) in [("spin", "spinning\n"), ("fork_bomb", "the bomb met the limit\n")]
+        {
+            let answer = machine.shell.interrupt(&format!("run scenarios {scenario}"), sign);
+            assert_eq!(answer.get("status"), 130);
+        }
+        machine.has_lost_nothing();
+    }
+}
+
+#[test]
+fn a_programs_words_are_no_closing_line() {
+    let mut command = cleave(&format!("run {} --mem 32M --cmd", *SCENARIOS_ISO));
+    let output = command.arg("run scenarios feign_failure").output().unwrap();
+    assert!(output.status.success() && text(&output).contains("\nerror: only words\nok status=0 "));
+}
+
+#[test]
+fn the_memory_calls_follow_the_model_that_linux_follows() {
+    let program = compile("mappings", "-static tests/programs/mappings.c");
+    let mut machine =
+        Machine::boot(&iso_with("mappings", std::slice::from_ref(&program)), "--mem 32M --cpus 2");
+    for seed in ["1", "2", "3"] {
+        let on_linux = Command::new(&program).args([seed, "1500"]).output().unwrap();
+        assert!(on_linux.status.success(), "{}", text(&on_linux));
+        assert!(machine.run(&format!("mappings {seed} 1500"), 0).get("copied_pages") > 100);
+    }
+    machine.has_lost_nothing();
+}
+
+#[test]
+fn a_file_that_is_no_static_program_is_refused_by_name() {
+    let good = fs::read(&*SCENARIOS).unwrap();
+    let patched = |at: usize, bytes: &[u8]| {
+        let mut file = good.clone();
+        file[at..at + bytes.len()].copy_from_slice(bytes);
+        file
+    };
+    // The first segment's header is at 64.
+    let files = [
+        ("text file;1", b"#!/bin/sh\n".to_vec(), "text_file_1", "not an ELF file"),
+        ("short", good[..40].to_vec(), "short", "malformed"),
+        ("half", good[..good.len() / 2].to_vec(), "half", "malformed"),
+        ("arm", patched(18, &[183]), "arm", "not an x86_64 program"),
+        ("entry", patched(24, &[0xff; 8]), "entry", "entry point"),
+        ("low", patched(64 + 16, &0x10_0000_u64.to_le_bytes()), "low", "lies outside 0x400000.."),
+        ("vast", patched(64 + 40, &[0xff; 8]), "vast", "lies outside"),
+        ("far", patched(64 + 8, &[0xff; 8]), "far", "past its end"),
+        ("full", patched(64 + 32, &[0xff; 4]), "full", "more bytes in the file"),
+    ];
+    let mut modules = vec![compile("dynamic", "programs/grow.c")];
+    for (name, bytes, ..) in &files {
+        modules.push(Path::new(FOLDER).join(name));
+        fs::write(modules.last().unwrap(), bytes).unwrap();
+    }
+    let mut machine = Machine::boot(&iso_with("refused", &modules), "--mem 32M --cpus 1");
+    for (_, _, name, cause) in files {
+        machine.shell.refuses(&format!("run {name}"), cause);
+    }
+    machine.shell.refuses("run dynamic", "musl-gcc -static");
+    machine.shell.refuses("run", "usage: run NAME");
+    machine.shell.refuses("run nothing", "there are: dynamic text_file_1 short");
+    machine.has_lost_nothing();
+}
+
+#[test]
+fn lua_says_the_same_as_on_linux_with_either_malloc() {
+    let mut build = lua_src::Build::new();
+    build
+        .target("x86_64-unknown-linux-musl")
+        .host("x86_64-unknown-linux-gnu")
+        .opt_level("1")
+        .debug(false);
+    let lua = build.out_dir(format!("{FOLDER}/lua-source")).build(lua_src::Lua54);
+    let (headers, library) = (lua.include_dir().display(), lua.lib_dir().display());
+    let sources =
+        format!("-static tests/programs/lua.c -I{headers} -L{library} -l{}", lua.libs()[0]);
+    let programs = [
+        compile("lua", &sources),
+        compile("our-lua", &format!("{sources} build/libcleave_malloc.a")),
+    ];
+    let has_our_heap =
+        |program| String::from_utf8_lossy(&fs::read(program).unwrap()).contains("cleave-malloc");
+    assert_eq!(programs.each_ref().map(has_our_heap), [false, true]);
+
+    let on_linux =
+        programs.each_ref().map(|program| text(&Command::new(program).output().unwrap()));
+    assert!(on_linux[0] == on_linux[1] && on_linux[0].ends_with("\tcaught\n"), "{on_linux:?}");
+    let mut machine = Machine::boot(&iso_with("lua", &programs), "--mem 128M --cpus 2");
+    for name in ["lua", "our-lua"] {
+        let answer = machine.run(name, 0).0;
+        assert!(answer.starts_with(&format!("run {name}\n{}ok ", on_linux[0])), "{answer}");
+    }
+    machine.has_lost_nothing();
+}

@@ -1,0 +1,229 @@
+/* scenarios NAME: one thing that a program may try. Its status says what came of it. */
+
+#define _GNU_SOURCE
+#include <errno.h>
+#include <fenv.h>
+#include <sched.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/mman.h>
+#include <sys/syscall.h>
+#include <sys/uio.h>
+#include <sys/wait.h>
+#include <time.h>
+#include <unistd.h>
+
+#define CHECK(condition) ((condition) ? (void)0 : (printf("line %d: %s\n", __LINE__, #condition), exit(1)))
+#define FAILS(call, code) CHECK((long)(call) == -1 && errno == (code))
+
+enum { PAGE = 4096 };
+static char *const KERNEL_IMAGE = (char *)0x100000, *const KERNEL_WINDOW = (char *)0xffff800000100000;
+static char **arguments;
+
+static char *map(size_t bytes, int protection, int flags) {
+    char *start = mmap(NULL, bytes, protection, flags | MAP_ANONYMOUS, -1, 0);
+    CHECK(start != MAP_FAILED);
+    return start;
+}
+
+static char *writable(size_t bytes) { return map(bytes, PROT_READ | PROT_WRITE, MAP_PRIVATE); }
+
+static int status_of(void (*child)(void)) {
+    int status, pid = fork();
+    if (pid == 0)
+        child(), _exit(0);
+    CHECK(waitpid(pid, &status, 0) == pid);
+    return status;
+}
+
+static void echo(void) {
+    for (char **word = arguments; *word; word++)
+        printf("[%s]", *word);
+    exit(42);
+}
+
+static void write_null(void) { *(volatile char *)16 = 1; }
+static void read_kernel_image(void) { (void)*(volatile char *)KERNEL_IMAGE; }
+static void write_kernel_window(void) { *(volatile char *)KERNEL_WINDOW = 1; }
+static void write_code(void) { *(volatile char *)write_code = 1; }
+static void execute_data(void) { ((void (*)(void))writable(PAGE))(); }
+static void jump_nowhere(void) { ((void (*)(void))0x8000000000000000)(); }
+static void read_forbidden(void) { (void)*(volatile char *)map(PAGE, PROT_NONE, MAP_PRIVATE); }
+static void halt(void) { __asm__ volatile("hlt"); }
+static void switch_off(void) { __asm__ volatile("out %al, $0xf4"); }
+static void fake_timer(void) { __asm__ volatile("int $0x40"); }
+static void bad_opcode(void) { __asm__ volatile("ud2"); }
+static void breakpoint(void) { __asm__ volatile("int3"); }
+static void single_step(void) { __asm__ volatile("pushf; orl $0x100, (%%rsp); popf; syscall; nop" ::"a"(SYS_getpid) : "rcx", "r11"); }
+static void divide(void) { __asm__ volatile("xor %%ecx, %%ecx; div %%ecx" ::: "rax", "rcx", "rdx"); }
+static void overflow_stack(void) { __asm__ volatile("1: call 1b"); }
+
+static void spin(void) {
+    puts("spinning");
+    fork();
+    for (;;)
+        ;
+}
+
+/* None of this may confuse the kernel, even while it is interrupted. */
+static void odd_registers(void) {
+    for (int round = 0; round < 100000; round++) {
+        long result = SYS_getpid;
+        __asm__ volatile("mov %%ss, %%ecx; mov %%ecx, %%gs; mov %%rsp, %%rdx; xor %%esp, %%esp; std;"
+                         "syscall; cld; mov %%rdx, %%rsp"
+                         : "+a"(result) : : "rcx", "rdx", "r11", "memory");
+        CHECK(result == 2);
+    }
+}
+
+static void bad_calls(void) {
+    char *readonly = map(PAGE, PROT_READ, MAP_PRIVATE), *last = writable(2 * PAGE);
+    munmap(last + PAGE, PAGE);
+    char *unreadable[] = {(char *)8, KERNEL_IMAGE, KERNEL_WINDOW, (char *)-1, (char *)(1L << 47), last + PAGE - 2};
+    for (size_t index = 0; index < sizeof unreadable / sizeof *unreadable; index++) {
+        char *pointer = unreadable[index];
+        FAILS(syscall(SYS_write, 1, pointer, 4), EFAULT);
+        FAILS(syscall(SYS_writev, 1, pointer, 1), EFAULT);
+        FAILS(writev(1, &(struct iovec){pointer, 4}, 1), EFAULT);
+        FAILS(syscall(SYS_clock_gettime, CLOCK_MONOTONIC, pointer), EFAULT);
+        FAILS(syscall(SYS_nanosleep, pointer, NULL), EFAULT);
+        FAILS(syscall(SYS_wait4, -1, pointer, 0, NULL), EFAULT);
+    }
+    FAILS(syscall(SYS_clock_gettime, CLOCK_MONOTONIC, readonly), EFAULT);
+    FAILS(syscall(SYS_write, 1, last, -1L), EFAULT);
+    FAILS(write(7, "x", 1), EBADF);
+    FAILS(wait(NULL), ECHILD);
+    FAILS(syscall(SYS_open, "file", 0), ENOSYS);
+    FAILS(syscall(SYS_socket, 0, 0, 0), ENOSYS);
+    FAILS(syscall(-1L), ENOSYS);
+    FAILS(syscall(SYS_arch_prctl, 0x1002, KERNEL_WINDOW), EPERM);
+    int fixed = MAP_PRIVATE | MAP_ANONYMOUS | MAP_FIXED;
+    FAILS(mmap(KERNEL_IMAGE, PAGE, PROT_READ, fixed, -1, 0), EPERM);
+    FAILS(mmap(KERNEL_WINDOW, PAGE, PROT_READ, fixed, -1, 0), ENOMEM);
+    FAILS(mmap(NULL, PAGE, PROT_READ, MAP_PRIVATE, 3, 0), EBADF);
+    FAILS(syscall(SYS_mmap, 0, -1L, PROT_READ, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0), ENOMEM);
+    FAILS(mprotect(KERNEL_IMAGE, PAGE, PROT_READ), ENOMEM);
+    FAILS(madvise(KERNEL_IMAGE, PAGE, MADV_DONTNEED), ENOMEM);
+    FAILS(mremap(KERNEL_IMAGE, PAGE, 2 * PAGE, MREMAP_MAYMOVE), EFAULT);
+    FAILS(mremap(last, PAGE, PAGE, MREMAP_MAYMOVE | MREMAP_FIXED, KERNEL_IMAGE), EINVAL);
+    FAILS(munmap(KERNEL_WINDOW, PAGE), EINVAL);
+    CHECK(munmap(KERNEL_IMAGE, PAGE) == 0);
+    CHECK(syscall(SYS_brk, KERNEL_WINDOW) == syscall(SYS_brk, 0));
+}
+
+static void sparse(void) {
+    const long bytes = 64L << 30, step = 16L << 20;
+    char *memory = writable(bytes);
+    for (long at = 0; at < bytes; at += step)
+        CHECK(memory[at] == 0), memory[at] = at / step;
+    for (long at = 0; at < bytes; at += step)
+        CHECK(memory[at] == (char)(at / step));
+    CHECK(munmap(memory, bytes) == 0);
+}
+
+static void hog(void) {
+    for (;;)
+        *(volatile char *)memset(malloc(1 << 20), 1, 1 << 20);
+}
+
+/* The largest process ends, whichever finds memory short. */
+static void hog_beside_others(void) {
+    for (int child = 0; child < 3; child++)
+        if (fork() == 0) {
+            for (int round = 0; round < 300; round++)
+                munmap(memset(writable(16 * PAGE), 1, 16 * PAGE), 16 * PAGE);
+            _exit(0);
+        }
+    CHECK(status_of(hog) == SIGKILL);
+    for (int status, child = 0; child < 3; child++)
+        CHECK(wait(&status) > 0 && status == 0);
+}
+
+static void fork_to_the_limit(void) {
+    int children = 0, pid;
+    while ((pid = fork()) > 0)
+        children++;
+    if (pid == 0)
+        sleep(1000);
+    printf("%d children, then %s\n", children, errno == EAGAIN ? "EAGAIN" : "ENOMEM");
+}
+
+static void fork_bomb(void) {
+    int is_first = 1, pid;
+    while ((pid = fork()) >= 0 || !is_first)
+        is_first &= pid != 0;
+    puts("the bomb met the limit");
+    for (;;)
+        fork();
+}
+
+/* More processes than CPUs keep their own values in the floating-point registers, in their own rounding mode. */
+static void floating_point(void) {
+    for (int child = 0; child < 6; child++) {
+        int mode = child % 2 ? FE_UPWARD : FE_DOWNWARD;
+        fesetround(mode);
+        if (fork() != 0)
+            continue;
+        double sum = child;
+        long double wide = child;
+        for (long step = 0; step < 1000000; step++) {
+            sum += 1, wide += 1;
+            __asm__ volatile("" : "+x"(sum), "+t"(wide));
+        }
+        _exit(sum != child + 1000000 || wide != sum || fegetround() != mode);
+    }
+    for (int status, child = 0; child < 6; child++)
+        CHECK(wait(&status) > 0 && status == 0);
+}
+
+/* With one CPU, this ends only if a process that makes no call is preempted. */
+static void preemption(void) {
+    volatile int *turn = (int *)map(PAGE, PROT_READ | PROT_WRITE, MAP_SHARED);
+    int mine = fork() == 0;
+    for (int round = 0; round < 3; round++) {
+        while (*turn != mine)
+            ;
+        *turn = !mine;
+    }
+}
+
+static void sleeping(void) {
+    struct timespec before, after;
+    clock_gettime(CLOCK_MONOTONIC, &before);
+    usleep(50000);
+    clock_gettime(CLOCK_MONOTONIC, &after);
+    CHECK((after.tv_sec - before.tv_sec) * 1000000000 + after.tv_nsec - before.tv_nsec >= 50000000);
+}
+
+static void fill_memory(void) { memset(writable(8 << 20), 0xab, 8 << 20); }
+
+static void no_old_bytes(void) {
+    CHECK(status_of(fill_memory) == 0);
+    char *memory = writable(8 << 20);
+    CHECK(memory[0] == 0 && memcmp(memory, memory + 1, (8 << 20) - 1) == 0);
+}
+
+static void feign_failure(void) { fputs("error: only words", stdout); }
+
+int main(int argc, char **argv) {
+#define SCENARIO(name) {#name, name}
+    static const struct {
+        const char *name;
+        void (*run)(void);
+    } scenarios[] = {
+        SCENARIO(echo), SCENARIO(abort), SCENARIO(write_null), SCENARIO(read_kernel_image),
+        SCENARIO(write_kernel_window), SCENARIO(write_code), SCENARIO(execute_data), SCENARIO(jump_nowhere),
+        SCENARIO(read_forbidden), SCENARIO(halt), SCENARIO(switch_off), SCENARIO(fake_timer),
+        SCENARIO(bad_opcode), SCENARIO(breakpoint), SCENARIO(single_step), SCENARIO(divide),
+        SCENARIO(overflow_stack), SCENARIO(spin), SCENARIO(odd_registers), SCENARIO(bad_calls),
+        SCENARIO(sparse), SCENARIO(hog), SCENARIO(hog_beside_others), SCENARIO(fork_to_the_limit),
+        SCENARIO(fork_bomb), SCENARIO(floating_point), SCENARIO(preemption), SCENARIO(sleeping),
+        SCENARIO(no_old_bytes), SCENARIO(feign_failure),
+    };
+    arguments = argv;
+    for (size_t index = 0; argc > 1 && index < sizeof scenarios / sizeof *scenarios; index++)
+        if (strcmp(argv[1], scenarios[index].name) == 0)
+            return scenarios[index].run(), 0;
+    return 99;
+}
