@@ -136,6 +136,7 @@ lint-host: setup-lint
 	CUSTOM_LIBFUZZER_PATH=/dev/null timeout 600 cargo clippy --manifest-path fuzz/Cargo.toml --target-dir target -- -D warnings
 	cd crates/cli && timeout 300 npm ci --silent && npm run --silent lint
 	shellcheck .ci/run
+	luacheck --quiet tests/programs
 
 CLIPPY_32 = $(CARGO_32) clippy --package cleave-mm --package cleave-malloc -Zbuild-std=core \
 	--target riscv32imac-unknown-none-elf --target thumbv7em-none-eabi --target wasm32-unknown-unknown

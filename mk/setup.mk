@@ -100,4 +100,5 @@ setup-bench: setup-rust
 	@-$(call install,$(BENCH_PACKAGES))
 
 setup-lint: setup-rust
-	@$(call install,$(call unless_command,npm,npm) $(call unless_command,shellcheck,shellcheck))
+	@$(call install,$(call unless_command,npm,npm) $(call unless_command,shellcheck,shellcheck) \
+		$(call unless_command,luacheck,lua-check))

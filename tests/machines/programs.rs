@@ -169,6 +169,17 @@ fn processes_take_turns_on_one_cpu_and_on_several() {
 }
 
 #[test]
+fn on_a_terminal_control_c_ends_a_program_and_then_the_machine() {
+    let mut terminal = Command::new("timeout");
+    let command = format!("build/cleave run {} --mem 32M && stty", *SCENARIOS_ISO);
+    terminal.args(["240", "script", "--quiet", "--return", "--command", &command, "/dev/null"]);
+    let mut shell = Session::start(terminal, PROMPT);
+    assert_eq!(shell.interrupt("run scenarios spin", "spinning\r\n").get("status"), 130);
+    let settings = shell.quit_with("\x03");
+    assert!(settings.contains("speed") && !settings.contains("-icanon"), "{settings}");
+}
+
+#[test]
 fn a_programs_words_are_no_closing_line() {
     let mut command = cleave(&format!("run {} --mem 32M --cmd", *SCENARIOS_ISO));
     let output = command.arg("run scenarios feign_failure").output().unwrap();

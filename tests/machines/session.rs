@@ -96,6 +96,12 @@ impl Session {
         Answer(before + &self.read_to_prompt())
     }
 
+    /// Gives all that is printed from then on.
+    pub fn quit_with(&mut self, keys: &str) -> String {
+        write!(self.child.stdin.as_ref().unwrap(), "{keys}").unwrap();
+        std::io::read_to_string(&mut self.output).unwrap()
+    }
+
     pub fn ask(&mut self, line: &str) -> Answer {
         writeln!(self.child.stdin.as_ref().unwrap(), "{line}").unwrap();
         Answer(self.read_to_prompt())

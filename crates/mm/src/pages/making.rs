@@ -15,6 +15,13 @@ use crate::counter::Counter;
 use crate::spread::Spread;
 use crate::{AreaFrameAllocator, FRAME_BYTES, MapError, MemoryMap, Platform, Topology};
 
+/// Memory for the bookkeeping, out of the map itself.
+struct Claim<'a> {
+    memory: &'a mut [MaybeUninit<u8>],
+    placement: Option<Placement>,
+    coverage: Coverage,
+}
+
 impl<'a, P: Platform> PageAllocator<'a, P> {
     /// The memory that [`new`](Self::new) needs. Reserving it afterwards with an
     /// [`AreaFrameAllocator`] does not raise the figure.
@@ -103,7 +110,7 @@ impl<'a, P: Platform> PageAllocator<'a, P> {
         physical_offset: usize,
     ) -> Result<Self, MapError> {
         // SAFETY: passed on from the caller.
-        let (memory, placement, coverage) =
+        let Claim { memory, placement, coverage } =
             unsafe { Self::claim(map, topology, cpus, physical_offset, 0) }?;
         Ok(Self::build(&Spans::of(map, topology, coverage), cpus, memory, placement))
     }
@@ -120,7 +127,7 @@ impl<'a, P: Platform> PageAllocator<'a, P> {
         physical_offset: usize,
     ) -> Result<&'a Self, MapError> {
         // SAFETY: passed on from the caller.
-        let (memory, placement, coverage) =
+        let Claim { memory, placement, coverage } =
             unsafe { Self::claim(map, topology, cpus, physical_offset, size_of::<Self>()) }?;
         let (front, bookkeeping) = memory.split_at_mut(size_of::<Self>());
         // SAFETY: it is ours for `'a`, has that size, and starts a frame.
@@ -147,7 +154,7 @@ impl<'a, P: Platform> PageAllocator<'a, P> {
         cpus: usize,
         physical_offset: usize,
         extra_bytes: usize,
-    ) -> Result<(&'a mut [MaybeUninit<u8>], Option<Placement>, Coverage), MapError> {
+    ) -> Result<Claim<'a>, MapError> {
         let mut coverage = Coverage::for_map(map);
         let (range, bytes) = loop {
             let bytes = Self::measure(&Spans::of(map, topology, coverage), cpus) + extra_bytes;
@@ -164,6 +171,7 @@ impl<'a, P: Platform> PageAllocator<'a, P> {
             .map(|first_bookkeeping_frame| Placement { physical_offset, first_bookkeeping_frame });
         let start = range.start().memory(physical_offset).cast();
         // SAFETY: the caller vouches for the mapping, and the reservation keeps these frames ours.
-        Ok((unsafe { core::slice::from_raw_parts_mut(start, bytes) }, placement, coverage))
+        let memory = unsafe { core::slice::from_raw_parts_mut(start, bytes) };
+        Ok(Claim { memory, placement, coverage })
     }
 }
