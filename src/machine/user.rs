@@ -70,11 +70,13 @@ impl Context {
 
     /// The kernel uses none of these registers, so they change hands only with the process.
     pub fn load_into_cpu(&self) {
-        // SAFETY: it is what `new` or `fxsave` wrote. A null selector is valid in long mode.
-        unsafe {
-            asm!("fxrstor64 [{}]", in(reg) &self.floating_point, options(nostack, readonly));
-            asm!("mov ds, {0:e}", "mov es, {0:e}", "mov fs, {0:e}", in(reg) 0, options(nostack, nomem));
-        }
+        // SAFETY: it is what `new` or `fxsave` wrote.
+        unsafe { asm!("fxrstor64 [{}]", in(reg) &self.floating_point, options(nostack, readonly)) };
+        // Selectors mean nothing in long mode, but the last program may have left its own.
+        // SAFETY: the kernel's `gs` is put aside meanwhile, and nothing that needs it can interrupt.
+        without_interrupts(|| unsafe {
+            asm!("mov ds, {0:e}", "mov es, {0:e}", "mov fs, {0:e}", "swapgs", "mov gs, {0:e}", "swapgs", in(reg) 0, options(nostack));
+        });
         FsBase::write(self.thread_pointer);
     }
 

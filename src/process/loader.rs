@@ -6,10 +6,10 @@ use alloc::boxed::Box;
 use core::fmt;
 use core::ops::Range;
 
+use elf::abi;
 use elf::endian::LittleEndian;
-use elf::file::{Class, FileHeader};
+use elf::file::{Class, FileHeader, parse_ident};
 use elf::segment::{ProgramHeader, SegmentTable};
-use elf::{ElfBytes, abi};
 
 use super::frames::{Frames, OutOfMemory};
 use super::regions::{Kind, Protection};
@@ -19,6 +19,8 @@ use crate::machine::clock;
 use crate::machine::layout::{PAGE_BYTES, PROGRAM_MAPPINGS, PROGRAM_STACK};
 
 const MAX_SEGMENTS: usize = 64;
+const SEGMENT_HEADER_BYTES: usize = 56;
+const CUT_SHORT: StartError = StartError::Damaged("its headers are cut short");
 
 #[derive(Debug)]
 pub enum StartError {
@@ -112,28 +114,30 @@ fn parse(
     if !file.starts_with(&abi::ELFMAGIC) {
         return Err(StartError::NotElf);
     }
-    if file.get(abi::EI_DATA) == Some(&abi::ELFDATA2MSB) {
+    let (ident, rest) = file.split_at_checked(abi::EI_NIDENT).ok_or(CUT_SHORT)?;
+    let ident = parse_ident(ident).map_err(|_| StartError::OtherMachine)?;
+    let header = FileHeader::parse_tail(ident, rest).map_err(|_| CUT_SHORT)?;
+    if header.class != Class::ELF64 || header.e_machine != abi::EM_X86_64 {
         return Err(StartError::OtherMachine);
     }
-    let elf = ElfBytes::<LittleEndian>::minimal_parse(file);
-    let elf = elf.map_err(|_| StartError::Damaged("its headers are cut short or unreadable"))?;
-    if elf.ehdr.class != Class::ELF64 || elf.ehdr.e_machine != abi::EM_X86_64 {
-        return Err(StartError::OtherMachine);
+    if usize::from(header.e_phentsize) != SEGMENT_HEADER_BYTES {
+        return Err(StartError::Damaged("it has no table of segments, so it is no program"));
     }
-    let segments =
-        elf.segments().ok_or(StartError::Damaged("it has no segments, so it is no program"))?;
+    let table = file.get(header.e_phoff as usize..).ok_or(CUT_SHORT)?;
+    let table = table.get(..usize::from(header.e_phnum) * SEGMENT_HEADER_BYTES).ok_or(CUT_SHORT)?;
+    let segments = SegmentTable::new(LittleEndian, Class::ELF64, table);
     if segments.len() > MAX_SEGMENTS {
         return Err(StartError::Damaged("it has more than 64 segments"));
     }
-    if elf.ehdr.e_type == abi::ET_DYN
+    if header.e_type == abi::ET_DYN
         || segments.iter().any(|segment| segment.p_type == abi::PT_INTERP)
     {
         return Err(StartError::NotStatic);
     }
-    if elf.ehdr.e_type != abi::ET_EXEC {
+    if header.e_type != abi::ET_EXEC {
         return Err(StartError::Damaged("its type is not that of a program"));
     }
-    Ok((elf.ehdr, segments))
+    Ok((header, segments))
 }
 
 fn pages_of(segment: &ProgramHeader) -> Result<Range<u64>, StartError> {

@@ -58,6 +58,10 @@ impl Regions {
         Ok(Self(copy))
     }
 
+    pub fn heap_bytes(&self) -> usize {
+        self.0.capacity() * size_of::<Region>()
+    }
+
     pub fn all(&self) -> &[Region] {
         &self.0
     }

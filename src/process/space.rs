@@ -84,6 +84,14 @@ impl<'f> AddressSpace<'f> {
 
     /// A copy that shares every frame, until either side writes.
     pub fn fork(&mut self) -> Result<Self, OutOfMemory> {
+        let child = self.try_fork();
+        if child.is_err() {
+            self.unpopulate();
+        }
+        child
+    }
+
+    fn try_fork(&mut self) -> Result<Self, OutOfMemory> {
         let mut child = Self::new(self.tables.frames)?;
         (child.regions, child.data_segment) =
             (self.regions.try_clone()?, self.data_segment.clone());
@@ -115,6 +123,28 @@ impl<'f> AddressSpace<'f> {
         Ok(())
     }
 
+    /// A shared page that is all zeros and has no other owner is as good as one that was never touched.
+    fn unpopulate(&mut self) {
+        for region in self.regions.all().iter().filter(|region| region.kind.is_shared) {
+            let mut rest = region.pages.clone();
+            while let Some(address) = self.tables.next_resident(&mut rest) {
+                let page = self.tables.take(address).expect("it has a frame");
+                let words = byte_at(page.frame(), 0).cast::<[u64; 512]>();
+                // SAFETY: the frame is read only if it is ours alone.
+                if page.is_unique() && unsafe { *words == [0; _] } {
+                    frames::release(page);
+                } else {
+                    self.tables.put(address, page, read_only(region.kind));
+                }
+            }
+        }
+    }
+
+    /// What ending the process would free, if it shared nothing.
+    pub fn size_in_frames(&self) -> usize {
+        self.tables.resident_frames + self.regions.heap_bytes() / PAGE_BYTES as usize
+    }
+
     /// In place of whatever was there.
     pub fn map(&mut self, pages: Range<u64>, kind: Kind) -> Result<(), OutOfMemory> {
         self.regions.make_room(true)?;
@@ -136,7 +166,9 @@ impl<'f> AddressSpace<'f> {
         mut pages: Range<u64>,
         protection: Protection,
     ) -> Result<(), OutOfMemory> {
-        self.regions.make_room(true)?;
+        self.regions.make_room(
+            [pages.start, pages.end].iter().any(|&end| self.regions.surrounds(&(end..end))),
+        )?;
         while let Some((mut part, kind)) = self.next_part(&mut pages) {
             let kind = Kind { protection, ..kind };
             self.regions.set(part.clone(), kind);

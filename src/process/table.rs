@@ -54,7 +54,7 @@ struct Entry<'f> {
     /// Its memory is free, and `doom` says how it ended.
     has_ended: bool,
     /// As its last turn ended.
-    resident_frames: usize,
+    size_in_frames: usize,
 }
 
 pub struct NoChild;
@@ -94,7 +94,7 @@ impl<'f> Table<'f> {
         self.entries.extend([Entry {
             pid,
             parent: parent.unwrap_or(SHELL),
-            resident_frames: process.space.tables.resident_frames,
+            size_in_frames: process.space.size_in_frames(),
             process: Some(process),
             wakes_at: Duration::ZERO,
             doom: self.doom_of_all,
@@ -145,7 +145,7 @@ impl<'f> Table<'f> {
 
     pub fn end_turn(&mut self, Turn { pid, process, .. }: Turn<'f>) {
         let entry = self.entry(pid);
-        entry.resident_frames = process.space.tables.resident_frames;
+        entry.size_in_frames = process.space.size_in_frames();
         entry.process = Some(process);
     }
 
@@ -163,7 +163,7 @@ impl<'f> Table<'f> {
             return None;
         }
         let living = self.entries.iter_mut().filter(|entry| !entry.has_ended);
-        let largest = living.max_by_key(|entry| (entry.resident_frames, entry.pid))?;
+        let largest = living.max_by_key(|entry| (entry.size_in_frames, entry.pid))?;
         largest.doom = Some(Ending::Signal(Signal::Kill));
         Some(largest.pid)
     }

@@ -104,6 +104,9 @@ fn memory_that_is_vast_or_runs_out_all_comes_back() {
         ("hog_beside_others", 0, "memory ran out"),
         ("fork_to_the_limit", 0, "255 children, then EAGAIN"),
         ("no_old_bytes", 0, ""),
+        ("fork_too_much_shared", 0, ""),
+        ("most_regions", 0, ""),
+        ("residents", 0, ""),
     ] {
         assert!(
             machine.run(&format!("scenarios {scenario}"), status).0.contains(output),
@@ -156,7 +159,7 @@ fn an_offence_ends_the_program_with_its_cause() {
 fn processes_take_turns_on_one_cpu_and_on_several() {
     for cpus in [1, 3] {
         let mut machine = Machine::boot(&SCENARIOS_ISO, &format!("--mem 32M --cpus {cpus}"));
-        for scenario in ["preemption", "floating_point", "sleeping"] {
+        for scenario in ["preemption", "floating_point", "sleeping", "no_old_selector"] {
             machine.run(&format!("scenarios {scenario}"), 0);
         }
         for (scenario, sign) in [("spin", "spinning\n"), ("fork_bomb", "the bomb met the limit\n")]
@@ -174,7 +177,7 @@ fn on_a_terminal_control_c_ends_a_program_and_then_the_machine() {
     let command = format!("build/cleave run {} --mem 32M && stty", *SCENARIOS_ISO);
     terminal.args(["240", "script", "--quiet", "--return", "--command", &command, "/dev/null"]);
     let mut shell = Session::start(terminal, PROMPT);
-    assert_eq!(shell.interrupt("run scenarios spin", "spinning\r\n").get("status"), 130);
+    assert_eq!(shell.interrupt("rux\x7fn scenarios spin", "spinning\r\n").get("status"), 130);
     let settings = shell.quit_with("\x03");
     assert!(settings.contains("speed") && !settings.contains("-icanon"), "{settings}");
 }

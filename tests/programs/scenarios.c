@@ -204,6 +204,43 @@ static void no_old_bytes(void) {
     CHECK(memory[0] == 0 && memcmp(memory, memory + 1, (8 << 20) - 1) == 0);
 }
 
+static void fork_too_much_shared(void) {
+    char *shared = map(126 << 20, PROT_READ | PROT_WRITE, MAP_SHARED);
+    shared[PAGE] = 7;
+    FAILS(fork(), ENOMEM);
+    fill_memory();
+    CHECK(shared[PAGE]++ == 7);
+}
+
+static void most_regions(void) {
+    char *memory = writable(70000L * PAGE);
+    long page = 1;
+    while (mprotect(memory + page * PAGE, PAGE, PROT_READ) == 0)
+        page += 2;
+    CHECK(errno == ENOMEM && page > 65500);
+    CHECK(mprotect(memory + PAGE, PAGE, PROT_READ | PROT_WRITE) == 0);
+    CHECK(munmap(memory, 70000L * PAGE) == 0);
+}
+
+static void residents(void) {
+    const long pages = 8 << 20;
+    char *memory = writable(pages * PAGE);
+    unsigned char *states = (unsigned char *)writable(pages);
+    memory[1023L * PAGE] = memory[1024L * PAGE] = memory[(pages - 1) * PAGE] = 1;
+    CHECK(mincore(memory, pages * PAGE, states) == 0);
+    CHECK(memchr(states, 1, pages) == states + 1023 && states[1024] == 1);
+    CHECK(memchr(states + 1025, 1, pages - 1025) == states + pages - 1);
+}
+
+static void load_selector(void) { __asm__ volatile("mov %%ss, %%eax; mov %%eax, %%gs" ::: "rax"); }
+
+static void no_old_selector(void) {
+    short selector;
+    CHECK(status_of(load_selector) == 0);
+    __asm__ volatile("mov %%gs, %0" : "=r"(selector));
+    CHECK(selector == 0);
+}
+
 static void feign_failure(void) { fputs("error: only words", stdout); }
 
 int main(int argc, char **argv) {
@@ -219,7 +256,8 @@ int main(int argc, char **argv) {
         SCENARIO(overflow_stack), SCENARIO(spin), SCENARIO(odd_registers), SCENARIO(bad_calls),
         SCENARIO(sparse), SCENARIO(hog), SCENARIO(hog_beside_others), SCENARIO(fork_to_the_limit),
         SCENARIO(fork_bomb), SCENARIO(floating_point), SCENARIO(preemption), SCENARIO(sleeping),
-        SCENARIO(no_old_bytes), SCENARIO(feign_failure),
+        SCENARIO(no_old_bytes), SCENARIO(fork_too_much_shared), SCENARIO(most_regions), SCENARIO(residents),
+        SCENARIO(no_old_selector), SCENARIO(feign_failure),
     };
     arguments = argv;
     for (size_t index = 0; argc > 1 && index < sizeof scenarios / sizeof *scenarios; index++)

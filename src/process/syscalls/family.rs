@@ -20,8 +20,8 @@ pub fn getppid(call: &Call) -> u64 {
 
 pub fn wait4(call: &mut Call, pid: u64, status: u64, options: u64, usage: u64) -> Answer {
     const NO_HANG: u32 = 1;
-    /// With those for stopped and continued children, of which there are none.
-    const KNOWN_OPTIONS: u32 = NO_HANG | 2 | 8;
+    /// With those for stopped and continued children and for threads, of which there are none.
+    const KNOWN_OPTIONS: u32 = NO_HANG | 2 | 8 | 0x6000_0000;
     const USAGE_BYTES: usize = 144;
     let (options, space) = (options as u32, &mut call.process.space);
     if options & !KNOWN_OPTIONS != 0 {

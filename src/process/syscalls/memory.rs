@@ -3,6 +3,7 @@
 use core::ops::Range;
 
 use super::call::{Answer, Errno};
+use crate::console;
 use crate::machine::layout::{PAGE_BYTES, PROGRAM_MAPPINGS, PROGRAMS};
 use crate::process::regions::{Kind, Protection};
 use crate::process::space::AddressSpace;
@@ -166,8 +167,18 @@ pub fn mincore(space: &mut AddressSpace, start: u64, bytes: u64, result: u64) ->
     let pages = pages_at(start, bytes, Errno::NoMemory)?;
     ensure_mapped(space, &pages)?;
     space.check_access(result, (pages.end - start) / PAGE_BYTES, Protection::WRITE)?;
-    for (slot, address) in (result..).zip(pages.step_by(PAGE_BYTES as usize)) {
-        space.write(slot, &[space.tables.get(address).is_some().into()])?;
+    let (mut states, mut rest) = ([0; 1024], pages);
+    while !rest.is_empty() && !console::has_control_c() {
+        let (first, end) =
+            (rest.start, rest.end.min(rest.start + states.len() as u64 * PAGE_BYTES));
+        let index_of = |address: u64| ((address - first) / PAGE_BYTES) as usize;
+        let mut part = first..end;
+        states.fill(0);
+        while let Some(address) = space.tables.next_resident(&mut part) {
+            states[index_of(address)] = 1;
+        }
+        space.write(result + (first - start) / PAGE_BYTES, &states[..index_of(end)])?;
+        rest.start = end;
     }
     Ok(0)
 }

@@ -15,8 +15,9 @@ fn ensure_console(file: u64) -> Result<(), Errno> {
 
 pub fn write(space: &AddressSpace, file: u64, address: u64, bytes: u64) -> Answer {
     ensure_console(file)?;
+    let bytes = bytes.min(MOST_BYTES);
     space.check_access(address, bytes, Protection::READ)?;
-    show(space, address, bytes.min(MOST_BYTES), &mut Writer::default())
+    show(space, address, bytes, &mut Writer::default())
 }
 
 pub fn writev(space: &AddressSpace, file: u64, pieces: u64, count: u64) -> Answer {
@@ -25,9 +26,11 @@ pub fn writev(space: &AddressSpace, file: u64, pieces: u64, count: u64) -> Answe
         return Err(Errno::Invalid.into());
     }
     let piece = |index: u64| read_two_words(space, pieces.saturating_add(16 * index));
+    let mut left = MOST_BYTES;
     for index in 0..count {
         let [address, bytes] = piece(index)?;
-        space.check_access(address, bytes, Protection::READ)?;
+        space.check_access(address, bytes.min(left), Protection::READ)?;
+        left = left.saturating_sub(bytes);
     }
     // With one writer for all pieces, another process cannot come between those of a short line.
     let (mut writer, mut written) = (Writer::default(), 0);
@@ -42,7 +45,7 @@ pub fn writev(space: &AddressSpace, file: u64, pieces: u64, count: u64) -> Answe
 fn show(space: &AddressSpace, address: u64, bytes: u64, writer: &mut Writer) -> Answer {
     let mut buffer = [0; 256];
     for offset in (0..bytes).step_by(buffer.len()) {
-        if offset != 0 && console::has_control_c() {
+        if console::has_control_c() {
             break;
         }
         let part = &mut buffer[..(bytes - offset).min(256) as usize];

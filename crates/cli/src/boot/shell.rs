@@ -8,6 +8,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 use super::serial::{self, EXIT_FAILURE, EXIT_SUCCESS, Event, Guest, Lines};
 use super::terminal::RawKeys;
@@ -25,9 +26,13 @@ pub fn attach(qemu: Command, log: Option<&Path>) -> Result<()> {
 /// Ctrl-C goes to a program that is running. At any other time, or a second time, it ends the machine.
 fn attach_terminal(qemu: Command, log: Option<&Path>) -> Result<()> {
     const CONTROL_C: u8 = 3;
+    let [is_running_program, wants_out] = [(); 2].map(|()| Arc::new(AtomicBool::new(false)));
+    // Leaving in good order restores the terminal, and ends QEMU.
+    for signal in [SIGHUP, SIGINT, SIGTERM] {
+        signal_hook::flag::register(signal, wants_out.clone())?;
+    }
     let _raw_keys = RawKeys::begin().context("cannot set up the terminal")?;
     let (mut guest, mut input) = Guest::start(qemu, log)?;
-    let [is_running_program, wants_out] = [(); 2].map(|()| Arc::new(AtomicBool::new(false)));
     let flags = (is_running_program.clone(), wants_out.clone());
     let (keys, typed) = std::sync::mpsc::channel();
     // A guest that reads nothing must not keep a Ctrl-C from being seen.
@@ -64,8 +69,16 @@ fn attach_terminal(qemu: Command, log: Option<&Path>) -> Result<()> {
     serial::show(b"\n")
 }
 
-fn command_in(line: &str) -> Option<&str> {
-    line.get(PROMPT.len()..).filter(|_| line.as_bytes().starts_with(PROMPT)).map(str::trim)
+/// The command that a line of output echoes, as it was after any editing.
+fn command_in(line: &str) -> Option<String> {
+    let mut command = String::new();
+    for character in line.strip_prefix(str::from_utf8(PROMPT).ok()?)?.chars() {
+        match character {
+            '\x08' => _ = command.pop(),
+            _ => command.push(character),
+        }
+    }
+    Some(command.trim().into())
 }
 
 /// Runs all of `commands`, and fails if any did.
@@ -142,7 +155,7 @@ struct Transcript {
 impl Transcript {
     fn note(&mut self, line: &str) {
         if let Some(command) = command_in(line) {
-            let previous = std::mem::replace(&mut self.command, command.into());
+            let previous = std::mem::replace(&mut self.command, command);
             self.failed.extend(std::mem::take(&mut self.has_error).then_some(previous));
         } else if line.starts_with("error: ") {
             self.has_error = true;
