@@ -117,7 +117,7 @@ impl<'f> PageTables<'f> {
     pub fn next_resident(&self, pages: &mut Range<u64>) -> Option<u64> {
         while pages.start < pages.end {
             let (address, (entry, level)) = (pages.start, self.walk(pages.start));
-            pages.start = (address | (entry_bytes(level) - 1)) + 1;
+            pages.start = end_of_entry(address, level);
             if !entry.is_unused() {
                 return Some(address);
             }
@@ -137,7 +137,7 @@ impl<'f> PageTables<'f> {
 
     fn prune(&mut self, table: Frame, level: u32, mut pages: Range<u64>) {
         while level != 0 && pages.start < pages.end {
-            let part = pages.start..pages.end.min((pages.start | (entry_bytes(level) - 1)) + 1);
+            let part = pages.start..pages.end.min(end_of_entry(pages.start, level));
             pages.start = part.end;
             let entry = &mut table_at(table)[index_of(part.start, level)];
             if entry.is_unused() {
@@ -209,6 +209,11 @@ fn frame_of(entry: &PageTableEntry) -> Frame {
 
 fn entry_bytes(level: u32) -> u64 {
     PAGE_BYTES << (9 * level)
+}
+
+/// Where the entry of `level` that has `address` ends.
+fn end_of_entry(address: u64, level: u32) -> u64 {
+    (address | (entry_bytes(level) - 1)) + 1
 }
 
 fn index_of(address: u64, level: u32) -> usize {

@@ -3,7 +3,7 @@
 use super::call::{Answer, Errno, read_two_words};
 use crate::console::{self, Writer};
 use crate::process::regions::Protection;
-use crate::process::space::AddressSpace;
+use crate::process::space::{AccessError, AddressSpace};
 
 /// A call writes no more, since other processes wait meanwhile. C libraries go on with the rest.
 const MOST_BYTES: u64 = 1 << 20;
@@ -15,9 +15,7 @@ fn ensure_console(file: u64) -> Result<(), Errno> {
 
 pub fn write(space: &AddressSpace, file: u64, address: u64, bytes: u64) -> Answer {
     ensure_console(file)?;
-    let bytes = bytes.min(MOST_BYTES);
-    space.check_access(address, bytes, Protection::READ)?;
-    show(space, address, bytes, &mut Writer::default())
+    write_pieces(space, 1, |_| Ok([address, bytes]))
 }
 
 pub fn writev(space: &AddressSpace, file: u64, pieces: u64, count: u64) -> Answer {
@@ -25,7 +23,15 @@ pub fn writev(space: &AddressSpace, file: u64, pieces: u64, count: u64) -> Answe
     if count > MOST_PIECES {
         return Err(Errno::Invalid.into());
     }
-    let piece = |index: u64| read_two_words(space, pieces.saturating_add(16 * index));
+    write_pieces(space, count, |index| read_two_words(space, pieces.saturating_add(16 * index)))
+}
+
+/// `piece` gives the address and the length of each. If any is bad, nothing is written.
+fn write_pieces(
+    space: &AddressSpace,
+    count: u64,
+    piece: impl Fn(u64) -> Result<[u64; 2], AccessError>,
+) -> Answer {
     let mut left = MOST_BYTES;
     for index in 0..count {
         let [address, bytes] = piece(index)?;

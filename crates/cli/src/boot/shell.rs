@@ -25,29 +25,14 @@ pub fn attach(qemu: Command, log: Option<&Path>) -> Result<()> {
 
 /// Ctrl-C goes to a program that is running. At any other time, or a second time, it ends the machine.
 fn attach_terminal(qemu: Command, log: Option<&Path>) -> Result<()> {
-    const CONTROL_C: u8 = 3;
     let [is_running_program, wants_out] = [(); 2].map(|()| Arc::new(AtomicBool::new(false)));
     // Leaving in good order restores the terminal, and ends QEMU.
     for signal in [SIGHUP, SIGINT, SIGTERM] {
         signal_hook::flag::register(signal, wants_out.clone())?;
     }
     let _raw_keys = RawKeys::begin().context("cannot set up the terminal")?;
-    let (mut guest, mut input) = Guest::start(qemu, log)?;
-    let flags = (is_running_program.clone(), wants_out.clone());
-    let (keys, typed) = std::sync::mpsc::channel();
-    // A guest that reads nothing must not keep a Ctrl-C from being seen.
-    std::thread::spawn(move || typed.iter().try_for_each(|key| input.write_all(&[key])));
-    std::thread::spawn(move || {
-        let (is_running_program, wants_out) = flags;
-        for key in io::stdin().lock().bytes().map_while(Result::ok) {
-            if key == CONTROL_C && !is_running_program.swap(false, Relaxed)
-                || keys.send(key).is_err()
-            {
-                break;
-            }
-        }
-        wants_out.store(true, Relaxed);
-    });
+    let (mut guest, input) = Guest::start(qemu, log)?;
+    forward_keys(input, is_running_program.clone(), wants_out.clone());
     let mut lines = Lines::default();
     while !wants_out.load(Relaxed) {
         match guest.next(Some(Instant::now() + Duration::from_millis(50)))? {
@@ -67,6 +52,27 @@ fn attach_terminal(qemu: Command, log: Option<&Path>) -> Result<()> {
         }
     }
     serial::show(b"\n")
+}
+
+/// Passes keys on in the background, until one or the end of input says that the user `wants_out`.
+fn forward_keys(
+    mut input: impl Write + Send + 'static,
+    is_running_program: Arc<AtomicBool>,
+    wants_out: Arc<AtomicBool>,
+) {
+    const CONTROL_C: u8 = 3;
+    let (keys, typed) = std::sync::mpsc::channel();
+    // A guest that reads nothing must not keep a Ctrl-C from being seen.
+    std::thread::spawn(move || typed.iter().try_for_each(|key| input.write_all(&[key])));
+    std::thread::spawn(move || {
+        for key in io::stdin().lock().bytes().map_while(Result::ok) {
+            let ends_machine = key == CONTROL_C && !is_running_program.swap(false, Relaxed);
+            if ends_machine || keys.send(key).is_err() {
+                break;
+            }
+        }
+        wants_out.store(true, Relaxed);
+    });
 }
 
 /// The command that a line of output echoes, as it was after any editing.

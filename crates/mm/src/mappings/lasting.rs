@@ -2,7 +2,7 @@
 
 use core::ops::Range;
 
-use super::tables::{Level, Table};
+use super::tables::{Level, Table, next_entry};
 use super::{Entry, Mmu};
 use crate::{Frame, PageError};
 
@@ -99,10 +99,4 @@ impl<M: Mmu> LastingTables<M> {
         // SAFETY: it is one of the window's tables or is about to be, so `of` was promised this.
         unsafe { Table::at(frame, self.physical_offset, level) }
     }
-}
-
-/// Cuts from `addresses` what one entry of `level` has of them.
-pub(super) fn next_entry(addresses: &mut Range<usize>, level: Level) -> Option<Range<usize>> {
-    let end = addresses.end.min((addresses.start | (level.entry_bytes() - 1)).saturating_add(1));
-    (addresses.start < end).then(|| core::mem::replace(&mut addresses.start, end)..end)
 }

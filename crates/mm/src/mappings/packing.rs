@@ -12,10 +12,9 @@
 
 use core::ops::Range;
 
-use super::lasting::next_entry;
 use super::removal::Removal;
 use super::space::slots_of;
-use super::tables::{Level, Table};
+use super::tables::{Level, Table, next_entry};
 use super::{Caching, DirectMappings, Entry, Mmu, SLOT_BYTES};
 use crate::{FRAME_BYTES, Frame, Mobility, NodeId, PageError, Platform};
 

@@ -1,6 +1,7 @@
 //! Reading, writing and walking page tables.
 
 use core::marker::PhantomData;
+use core::ops::Range;
 use core::sync::atomic::{AtomicU64, Ordering::Acquire, Ordering::Release};
 
 use super::{DirectMappings, Entry, Mmu, SLOT_BYTES};
@@ -26,6 +27,16 @@ impl Level {
     pub(super) fn entry_bytes(self) -> usize {
         FRAME_BYTES << (ENTRIES.ilog2() * u32::from(self.0))
     }
+
+    fn end_of_entry(self, address: usize) -> usize {
+        (address | (self.entry_bytes() - 1)).saturating_add(1)
+    }
+}
+
+/// Cuts from `addresses` what one entry of `level` has of them.
+pub(super) fn next_entry(addresses: &mut Range<usize>, level: Level) -> Option<Range<usize>> {
+    let end = addresses.end.min(level.end_of_entry(addresses.start));
+    (addresses.start < end).then(|| core::mem::replace(&mut addresses.start, end)..end)
 }
 
 pub(super) struct Table<M> {
@@ -139,7 +150,7 @@ impl<P: Platform, M: Mmu> DirectMappings<P, M> {
                 Some(slots) if slots.get(address) == Entry::Empty => Level::SLOTS,
                 Some(slots) => return Some((address, slots.get(address))),
             };
-            address = (address | (level.entry_bytes() - 1)).saturating_add(1);
+            address = level.end_of_entry(address);
         }
         None
     }

@@ -65,31 +65,29 @@ pub fn run(areas: &[MemoryArea], steps: &[Step]) {
     };
     let bookkeeping = numbers(map.reservations().last().unwrap().range);
     states[bookkeeping.clone()].fill(Reserved);
-    {
-        let mut model = Model {
-            pages,
-            ram: &ram,
-            bookkeeping: bookkeeping.clone(),
-            states,
-            owned: Vec::new(),
-            leaked: Vec::new(),
-        };
-        let (rival, rival_failed) = (Rival::on_same_cpu(steps.len()), AtomicBool::new(false));
-        let act = || _ = rival_failed.fetch_or(pages.allocate(Request::FRAME).is_err(), Relaxed);
-        for &step in steps {
-            let was_full = !model.states.contains(&Free);
-            rival.during(&act, || model.step(step));
-            let is_excused = was_full || !model.states.contains(&Free);
-            assert!(!rival_failed.swap(false, Relaxed) || is_excused, "{rival:?} was refused");
-            model.compare_counts();
-        }
-        pages.check().unwrap();
-        for range in model.leaked {
-            // SAFETY: we leaked it.
-            unsafe { pages.free(range.start().address(), range.bytes()) }.unwrap();
-        }
-        drop(model.owned);
+    let mut model = Model {
+        pages,
+        ram: &ram,
+        bookkeeping: bookkeeping.clone(),
+        states,
+        owned: Vec::new(),
+        leaked: Vec::new(),
+    };
+    let (rival, rival_failed) = (Rival::on_same_cpu(steps.len()), AtomicBool::new(false));
+    let act = || _ = rival_failed.fetch_or(pages.allocate(Request::FRAME).is_err(), Relaxed);
+    for &step in steps {
+        let was_full = !model.states.contains(&Free);
+        rival.during(&act, || model.step(step));
+        let is_excused = was_full || !model.states.contains(&Free);
+        assert!(!rival_failed.swap(false, Relaxed) || is_excused, "{rival:?} was refused");
+        model.compare_counts();
     }
+    pages.check().unwrap();
+    for range in model.leaked {
+        // SAFETY: we leaked it.
+        unsafe { pages.free(range.start().address(), range.bytes()) }.unwrap();
+    }
+    drop(model.owned);
     for run in map.usable() {
         pages.enable(run.start().address(), run.bytes()).unwrap();
     }
