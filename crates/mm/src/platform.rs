@@ -93,6 +93,19 @@ pub unsafe trait Platform: 'static {
         Self::cpu().map_or(usize::MAX, CpuId::index)
     }
 
+    /// On a platform that serves just one heap, which never moves: the address that this CPU's
+    /// `keep_seat` was last given since it got its number, or else that of a static `Seat::new()`.
+    /// The heap's fast path then needs no look-up.
+    #[doc(hidden)]
+    #[inline(always)]
+    fn kept_seat() -> Option<usize> {
+        None
+    }
+
+    #[doc(hidden)]
+    #[inline(always)]
+    fn keep_seat(_address: usize) {}
+
     /// The NUMA node of the calling CPU.
     #[inline]
     fn node() -> NodeId {

@@ -3,12 +3,12 @@
 pub(crate) use core::sync::atomic::Ordering;
 #[cfg(not(all(loom, feature = "loom")))]
 pub(crate) use core::sync::atomic::{
-    AtomicBool, AtomicI32, AtomicPtr, AtomicU32, AtomicUsize, fence,
+    AtomicBool, AtomicI32, AtomicPtr, AtomicUsize, fence,
 };
 
 #[cfg(all(loom, feature = "loom"))]
 pub(crate) use loom::sync::atomic::{
-    AtomicBool, AtomicI32, AtomicPtr, AtomicU32, AtomicUsize, fence,
+    AtomicBool, AtomicI32, AtomicPtr, AtomicUsize, fence,
 };
 
 /// An atomic that can be made in a `const`.

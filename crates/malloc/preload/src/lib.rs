@@ -6,15 +6,17 @@ mod aliases;
 mod control;
 mod fork;
 mod panic;
+mod platform;
 mod report;
 
 use cleave_malloc::linux::{Mmap, Process, Threads};
 use cleave_mm::{CpuId, Heap, Platform};
+use platform::SeatedThreads;
 
 /// A busy thread with a number below this leaves its cache to the next, which so starts warm.
 const BEQUEATHED_CACHES: usize = 8;
 
-static HEAP: Heap<Threads, Mmap> = Heap::new(Mmap::new());
+static HEAP: Heap<SeatedThreads, Mmap> = Heap::new(Mmap::new());
 
 cleave_malloc::export_malloc!(HEAP, Process);
 

@@ -1,9 +1,11 @@
-//! Two thread-local words, at a fixed distance from the thread pointer.
+//! Three thread-local words, at a fixed distance from the thread pointer.
 //!
 //! In a shared library `thread_local!` goes through `__tls_get_addr`, which is slow and may call
 //! `malloc`. Stable Rust cannot ask for the initial-exec model, so the accesses are written out.
 
 use core::arch::{asm, global_asm};
+
+use cleave_mm::Seat;
 
 /// What [`NUMBER`] holds in a new thread.
 pub(super) const UNASKED: usize = usize::MAX;
@@ -12,6 +14,10 @@ pub(super) const UNASKED: usize = usize::MAX;
 pub(super) const NUMBER: Word<0> = Word;
 /// How often the thread has waited for the lock that it wants now.
 pub(super) const WAITS: Word<8> = Word;
+/// The address of the thread's seat in the preloaded library's heap, or of [`NO_SEAT`].
+pub(super) const SEAT: Word<16> = Word;
+
+pub(super) static NO_SEAT: Seat = Seat::new();
 
 /// The version keeps two releases of this crate in one program apart.
 macro_rules! symbol {
@@ -31,9 +37,10 @@ global_asm!(
     concat!(".globl ", symbol!()),
     concat!(".hidden ", symbol!()),
     concat!(".type ", symbol!(), ", @tls_object"),
-    concat!(symbol!(), ": .quad {unasked}, 0"),
+    concat!(symbol!(), ": .quad {unasked}, 0, {no_seat}"),
     ".popsection",
     unasked = const UNASKED,
+    no_seat = sym NO_SEAT,
 );
 
 pub(super) struct Word<const OFFSET: usize>;

@@ -7,7 +7,7 @@ use core::sync::atomic::{Ordering::SeqCst, fence};
 use cleave_mm::{CacheGuard, CpuId, Platform};
 use spin::Once;
 
-use super::local::{NUMBER, UNASKED, WAITS};
+use super::local::{NO_SEAT, NUMBER, SEAT, UNASKED, WAITS};
 use super::process::{Process, keeping_errno};
 use super::{barrier, numbers};
 use crate::Host;
@@ -48,6 +48,22 @@ impl Threads {
     /// caches of everything that runs on this platform.
     pub unsafe fn forget_others() {
         numbers::abandon_all_but(Self::cpu());
+    }
+
+    /// For the preloaded library's [`Platform::kept_seat`].
+    #[doc(hidden)]
+    #[inline(always)]
+    pub fn seat() -> usize {
+        SEAT.get()
+    }
+
+    /// # Safety
+    ///
+    /// Only that library's [`Platform::keep_seat`] calls it.
+    #[doc(hidden)]
+    #[inline(always)]
+    pub unsafe fn set_seat(address: usize) {
+        SEAT.set(address);
     }
 }
 
@@ -135,6 +151,7 @@ fn exit_key() -> Option<libc::pthread_key_t> {
 extern "C" fn leave(_: *mut c_void) {
     let own = Threads::cpu().inspect(retire);
     NUMBER.set(NO_NUMBER);
+    SEAT.set(ptr::from_ref(&NO_SEAT).expose_provenance());
     if let Some(cpu) = own {
         numbers::hand_back(cpu);
     }

@@ -54,6 +54,7 @@ use core::ptr::NonNull;
 
 use spin::Once;
 
+pub use caches::Seat;
 pub use errors::{GrowError, NotAllocated};
 pub use report::{ArenaStats, ClassStats, HeapStats};
 pub use source::{NoSource, Source};

@@ -1,8 +1,8 @@
 //! One CPU's cache: for each class, a stack of free blocks. It is itself a block of the heap.
 //!
 //! ```text
-//!   | three indices for each class | spare slots | 0 | a  b  c  .  . | 0 | d  .  .  . | ... | shelf |
-//!                                                      ^ floor  ^ top  ^ limit
+//!   | a header for each class | shelf | spare slots | 0 | a  b  c  .  . | 0 | d  .  .  . | ... |
+//!                                                        ^ floor  ^ top  ^ limit
 //! ```
 //!
 //! The slot below each stack is null, which is how a pop finds that it is empty.
@@ -18,7 +18,7 @@ use super::shelf::Shelf;
 use crate::heap::batch::{Refill, Slot, Spill, slot_of};
 use crate::heap::classes::{CLASSES, Class, rounded};
 use crate::heap::{UNIT_BYTES, pointer};
-use crate::sync::AtomicU32;
+use crate::sync::AtomicPtr;
 use crate::sync::Ordering::{Acquire, Relaxed, Release};
 
 const SLOT_BYTES: usize = size_of::<Slot>();
@@ -32,17 +32,31 @@ const MOST_DEEP_BYTES: usize = 512 << 10;
 
 #[repr(C, align(16))]
 struct Stack {
-    top: AtomicU32,
+    /// A pointer, since each call waits for the last one's, and an index would add to that wait.
+    top: AtomicPtr<Slot>,
+    /// The [`low_bits`] of a full stack's top. Only the owner moves it, with the heap's lock.
+    limit: Cell<u16>,
     /// The heap's lock guards it. Only the owner moves it, until no pop can begin any more.
-    floor: Cell<u32>,
-    /// Only the owner moves it, with the heap's lock.
-    limit: Cell<u32>,
+    floor: Cell<u16>,
     /// How often it could not be deepened.
     refusals: Cell<u16>,
     /// Whether a push has found it full since its last refill.
     has_spilled: Cell<bool>,
-    /// In the last stack, whether the shelf follows its slots.
+    /// The same in every stack.
     has_shelf: bool,
+}
+
+/// They tell the slots of one stack apart, and keep its header small.
+#[inline(always)]
+fn low_bits(slot: *mut Slot) -> u16 {
+    const { assert!(MOST_DEPTH * SLOT_BYTES <= u16::MAX as usize) };
+    slot.addr() as u16
+}
+
+/// Slots are numbered from the start of the cache, as if the headers and the shelf were slots too.
+fn first_slot(has_shelf: bool) -> u32 {
+    let shelf_bytes = if HAS_SHELVES && has_shelf { size_of::<Shelf>() } else { 0 };
+    (size_of::<[Stack; CLASSES]>() + shelf_bytes).div_ceil(SLOT_BYTES) as u32
 }
 
 /// A handle to a cache. Its [seat](super::seat::Seat) says who may use it.
@@ -92,65 +106,53 @@ impl Cache {
     /// The size of the block for a cache.
     pub(super) fn bytes_for(shape: Shape) -> usize {
         let mut depths = Depths::within(shape.stack_bytes);
-        let mut slots = shape.spare_slots as usize + CLASSES;
+        let mut slots = (first_slot(shape.has_shelf) + shape.spare_slots) as usize + CLASSES;
         for class in Class::all() {
             slots += depths.next(class);
         }
-        rounded(
-            size_of::<[Stack; CLASSES]>()
-                + slots * SLOT_BYTES
-                + if shape.has_shelf { size_of::<Shelf>() } else { 0 },
-        )
+        rounded(slots * SLOT_BYTES)
     }
 
     /// # Safety
     ///
     /// `block` has the size that `bytes_for` gives, and is the cache's until the last use of a handle.
     pub(super) unsafe fn create(block: usize, shape: Shape) -> Self {
-        let Shape { stack_bytes, spare_slots: mut limit, has_shelf } = shape;
-        let (stacks, mut depths) = (pointer(block).cast::<Stack>(), Depths::within(stack_bytes));
+        let Shape { stack_bytes, spare_slots, has_shelf } = shape;
+        let (cache, mut depths) = (Self(pointer(block).cast()), Depths::within(stack_bytes));
+        let mut limit = first_slot(has_shelf) + spare_slots;
         for class in Class::all() {
             let (below, floor) = (limit, limit + 1);
             limit = floor + depths.next(class) as u32;
+            debug_assert!(limit <= u16::MAX.into());
+            let stack = Stack {
+                top: AtomicPtr::new(cache.slot_at(floor)),
+                limit: Cell::new(low_bits(cache.slot_at(limit))),
+                floor: Cell::new(floor as u16),
+                refusals: Cell::new(0),
+                has_spilled: Cell::new(false),
+                has_shelf,
+            };
             // The other slots are written before they are read, but `loom` must see each one made.
             let end = if cfg!(all(loom, feature = "loom")) { limit } else { floor };
             // SAFETY: `bytes_for` counted this stack and its slots.
             unsafe {
-                let stack = Stack {
-                    top: AtomicU32::new(floor),
-                    floor: Cell::new(floor),
-                    limit: Cell::new(limit),
-                    refusals: Cell::new(0),
-                    has_spilled: Cell::new(false),
-                    has_shelf,
-                };
-                stacks.add(class.index()).write(stack);
+                cache.0.cast::<Stack>().add(class.index()).write(stack);
                 for slot in below..end {
-                    stacks.add(CLASSES).cast::<Slot>().add(slot as usize).write(slot_of(0));
+                    cache.slot_at(slot).write(slot_of(0));
                 }
             }
         }
-        if has_shelf {
-            // SAFETY: `bytes_for` counted it, it needs no more alignment than a slot, and zeros are valid.
-            unsafe {
-                stacks
-                    .add(CLASSES)
-                    .cast::<Slot>()
-                    .add(limit as usize)
-                    .cast::<Shelf>()
-                    .write_bytes(0, 1)
-            };
+        if HAS_SHELVES && has_shelf {
+            // SAFETY: `bytes_for` counted it, it needs no more alignment than a header, and zeros are valid.
+            unsafe { cache.0.add(1).cast::<Shelf>().write_bytes(0, 1) };
         }
-        Self(stacks.cast())
+        cache
     }
 
     #[inline(always)]
     pub(super) fn shelf(&self) -> Option<&Shelf> {
-        let last = self.stack(Class::LAST);
-        // SAFETY: `create` wrote it after the last slot.
-        last.has_shelf.then(|| unsafe {
-            self.0.add(1).cast::<Slot>().add(last.limit.get() as usize).cast().as_ref()
-        })
+        // SAFETY: `create` wrote it after the headers.
+        self.stack(Class::LAST).has_shelf.then(|| unsafe { self.0.add(1).cast().as_ref() })
     }
 
     /// # Safety
@@ -172,26 +174,38 @@ impl Cache {
     }
 
     #[inline(always)]
-    fn slots(&self, indices: Range<u32>) -> &[Slot] {
-        // SAFETY: callers pass indices up to a stack's limit, whose slots lie in the cache's block.
-        unsafe {
-            let first = self.0.add(1).cast::<Slot>().add(indices.start as usize);
-            NonNull::slice_from_raw_parts(first, (indices.end - indices.start) as usize).as_ref()
-        }
+    fn slot_at(self, index: u32) -> *mut Slot {
+        self.0.cast::<Slot>().as_ptr().wrapping_add(index as usize)
     }
 
     #[inline(always)]
-    fn slot(&self, index: u32) -> &Slot {
-        // SAFETY: as in `slots`.
-        unsafe { self.0.add(1).cast::<Slot>().add(index as usize).as_ref() }
+    fn slots(&self, indices: Range<u32>) -> &[Slot] {
+        let len = (indices.end - indices.start) as usize;
+        // SAFETY: callers pass indices up to a stack's limit, whose slots lie in the cache's block.
+        unsafe { core::slice::from_raw_parts(self.slot_at(indices.start), len) }
+    }
+
+    fn floor(self, class: Class) -> u32 {
+        self.stack(class).floor.get().into()
+    }
+
+    fn top(self, class: Class) -> u32 {
+        ((self.stack(class).top.load(Acquire).addr() - self.address()) / SLOT_BYTES) as u32
+    }
+
+    /// How many blocks the stack can hold.
+    fn depth(self, class: Class) -> u32 {
+        let floor = low_bits(self.slot_at(self.floor(class)));
+        u32::from(self.stack(class).limit.get().wrapping_sub(floor)) / SLOT_BYTES as u32
     }
 
     /// The newest block, if there is one and it happens to have that alignment.
     #[inline(always)]
     pub(super) fn pop(self, class: Class, align: usize) -> Option<NonNull<u8>> {
         let stack = self.stack(class);
-        let newest = stack.top.load(Relaxed) - 1;
-        let block = self.slot(newest).load(Relaxed);
+        let newest = stack.top.load(Relaxed).wrapping_sub(1);
+        // SAFETY: below the top lies a slot of the stack, or the null one.
+        let block = unsafe { &*newest }.load(Relaxed);
         if block.is_null() || (align > UNIT_BYTES && block.addr() & (align - 1) != 0) {
             core::hint::cold_path();
             return None;
@@ -205,15 +219,16 @@ impl Cache {
     pub(super) fn push(self, class: Class, address: usize) -> Option<()> {
         let stack = self.stack(class);
         let top = stack.top.load(Relaxed);
-        if top >= stack.limit.get() {
+        if low_bits(top) == stack.limit.get() {
             core::hint::cold_path();
             if HAS_SHELVES {
                 stack.has_spilled.set(true);
             }
             return None;
         }
-        self.slot(top).store(core::ptr::with_exposed_provenance_mut(address), Relaxed);
-        stack.top.store(top + 1, Release);
+        // SAFETY: short of the limit, the top is a slot of the stack.
+        unsafe { &*top }.store(core::ptr::with_exposed_provenance_mut(address), Relaxed);
+        stack.top.store(top.wrapping_add(1), Release);
         Some(())
     }
 
@@ -222,8 +237,7 @@ impl Cache {
         if self.len(class) != 0 {
             return;
         }
-        let stack = self.stack(class);
-        let floor = stack.floor.get();
+        let floor = self.floor(class);
         let slots = self.slots(floor..floor + self.batch_len(class));
         let mut batch = Refill(slots);
         supply(&mut batch);
@@ -232,10 +246,9 @@ impl Cache {
 
     /// If the stack is full, lets `take` have as many of its older blocks as it likes, up to a batch.
     pub(super) fn spill(self, class: Class, take: impl FnOnce(&mut Spill<'_>)) {
-        let stack = self.stack(class);
-        let top = stack.top.load(Relaxed);
-        if top == stack.limit.get() {
-            let first = stack.floor.get().max(top.saturating_sub(MOST_FIRST_DEPTH));
+        let (floor, top) = (self.floor(class), self.top(class));
+        if top == floor + self.depth(class) {
+            let first = floor.max(top.saturating_sub(MOST_FIRST_DEPTH));
             self.settle(class, first, self.offer(first..first + self.batch_len(class), take)..top);
         }
     }
@@ -246,7 +259,7 @@ impl Cache {
         if self.len(class) != 0 || !stack.has_spilled.take() {
             return None;
         }
-        let depth = (stack.limit.get() - stack.floor.get()) as usize;
+        let depth = self.depth(class) as usize;
         let room = MOST_DEPTH.min(MOST_DEEP_BYTES / class.bytes()).checked_sub(depth)?;
         (room != 0).then_some(room.min(depth.max(2)))
     }
@@ -260,16 +273,16 @@ impl Cache {
 
     /// Gives an empty stack `more` slots, if that many are spare. Only for the owner.
     pub(super) fn deepen(self, class: Class, more: u32) -> Option<()> {
-        if self.stack(Class::FIRST).floor.get() <= more {
+        if self.floor(Class::FIRST) <= first_slot(self.shelf().is_some()) + more {
             return None;
         }
         for moving in Class::all().take(class.index() + 1) {
             let stack = self.stack(moving);
-            let below = stack.floor.get() - 1;
-            self.settle(moving, below - more, below..stack.top.load(Relaxed));
-            stack.floor.update(|floor| floor - more);
+            let below = self.floor(moving) - 1;
+            self.settle(moving, below - more, below..self.top(moving));
+            stack.floor.update(|floor| floor - more as u16);
             if moving != class {
-                stack.limit.update(|limit| limit - more);
+                stack.limit.update(|limit| limit.wrapping_sub((more as usize * SLOT_BYTES) as u16));
             }
         }
         Some(())
@@ -277,9 +290,8 @@ impl Cache {
 
     /// Lets `take` have any of a stack's blocks but the `spared` newest, oldest first and for good.
     pub(super) fn drain(self, class: Class, spared: usize, take: impl FnOnce(&mut Spill<'_>)) {
-        let floor = &self.stack(class).floor;
-        let (oldest, len) = (floor.get(), self.len(class).saturating_sub(spared));
-        floor.set(self.offer(oldest..oldest + len as u32, take));
+        let (oldest, len) = (self.floor(class), self.len(class).saturating_sub(spared));
+        self.stack(class).floor.set(self.offer(oldest..oldest + len as u32, take) as u16);
     }
 
     /// Returns where the blocks that `take` has left begin.
@@ -297,22 +309,20 @@ impl Cache {
                 to.store(from.load(Relaxed), Relaxed);
             }
         }
-        self.stack(class).top.store(first + blocks.end - blocks.start, Release);
+        self.stack(class).top.store(self.slot_at(first + blocks.end - blocks.start), Release);
     }
 
     /// The most blocks that move at once.
     fn batch_len(self, class: Class) -> u32 {
-        let stack = self.stack(class);
-        (stack.limit.get() - stack.floor.get()).min(MOST_FIRST_DEPTH).div_ceil(2)
+        self.depth(class).min(MOST_FIRST_DEPTH).div_ceil(2)
     }
 
     /// Exact for the owner; a recent value for anyone else.
     pub(super) fn len(self, class: Class) -> usize {
-        let stack = self.stack(class);
-        if stack.floor.get() == stack.limit.get() {
+        if self.depth(class) == 0 {
             return 0;
         }
-        stack.top.load(Acquire).saturating_sub(stack.floor.get()) as usize
+        self.top(class).saturating_sub(self.floor(class)) as usize
     }
 }
 

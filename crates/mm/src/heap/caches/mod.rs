@@ -16,6 +16,7 @@ use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicU16, AtomicUsize};
 
 pub(super) use budget::{Budget, Room};
+pub use seat::Seat;
 pub(super) use shelf::SLACK_SHARE;
 
 use super::batch::{Refill, Slot, Spill, slot_of};
@@ -26,7 +27,7 @@ use crate::spread::{SHARED_CACHES, Spread};
 use crate::{CacheGuard, CpuId, Platform};
 use budget::Credit;
 use cache::{Cache, Shape};
-use seat::{Gate, Owner, Seat};
+use seat::{Gate, Owner};
 use shelf::Shelf;
 
 /// These CPUs have their seats in the heap's own struct.
@@ -156,6 +157,10 @@ impl<P: Platform> Caches<P> {
         if P::CACHE_GUARD == CacheGuard::Shared {
             return self.first_seats.get(self.spread.index());
         }
+        if let Some(address) = P::kept_seat() {
+            // SAFETY: the platform gives a seat of this heap, or a static one.
+            return Some(unsafe { pointer(address).cast().as_ref() });
+        }
         self.seat_at(P::cpu_index())
     }
 
@@ -281,6 +286,9 @@ impl<P: Platform> Caches<P> {
         }
         self.on_this_cpu(|cpu| {
             let own = self.seat(cpu);
+            if let Some(seat) = own {
+                P::keep_seat(core::ptr::from_ref(seat).expose_provenance());
+            }
             // Those without a seat borrow the last one's counter.
             let seat = own.unwrap_or(&self.first_seats[FIRST_SEATS - 1]);
             if P::CACHE_GUARD == CacheGuard::Shared && seat.is_busy() {

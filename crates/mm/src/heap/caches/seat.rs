@@ -38,8 +38,9 @@ pub(super) enum Gate {
     BlindFree(usize),
 }
 
+/// Public only for a platform that keeps its CPUs' seats, and needs one that leads to no cache.
 #[repr(C, align(64))]
-pub(super) struct Seat {
+pub struct Seat {
     state: ConstAtomicUsize,
     /// A gate is the cache's address while it is open, and 0 otherwise.
     gate: ConstAtomicUsize,
@@ -68,7 +69,8 @@ pub(super) enum Owner {
 }
 
 impl Seat {
-    pub(super) const fn new() -> Self {
+    #[allow(missing_docs, clippy::new_without_default, reason = "it is for a static")]
+    pub const fn new() -> Self {
         Self {
             state: ConstAtomicUsize::new(IDLE),
             gate: ConstAtomicUsize::new(0),
@@ -85,7 +87,7 @@ impl Seat {
     }
 
     /// Runs `work` on one `place` of the cache, a class's stack or the shelf, unless that is closed or
-    /// in use. Only for a pinned caller that has found the seat by [`Platform::cpu_index`].
+    /// in use. Only for a pinned caller that has found the seat by `own_seat`.
     #[inline(always)]
     pub(super) fn enter<P: Platform, R>(
         &self,
