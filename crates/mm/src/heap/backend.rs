@@ -245,6 +245,9 @@ impl<P: Platform, S: Source> Backend<P, S> {
         if self.store.is_local(node)
             && let Some(class) = Class::exactly(block.memory.len())
         {
+            if state.is_roomy() {
+                self.caches.deepen_if_shallow(class);
+            }
             cached = self.caches.spill_and_push(class, address, |oldest| {
                 if !may_deposit || depot::deposit(&mut state, node, class, oldest).is_none() {
                     self.free_batch(&mut state.arenas, oldest);

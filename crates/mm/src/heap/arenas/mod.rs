@@ -36,9 +36,6 @@ use bins::{Bins, fit, is_idle, run_from, run_until};
 use directory::Directory;
 use regions::Regions;
 
-/// A batch ends after this many runs, since each costs as much as a block by itself.
-const RUNS_IN_A_BATCH: usize = 8;
-
 /// From this size, a refill brings one block.
 pub(super) const LEAST_LONE_BYTES: usize = PAGE_BYTES;
 
@@ -86,6 +83,10 @@ pub(super) struct Arenas<S> {
 unsafe impl<S> Send for Arenas<S> {}
 
 impl<S: Source> Arenas<S> {
+    /// A batch ends after this many runs, since each costs as much as a block by itself. A process masks
+    /// no interrupts, and gains more by taking the lock seldom.
+    const RUNS_IN_A_BATCH: usize = if S::IS_ROOMY { 64 } else { 8 };
+
     pub(super) const fn new() -> Self {
         Self {
             watcher: None,
@@ -130,7 +131,7 @@ impl<S: Source> Arenas<S> {
         if bytes & (align - 1) != 0 || bytes >= LEAST_LONE_BYTES {
             return None;
         }
-        for _ in 0..RUNS_IN_A_BATCH {
+        for _ in 0..Self::RUNS_IN_A_BATCH {
             let wanted @ 1.. = batch.0.len() else { break };
             let run = self.pools.get(node)?.bins.find(bytes, align)?;
             let (start, arena) = (fit(&run, bytes, align)?, self.arena_of(run.start)?);
@@ -156,7 +157,7 @@ impl<S: Source> Arenas<S> {
     /// Frees some blocks of one size, and those of a class that lie side by side as one. It stops after an
     /// address where no block starts, and returns that.
     pub(super) fn free_batch(&mut self, addresses: &mut Spill<'_>) -> Result<(), usize> {
-        for _ in 0..RUNS_IN_A_BATCH {
+        for _ in 0..Self::RUNS_IN_A_BATCH {
             let Some(first) = addresses.next() else { break };
             let mut block = self.block_at(first).ok_or(first)?;
             let bytes = block.memory.len();

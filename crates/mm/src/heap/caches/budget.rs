@@ -29,7 +29,7 @@ const LAST_FREE_BYTES: usize = 8 << 20;
 const LEAST_DEPOT_BUDGET_BYTES: usize = 4 << 20;
 
 /// A roomy heap's cache may come to hold this many times its allowance.
-const CREDIT_FACTOR: usize = 8;
+const CREDIT_FACTOR: usize = 16;
 /// This part of a credit, up to that much, is for slots.
 const SLOT_SHARE: usize = 32;
 const MOST_SLOT_BYTES: usize = 64 << 10;

@@ -15,6 +15,7 @@ use core::ptr::NonNull;
 
 use super::HAS_SHELVES;
 use super::shelf::Shelf;
+use crate::heap::arenas::LEAST_LONE_BYTES;
 use crate::heap::batch::{Refill, Slot, Spill, slot_of};
 use crate::heap::classes::{CLASSES, Class, rounded};
 use crate::heap::{UNIT_BYTES, pointer};
@@ -24,11 +25,15 @@ use crate::sync::Ordering::{Acquire, Relaxed, Release};
 const SLOT_BYTES: usize = size_of::<Slot>();
 /// Each class in turn, from the smallest, may have this part of what is left of the allowance.
 const CLASS_SHARE: usize = 32;
-/// No stack is made deeper than this. Of a deepened one, only so many slots take part in a batch.
+/// No stack is made deeper than this.
 const MOST_FIRST_DEPTH: u32 = 256;
 const MOST_DEPTH: usize = 2048;
 /// What one deepened stack may hold.
 const MOST_DEEP_BYTES: usize = 512 << 10;
+/// Four of a depot's trays.
+const MOST_BATCH_BLOCKS: u32 = 504;
+/// With batches of this size, the lock costs little beside the blocks.
+const AMPLE_BATCH_BYTES: usize = 16 << 10;
 
 #[repr(C, align(16))]
 struct Stack {
@@ -244,24 +249,33 @@ impl Cache {
         self.settle(class, floor, floor + batch.0.len() as u32..floor + slots.len() as u32);
     }
 
-    /// If the stack is full, lets `take` have as many of its older blocks as it likes, up to a batch.
+    /// If the stack is full, lets `take` have as many as it likes of a batch of its blocks.
     pub(super) fn spill(self, class: Class, take: impl FnOnce(&mut Spill<'_>)) {
-        let (floor, top) = (self.floor(class), self.top(class));
+        let (floor, top, len) = (self.floor(class), self.top(class), self.batch_len(class));
         if top == floor + self.depth(class) {
-            let first = floor.max(top.saturating_sub(MOST_FIRST_DEPTH));
-            self.settle(class, first, self.offer(first..first + self.batch_len(class), take)..top);
+            // The oldest are the coldest, but all others must then move down.
+            let first = if top - floor <= MOST_FIRST_DEPTH { floor } else { top - len };
+            self.settle(class, first, self.offer(first..first + len, take)..top);
         }
     }
 
-    /// How many more slots a stack should have, if it has run empty after it was full. It says so once.
-    pub(super) fn wanted_slots(self, class: Class) -> Option<usize> {
-        let stack = self.stack(class);
-        if self.len(class) != 0 || !stack.has_spilled.take() {
-            return None;
-        }
-        let depth = self.depth(class) as usize;
-        let room = MOST_DEPTH.min(MOST_DEEP_BYTES / class.bytes()).checked_sub(depth)?;
-        (room != 0).then_some(room.min(depth.max(2)))
+    /// Whether the stack has run empty after it was full. It says so once.
+    pub(super) fn has_swung(self, class: Class) -> bool {
+        self.len(class) == 0 && self.stack(class).has_spilled.take()
+    }
+
+    /// How many more slots an empty or full stack should have. Unless it `has_swung`, they only serve
+    /// to make its batches ample.
+    pub(super) fn wanted_slots(self, class: Class, has_swung: bool) -> Option<usize> {
+        let (len, depth) = (self.len(class), self.depth(class) as usize);
+        let most_depth = match class.bytes() {
+            bytes if has_swung => MOST_DEPTH.min(MOST_DEEP_BYTES / bytes),
+            bytes @ ..LEAST_LONE_BYTES if len == 0 || len == depth => {
+                2 * (AMPLE_BATCH_BYTES / bytes).min(MOST_BATCH_BLOCKS as usize)
+            }
+            _ => 0,
+        };
+        (depth < most_depth).then(|| depth.max(2).min(most_depth - depth))
     }
 
     /// Counts one more time that a stack could not be deepened, and gives the count.
@@ -271,7 +285,7 @@ impl Cache {
         refusals.get()
     }
 
-    /// Gives an empty stack `more` slots, if that many are spare. Only for the owner.
+    /// Gives a stack `more` slots, if that many are spare. Only for the owner.
     pub(super) fn deepen(self, class: Class, more: u32) -> Option<()> {
         if self.floor(Class::FIRST) <= first_slot(self.shelf().is_some()) + more {
             return None;
@@ -314,7 +328,7 @@ impl Cache {
 
     /// The most blocks that move at once.
     fn batch_len(self, class: Class) -> u32 {
-        self.depth(class).min(MOST_FIRST_DEPTH).div_ceil(2)
+        self.depth(class).div_ceil(2).min(MOST_BATCH_BLOCKS)
     }
 
     /// Exact for the owner; a recent value for anyone else.

@@ -250,15 +250,16 @@ impl<P: Platform> Caches<P> {
         })
     }
 
-    /// Doubles a stack that has been full and is now empty, if its cache has the credit.
+    /// Doubles a stack that has proved too shallow, if its cache has the credit.
     pub(super) fn deepen_if_shallow(&self, class: Class) -> Option<()> {
         self.on_this_cpu(|cpu| {
             let seat = self.own_seat()?;
             seat.enter::<P, _>(Gate::Any, class.index(), |cache| {
-                let more = cache.wanted_slots(class)?;
+                let has_swung = cache.has_swung(class);
+                let more = cache.wanted_slots(class, has_swung)?;
                 let deepened =
                     seat.spend(more * class.bytes(), || cache.deepen(class, more as u32));
-                if deepened.is_none() && cache.count_refusal(class) >= REFUSALS_FOR_A_NEW_CACHE {
+                if deepened.is_none() && has_swung && cache.count_refusal(class) >= REFUSALS_FOR_A_NEW_CACHE {
                     seat.close::<P>(cpu);
                 }
                 deepened

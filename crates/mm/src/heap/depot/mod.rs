@@ -22,7 +22,7 @@ use super::store::State;
 use super::{Source, UNIT_BYTES};
 use crate::NodeId;
 use crate::buddy::order_for;
-use trays::TRAY_BYTES;
+use trays::{TRAY_BLOCKS, TRAY_BYTES};
 
 /// A build for size does without. So does a `loom` model, whose atomics cannot be made from zeros.
 pub(super) const HAS_DEPOTS: bool = !cfg!(any(optimised_for_size, all(loom, feature = "loom")));
@@ -82,7 +82,10 @@ pub(super) fn withdraw<S: Source>(
     align: usize,
     batch: &mut Refill<'_>,
 ) -> Option<()> {
-    state.arenas.pools.depot(node)?.fetch(class, align, batch)
+    let depot = state.arenas.pools.depot(node)?;
+    depot.fetch(class, align, batch)?;
+    while S::IS_ROOMY && !batch.0.is_empty() && depot.fetch(class, align, batch).is_some() {}
+    Some(())
 }
 
 /// For a refill that cuts `bytes` of new blocks: makes `node` a depot, if it has none and the budget has
@@ -105,6 +108,17 @@ pub(super) fn provide<S: Source>(state: &mut State<S>, node: NodeId, bytes: usiz
 
 /// Lets `node`'s depot take some of the blocks that a full stack spills, if it has room.
 pub(super) fn deposit<S: Source>(
+    state: &mut State<S>,
+    node: NodeId,
+    class: Class,
+    blocks: &mut Spill<'_>,
+) -> Option<()> {
+    fill_tray(state, node, class, blocks)?;
+    while S::IS_ROOMY && blocks.0.len() >= TRAY_BLOCKS && fill_tray(state, node, class, blocks).is_some() {}
+    Some(())
+}
+
+fn fill_tray<S: Source>(
     state: &mut State<S>,
     node: NodeId,
     class: Class,

@@ -14,7 +14,7 @@ use crate::heap::{UNIT_BYTES, pointer};
 use crate::sync::Ordering::Relaxed;
 
 /// With its two other words, a tray has the size of a class.
-const TRAY_BLOCKS: usize = 126;
+pub(super) const TRAY_BLOCKS: usize = 126;
 pub(super) const TRAY_BYTES: usize = size_of::<Tray>();
 
 type Link = Cell<Option<&'static Tray>>;
