@@ -51,6 +51,16 @@ struct Stack {
     has_shelf: bool,
 }
 
+/// How far into a cache the header of a class lies. A seat's state names a stack by this, since a fast
+/// path has it at hand.
+#[inline(always)]
+pub(super) fn place_of(class: Class) -> usize {
+    class.index() * size_of::<Stack>()
+}
+
+/// Likewise for the shelf.
+pub(super) const SHELF_PLACE: usize = size_of::<[Stack; CLASSES]>();
+
 /// They tell the slots of one stack apart, and keep its header small.
 #[inline(always)]
 fn low_bits(slot: *mut Slot) -> u16 {
@@ -61,7 +71,7 @@ fn low_bits(slot: *mut Slot) -> u16 {
 /// Slots are numbered from the start of the cache, as if the headers and the shelf were slots too.
 fn first_slot(has_shelf: bool) -> u32 {
     let shelf_bytes = if HAS_SHELVES && has_shelf { size_of::<Shelf>() } else { 0 };
-    (size_of::<[Stack; CLASSES]>() + shelf_bytes).div_ceil(SLOT_BYTES) as u32
+    (SHELF_PLACE + shelf_bytes).div_ceil(SLOT_BYTES) as u32
 }
 
 /// A handle to a cache. Its [seat](super::seat::Seat) says who may use it.
@@ -141,7 +151,7 @@ impl Cache {
             let end = if cfg!(all(loom, feature = "loom")) { limit } else { floor };
             // SAFETY: `bytes_for` counted this stack and its slots.
             unsafe {
-                cache.0.cast::<Stack>().add(class.index()).write(stack);
+                cache.0.byte_add(place_of(class)).cast().write(stack);
                 for slot in below..end {
                     cache.slot_at(slot).write(slot_of(0));
                 }
@@ -149,7 +159,7 @@ impl Cache {
         }
         if HAS_SHELVES && has_shelf {
             // SAFETY: `bytes_for` counted it, it needs no more alignment than a header, and zeros are valid.
-            unsafe { cache.0.add(1).cast::<Shelf>().write_bytes(0, 1) };
+            unsafe { cache.0.byte_add(SHELF_PLACE).cast::<Shelf>().write_bytes(0, 1) };
         }
         cache
     }
@@ -157,7 +167,7 @@ impl Cache {
     #[inline(always)]
     pub(super) fn shelf(&self) -> Option<&Shelf> {
         // SAFETY: `create` wrote it after the headers.
-        self.stack(Class::LAST).has_shelf.then(|| unsafe { self.0.add(1).cast().as_ref() })
+        self.stack(Class::LAST).has_shelf.then(|| unsafe { self.0.byte_add(SHELF_PLACE).cast().as_ref() })
     }
 
     /// # Safety
@@ -175,7 +185,7 @@ impl Cache {
     #[inline(always)]
     fn stack(&self, class: Class) -> &Stack {
         // SAFETY: `create` wrote a stack for every class.
-        unsafe { self.0.cast::<Stack>().add(class.index()).as_ref() }
+        unsafe { self.0.byte_add(place_of(class)).cast().as_ref() }
     }
 
     #[inline(always)]

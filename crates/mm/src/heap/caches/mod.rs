@@ -20,13 +20,13 @@ pub use seat::Seat;
 pub(super) use shelf::SLACK_SHARE;
 
 use super::batch::{Refill, Slot, Spill, slot_of};
-use super::classes::{CLASSES, Class, MAX_CLASS_BYTES, MAX_EXACT_BYTES};
+use super::classes::{Class, MAX_CLASS_BYTES, MAX_EXACT_BYTES};
 use super::pointer;
 use crate::cache::Pauses;
 use crate::spread::{SHARED_CACHES, Spread};
 use crate::{CacheGuard, CpuId, Platform};
 use budget::Credit;
-use cache::{Cache, Shape};
+use cache::{Cache, SHELF_PLACE, Shape, place_of};
 use seat::{Gate, Owner};
 use shelf::Shelf;
 
@@ -44,8 +44,6 @@ const MISSES_FOR_A_REVIEW: u8 = 8;
 const REFUSALS_FOR_A_NEW_CACHE: u16 = 1024;
 /// A build for size does without.
 pub(super) const HAS_SHELVES: bool = !cfg!(optimised_for_size);
-/// A seat's state while its owner is at the shelf.
-const AT_SHELF: usize = CLASSES;
 const LAST_CLASS_BYTE: u16 = (MAX_CLASS_BYTES - 1) as u16;
 
 #[repr(C)]
@@ -166,7 +164,7 @@ impl<P: Platform> Caches<P> {
 
     pub(super) fn pop(&self, layout: Layout) -> Option<NonNull<u8>> {
         let class = Class::holding(layout.size())?;
-        self.enter(Gate::Any, class.index(), |cache| cache.pop(class, layout.align()))
+        self.enter(Gate::Any, place_of(class), |cache| cache.pop(class, layout.align()))
     }
 
     /// Caches a block of which only the layout is known.
@@ -186,13 +184,13 @@ impl<P: Platform> Caches<P> {
     #[inline(always)]
     pub(super) fn push(&self, address: usize, class: Class, is_local: bool) -> Option<()> {
         let gate = if is_local { Gate::Any } else { Gate::BlindFree(address) };
-        self.enter(gate, class.index(), |cache| cache.push(class, address))
+        self.enter(gate, place_of(class), |cache| cache.push(class, address))
     }
 
     /// Takes a block from this CPU's shelf.
     #[inline]
     pub(super) fn take_from_shelf(&self, bytes: usize, align: usize) -> Option<usize> {
-        self.enter(Gate::Any, AT_SHELF, |cache| cache.shelf()?.take(bytes, align))
+        self.enter(Gate::Any, SHELF_PLACE, |cache| cache.shelf()?.take(bytes, align))
     }
 
     /// Offers the shelf a block, which with `is_local` is known to be on this CPU's node. Gives the blocks
@@ -205,11 +203,11 @@ impl<P: Platform> Caches<P> {
         is_local: bool,
     ) -> Option<[Option<usize>; 2]> {
         let gate = if is_local { Gate::Any } else { Gate::BlindFree(address) };
-        self.enter(gate, AT_SHELF, |cache| Some(cache.shelf()?.put(address, bytes)))
+        self.enter(gate, SHELF_PLACE, |cache| Some(cache.shelf()?.put(address, bytes)))
     }
 
     pub(super) fn note_large_growth(&self) -> Option<usize> {
-        self.enter(Gate::Any, AT_SHELF, |cache| cache.shelf()?.note_growth())
+        self.enter(Gate::Any, SHELF_PLACE, |cache| cache.shelf()?.note_growth())
     }
 
     /// Runs `work` pinned, with the number of the calling CPU or of the cache that it shares.
@@ -244,7 +242,7 @@ impl<P: Platform> Caches<P> {
         align: usize,
         supply: impl FnOnce(&mut Refill<'_>),
     ) -> Option<usize> {
-        self.enter(Gate::Any, class.index(), |cache| {
+        self.enter(Gate::Any, place_of(class), |cache| {
             cache.refill(class, supply);
             Some(cache.pop(class, align)?.addr().get())
         })
@@ -254,7 +252,7 @@ impl<P: Platform> Caches<P> {
     pub(super) fn deepen_if_shallow(&self, class: Class) -> Option<()> {
         self.on_this_cpu(|cpu| {
             let seat = self.own_seat()?;
-            seat.enter::<P, _>(Gate::Any, class.index(), |cache| {
+            seat.enter::<P, _>(Gate::Any, place_of(class), |cache| {
                 let has_swung = cache.has_swung(class);
                 let more = cache.wanted_slots(class, has_swung)?;
                 let deepened =
@@ -274,7 +272,7 @@ impl<P: Platform> Caches<P> {
         address: usize,
         take: impl FnOnce(&mut Spill<'_>),
     ) -> Option<()> {
-        self.enter(Gate::Any, class.index(), |cache| {
+        self.enter(Gate::Any, place_of(class), |cache| {
             cache.spill(class, take);
             cache.push(class, address)
         })
@@ -411,7 +409,7 @@ impl<P: Platform> Caches<P> {
         }
         let owner = seat.owner();
         for class in Class::all() {
-            let spared = usize::from(owner == Owner::Busy(class.index()));
+            let spared = usize::from(owner == Owner::Busy(place_of(class)));
             if cache.len(class) > spared {
                 cache.drain(class, spared, take);
                 return true;
