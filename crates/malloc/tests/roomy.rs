@@ -1,7 +1,10 @@
 //! What a heap on `Mmap` does for speed: shortcuts to its tables, deeper stacks and a depot.
 
 use std::alloc::Layout;
+use std::num::NonZero;
 use std::ptr::NonNull;
+use std::sync::mpsc;
+use std::thread;
 
 use cleave_malloc::linux::{Mmap, Threads};
 
@@ -19,15 +22,18 @@ fn free_all(heap: &Heap, blocks: Vec<NonNull<u8>>) {
     }
 }
 
+fn locks(heap: &Heap) -> u64 {
+    heap.locks().map(|lock| lock.acquisitions).sum()
+}
+
 /// How often the last of `waves` takes a lock.
 fn locks_once_warm(heap: &Heap, waves: usize, count: usize, size: usize) -> u64 {
-    let locks = || heap.locks().map(|lock| lock.acquisitions).sum::<u64>();
     let mut before = 0;
     for _ in 0..waves {
-        before = locks();
+        before = locks(heap);
         free_all(heap, make(heap, count, size));
     }
-    locks() - before
+    locks(heap) - before
 }
 
 fn cached_bytes(heap: &Heap) -> usize {
@@ -39,6 +45,36 @@ fn waves_of_equal_blocks_come_to_need_no_lock() {
     for (count, size) in [(1500, 16), (1500, 200), (400, 1000), (30, 9000)] {
         let heap = Heap::new(Mmap::new());
         assert_eq!(locks_once_warm(&heap, 20, count, size), 0, "{count} of {size}");
+        assert_eq!((heap.stats().live_bytes, heap.check()), (0, Ok(())));
+    }
+}
+
+#[test]
+fn a_producer_and_a_consumer_come_to_lock_once_for_an_ample_batch() {
+    const BLOCKS: usize = 4096;
+    for (size, batch_blocks) in [(16, 504), (64, 256), (256, 64)] {
+        let heap = &Heap::new(Mmap::new());
+        let (to_consumer, crates) = mpsc::channel::<Vec<NonZero<usize>>>();
+        let (to_producer, receipts) = mpsc::channel();
+        let mut before = 0;
+        thread::scope(|scope| {
+            scope.spawn(move || {
+                for addresses in crates {
+                    let blocks = addresses.into_iter().map(NonNull::with_exposed_provenance);
+                    free_all(heap, blocks.collect());
+                    to_producer.send(()).unwrap();
+                }
+            });
+            for _ in 0..10 {
+                before = locks(heap);
+                let blocks = make(heap, BLOCKS, size).into_iter();
+                to_consumer.send(blocks.map(NonNull::expose_provenance).collect()).unwrap();
+                receipts.recv().unwrap();
+            }
+            drop(to_consumer);
+        });
+        let (taken, batches) = (locks(heap) - before, BLOCKS.div_ceil(batch_blocks) as u64);
+        assert!(taken <= 2 * (batches + 2), "{taken} locks for blocks of {size}");
         assert_eq!((heap.stats().live_bytes, heap.check()), (0, Ok(())));
     }
 }

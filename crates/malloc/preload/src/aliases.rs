@@ -35,13 +35,3 @@ aliases! {
     __libc_free = free(block: *mut c_void);
     cfree = free(block: *mut c_void);
 }
-
-// Each of the two fast paths starts a cache line, so that it spans as few as it can. The compiler merges
-// a function with its alias, in a section that has the name of either.
-core::arch::global_asm!(
-    ".irp name, malloc, free, __libc_malloc, __libc_free",
-    ".pushsection .text.\\name, \"ax\", @progbits",
-    ".balign 64",
-    ".popsection",
-    ".endr",
-);

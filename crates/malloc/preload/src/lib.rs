@@ -20,6 +20,16 @@ static HEAP: Heap<SeatedThreads, Mmap> = Heap::new(Mmap::new());
 
 cleave_malloc::export_malloc!(HEAP, Process);
 
+// Each of the two fast paths starts a cache line, so that it spans as few as it can. The compiler merges
+// a function with its alias, in a section that has the name of either.
+core::arch::global_asm!(
+    ".irp name, malloc, free, __libc_malloc, __libc_free",
+    ".pushsection .text.\\name, \"ax\", @progbits",
+    ".balign 64",
+    ".popsection",
+    ".endr",
+);
+
 #[used]
 #[unsafe(link_section = ".init_array")]
 static START: extern "C" fn() = start;

@@ -1,4 +1,4 @@
-//! [`Threads`] for a single heap, whose seats each thread can so keep at hand.
+//! [`Threads`] for a single heap, so that each thread can keep its seat at hand.
 
 use cleave_malloc::linux::Threads;
 use cleave_mm::{CacheGuard, CpuId, Platform};

@@ -5,7 +5,7 @@ use core::ops::Range;
 
 use super::arenas::Arenas;
 use super::batch::Spill;
-use super::caches::{Caches, HAS_SHELVES};
+use super::caches::{Caches, HAS_SHELVES, Move};
 use super::classes::{Class, MAX_CLASS_BYTES, MAX_EXACT_BYTES, exact, rounded};
 use super::depot;
 use super::mappings::Mappings;
@@ -166,7 +166,7 @@ impl<P: Platform, S: Source> Backend<P, S> {
     ) -> Option<usize> {
         let class = Class::exactly(bytes)?;
         if state.is_roomy() {
-            self.caches.deepen_if_shallow(class);
+            self.caches.deepen_if_shallow(class, Move::Refill);
         }
         self.caches.refill_and_pop(class, align, |batch| {
             if depot::withdraw(state, node, class, align, batch).is_none() {
@@ -246,7 +246,7 @@ impl<P: Platform, S: Source> Backend<P, S> {
             && let Some(class) = Class::exactly(block.memory.len())
         {
             if state.is_roomy() {
-                self.caches.deepen_if_shallow(class);
+                self.caches.deepen_if_shallow(class, Move::Spill);
             }
             cached = self.caches.spill_and_push(class, address, |oldest| {
                 if !may_deposit || depot::deposit(&mut state, node, class, oldest).is_none() {

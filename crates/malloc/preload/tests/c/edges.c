@@ -154,3 +154,8 @@ SCENARIO(stats_count_blocks_and_mappings) {
     struct cleave_heap_stats after = cleave_malloc_stats();
     CHECK(after.live_bytes == before.live_bytes && after.mappings == 0);
 }
+
+SCENARIO(malloc_and_free_start_cache_lines) {
+    void *volatile functions[] = {malloc, free};
+    CHECK((uintptr_t)functions[0] % 64 == 0 && (uintptr_t)functions[1] % 64 == 0);
+}

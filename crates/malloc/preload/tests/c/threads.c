@@ -137,6 +137,34 @@ SCENARIO(destructors_may_allocate) {
     CHECK(destructor_runs == 404 * 4 && cleave_malloc_stats().live_bytes == live_bytes);
 }
 
+static sem_t has_left, has_cached, has_looked;
+static void *newest_cached;
+
+/* It runs after the library's own destructor, whose key is older. */
+static void allocate_after_leaving(void *unused) {
+    (void)unused;
+    sem_post(&has_left), sem_wait(&has_cached);
+    CHECK(malloc(100) != newest_cached);
+    sem_post(&has_looked);
+}
+
+static void *fill_cache(void *is_heir) {
+    for (int i = 0; i < 100; i++)
+        free(newest_cached = malloc(100));
+    if (is_heir)
+        sem_post(&has_cached), sem_wait(&has_looked);
+    else
+        pthread_setspecific(key, "set");
+    return NULL;
+}
+
+SCENARIO(an_ending_thread_keeps_out_of_its_heirs_cache) {
+    CHECK(pthread_key_create(&key, allocate_after_leaving) == 0);
+    pthread_t ending = spawn(fill_cache, 0);
+    sem_wait(&has_left);
+    join(spawn(fill_cache, 1)), join(ending);
+}
+
 /* Fills its cache with blocks of many sizes, and then waits for good. */
 static void *work_then_idle(void *done) {
     void *blocks[600];

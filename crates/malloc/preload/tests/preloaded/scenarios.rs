@@ -77,6 +77,7 @@ passing! {
     every_alignment_is_kept
     success_leaves_errno_alone
     stats_count_blocks_and_mappings
+    malloc_and_free_start_cache_lines
     // glibc.c
     glibcs_other_names_reach_the_same_heap
     mallinfo_counts_blocks_and_mappings
@@ -113,6 +114,7 @@ passing! {
     thousands_of_short_threads_leave_nothing
     threads_may_outnumber_the_caches
     destructors_may_allocate
+    an_ending_thread_keeps_out_of_its_heirs_cache
     idle_threads_keep_little_of_a_large_heap
     // sandbox.c
     a_sandbox_may_forbid_membarrier

@@ -32,7 +32,7 @@ const LEAST_DEPOT_BUDGET_BYTES: usize = 4 << 20;
 const CREDIT_FACTOR: usize = 16;
 /// This part of a credit, up to that much, is for slots.
 const SLOT_SHARE: usize = 32;
-const MOST_SLOT_BYTES: usize = 64 << 10;
+const MOST_SLOT_BYTES: usize = 128 << 10;
 
 /// From this allowance on, the stacks can spare the shelf more than a little.
 const PLENTY_BYTES: usize = 1 << 20;

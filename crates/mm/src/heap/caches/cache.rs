@@ -18,6 +18,7 @@ use super::shelf::Shelf;
 use crate::heap::arenas::LEAST_LONE_BYTES;
 use crate::heap::batch::{Refill, Slot, Spill, slot_of};
 use crate::heap::classes::{CLASSES, Class, rounded};
+use crate::heap::depot::TRAY_BLOCKS;
 use crate::heap::{UNIT_BYTES, pointer};
 use crate::sync::AtomicPtr;
 use crate::sync::Ordering::{Acquire, Relaxed, Release};
@@ -30,8 +31,7 @@ const MOST_FIRST_DEPTH: u32 = 256;
 const MOST_DEPTH: usize = 2048;
 /// What one deepened stack may hold.
 const MOST_DEEP_BYTES: usize = 512 << 10;
-/// Four of a depot's trays.
-const MOST_BATCH_BLOCKS: u32 = 504;
+const MOST_BATCH_BLOCKS: usize = 4 * TRAY_BLOCKS;
 /// With batches of this size, the lock costs little beside the blocks.
 const AMPLE_BATCH_BYTES: usize = 16 << 10;
 
@@ -167,7 +167,9 @@ impl Cache {
     #[inline(always)]
     pub(super) fn shelf(&self) -> Option<&Shelf> {
         // SAFETY: `create` wrote it after the headers.
-        self.stack(Class::LAST).has_shelf.then(|| unsafe { self.0.byte_add(SHELF_PLACE).cast().as_ref() })
+        self.stack(Class::LAST)
+            .has_shelf
+            .then(|| unsafe { self.0.byte_add(SHELF_PLACE).cast().as_ref() })
     }
 
     /// # Safety
@@ -263,7 +265,7 @@ impl Cache {
     pub(super) fn spill(self, class: Class, take: impl FnOnce(&mut Spill<'_>)) {
         let (floor, top, len) = (self.floor(class), self.top(class), self.batch_len(class));
         if top == floor + self.depth(class) {
-            // The oldest are the coldest, but all others must then move down.
+            // The oldest are the coldest, but a deep stack would have too many others to move down.
             let first = if top - floor <= MOST_FIRST_DEPTH { floor } else { top - len };
             self.settle(class, first, self.offer(first..first + len, take)..top);
         }
@@ -274,16 +276,16 @@ impl Cache {
         self.len(class) == 0 && self.stack(class).has_spilled.take()
     }
 
-    /// How many more slots an empty or full stack should have. Unless it `has_swung`, they only serve
+    /// How many more slots a stack should have: to hold a whole swing, or if it is just empty or full,
     /// to make its batches ample.
     pub(super) fn wanted_slots(self, class: Class, has_swung: bool) -> Option<usize> {
-        let (len, depth) = (self.len(class), self.depth(class) as usize);
-        let most_depth = match class.bytes() {
-            bytes if has_swung => MOST_DEPTH.min(MOST_DEEP_BYTES / bytes),
-            bytes @ ..LEAST_LONE_BYTES if len == 0 || len == depth => {
-                2 * (AMPLE_BATCH_BYTES / bytes).min(MOST_BATCH_BLOCKS as usize)
-            }
-            _ => 0,
+        let (len, depth, bytes) = (self.len(class), self.depth(class) as usize, class.bytes());
+        let most_depth = if has_swung {
+            MOST_DEPTH.min(MOST_DEEP_BYTES / bytes)
+        } else if (len == 0 || len == depth) && bytes < LEAST_LONE_BYTES {
+            2 * MOST_BATCH_BLOCKS.min(AMPLE_BATCH_BYTES / bytes)
+        } else {
+            return None;
         };
         (depth < most_depth).then(|| depth.max(2).min(most_depth - depth))
     }
@@ -338,7 +340,7 @@ impl Cache {
 
     /// The most blocks that move at once.
     fn batch_len(self, class: Class) -> u32 {
-        self.depth(class).div_ceil(2).min(MOST_BATCH_BLOCKS)
+        self.depth(class).div_ceil(2).min(MOST_BATCH_BLOCKS as u32)
     }
 
     /// Exact for the owner; a recent value for anyone else.
@@ -402,17 +404,66 @@ mod tests {
                     assert_eq!(pop(cache, class, 1), Some(block));
                 }
                 assert_eq!(pop(cache, class, 1), None);
-                if let Some(more) = cache.wanted_slots(class) {
+                if let Some(more) = cache.wanted_slots(class, cache.has_swung(class)) {
                     let is_deepened = cache.deepen(class, more as u32).is_some();
                     assert_eq!(is_deepened, more as u32 <= spare_slots);
                     spare_slots -= if is_deepened { more as u32 } else { 0 };
                 }
-                assert_eq!(cache.wanted_slots(class), None);
+                assert!(!cache.has_swung(class));
                 for block in (1 + 1000 * round..).take(round * 53 % 601) {
                     blocks.extend(cache.push(class, block).map(|()| block));
                 }
             }
             assert!(spare_slots < 2, "{spare_slots}");
+        });
+    }
+
+    /// Deepens a stack for as long as it asks to be, and gives its depth.
+    fn depth_once_content(cache: Cache, class: Class, prepare: impl Fn()) -> u32 {
+        loop {
+            prepare();
+            let Some(more) = cache.wanted_slots(class, cache.has_swung(class)) else {
+                return cache.depth(class);
+            };
+            cache.deepen(class, more as u32).unwrap();
+        }
+    }
+
+    #[test]
+    fn only_a_swing_deepens_a_stack_beyond_ample_batches() {
+        for (bytes, ample, deepest) in [(16, 1008, 2048), (64, 512, 2048), (1024, 32, 512)] {
+            let class = Class::holding(bytes).unwrap();
+            with_cache(64 << 10, |cache| {
+                let fill = || while cache.push(class, 16).is_some() {};
+                assert_eq!(depth_once_content(cache, class, fill), ample);
+            });
+            with_cache(64 << 10, |cache| {
+                let swing = || {
+                    while cache.push(class, 16).is_some() {}
+                    while cache.pop(class, 1).is_some() {}
+                };
+                assert_eq!(depth_once_content(cache, class, || {}), ample);
+                assert_eq!(depth_once_content(cache, class, swing), deepest);
+            });
+        }
+    }
+
+    #[test]
+    fn a_stack_deepened_while_full_keeps_its_blocks_and_spills_the_newest() {
+        with_cache(1 << 20, |cache| {
+            let (class, mut blocks) = (Class::FIRST, 1..);
+            let fill = |blocks: &mut core::ops::RangeFrom<usize>| {
+                while cache.push(class, blocks.start).is_some() {
+                    blocks.next();
+                }
+            };
+            fill(&mut blocks);
+            cache.deepen(class, 1200 - cache.depth(class)).unwrap();
+            fill(&mut blocks);
+            let older = 1200 - MOST_BATCH_BLOCKS;
+            cache.spill(class, |newest| assert!(newest.take(10).eq(older + 1..=older + 10)));
+            let kept = (1..=older).chain(older + 11..=1200);
+            assert!(core::iter::from_fn(|| pop(cache, class, 1)).eq(kept.rev()));
         });
     }
 

@@ -68,6 +68,13 @@ pub(super) enum Chore {
     FlushAll,
 }
 
+/// Which way a batch is about to go.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Move {
+    Refill,
+    Spill,
+}
+
 /// A cache that is yet to be made.
 pub(super) struct Plan {
     cpu: CpuId,
@@ -249,16 +256,18 @@ impl<P: Platform> Caches<P> {
     }
 
     /// Doubles a stack that has proved too shallow, if its cache has the credit.
-    pub(super) fn deepen_if_shallow(&self, class: Class) -> Option<()> {
+    pub(super) fn deepen_if_shallow(&self, class: Class, before: Move) -> Option<()> {
         self.on_this_cpu(|cpu| {
             let seat = self.own_seat()?;
             seat.enter::<P, _>(Gate::Any, place_of(class), |cache| {
-                let has_swung = cache.has_swung(class);
+                let has_swung = before == Move::Refill && cache.has_swung(class);
                 let more = cache.wanted_slots(class, has_swung)?;
                 let deepened =
                     seat.spend(more * class.bytes(), || cache.deepen(class, more as u32));
-                if deepened.is_none() && has_swung && cache.count_refusal(class) >= REFUSALS_FOR_A_NEW_CACHE {
+                if deepened.is_none() && cache.count_refusal(class) >= REFUSALS_FOR_A_NEW_CACHE {
                     seat.close::<P>(cpu);
+                } else if deepened.is_some() && has_swung {
+                    seat.note_swing();
                 }
                 deepened
             })
@@ -391,7 +400,7 @@ impl<P: Platform> Caches<P> {
     }
 
     pub(super) fn is_deepened(&self, cpu: CpuId) -> bool {
-        self.seat(cpu).is_some_and(|seat| seat.is_open() && seat.has_spent())
+        self.seat(cpu).is_some_and(|seat| seat.is_open() && seat.has_swung())
     }
 
     /// One step of taking `cpu`'s cache away: offers `take` the blocks of one stack, and in

@@ -2,7 +2,7 @@
 //!
 //! ```text
 //!   owner                              thief, holding the heap's lock
-//!     state = the class it will use      gates = closed
+//!     state = the place it will use      gates = closed
 //!     fence_fast_path()                  fence_cpu(owner)
 //!     read a gate; if open, pop or push  read state
 //!     state = IDLE
@@ -10,7 +10,7 @@
 //!
 //! Each side writes, fences, then reads what the other wrote, so at least one sees the other. If the
 //! thief reads `IDLE`, the owner will never touch the cache again, and even its block can be freed.
-//! If it reads a class, the owner can still take that class's newest block, and nothing else.
+//! If it reads a stack's place, the owner can still take that stack's newest block, and nothing else.
 //!
 //! If the platform cannot fence the owner, the thief takes nothing. The gates stay closed, and the
 //! owner frees the cache when it finds them so.
@@ -53,7 +53,8 @@ pub struct Seat {
     allowance_bytes: AtomicUsize,
     /// What is left for deepening its stacks.
     credit_bytes: AtomicU32,
-    has_spent: AtomicBool,
+    /// Whether any of its stacks has been deepened because it ran empty after it was full.
+    has_swung: AtomicBool,
     misses: AtomicU8,
     is_enrolled: AtomicBool,
     /// The gates are closed, but the owner may not have seen that.
@@ -79,7 +80,7 @@ impl Seat {
             cache: AtomicUsize::new(0),
             allowance_bytes: AtomicUsize::new(0),
             credit_bytes: AtomicU32::new(0),
-            has_spent: AtomicBool::new(false),
+            has_swung: AtomicBool::new(false),
             misses: AtomicU8::new(0),
             is_enrolled: AtomicBool::new(false),
             lacks_fence: AtomicBool::new(false),
@@ -166,7 +167,7 @@ impl Seat {
         has_one_node: bool,
     ) {
         self.credit_bytes.store(credit_bytes as u32, Relaxed);
-        self.has_spent.store(false, Relaxed);
+        self.has_swung.store(false, Relaxed);
         self.cache.store(cache.address(), Relaxed);
         self.allowance_bytes.store(allowance_bytes, Relaxed);
         self.gate.store(cache.address(), Release);
@@ -180,12 +181,15 @@ impl Seat {
         let left_bytes = self.credit_bytes.load(Relaxed).checked_sub(bytes as u32)?;
         purchase()?;
         self.credit_bytes.store(left_bytes, Relaxed);
-        self.has_spent.store(true, Relaxed);
         Some(())
     }
 
-    pub(super) fn has_spent(&self) -> bool {
-        self.has_spent.load(Relaxed)
+    pub(super) fn note_swing(&self) {
+        self.has_swung.store(true, Relaxed);
+    }
+
+    pub(super) fn has_swung(&self) -> bool {
+        self.has_swung.load(Relaxed)
     }
 
     /// Returns whether the owner is sure to find the gates closed from now on.

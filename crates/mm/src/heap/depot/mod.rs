@@ -13,7 +13,7 @@
 
 mod trays;
 
-pub(super) use trays::Depot;
+pub(super) use trays::{Depot, TRAY_BLOCKS};
 
 use super::arenas::{Arenas, LEAST_LONE_BYTES};
 use super::batch::{Refill, Spill, slot_of};
@@ -22,7 +22,7 @@ use super::store::State;
 use super::{Source, UNIT_BYTES};
 use crate::NodeId;
 use crate::buddy::order_for;
-use trays::{TRAY_BLOCKS, TRAY_BYTES};
+use trays::TRAY_BYTES;
 
 /// A build for size does without. So does a `loom` model, whose atomics cannot be made from zeros.
 pub(super) const HAS_DEPOTS: bool = !cfg!(any(optimised_for_size, all(loom, feature = "loom")));
@@ -84,6 +84,7 @@ pub(super) fn withdraw<S: Source>(
 ) -> Option<()> {
     let depot = state.arenas.pools.depot(node)?;
     depot.fetch(class, align, batch)?;
+    // Only a deepened stack moves more than a tray's worth.
     while S::IS_ROOMY && !batch.0.is_empty() && depot.fetch(class, align, batch).is_some() {}
     Some(())
 }
@@ -114,7 +115,10 @@ pub(super) fn deposit<S: Source>(
     blocks: &mut Spill<'_>,
 ) -> Option<()> {
     fill_tray(state, node, class, blocks)?;
-    while S::IS_ROOMY && blocks.0.len() >= TRAY_BLOCKS && fill_tray(state, node, class, blocks).is_some() {}
+    while S::IS_ROOMY
+        && blocks.0.len() >= TRAY_BLOCKS
+        && fill_tray(state, node, class, blocks).is_some()
+    {}
     Some(())
 }
 

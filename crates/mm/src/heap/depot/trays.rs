@@ -1,4 +1,4 @@
-//! What a depot holds: for each class, a pile of trays, with one batch on each.
+//! What a depot holds: for each class, a pile of trays, each with a batch or a part of one.
 //!
 //! ```text
 //!   a class -> | tray: . . . a b c | -> | tray: . d e f g h | -> ...
@@ -14,7 +14,7 @@ use crate::heap::{UNIT_BYTES, pointer};
 use crate::sync::Ordering::Relaxed;
 
 /// With its two other words, a tray has the size of a class.
-pub(super) const TRAY_BLOCKS: usize = 126;
+pub(in crate::heap) const TRAY_BLOCKS: usize = 126;
 pub(super) const TRAY_BYTES: usize = size_of::<Tray>();
 
 type Link = Cell<Option<&'static Tray>>;
