@@ -39,7 +39,7 @@ const PLENTY_BYTES: usize = 1 << 20;
 const LEAST_SHELF_BYTES: usize = 32 << 10;
 
 /// The part of an allowance that is for the shelf. A small one has little to spare.
-pub(super) fn shelf_part(allowance_bytes: usize) -> usize {
+fn shelf_part(allowance_bytes: usize) -> usize {
     let bytes = allowance_bytes.min(PLENTY_BYTES) / 4
         + allowance_bytes.saturating_sub(PLENTY_BYTES) / 3 * 2;
     if bytes < LEAST_SHELF_BYTES {
@@ -49,11 +49,23 @@ pub(super) fn shelf_part(allowance_bytes: usize) -> usize {
     }
 }
 
-/// What a cache may come to hold on top of its allowance, by deepening stacks.
-#[derive(Clone, Copy, Default)]
-pub(super) struct Credit {
-    pub(super) block_bytes: usize,
+/// What a cache may hold, part by part.
+#[derive(Clone, Copy)]
+pub(super) struct Parts {
+    /// For the stacks as they are made.
+    pub(super) stack_bytes: usize,
+    pub(super) shelf_bytes: usize,
+    /// For deepening stacks: the blocks, and their slots.
+    pub(super) credit_bytes: usize,
     pub(super) slot_bytes: usize,
+}
+
+impl Parts {
+    pub(super) fn without_credit(allowance_bytes: usize) -> Self {
+        let shelf_bytes = if HAS_SHELVES { shelf_part(allowance_bytes) } else { 0 };
+        let stack_bytes = allowance_bytes - shelf_bytes;
+        Self { stack_bytes, shelf_bytes, credit_bytes: 0, slot_bytes: 0 }
+    }
 }
 
 /// How large and how full the heap is.
@@ -135,11 +147,16 @@ impl Budget {
         share_bytes.clamp(THREAD_ALLOWANCE_BYTES.start, THREAD_ALLOWANCE_BYTES.end)
     }
 
-    /// For a new cache of a roomy heap.
-    pub(super) fn credit(&self, room: Room, allowance_bytes: usize) -> Credit {
-        let bytes = self.most_bytes(room).min(CREDIT_FACTOR * allowance_bytes) - allowance_bytes;
-        let slot_bytes = MOST_SLOT_BYTES.min(bytes / SLOT_SHARE);
-        Credit { block_bytes: bytes - slot_bytes, slot_bytes }
+    /// For a new cache of a roomy heap. However large its allowance is, over half of what it may hold is
+    /// credit, which goes to the sizes that its thread uses.
+    pub(super) fn parts_with_credit(&self, room: Room, allowance_bytes: usize) -> Parts {
+        let (most_bytes, usual) = (self.most_bytes(room), Parts::without_credit(allowance_bytes));
+        let stack_bytes = usual.stack_bytes.min(most_bytes / 8);
+        let shelf_bytes = usual.shelf_bytes.min(most_bytes / 3);
+        let left_bytes =
+            most_bytes.min(CREDIT_FACTOR * allowance_bytes) - stack_bytes - shelf_bytes;
+        let slot_bytes = MOST_SLOT_BYTES.min(left_bytes / SLOT_SHARE);
+        Parts { stack_bytes, shelf_bytes, credit_bytes: left_bytes - slot_bytes, slot_bytes }
     }
 
     /// No less than all caches hold.

@@ -25,7 +25,7 @@ use super::pointer;
 use crate::cache::Pauses;
 use crate::spread::{SHARED_CACHES, Spread};
 use crate::{CacheGuard, CpuId, Platform};
-use budget::Credit;
+use budget::Parts;
 use cache::{Cache, SHELF_PLACE, Shape, place_of};
 use seat::{Gate, Owner};
 use shelf::Shelf;
@@ -79,9 +79,7 @@ pub(super) enum Move {
 pub(super) struct Plan {
     cpu: CpuId,
     allowance_bytes: usize,
-    /// The shelf's part of that.
-    shelf_bytes: usize,
-    credit: Credit,
+    parts: Parts,
     room: Room,
 }
 
@@ -91,14 +89,14 @@ impl Plan {
     }
 
     pub(super) fn add_credit(&mut self, budget: &Budget) {
-        self.credit = budget.credit(self.room, self.allowance_bytes);
+        self.parts = budget.parts_with_credit(self.room, self.allowance_bytes);
     }
 
     fn shape(&self) -> Shape {
         Shape {
-            stack_bytes: self.allowance_bytes - self.shelf_bytes,
-            spare_slots: (self.credit.slot_bytes / size_of::<Slot>()) as u32,
-            has_shelf: self.shelf_bytes != 0,
+            stack_bytes: self.parts.stack_bytes,
+            spare_slots: (self.parts.slot_bytes / size_of::<Slot>()) as u32,
+            has_shelf: self.parts.shelf_bytes != 0,
         }
     }
 }
@@ -347,8 +345,7 @@ impl<P: Platform> Caches<P> {
         if is_unwanted || allowance_bytes == 0 {
             return None;
         }
-        let shelf_bytes = if HAS_SHELVES { budget::shelf_part(allowance_bytes) } else { 0 };
-        Some(Plan { cpu, allowance_bytes, shelf_bytes, credit: Credit::default(), room })
+        Some(Plan { cpu, allowance_bytes, parts: Parts::without_credit(allowance_bytes), room })
     }
 
     /// Makes the planned cache in `block`.
@@ -368,12 +365,12 @@ impl<P: Platform> Caches<P> {
         // SAFETY: passed on from the caller.
         let cache = unsafe { Cache::create(block, plan.shape()) };
         if HAS_SHELVES && let Some(shelf) = cache.shelf() {
-            shelf.open(plan.shelf_bytes, plan.room.allows_slack());
+            shelf.open(plan.parts.shelf_bytes, plan.room.allows_slack());
         }
         self.seat(plan.cpu)?.open(
             cache,
             plan.allowance_bytes,
-            plan.credit.block_bytes,
+            plan.parts.credit_bytes,
             has_one_node,
         );
         Some(())
