@@ -12,7 +12,7 @@ use crate::{GROUPS, frames, heap, programs};
 const LEAST_PUBLISHED_ROUNDS: usize = 7;
 
 /// Measures Cleave's allocators beside their peers.
-#[derive(Parser)]
+#[derive(Clone, Parser)]
 pub struct Options {
     /// Groups or single benchmarks to run [default: all]
     #[arg(value_name = "BENCHMARK", value_parser = PossibleValuesParser::new(benchmark_names()))]

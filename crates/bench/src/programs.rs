@@ -40,17 +40,22 @@ pub const BENCHMARKS: &[Benchmark] = &[
     ("sqlite3", |options| rows(options, "sqlite3", &["sqlite3", ":memory:", SQL].map(OsStr::new))),
 ];
 
+/// These shapes are within a few percent of their peers, which a median of few runs cannot show.
+const CLOSE_RACE_FACTOR: usize = 5;
+
 pub const SHAPES: &[Benchmark] = &[
     ("brief", |options| {
-        shape(options, "brief", 30 * options.ops, |time| time.within(1.0, "mimalloc"))
+        close_race(options, "brief", 30 * options.ops, |time| time.within(1.0, "mimalloc"))
     }),
     ("waves", |options| {
-        shape(options, "waves", 30 * options.ops, |time| time.within(1.0, "mimalloc"))
+        close_race(options, "waves", 30 * options.ops, |time| time.within(1.0, "mimalloc"))
     }),
     ("pipeline", |options| {
         shape(options, "pipeline", 10 * options.ops, |time| time.within_peers(1.1))
     }),
-    ("heirs", |options| shape(options, "heirs", 20 * options.ops, |time| time.within_peers(1.1))),
+    ("heirs", |options| {
+        close_race(options, "heirs", 20 * options.ops, |time| time.within_peers(1.1))
+    }),
     ("buffers", |options| {
         shape(options, "buffers", options.ops / 5000, |time| time.within(1.0, "glibc"))
     }),
@@ -63,6 +68,12 @@ pub const PEERS: [(Column, &str); 4] = [
     (Column::peer("jemalloc"), "libjemalloc.so.2"),
     (Column::peer("tcmalloc"), "libtcmalloc_minimal.so.4"),
 ];
+
+fn close_race(options: &Options, name: &str, rounds: usize, judge: fn(Row) -> Row) -> Vec<Row> {
+    let mut options = options.clone();
+    options.rounds *= CLOSE_RACE_FACTOR;
+    shape(&options, name, rounds, judge)
+}
 
 fn shape(options: &Options, name: &str, rounds: usize, judge: fn(Row) -> Row) -> Vec<Row> {
     let program = build_shapes();

@@ -50,6 +50,14 @@ fn waves_of_equal_blocks_come_to_need_no_lock() {
 }
 
 #[test]
+fn a_large_heap_deepens_its_stacks_too() {
+    let heap = Heap::new(Mmap::new());
+    let _untouched = make(&heap, 1024, 1 << 20);
+    heap.flush();
+    assert_eq!(locks_once_warm(&heap, 20, 1500, 200), 0);
+}
+
+#[test]
 fn a_producer_and_a_consumer_come_to_lock_once_for_an_ample_batch() {
     const BLOCKS: usize = 4096;
     for (size, batch_blocks) in [(16, 504), (64, 256), (256, 64)] {
