@@ -62,8 +62,6 @@ pub use boot::{
 };
 pub use corruption::Corruption;
 pub use frame::{FRAME_BYTES, Frame, FrameAllocator, FrameRange, Order, PhysAddr};
-#[doc(hidden)]
-pub use heap::Seat;
 pub use heap::{
     ArenaStats, BuddyAllocatorManager, ClassStats, Frozen, GrowError, Heap, HeapStats, NoSource,
     NotAllocated, Source,

@@ -93,9 +93,8 @@ pub unsafe trait Platform: 'static {
         Self::cpu().map_or(usize::MAX, CpuId::index)
     }
 
-    /// On a platform that serves just one heap, which never moves: the address that this CPU's
-    /// `keep_seat` was last given since it got its number, or else that of a static `Seat::new()`.
-    /// The heap's fast path then needs no look-up.
+    /// Spares the heap's fast path a look-up. To be sound, a platform that gives `Some` serves just one
+    /// heap, which never moves. It gives what `keep_seat` was last told since this CPU got its number, or 0.
     #[doc(hidden)]
     #[inline(always)]
     fn kept_seat() -> Option<usize> {

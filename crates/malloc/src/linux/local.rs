@@ -5,8 +5,6 @@
 
 use core::arch::{asm, global_asm};
 
-use cleave_mm::Seat;
-
 /// What [`NUMBER`] holds in a new thread.
 pub(super) const UNASKED: usize = usize::MAX;
 
@@ -14,10 +12,9 @@ pub(super) const UNASKED: usize = usize::MAX;
 pub(super) const NUMBER: Word<0> = Word;
 /// How often the thread has waited for the lock that it wants now.
 pub(super) const WAITS: Word<8> = Word;
-/// The address of the thread's seat in the preloaded library's heap, or of [`NO_SEAT`].
+/// The address of the thread's seat in the preloaded library's heap, or 0. The loader may call
+/// `malloc` while all the words are still 0.
 pub(super) const SEAT: Word<16> = Word;
-
-pub(super) static NO_SEAT: Seat = Seat::new();
 
 /// The version keeps two releases of this crate in one program apart.
 macro_rules! symbol {
@@ -37,10 +34,9 @@ global_asm!(
     concat!(".globl ", symbol!()),
     concat!(".hidden ", symbol!()),
     concat!(".type ", symbol!(), ", @tls_object"),
-    concat!(symbol!(), ": .quad {unasked}, 0, {no_seat}"),
+    concat!(symbol!(), ": .quad {unasked}, 0, 0"),
     ".popsection",
     unasked = const UNASKED,
-    no_seat = sym NO_SEAT,
 );
 
 pub(super) struct Word<const OFFSET: usize>;

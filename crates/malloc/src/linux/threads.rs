@@ -7,7 +7,7 @@ use core::sync::atomic::{Ordering::SeqCst, fence};
 use cleave_mm::{CacheGuard, CpuId, Platform};
 use spin::Once;
 
-use super::local::{NO_SEAT, NUMBER, SEAT, UNASKED, WAITS};
+use super::local::{NUMBER, SEAT, UNASKED, WAITS};
 use super::process::{Process, keeping_errno};
 use super::{barrier, numbers};
 use crate::Host;
@@ -151,7 +151,7 @@ fn exit_key() -> Option<libc::pthread_key_t> {
 extern "C" fn leave(_: *mut c_void) {
     let own = Threads::cpu().inspect(retire);
     NUMBER.set(NO_NUMBER);
-    SEAT.set(ptr::from_ref(&NO_SEAT).expose_provenance());
+    SEAT.set(0);
     if let Some(cpu) = own {
         numbers::hand_back(cpu);
     }

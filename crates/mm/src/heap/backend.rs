@@ -4,8 +4,8 @@ use core::alloc::Layout;
 use core::ops::Range;
 
 use super::arenas::Arenas;
-use super::batch::Spill;
-use super::caches::{Caches, HAS_SHELVES, Move};
+use super::batch::{Move, Spill};
+use super::caches::{Caches, HAS_SHELVES};
 use super::classes::{Class, MAX_CLASS_BYTES, MAX_EXACT_BYTES, exact, rounded};
 use super::depot;
 use super::mappings::Mappings;
@@ -245,12 +245,13 @@ impl<P: Platform, S: Source> Backend<P, S> {
         if self.store.is_local(node)
             && let Some(class) = Class::exactly(block.memory.len())
         {
-            if state.is_roomy() {
+            // Otherwise a deeper stack would only keep more pages of a structure that is being freed.
+            if depot::passes_batches_on(&state, node) {
                 self.caches.deepen_if_shallow(class, Move::Spill);
             }
-            cached = self.caches.spill_and_push(class, address, |oldest| {
-                if !may_deposit || depot::deposit(&mut state, node, class, oldest).is_none() {
-                    self.free_batch(&mut state.arenas, oldest);
+            cached = self.caches.spill_and_push(class, address, |batch| {
+                if !may_deposit || depot::deposit(&mut state, node, class, batch).is_none() {
+                    self.free_batch(&mut state.arenas, batch);
                 }
             });
         }

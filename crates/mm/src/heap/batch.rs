@@ -11,6 +11,13 @@ pub(super) fn slot_of(address: usize) -> Slot {
     Slot::new(core::ptr::with_exposed_provenance_mut(address))
 }
 
+/// Which way a batch is about to go.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Move {
+    Refill,
+    Spill,
+}
+
 /// The blocks that a cache offers, oldest first.
 pub(super) struct Spill<'a>(pub(super) &'a [Slot]);
 

@@ -54,7 +54,6 @@ use core::ptr::NonNull;
 
 use spin::Once;
 
-pub use caches::Seat;
 pub use errors::{GrowError, NotAllocated};
 pub use report::{ArenaStats, ClassStats, HeapStats};
 pub use source::{NoSource, Source};
@@ -209,7 +208,7 @@ impl<P: Platform, S: Source> BuddyAllocatorManager<P, S> {
     /// Whether `cpu`'s cache has been fitted to its use, which a new one would have to learn again.
     #[doc(hidden)]
     pub fn has_deepened_cache(&self, cpu: CpuId) -> bool {
-        self.backend.caches.is_deepened(cpu)
+        self.backend.caches.is_fitted_to_swings(cpu)
     }
 
     /// Returns every CPU's cached blocks to their arenas, and frees the caches themselves.

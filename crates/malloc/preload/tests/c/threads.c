@@ -188,6 +188,29 @@ void leave_idle_threads(size_t count) {
     }
 }
 
+/* Builds one small structure, frees it, and waits for good. */
+static void *build_once_then_idle(void *done) {
+    void *blocks[500];
+    uint64_t random = 1;
+    for (size_t i = 0; i < COUNT(blocks); i++) {
+        size_t size = 1 + random_below(&random, KIB);
+        blocks[i] = memset(malloc(size), 1, size);
+    }
+    for (size_t i = 0; i < COUNT(blocks); i++)
+        free(blocks[i]);
+    sem_post(done);
+    for (;;)
+        pause();
+}
+
+SCENARIO(threads_that_worked_once_keep_little_of_it) {
+    static sem_t done;
+    size_t before = resident_bytes();
+    for (int i = 0; i < 200; i++)
+        spawn(build_once_then_idle, (uintptr_t)&done), sem_wait(&done);
+    CHECK(resident_bytes() < before + 200 * 96 * KIB);
+}
+
 SCENARIO(idle_threads_keep_little_of_a_large_heap) {
     for (size_t i = 0; i < 2048; i++)
         CHECK(malloc(MIB) != NULL);

@@ -78,6 +78,7 @@ passing! {
     success_leaves_errno_alone
     stats_count_blocks_and_mappings
     malloc_and_free_start_cache_lines
+    an_ifunc_resolver_may_allocate
     // glibc.c
     glibcs_other_names_reach_the_same_heap
     mallinfo_counts_blocks_and_mappings
@@ -115,6 +116,7 @@ passing! {
     threads_may_outnumber_the_caches
     destructors_may_allocate
     an_ending_thread_keeps_out_of_its_heirs_cache
+    threads_that_worked_once_keep_little_of_it
     idle_threads_keep_little_of_a_large_heap
     // sandbox.c
     a_sandbox_may_forbid_membarrier

@@ -10,7 +10,7 @@ use core::ops::Range;
 use super::HAS_SHELVES;
 use crate::buddy::order_for;
 
-/// With less, a cache would be mostly its own indices.
+/// With less, a cache would be mostly its own headers.
 const LEAST_ALLOWANCE_BYTES: usize = 8 << 10;
 /// With this, every stack is about as deep as is of any use.
 const MOST_STACK_BYTES: usize = 16 << 20;
@@ -32,7 +32,7 @@ const LEAST_DEPOT_BUDGET_BYTES: usize = 4 << 20;
 const CREDIT_FACTOR: usize = 16;
 /// This part of a credit, up to that much, is for slots.
 const SLOT_SHARE: usize = 32;
-const MOST_SLOT_BYTES: usize = 128 << 10;
+pub(super) const MOST_SLOT_BYTES: usize = 128 << 10;
 
 /// From this allowance on, the stacks can spare the shelf more than a little.
 const PLENTY_BYTES: usize = 1 << 20;
@@ -147,12 +147,12 @@ impl Budget {
         share_bytes.clamp(THREAD_ALLOWANCE_BYTES.start, THREAD_ALLOWANCE_BYTES.end)
     }
 
-    /// For a new cache of a roomy heap. However large its allowance is, over half of what it may hold is
+    /// For a new cache of a roomy heap. However large its allowance is, over a third of what it may hold is
     /// credit, which goes to the sizes that its thread uses.
     pub(super) fn parts_with_credit(&self, room: Room, allowance_bytes: usize) -> Parts {
         let (most_bytes, usual) = (self.most_bytes(room), Parts::without_credit(allowance_bytes));
         let stack_bytes = usual.stack_bytes.min(most_bytes / 8);
-        let shelf_bytes = usual.shelf_bytes.min(most_bytes / 3);
+        let shelf_bytes = usual.shelf_bytes.min(most_bytes / 2);
         let left_bytes =
             most_bytes.min(CREDIT_FACTOR * allowance_bytes) - stack_bytes - shelf_bytes;
         let slot_bytes = MOST_SLOT_BYTES.min(left_bytes / SLOT_SHARE);

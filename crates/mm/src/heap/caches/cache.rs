@@ -14,9 +14,10 @@ use core::ops::Range;
 use core::ptr::NonNull;
 
 use super::HAS_SHELVES;
+use super::budget::MOST_SLOT_BYTES;
 use super::shelf::Shelf;
 use crate::heap::arenas::LEAST_LONE_BYTES;
-use crate::heap::batch::{Refill, Slot, Spill, slot_of};
+use crate::heap::batch::{Move, Refill, Slot, Spill, slot_of};
 use crate::heap::classes::{CLASSES, Class, rounded};
 use crate::heap::depot::TRAY_BLOCKS;
 use crate::heap::{UNIT_BYTES, pointer};
@@ -41,10 +42,10 @@ struct Stack {
     top: AtomicPtr<Slot>,
     /// The [`low_bits`] of a full stack's top. Only the owner moves it, with the heap's lock.
     limit: Cell<u16>,
-    /// The heap's lock guards it. Only the owner moves it, until no pop can begin any more.
+    /// A slot's number. The heap's lock guards it. Only the owner moves it, until no pop can begin any more.
     floor: Cell<u16>,
-    /// How often it could not be deepened.
-    refusals: Cell<u16>,
+    /// How often it has asked for more depth since it last got any.
+    pleas: Cell<u16>,
     /// Whether a push has found it full since its last refill.
     has_spilled: Cell<bool>,
     /// The same in every stack.
@@ -69,10 +70,15 @@ fn low_bits(slot: *mut Slot) -> u16 {
 }
 
 /// Slots are numbered from the start of the cache, as if the headers and the shelf were slots too.
-fn first_slot(has_shelf: bool) -> u32 {
+const fn first_slot(has_shelf: bool) -> u32 {
     let shelf_bytes = if HAS_SHELVES && has_shelf { size_of::<Shelf>() } else { 0 };
     (SHELF_PLACE + shelf_bytes).div_ceil(SLOT_BYTES) as u32
 }
+
+const MOST_SLOTS: usize = first_slot(true) as usize
+    + MOST_SLOT_BYTES / SLOT_BYTES
+    + CLASSES * (1 + MOST_FIRST_DEPTH as usize);
+const _: () = assert!(MOST_SLOTS <= u16::MAX as usize);
 
 /// A handle to a cache. Its [seat](super::seat::Seat) says who may use it.
 #[derive(Clone, Copy)]
@@ -138,12 +144,11 @@ impl Cache {
         for class in Class::all() {
             let (below, floor) = (limit, limit + 1);
             limit = floor + depths.next(class) as u32;
-            debug_assert!(limit <= u16::MAX.into());
             let stack = Stack {
                 top: AtomicPtr::new(cache.slot_at(floor)),
                 limit: Cell::new(low_bits(cache.slot_at(limit))),
                 floor: Cell::new(floor as u16),
-                refusals: Cell::new(0),
+                pleas: Cell::new(0),
                 has_spilled: Cell::new(false),
                 has_shelf,
             };
@@ -272,17 +277,18 @@ impl Cache {
     }
 
     /// Whether the stack has run empty after it was full. It says so once.
-    pub(super) fn has_swung(self, class: Class) -> bool {
+    pub(super) fn take_swing(self, class: Class) -> bool {
         self.len(class) == 0 && self.stack(class).has_spilled.take()
     }
 
     /// How many more slots a stack should have: to hold a whole swing, or if it is just empty or full,
     /// to make its batches ample.
-    pub(super) fn wanted_slots(self, class: Class, has_swung: bool) -> Option<usize> {
+    pub(super) fn wanted_slots(self, class: Class, before: Move, has_swung: bool) -> Option<usize> {
         let (len, depth, bytes) = (self.len(class), self.depth(class) as usize, class.bytes());
+        let is_at_its_end = len == if before == Move::Refill { 0 } else { depth };
         let most_depth = if has_swung {
             MOST_DEPTH.min(MOST_DEEP_BYTES / bytes)
-        } else if (len == 0 || len == depth) && bytes < LEAST_LONE_BYTES {
+        } else if is_at_its_end && bytes < LEAST_LONE_BYTES {
             2 * MOST_BATCH_BLOCKS.min(AMPLE_BATCH_BYTES / bytes)
         } else {
             return None;
@@ -290,11 +296,11 @@ impl Cache {
         (depth < most_depth).then(|| depth.max(2).min(most_depth - depth))
     }
 
-    /// Counts one more time that a stack could not be deepened, and gives the count.
-    pub(super) fn count_refusal(self, class: Class) -> u16 {
-        let refusals = &self.stack(class).refusals;
-        refusals.update(|count| count.saturating_add(1));
-        refusals.get()
+    /// Counts one more time that a stack has asked for more depth, and gives the count.
+    pub(super) fn count_plea(self, class: Class) -> u16 {
+        let pleas = &self.stack(class).pleas;
+        pleas.update(|count| count.saturating_add(1));
+        pleas.get()
     }
 
     /// Gives a stack `more` slots, if that many are spare. Only for the owner.
@@ -302,6 +308,7 @@ impl Cache {
         if self.floor(Class::FIRST) <= first_slot(self.shelf().is_some()) + more {
             return None;
         }
+        self.stack(class).pleas.set(0);
         for moving in Class::all().take(class.index() + 1) {
             let stack = self.stack(moving);
             let below = self.floor(moving) - 1;
@@ -404,12 +411,13 @@ mod tests {
                     assert_eq!(pop(cache, class, 1), Some(block));
                 }
                 assert_eq!(pop(cache, class, 1), None);
-                if let Some(more) = cache.wanted_slots(class, cache.has_swung(class)) {
+                if let Some(more) = cache.wanted_slots(class, Move::Refill, cache.take_swing(class))
+                {
                     let is_deepened = cache.deepen(class, more as u32).is_some();
                     assert_eq!(is_deepened, more as u32 <= spare_slots);
                     spare_slots -= if is_deepened { more as u32 } else { 0 };
                 }
-                assert!(!cache.has_swung(class));
+                assert!(!cache.take_swing(class));
                 for block in (1 + 1000 * round..).take(round * 53 % 601) {
                     blocks.extend(cache.push(class, block).map(|()| block));
                 }
@@ -419,10 +427,10 @@ mod tests {
     }
 
     /// Deepens a stack for as long as it asks to be, and gives its depth.
-    fn depth_once_content(cache: Cache, class: Class, prepare: impl Fn()) -> u32 {
+    fn depth_once_content(cache: Cache, class: Class, before: Move, prepare: impl Fn()) -> u32 {
         loop {
             prepare();
-            let Some(more) = cache.wanted_slots(class, cache.has_swung(class)) else {
+            let Some(more) = cache.wanted_slots(class, before, cache.take_swing(class)) else {
                 return cache.depth(class);
             };
             cache.deepen(class, more as u32).unwrap();
@@ -435,15 +443,15 @@ mod tests {
             let class = Class::holding(bytes).unwrap();
             with_cache(64 << 10, |cache| {
                 let fill = || while cache.push(class, 16).is_some() {};
-                assert_eq!(depth_once_content(cache, class, fill), ample);
+                assert_eq!(depth_once_content(cache, class, Move::Spill, fill), ample);
             });
             with_cache(64 << 10, |cache| {
                 let swing = || {
                     while cache.push(class, 16).is_some() {}
                     while cache.pop(class, 1).is_some() {}
                 };
-                assert_eq!(depth_once_content(cache, class, || {}), ample);
-                assert_eq!(depth_once_content(cache, class, swing), deepest);
+                assert_eq!(depth_once_content(cache, class, Move::Refill, || {}), ample);
+                assert_eq!(depth_once_content(cache, class, Move::Refill, swing), deepest);
             });
         }
     }

@@ -16,10 +16,9 @@ use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicU16, AtomicUsize};
 
 pub(super) use budget::{Budget, Room};
-pub use seat::Seat;
 pub(super) use shelf::SLACK_SHARE;
 
-use super::batch::{Refill, Slot, Spill, slot_of};
+use super::batch::{Move, Refill, Slot, Spill, slot_of};
 use super::classes::{Class, MAX_CLASS_BYTES, MAX_EXACT_BYTES};
 use super::pointer;
 use crate::cache::Pauses;
@@ -27,7 +26,7 @@ use crate::spread::{SHARED_CACHES, Spread};
 use crate::{CacheGuard, CpuId, Platform};
 use budget::Parts;
 use cache::{Cache, SHELF_PLACE, Shape, place_of};
-use seat::{Gate, Owner};
+use seat::{Gate, Owner, Seat};
 use shelf::Shelf;
 
 /// These CPUs have their seats in the heap's own struct.
@@ -39,9 +38,11 @@ pub(super) const MORE_SEATS_BYTES: usize = (CpuId::LIMIT - FIRST_SEATS + 1) * SE
 const MISSES_FOR_A_CACHE: u8 = 32;
 /// A CPU asks whether its cache is outdated once in this many slow calls.
 const MISSES_FOR_A_REVIEW: u8 = 8;
-/// When a stack has been refused more depth this often, the credit may have gone to classes that are
+/// A thread that uses a size only once or twice should not come to keep many blocks of it.
+const PLEAS_FOR_LARGER_BATCHES: u16 = 8;
+/// When a stack has asked in vain for more depth this often, the credit may have gone to classes that are
 /// no longer asked for.
-const REFUSALS_FOR_A_NEW_CACHE: u16 = 1024;
+const PLEAS_FOR_A_NEW_CACHE: u16 = 1024;
 /// A build for size does without.
 pub(super) const HAS_SHELVES: bool = !cfg!(optimised_for_size);
 const LAST_CLASS_BYTE: u16 = (MAX_CLASS_BYTES - 1) as u16;
@@ -66,13 +67,6 @@ pub(super) enum Chore {
     Make(CpuId),
     Flush(CpuId),
     FlushAll,
-}
-
-/// Which way a batch is about to go.
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum Move {
-    Refill,
-    Spill,
 }
 
 /// A cache that is yet to be made.
@@ -161,8 +155,8 @@ impl<P: Platform> Caches<P> {
             return self.first_seats.get(self.spread.index());
         }
         if let Some(address) = P::kept_seat() {
-            // SAFETY: the platform gives a seat of this heap, or a static one.
-            return Some(unsafe { pointer(address).cast().as_ref() });
+            // SAFETY: the platform gives a seat of this heap, or null.
+            return unsafe { core::ptr::with_exposed_provenance::<Seat>(address).as_ref() };
         }
         self.seat_at(P::cpu_index())
     }
@@ -258,11 +252,15 @@ impl<P: Platform> Caches<P> {
         self.on_this_cpu(|cpu| {
             let seat = self.own_seat()?;
             seat.enter::<P, _>(Gate::Any, place_of(class), |cache| {
-                let has_swung = before == Move::Refill && cache.has_swung(class);
-                let more = cache.wanted_slots(class, has_swung)?;
+                let has_swung = before == Move::Refill && cache.take_swing(class);
+                let more = cache.wanted_slots(class, before, has_swung)?;
+                let pleas = cache.count_plea(class);
+                if !has_swung && pleas < PLEAS_FOR_LARGER_BATCHES {
+                    return None;
+                }
                 let deepened =
                     seat.spend(more * class.bytes(), || cache.deepen(class, more as u32));
-                if deepened.is_none() && cache.count_refusal(class) >= REFUSALS_FOR_A_NEW_CACHE {
+                if deepened.is_none() && pleas >= PLEAS_FOR_A_NEW_CACHE {
                     seat.close::<P>(cpu);
                 } else if deepened.is_some() && has_swung {
                     seat.note_swing();
@@ -272,7 +270,7 @@ impl<P: Platform> Caches<P> {
         })
     }
 
-    /// Pushes a block, after handing `take` the oldest if the stack is full.
+    /// Pushes a block, after offering `take` a batch if the stack is full.
     pub(super) fn spill_and_push(
         &self,
         class: Class,
@@ -396,7 +394,7 @@ impl<P: Platform> Caches<P> {
         self.seat(cpu).is_some_and(Seat::is_open)
     }
 
-    pub(super) fn is_deepened(&self, cpu: CpuId) -> bool {
+    pub(super) fn is_fitted_to_swings(&self, cpu: CpuId) -> bool {
         self.seat(cpu).is_some_and(|seat| seat.is_open() && seat.has_swung())
     }
 

@@ -38,9 +38,8 @@ pub(super) enum Gate {
     BlindFree(usize),
 }
 
-/// Public only for a platform that keeps its CPUs' seats, and needs one that leads to no cache.
 #[repr(C, align(64))]
-pub struct Seat {
+pub(super) struct Seat {
     state: ConstAtomicUsize,
     /// A gate is the cache's address while it is open, and 0 otherwise.
     gate: ConstAtomicUsize,
@@ -70,8 +69,7 @@ pub(super) enum Owner {
 }
 
 impl Seat {
-    #[allow(missing_docs, clippy::new_without_default, reason = "it is for a static")]
-    pub const fn new() -> Self {
+    pub(super) const fn new() -> Self {
         Self {
             state: ConstAtomicUsize::new(IDLE),
             gate: ConstAtomicUsize::new(0),

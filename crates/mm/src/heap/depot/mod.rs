@@ -60,6 +60,11 @@ fn roomy_depot<S: Source>(state: &State<S>, node: NodeId) -> Option<&'static Dep
     if state.is_roomy() { state.arenas.pools.depot(node) } else { None }
 }
 
+/// Whether what a roomy heap's stacks spill is mostly wanted again.
+pub(super) fn passes_batches_on<S: Source>(state: &State<S>, node: NodeId) -> bool {
+    roomy_depot(state, node).is_some_and(Depot::pays_its_way)
+}
+
 /// Whether a roomy heap should free its depot before it touches more memory.
 pub(super) fn could_spare_growth<S: Source>(state: &State<S>, node: NodeId) -> bool {
     roomy_depot(state, node)
