@@ -73,7 +73,7 @@ fn a_producer_and_a_consumer_come_to_lock_once_for_an_ample_batch() {
                     to_producer.send(()).unwrap();
                 }
             });
-            for _ in 0..10 {
+            for _ in 0..80 {
                 before = locks(heap);
                 let blocks = make(heap, BLOCKS, size).into_iter();
                 to_consumer.send(blocks.map(NonNull::expose_provenance).collect()).unwrap();

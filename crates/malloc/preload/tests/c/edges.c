@@ -159,16 +159,3 @@ SCENARIO(malloc_and_free_start_cache_lines) {
     void *volatile functions[] = {malloc, free};
     CHECK((uintptr_t)functions[0] % 64 == 0 && (uintptr_t)functions[1] % 64 == 0);
 }
-
-static int answer(void) { return 42; }
-
-/* The loader runs it before it has filled in the first thread's variables. */
-static void *choose_answer(void) {
-    for (int i = 0; i < 100; i++)
-        free(malloc(100));
-    return answer;
-}
-
-int chosen_answer(void) __attribute__((ifunc("choose_answer")));
-
-SCENARIO(an_ifunc_resolver_may_allocate) { CHECK(chosen_answer() == 42); }

@@ -1,4 +1,4 @@
-/* The C files here make one program, which runs the scenario that its argument names. */
+/* The C files that include this make one program, which runs the scenario that its argument names. */
 
 #define _GNU_SOURCE
 #include <cleave_malloc.h>

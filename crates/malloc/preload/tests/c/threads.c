@@ -190,7 +190,7 @@ void leave_idle_threads(size_t count) {
 
 /* Builds one small structure, frees it, and waits for good. */
 static void *build_once_then_idle(void *done) {
-    void *blocks[500];
+    void *blocks[2000];
     uint64_t random = 1;
     for (size_t i = 0; i < COUNT(blocks); i++) {
         size_t size = 1 + random_below(&random, KIB);
@@ -201,6 +201,7 @@ static void *build_once_then_idle(void *done) {
     sem_post(done);
     for (;;)
         pause();
+    return NULL;
 }
 
 SCENARIO(threads_that_worked_once_keep_little_of_it) {

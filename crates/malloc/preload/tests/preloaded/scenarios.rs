@@ -11,6 +11,7 @@ use crate::{LIBRARY, PACKAGE, folder, shell, succeed, text};
 const BUILD: &str = r#"
     flags="-O1 -g -Wall -Wextra -Werror -fno-builtin -fPIC -pthread -I../../../include"
     gcc $flags -shared early.c -o "$OUT/libearly.so"
+    gcc $flags -pie resolver.c -o "$OUT/resolver"
     gcc $flags -ffreestanding -c ../../../tests/c/stress.c -o "$OUT/stress.o"
     flags="$flags -Wno-alloc-size-larger-than"
     gcc $flags -pie -rdynamic main.c edges.c fork.c glibc.c large.c memory.c misuse.c sandbox.c \
@@ -56,6 +57,11 @@ fn assert_aborts(name: &str, start: &str) {
 }
 
 #[test]
+fn an_ifunc_resolver_may_allocate() {
+    succeed(shell("exec ./resolver", &*LIBRARY).current_dir(&*BUILT));
+}
+
+#[test]
 fn exhaustion_is_clean() {
     for kibibytes in [50_000, 300_000] {
         succeed(&mut scenario(&format!("-v {kibibytes}"), "exhaustion_is_clean"));
@@ -78,7 +84,6 @@ passing! {
     success_leaves_errno_alone
     stats_count_blocks_and_mappings
     malloc_and_free_start_cache_lines
-    an_ifunc_resolver_may_allocate
     // glibc.c
     glibcs_other_names_reach_the_same_heap
     mallinfo_counts_blocks_and_mappings

@@ -38,8 +38,8 @@ pub(super) const MORE_SEATS_BYTES: usize = (CpuId::LIMIT - FIRST_SEATS + 1) * SE
 const MISSES_FOR_A_CACHE: u8 = 32;
 /// A CPU asks whether its cache is outdated once in this many slow calls.
 const MISSES_FOR_A_REVIEW: u8 = 8;
-/// A thread that uses a size only once or twice should not come to keep many blocks of it.
-const PLEAS_FOR_LARGER_BATCHES: u16 = 8;
+/// A thread that builds one structure and then goes idle should not come to keep much of it.
+const PLEAS_FOR_LARGER_BATCHES: u16 = 128;
 /// When a stack has asked in vain for more depth this often, the credit may have gone to classes that are
 /// no longer asked for.
 const PLEAS_FOR_A_NEW_CACHE: u16 = 1024;
