@@ -14,7 +14,7 @@ use core::ops::Range;
 use core::ptr::NonNull;
 
 use super::HAS_SHELVES;
-use super::budget::MOST_SLOT_BYTES;
+use super::budget::{MOST_SLOT_BYTES, Parts};
 use super::shelf::Shelf;
 use crate::heap::arenas::LEAST_LONE_BYTES;
 use crate::heap::batch::{Move, Refill, Slot, Spill, slot_of};
@@ -75,6 +75,11 @@ const fn first_slot(has_shelf: bool) -> u32 {
     (SHELF_PLACE + shelf_bytes).div_ceil(SLOT_BYTES) as u32
 }
 
+/// In a new cache, the stacks follow the spare slots.
+fn first_stack_slot(parts: Parts) -> u32 {
+    first_slot(parts.shelf_bytes != 0) + (parts.slot_bytes / SLOT_BYTES) as u32
+}
+
 const MOST_SLOTS: usize = first_slot(true) as usize
     + MOST_SLOT_BYTES / SLOT_BYTES
     + CLASSES * (1 + MOST_FIRST_DEPTH as usize);
@@ -114,20 +119,11 @@ impl Depths {
     }
 }
 
-/// What a new cache is to have.
-#[derive(Clone, Copy)]
-pub(super) struct Shape {
-    /// The stacks' part of its allowance.
-    pub(super) stack_bytes: usize,
-    pub(super) spare_slots: u32,
-    pub(super) has_shelf: bool,
-}
-
 impl Cache {
     /// The size of the block for a cache.
-    pub(super) fn bytes_for(shape: Shape) -> usize {
-        let mut depths = Depths::within(shape.stack_bytes);
-        let mut slots = (first_slot(shape.has_shelf) + shape.spare_slots) as usize + CLASSES;
+    pub(super) fn bytes_for(parts: Parts) -> usize {
+        let mut depths = Depths::within(parts.stack_bytes);
+        let mut slots = first_stack_slot(parts) as usize + CLASSES;
         for class in Class::all() {
             slots += depths.next(class);
         }
@@ -137,10 +133,10 @@ impl Cache {
     /// # Safety
     ///
     /// `block` has the size that `bytes_for` gives, and is the cache's until the last use of a handle.
-    pub(super) unsafe fn create(block: usize, shape: Shape) -> Self {
-        let Shape { stack_bytes, spare_slots, has_shelf } = shape;
-        let (cache, mut depths) = (Self(pointer(block).cast()), Depths::within(stack_bytes));
-        let mut limit = first_slot(has_shelf) + spare_slots;
+    pub(super) unsafe fn create(block: usize, parts: Parts) -> Self {
+        let has_shelf = parts.shelf_bytes != 0;
+        let (cache, mut depths) = (Self(pointer(block).cast()), Depths::within(parts.stack_bytes));
+        let mut limit = first_stack_slot(parts);
         for class in Class::all() {
             let (below, floor) = (limit, limit + 1);
             limit = floor + depths.next(class) as u32;
@@ -371,24 +367,24 @@ mod tests {
 
     const SPARE_SLOTS: u32 = 3000;
 
-    fn shape(stack_bytes: usize) -> Shape {
-        Shape { stack_bytes, spare_slots: SPARE_SLOTS, has_shelf: false }
+    fn parts(stack_bytes: usize) -> Parts {
+        let slot_bytes = SPARE_SLOTS as usize * SLOT_BYTES;
+        Parts { stack_bytes, shelf_bytes: 0, credit_bytes: 0, slot_bytes }
     }
 
     fn with_cache(allowance_bytes: usize, test: impl FnOnce(Cache)) {
-        let shape = shape(allowance_bytes);
-        let mut block = std::vec![0u128; Cache::bytes_for(shape) / 16 + 1];
+        let parts = parts(allowance_bytes);
+        let mut block = std::vec![0u128; Cache::bytes_for(parts) / 16 + 1];
         let address = block.as_mut_ptr().expose_provenance().next_multiple_of(16);
         // SAFETY: the block has that size, and outlives the handle.
-        test(unsafe { Cache::create(address, shape) });
+        test(unsafe { Cache::create(address, parts) });
     }
 
     #[test]
     fn a_full_cache_fits_its_allowance() {
         for allowance_bytes in (13..25).flat_map(|shift| [1 << shift, 3 << shift >> 1]) {
             with_cache(allowance_bytes, |cache| {
-                let mut bytes =
-                    Cache::bytes_for(Shape { spare_slots: 0, ..shape(allowance_bytes) });
+                let mut bytes = Cache::bytes_for(Parts { slot_bytes: 0, ..parts(allowance_bytes) });
                 for class in Class::all() {
                     while cache.push(class, 16).is_some() {
                         bytes += class.bytes();

@@ -18,14 +18,14 @@ use core::sync::atomic::{AtomicU16, AtomicUsize};
 pub(super) use budget::{Budget, Room};
 pub(super) use shelf::SLACK_SHARE;
 
-use super::batch::{Move, Refill, Slot, Spill, slot_of};
+use super::batch::{Move, Refill, Spill, slot_of};
 use super::classes::{Class, MAX_CLASS_BYTES, MAX_EXACT_BYTES};
 use super::pointer;
 use crate::cache::Pauses;
 use crate::spread::{SHARED_CACHES, Spread};
 use crate::{CacheGuard, CpuId, Platform};
 use budget::Parts;
-use cache::{Cache, SHELF_PLACE, Shape, place_of};
+use cache::{Cache, SHELF_PLACE, place_of};
 use seat::{Gate, Owner, Seat};
 use shelf::Shelf;
 
@@ -79,19 +79,11 @@ pub(super) struct Plan {
 
 impl Plan {
     pub(super) fn block_bytes(&self) -> usize {
-        Cache::bytes_for(self.shape())
+        Cache::bytes_for(self.parts)
     }
 
     pub(super) fn add_credit(&mut self, budget: &Budget) {
         self.parts = budget.parts_with_credit(self.room, self.allowance_bytes);
-    }
-
-    fn shape(&self) -> Shape {
-        Shape {
-            stack_bytes: self.parts.stack_bytes,
-            spare_slots: (self.parts.slot_bytes / size_of::<Slot>()) as u32,
-            has_shelf: self.parts.shelf_bytes != 0,
-        }
     }
 }
 
@@ -361,7 +353,7 @@ impl<P: Platform> Caches<P> {
     ) -> Option<()> {
         budget.grant(plan.room, plan.allowance_bytes);
         // SAFETY: passed on from the caller.
-        let cache = unsafe { Cache::create(block, plan.shape()) };
+        let cache = unsafe { Cache::create(block, plan.parts) };
         if HAS_SHELVES && let Some(shelf) = cache.shelf() {
             shelf.open(plan.parts.shelf_bytes, plan.room.allows_slack());
         }
