@@ -170,8 +170,7 @@ impl<S: Source> Supply<S> {
         if !unsafe { self.source.commit(slice(span.clone()), offsets) } {
             // A trim would never find an arena that has no run.
             if section == span.start {
-                self.return_unclaimed(arenas, arena);
-                self.remove_if_spent(arenas, arena);
+                self.return_whole(arenas, arena);
             }
             return None;
         }
@@ -224,19 +223,27 @@ impl<S: Source> Supply<S> {
         let arena = arenas.directory.grown_around(run.start).expect("idle runs are the source's");
         if S::TAKES_PARTS_BACK {
             self.return_pages(arenas, arena, &run);
+            self.remove_if_spent(arenas, arena);
         } else if run == arena.described() {
             arenas.disown(arena, &run, &run);
-            arenas.disown_unclaimed(arena, arena.unclaimed().len());
-            arenas.report(Change::Returned, arena, &arena.span());
-            self.give_back(arena.span());
+            self.return_whole(arenas, arena);
         } else if let pages = blank_pages(&run)
             && !pages.is_empty()
         {
             // SAFETY: the pages are free, and stay so while we hold the lock.
             unsafe { self.source.purge(slice(pages)) };
         }
-        self.remove_if_spent(arenas, arena);
         true
+    }
+
+    /// Gives back an arena that owns only unclaimed memory. It leaves the map first, since the source may
+    /// at once hand out its addresses again.
+    fn return_whole(&self, arenas: &mut Arenas<S>, arena: ArenaRef) {
+        let span = arena.span();
+        arenas.disown_unclaimed(arena, arena.unclaimed().len());
+        arenas.report(Change::Returned, arena, &span);
+        self.remove_if_spent(arenas, arena);
+        self.give_back(span);
     }
 
     /// Gives back an aligned block from the end of what is unclaimed.
