@@ -17,7 +17,9 @@ const NO_NUMBER: usize = CpuId::LIMIT;
 
 /// A waiter spins for about as long as a nap takes, and then naps so that the holder can run.
 const SPINS: usize = 1000;
-const NAP: libc::timespec = libc::timespec { tv_sec: 0, tv_nsec: 20_000 };
+const FIRST_NAP_NANOSECONDS: i64 = 20_000;
+/// Each nap is twice the last, so often. Many waiters that woke soon would keep a preempted holder from its CPU.
+const MOST_NAP_DOUBLINGS: usize = 6;
 
 static RETIRE: Once<fn(CpuId)> = Once::new();
 
@@ -97,7 +99,10 @@ unsafe impl Platform for Threads {
     fn relax() {
         let waits = WAITS.get();
         WAITS.set(waits + 1);
-        if waits < SPINS { core::hint::spin_loop() } else { nap() }
+        match waits.checked_sub(SPINS) {
+            None => core::hint::spin_loop(),
+            Some(naps) => nap(FIRST_NAP_NANOSECONDS << naps.min(MOST_NAP_DOUBLINGS)),
+        }
     }
 
     #[inline(always)]
@@ -117,10 +122,11 @@ unsafe impl Platform for Threads {
 }
 
 /// Waits on a futex that nobody wakes, since a sandbox may allow no other way to sleep or yield.
-fn nap() {
+fn nap(nanoseconds: i64) {
+    let time = libc::timespec { tv_sec: 0, tv_nsec: nanoseconds };
     let (word, wait) = (0u32, libc::FUTEX_WAIT | libc::FUTEX_PRIVATE_FLAG);
-    // SAFETY: it only reads `word` and `NAP`. A bare system call is no cancellation point.
-    keeping_errno(|| unsafe { libc::syscall(libc::SYS_futex, &word, wait, word, &NAP) });
+    // SAFETY: it only reads `word` and `time`. A bare system call is no cancellation point.
+    keeping_errno(|| unsafe { libc::syscall(libc::SYS_futex, &word, wait, word, &time) });
 }
 
 #[cold]
