@@ -105,6 +105,11 @@ pub unsafe trait Platform: 'static {
     #[inline(always)]
     fn keep_seat(_address: usize) {}
 
+    /// Names a number that would suit a caller who has none. The caller holds no lock, or has had its chance.
+    #[doc(hidden)]
+    #[inline]
+    fn suggest_number(_cpu: CpuId) {}
+
     /// The NUMA node of the calling CPU.
     #[inline]
     fn node() -> NodeId {

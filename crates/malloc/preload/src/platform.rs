@@ -28,6 +28,10 @@ unsafe impl Platform for SeatedThreads {
         Threads::mask_interrupts()
     }
 
+    fn suggest_number(cpu: CpuId) {
+        Threads::suggest_number(cpu);
+    }
+
     fn relax() {
         Threads::relax();
     }

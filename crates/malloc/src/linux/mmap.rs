@@ -35,7 +35,7 @@ const WARM_TABLE_BYTES: usize = 16 * PAGE_BYTES;
 
 /// The [`Source`] of a Linux process.
 ///
-/// The first arena has 4 MiB, and each later one up to half of what the heap has already. It is only
+/// The first arena has 4 MiB, and each later one up to that or half of what the heap has. It is only
 /// addresses until the heap comes to use it. Its free space goes back to the system when use has fallen
 /// by a fifth and by 4 to 40 MiB. A request above 1 MiB gets whole pages from a pool, where freed
 /// ones merge and wait to be used again.

@@ -14,9 +14,10 @@ const ABANDONED: usize = 1;
 /// Each number's holder, as [`caller`] names it.
 static HOLDERS: [AtomicUsize; CpuId::LIMIT] = [const { AtomicUsize::new(FREE) }; _];
 
-/// The lowest free number, so that a heap makes no more caches than there are threads at once.
-pub(super) fn take_free() -> Option<CpuId> {
-    take_from(FREE)
+/// The `preferred` number, or else the lowest that is free, so that a heap makes no more caches than there
+/// are threads at once.
+pub(super) fn take_free(preferred: CpuId) -> Option<CpuId> {
+    if replace_holder(preferred, FREE, caller()) { Some(preferred) } else { take_from(FREE) }
 }
 
 /// For a caller without a number: one whose holder has gone without handing it back.

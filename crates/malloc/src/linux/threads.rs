@@ -89,11 +89,16 @@ unsafe impl Platform for Threads {
     /// it out of the fast path, and out from under the locks that retiring a cache needs.
     #[inline]
     fn mask_interrupts() -> bool {
-        if NUMBER.get() == UNASKED {
-            enrol();
-        }
+        Self::suggest_number(CpuId::new(0));
         WAITS.set(0);
         false
+    }
+
+    #[inline]
+    fn suggest_number(cpu: CpuId) {
+        if NUMBER.get() == UNASKED {
+            enrol(cpu);
+        }
     }
 
     fn relax() {
@@ -131,14 +136,15 @@ fn nap(nanoseconds: i64) {
 
 #[cold]
 #[inline(never)]
-fn enrol() {
+fn enrol(preferred: CpuId) {
     // Until we are done, a request that comes back here goes without a cache.
     NUMBER.set(NO_NUMBER);
     keeping_errno(|| {
         let key = exit_key()?;
         // SAFETY: the key is live. Any value but null makes its destructor run.
         (unsafe { libc::pthread_setspecific(key, ptr::dangling()) } == 0).then_some(())?;
-        let cpu = numbers::take_free().or_else(|| numbers::take_abandoned().inspect(retire))?;
+        let cpu =
+            numbers::take_free(preferred).or_else(|| numbers::take_abandoned().inspect(retire))?;
         NUMBER.set(cpu.index());
         Some(())
     });

@@ -8,6 +8,7 @@ use super::batch::{Move, Spill};
 use super::caches::{Caches, HAS_SHELVES};
 use super::classes::{Class, MAX_CLASS_BYTES, MAX_EXACT_BYTES, exact, rounded};
 use super::depot;
+use super::lanes::{self, Lanes};
 use super::mappings::Mappings;
 use super::store::{Glimpse, State, Store};
 use super::upkeep::Payer;
@@ -133,12 +134,14 @@ impl<P: Platform, S: Source> Backend<P, S> {
                 return None;
             }
             let bytes = block_bytes(&state, layout.size(), effort);
+            let lanes = self.store.lanes(&state, node, effort);
+            let lane = lanes.choose(&state, bytes, align);
             let mut address = None;
             if effort == Effort::Usual && self.store.is_local(node) {
-                address = self.refill(&mut state, node, bytes, align);
+                address = self.refill(&mut state, &lanes, lane, bytes, align);
             }
             if address.is_none() {
-                address = state.arenas.allocate(bytes, align, node);
+                address = state.arenas.allocate(bytes, align, lane);
             }
             if address.is_none() && !has_flushed && depot::could_spare_growth(&state, node) {
                 drop(state);
@@ -147,7 +150,7 @@ impl<P: Platform, S: Source> Backend<P, S> {
                 continue;
             }
             if address.is_none() {
-                let run = self.store.extend(&mut state, node, bytes.max(align), effort)?;
+                let run = self.store.extend(&mut state, lane, bytes.max(align), effort)?;
                 address = state.arenas.allocate_in(run, bytes, align);
             }
             if address.is_some() {
@@ -160,7 +163,8 @@ impl<P: Platform, S: Source> Backend<P, S> {
     fn refill(
         &self,
         state: &mut State<S>,
-        node: NodeId,
+        lanes: &Lanes<S>,
+        lane: NodeId,
         bytes: usize,
         align: usize,
     ) -> Option<usize> {
@@ -169,9 +173,9 @@ impl<P: Platform, S: Source> Backend<P, S> {
             self.caches.deepen_if_shallow(class, Move::Refill);
         }
         self.caches.refill_and_pop(class, align, |batch| {
-            if depot::withdraw(state, node, class, align, batch).is_none() {
-                depot::provide(state, node, batch.0.len() * bytes);
-                state.arenas.allocate_batch(bytes, align, node, batch);
+            if depot::withdraw(state, lanes, class, align, batch).is_none() {
+                depot::provide(state, lane, batch.0.len() * bytes);
+                state.arenas.allocate_batch(bytes, align, lane, batch);
             }
         })
     }
@@ -234,6 +238,7 @@ impl<P: Platform, S: Source> Backend<P, S> {
 
     /// Frees a block into this CPU's cache if it suits that, and otherwise where it came from.
     pub(super) fn free(&self, address: usize) -> Result<(), NotAllocated> {
+        self.follow_predecessor(address);
         let mut state = self.store.lock();
         let Some(block) = state.arenas.block_at(address) else {
             drop(state);
@@ -265,6 +270,18 @@ impl<P: Platform, S: Source> Backend<P, S> {
         }
         self.finish(state, Effort::Usual);
         Ok(())
+    }
+
+    /// A thread that begins by freeing a block is likely to carry on the work of the one that made it.
+    #[inline]
+    fn follow_predecessor(&self, address: usize) {
+        if S::IS_ROOMY
+            && !S::TAKES_PARTS_BACK
+            && P::cpu().is_none()
+            && let Some(arena) = self.store.supply.arena_of(address)
+        {
+            P::suggest_number(lanes::first_number(arena.node));
+        }
     }
 
     /// Frees some of the blocks that are leaving a cache: as many as is quick, and at least one.

@@ -10,6 +10,7 @@
 //!   upkeep.rs       making and flushing caches and depots
 //!   store.rs        the one lock, and long work in short steps
 //!   arenas/         where blocks and free runs lie, and the best fit among those
+//!   lanes.rs        which arenas a thread of a process cuts its blocks from
 //!   supply.rs       arenas from the source, and pages back to it
 //!   shortcuts.rs    from an address to its table in one load, for C's `free`
 //!   outlook.rs      how much the source has left
@@ -37,6 +38,7 @@ mod drawing;
 mod errors;
 mod extras;
 mod front;
+mod lanes;
 mod mappings;
 mod outlook;
 mod region_view;
@@ -331,7 +333,7 @@ impl<P: Platform, S: Source> BuddyAllocatorManager<P, S> {
     pub fn node_of(&self, address: *const u8) -> Option<NodeId> {
         let mut state = self.backend.store.lock();
         let arena = state.arenas.arena_of(address.addr())?;
-        (!arena.has_hole_at(address.addr())).then_some(arena.node)
+        (!arena.has_hole_at(address.addr())).then_some(lanes::node_of::<S>(arena.node))
     }
 
     /// Flushes, and checks every block and free run. Other CPUs may go on allocating, but the sums are

@@ -6,7 +6,7 @@ use super::arenas::check::Check;
 use super::arenas::{ArenaRef, Cursor, Pools, Walk};
 use super::backend::Backend;
 use super::classes::Class;
-use super::{Source, UNIT_BYTES};
+use super::{Source, UNIT_BYTES, lanes};
 use crate::{Corruption, NodeId, Platform};
 
 /// The heap as a whole. The figures are exact if no other CPU is using it.
@@ -120,7 +120,7 @@ fn next_arena<P: Platform, S: Source>(
         let (walk, state) = (Walk::from_arena(*cursor), backend.store.lock());
         let arena = state.arenas.next_arena(cursor)?;
         if is_wanted(arena.id) {
-            break (describe(arena), walk);
+            break (describe::<S>(arena), walk);
         }
     };
     loop {
@@ -136,10 +136,10 @@ fn next_arena<P: Platform, S: Source>(
 }
 
 /// As if the arena had no runs, which the caller then counts in.
-fn describe(arena: ArenaRef) -> ArenaStats {
+fn describe<S: Source>(arena: ArenaRef) -> ArenaStats {
     ArenaStats {
         id: arena.id,
-        node: arena.node,
+        node: lanes::node_of::<S>(arena.node),
         address: arena.start,
         bytes: arena.span().len(),
         owned_bytes: arena.owned_bytes.get(),

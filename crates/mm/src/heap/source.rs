@@ -35,7 +35,7 @@ pub unsafe trait Source: Sync {
     const FIRST_GROWTH_BYTES: usize = 256 << 10;
 
     /// Whether a few MiB more are worth spending on speed, as in a process. Then stacks deepen with use,
-    /// and there is a depot though the source cannot ask for its pages.
+    /// there is a depot though the source cannot ask for its pages, and threads keep to lanes. It has one node.
     #[doc(hidden)]
     const IS_ROOMY: bool = false;
 

@@ -10,6 +10,7 @@ use super::backend::Effort;
 use super::caches::{Budget, HAS_SHELVES, MORE_SEATS_BYTES, Room};
 use super::classes::{Class, MAX_CLASS_BYTES};
 use super::depot;
+use super::lanes::{self, Lanes};
 use super::outlook::Outlook;
 use super::region_view::RegionView;
 use super::supply::{MAX_ARENA_BYTES, Supply};
@@ -95,7 +96,7 @@ impl<S: Source> State<S> {
         self.budget.most_held_bytes(S::IS_ROOMY).saturating_add(self.depot_bytes())
     }
 
-    fn depot_bytes(&self) -> usize {
+    pub(super) fn depot_bytes(&self) -> usize {
         let mut bytes = 0;
         for node in Pools::<S>::nodes() {
             bytes += depot::held_bytes(&self.arenas, node);
@@ -178,10 +179,16 @@ impl<P: Platform, S: Source> Store<P, S> {
         self.supply.source.nodes_by_distance(P::node())
     }
 
+    #[inline]
+    pub(super) fn lanes(&self, state: &State<S>, node: NodeId, effort: Effort) -> Lanes<S> {
+        let have_met = S::IS_ROOMY && self.lock_stats().contended_spins != 0;
+        Lanes::new::<P>(node, have_met, effort.is_desperate() || state.outlook.is_starved)
+    }
+
     /// Whether `node` is the nearest, whose memory the calling CPU's cache is for.
     #[inline]
     pub(super) fn is_local(&self, node: NodeId) -> bool {
-        !S::GROWS || self.nodes().first() == Some(&node)
+        !S::GROWS || self.nodes().first() == Some(&lanes::node_of::<S>(node))
     }
 
     #[inline]
@@ -268,12 +275,16 @@ impl<P: Platform, S: Source> Store<P, S> {
         if arena.is_none() && self.may_grow(effort) {
             arena = self.supply.grow_for(&mut state.arenas, bytes, node);
             // A large block may fail for want of one piece, and a near node while a far one has plenty.
-            let tells_of_all = bytes <= MAX_CLASS_BYTES && self.nodes().last() == Some(&node);
+            let tells_of_all =
+                bytes <= MAX_CLASS_BYTES && self.nodes().last() == Some(&lanes::node_of::<S>(node));
             state.outlook.is_starved =
                 arena.is_none() && (state.outlook.is_starved || tells_of_all);
             state.outlook.look(self.slow_path());
         }
-        self.claim_at_rest(&mut state.arenas, arena?)
+        let run = self.claim_at_rest(&mut state.arenas, arena?);
+        // Otherwise this lane would fail again for each block that the others still have room for.
+        state.outlook.is_starved |= S::IS_ROOMY && run.is_none() && bytes <= MAX_CLASS_BYTES;
+        run
     }
 
     /// Claims a section, and gives the run that this makes. A sliding table must come to rest first.
@@ -292,7 +303,7 @@ impl<P: Platform, S: Source> Store<P, S> {
     #[cold]
     pub(super) fn search_runs(&self, bytes: usize, align: usize) -> Option<usize> {
         let mut state = self.lock();
-        if !self.nodes().iter().any(|&node| state.arenas.pools.has_run_of(bytes, node)) {
+        if !Pools::<S>::lanes().any(|lane| state.arenas.pools.has_run_of(bytes, lane)) {
             return None;
         }
         // Going on from the last search spares visiting the same runs every time.

@@ -9,7 +9,7 @@ use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use super::address_map::{AddressMap, TablePages};
 use super::arenas::{Arena, ArenaRef, Arenas, Change, Kind, SECTION_BYTES, blank_pages};
 use super::shortcuts::{SHORTCUTS_BYTES, Shortcuts};
-use super::{PAGE_BYTES, Source, UNIT_BYTES, addresses, pointer, slice};
+use super::{PAGE_BYTES, Source, UNIT_BYTES, addresses, lanes, pointer, slice};
 use crate::NodeId;
 
 pub(super) const MAX_ARENA_BYTES: usize = 1 << 30;
@@ -57,7 +57,7 @@ impl<S: Source> Supply<S> {
         node: NodeId,
     ) -> Option<ArenaRef> {
         let least = bytes.max(PAGE_BYTES).checked_next_power_of_two()?;
-        let in_proportion = 1 << arenas.owned_bytes.max(S::FIRST_GROWTH_BYTES).ilog2();
+        let in_proportion = 1 << lanes::growth_bytes(arenas, node).ilog2();
         let most = least.max(in_proportion);
         if most < MAX_ARENA_BYTES
             && let arena @ Some(_) = self.grow(arenas, least..=most, node)
@@ -177,6 +177,9 @@ impl<S: Source> Supply<S> {
         let run = arenas.claim(arena);
         if span.len() >= LEAST_BYTES_FOR_SHORTCUTS {
             self.provide_shortcuts();
+        }
+        // A shortcut stands for all of a section.
+        if span.len() >= SECTION_BYTES {
             self.shortcuts.insert(section, &arena.table);
         }
         Some(run)

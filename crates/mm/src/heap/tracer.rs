@@ -13,6 +13,7 @@ use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use super::arenas::{ArenaRef, Change, Cursor};
 use super::backend::Backend;
 use super::buddies::Buddies;
+use super::lanes;
 use super::{Source, UNIT_BYTES};
 use crate::trace::{CallSite, Level, emit, emit_at};
 use crate::{Lock, LockGuard, Platform};
@@ -58,11 +59,11 @@ impl<P: Platform, S: Source> Tracer<P, S> {
         let (arenas, mut cursor) = (&mut backend.store.lock_at_rest().arenas, Cursor::default());
         arenas.watcher = match level {
             Level::Off => None,
-            Level::Events => Some(report_arena::<P>),
-            Level::Detail => Some(report_in_detail::<P>),
+            Level::Events => Some(report_arena::<P, S>),
+            Level::Detail => Some(report_in_detail::<P, S>),
         };
         while is_on && let Some(arena) = arenas.next_arena(&mut cursor) {
-            announce::<P>("have", arena);
+            announce::<P, S>("have", arena);
         }
     }
 
@@ -133,10 +134,10 @@ fn report_call<P: Platform, S: Source>(
     );
 }
 
-fn report_arena<P: Platform>(change: Change, arena: ArenaRef, memory: &Range<usize>) {
+fn report_arena<P: Platform, S: Source>(change: Change, arena: ArenaRef, memory: &Range<usize>) {
     let (operation, absorbed) = match change {
         Change::Taking | Change::Freeing => return,
-        Change::Added => return announce::<P>("add", arena),
+        Change::Added => return announce::<P, S>("add", arena),
         Change::Returned => ("return", None),
         Change::Regained => ("regain", None),
         Change::Removed => ("remove", None),
@@ -146,14 +147,18 @@ fn report_arena<P: Platform>(change: Change, arena: ArenaRef, memory: &Range<usi
     emit_about::<P>(format_args!("arena {operation}"), arena, memory, format_args!("{from}"));
 }
 
-fn announce<P: Platform>(operation: &str, arena: ArenaRef) {
-    let keys = format_args!(" unit={UNIT_BYTES} node={}", arena.node.index());
+fn announce<P: Platform, S: Source>(operation: &str, arena: ArenaRef) {
+    let keys = format_args!(" unit={UNIT_BYTES} node={}", lanes::node_of::<S>(arena.node).index());
     emit_about::<P>(format_args!("arena {operation}"), arena, &arena.span(), keys);
 }
 
-fn report_in_detail<P: Platform>(change: Change, arena: ArenaRef, memory: &Range<usize>) {
+fn report_in_detail<P: Platform, S: Source>(
+    change: Change,
+    arena: ArenaRef,
+    memory: &Range<usize>,
+) {
     if !matches!(change, Change::Taking | Change::Freeing) {
-        return report_arena::<P>(change, arena, memory);
+        return report_arena::<P, S>(change, arena, memory);
     }
     let is_taking = change == Change::Taking;
     let operation = if is_taking { "split" } else { "merge" };

@@ -1,6 +1,6 @@
 //! Making and flushing caches and depots, and trimming: the work that a call finds due once it is served.
 
-use super::arenas::{Arenas, Pools};
+use super::arenas::Pools;
 use super::backend::{Backend, Effort};
 use super::caches::{Chore, MORE_SEATS_BYTES, SEAT_BYTES};
 use super::classes::exact;
@@ -73,8 +73,10 @@ impl<P: Platform, S: Source> Backend<P, S> {
                 plan.add_credit(&state.budget);
             }
             let bytes = exact(plan.block_bytes());
+            let lane =
+                self.store.lanes(state, node, Effort::Usual).choose(state, bytes, UNIT_BYTES);
             // The block is cut and installed in one step, so that a flush can always reach it.
-            if let Some(block) = state.arenas.allocate(bytes, UNIT_BYTES, node) {
+            if let Some(block) = state.arenas.allocate(bytes, UNIT_BYTES, lane) {
                 self.caches.note_odd_blocks(state.arenas.odd_blocks != 0);
                 let has_one_node = self.store.nodes().len() == 1;
                 // SAFETY: the block is new, and has the planned size.
@@ -82,7 +84,7 @@ impl<P: Platform, S: Source> Backend<P, S> {
                     self.caches.install(&mut state.budget, plan, block, has_one_node)
                 };
             }
-            self.store.extend(state, node, bytes, Effort::Usual)?;
+            self.store.extend(state, lane, bytes, Effort::Usual)?;
         }
         None
     }
@@ -138,10 +140,11 @@ impl<P: Platform, S: Source> Backend<P, S> {
     fn flush_cache_for(&self, cpu: CpuId, mut payer: Option<&mut Payer>) {
         let mut has_more = true;
         while has_more && self.caches.cache_address(cpu).is_some() {
-            let State { budget, arenas, .. } = &mut *self.store.lock();
+            let state = &mut *self.store.lock();
+            let State { budget, arenas, .. } = state;
             has_more =
                 self.caches.flush_step(budget, cpu, |blocks| self.free_batch(arenas, blocks));
-            self.repay(payer.as_deref_mut(), arenas);
+            self.repay(payer.as_deref_mut(), state);
         }
     }
 
@@ -155,7 +158,7 @@ impl<P: Platform, S: Source> Backend<P, S> {
         while has_more {
             let state = &mut *self.store.lock();
             has_more = self.shrink_depot(state, node);
-            self.repay(payer.as_deref_mut(), &mut state.arenas);
+            self.repay(payer.as_deref_mut(), state);
         }
     }
 
@@ -163,11 +166,12 @@ impl<P: Platform, S: Source> Backend<P, S> {
         depot::shrink_step(state, node, |arenas, blocks| self.free_batch(arenas, blocks))
     }
 
-    fn repay(&self, payer: Option<&mut Payer>, arenas: &mut Arenas<S>) {
+    fn repay(&self, payer: Option<&mut Payer>, state: &mut State<S>) {
         if let Some(Payer { bytes, align, address: address @ None }) = payer
             && let Some(&node) = self.store.nodes().first()
         {
-            *address = arenas.allocate(*bytes, *align, node);
+            let lane = self.store.lanes(state, node, Effort::Utmost).choose(state, *bytes, *align);
+            *address = state.arenas.allocate(*bytes, *align, lane);
         }
     }
 }

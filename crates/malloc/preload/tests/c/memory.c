@@ -250,6 +250,39 @@ SCENARIO(arenas_leave_most_of_a_limit_to_a_large_block) {
     }
 }
 
+static pthread_barrier_t turn;
+
+/* Leaves holes in its lane while the others do the same, and ends when the main thread is done. */
+static void *leave_room(void *unused) {
+    struct link *lists[2] = {0};
+    pthread_barrier_wait(&turn);
+    fill(lists, 2, 3 * MIB / 2, 1000, 1);
+    empty(lists, 1);
+    pthread_barrier_wait(&turn), pthread_barrier_wait(&turn);
+    return unused;
+}
+
+static void exhaust_among_threads(int resource, size_t (*used_bytes)(void)) {
+    CHECK(pthread_barrier_init(&turn, NULL, 8) == 0);
+    for (int i = 0; i < 7; i++)
+        spawn(leave_room, 0);
+    pthread_barrier_wait(&turn), pthread_barrier_wait(&turn);
+    const struct rlimit limit = {used_bytes(), RLIM_INFINITY};
+    CHECK(setrlimit(resource, &limit) == 0);
+    struct link *list = NULL;
+    CHECK(fill(&list, 1, SIZE_MAX, 16, 1) > 4 * MIB);
+    /* Under a limit on data, an arena's unused end counts as free but cannot be opened. */
+    CHECK(resource == RLIMIT_DATA || cleave_malloc_stats().free_bytes == 0);
+}
+
+SCENARIO(a_thread_gets_the_others_room_when_addresses_run_out) {
+    exhaust_among_threads(RLIMIT_AS, address_space_bytes);
+}
+
+SCENARIO(a_thread_gets_the_others_room_when_data_runs_out) {
+    exhaust_among_threads(RLIMIT_DATA, writable_bytes);
+}
+
 /* Run under `ulimit -d`. */
 SCENARIO(exhaustion_of_data_is_clean) { exhaust(RLIMIT_DATA, writable_bytes()); }
 

@@ -10,7 +10,7 @@ use super::bins::Bins;
 use super::queue::Queue;
 use crate::NodeId;
 use crate::heap::depot::{Depot, HAS_DEPOTS};
-use crate::heap::{PAGE_BYTES, Source, UNIT_BYTES, pointer};
+use crate::heap::{PAGE_BYTES, Source, UNIT_BYTES, lanes, pointer};
 
 pub(super) struct Pool {
     pub(super) unclaimed: Queue,
@@ -37,8 +37,13 @@ impl<S: Source> Pools<S> {
         Self { first: Pool::new(), others: [None; _], source: PhantomData }
     }
 
-    /// Those that may have a pool. A heap that never grows has one for all.
+    /// Those that may have a depot. A heap that never grows has one for all.
     pub(in crate::heap) fn nodes() -> impl Iterator<Item = NodeId> {
+        NodeId::all().take(if S::GROWS && !S::IS_ROOMY { NodeId::LIMIT } else { 1 })
+    }
+
+    /// Those that may have a pool.
+    pub(in crate::heap) fn lanes() -> impl Iterator<Item = NodeId> {
         NodeId::all().take(if S::GROWS { NodeId::LIMIT } else { 1 })
     }
 
@@ -62,13 +67,13 @@ impl<S: Source> Pools<S> {
         self.get(node).is_some()
     }
 
-    /// It must not be used once the lock has gone.
+    /// A lane has its node's. It must not be used once the lock has gone.
     pub(in crate::heap) fn depot(&self, node: NodeId) -> Option<&'static Depot> {
-        if HAS_DEPOTS { self.get(node)?.depot.get() } else { None }
+        if HAS_DEPOTS { self.get(lanes::node_of::<S>(node))?.depot.get() } else { None }
     }
 
     pub(in crate::heap) fn set_depot(&self, node: NodeId, depot: Option<&'static Depot>) {
-        self.get(node).expect("a depot's node has a pool").depot.set(depot);
+        self.get(lanes::node_of::<S>(node)).expect("a depot's node has a pool").depot.set(depot);
     }
 
     /// # Safety
@@ -90,7 +95,11 @@ impl<S: Source> Pools<S> {
     }
 
     pub(in crate::heap) fn has_run_of(&self, bytes: usize, node: NodeId) -> bool {
-        self.get(node).is_some_and(|pool| pool.bins.find(bytes, UNIT_BYTES).is_some())
+        self.has_fit(bytes, UNIT_BYTES, node)
+    }
+
+    pub(in crate::heap) fn has_fit(&self, bytes: usize, align: usize, node: NodeId) -> bool {
+        self.get(node).is_some_and(|pool| pool.bins.find(bytes, align).is_some())
     }
 
     /// The arenas of `node` that have unclaimed memory, oldest first.

@@ -6,6 +6,8 @@
 //! A refill makes the depot, and a flush or a shortage of frames frees it. In between, it takes batches
 //! while it is within its limit, and while it is beyond that, every slow call frees a little of it.
 //!
+//! The [lanes](super::lanes) of a roomy heap share one depot, and each tray notes whose blocks it has.
+//!
 //! Each block here may keep a whole page, which only a page allocator can ask for. So a heap on another
 //! source has a depot only if it [is roomy](Source::IS_ROOMY). That depot is small, takes only about as
 //! much as has been cut in its time, and goes when the heap's use falls. Unless it pays its way, it also
@@ -18,6 +20,7 @@ pub(super) use trays::{Depot, TRAY_BLOCKS};
 use super::arenas::{Arenas, LEAST_LONE_BYTES};
 use super::batch::{Refill, Spill, slot_of};
 use super::classes::Class;
+use super::lanes::Lanes;
 use super::store::State;
 use super::{Source, UNIT_BYTES};
 use crate::NodeId;
@@ -79,18 +82,24 @@ pub(super) fn is_left_behind<S: Source>(state: &State<S>, node: NodeId) -> bool 
     depot.high_bytes.get() - used_bytes > ROOMY_BYTES.max(used_bytes / ROOMY_SHARE)
 }
 
-/// Fills `batch` from `node`'s depot, if that has blocks of the class.
+/// Fills `batch` from the caller's depot, if that has blocks of the class for it.
 pub(super) fn withdraw<S: Source>(
     state: &State<S>,
-    node: NodeId,
+    lanes: &Lanes<S>,
     class: Class,
     align: usize,
     batch: &mut Refill<'_>,
 ) -> Option<()> {
-    let depot = state.arenas.pools.depot(node)?;
-    depot.fetch(class, align, batch)?;
+    let depot = state.arenas.pools.depot(lanes.own)?;
+    let fetch = |batch: &mut Refill<'_>| {
+        if S::IS_ROOMY && depot.bring_up(class, lanes.own).is_none() && lanes.keep_apart(state) {
+            return None;
+        }
+        depot.fetch(class, align, batch)
+    };
+    fetch(batch)?;
     // Only a deepened stack moves more than a tray's worth.
-    while S::IS_ROOMY && !batch.0.is_empty() && depot.fetch(class, align, batch).is_some() {}
+    while S::IS_ROOMY && !batch.0.is_empty() && fetch(batch).is_some() {}
     Some(())
 }
 
@@ -142,7 +151,7 @@ fn fill_tray<S: Source>(
         // SAFETY: the block is new, and has that size.
         unsafe { depot.add_tray(block) };
     }
-    depot.store(class, blocks)
+    depot.store(class, node, blocks)
 }
 
 /// Whether the next deposit would fail for want of a run to cut a tray from.

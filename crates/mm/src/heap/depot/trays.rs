@@ -8,27 +8,33 @@
 
 use core::cell::Cell;
 
+use crate::NodeId;
 use crate::heap::batch::{Refill, Slot, Spill, slot_of};
 use crate::heap::classes::{CLASSES, Class, rounded};
 use crate::heap::{UNIT_BYTES, pointer};
 use crate::sync::Ordering::Relaxed;
 
-/// With its two other words, a tray has the size of a class.
+/// With its header of two words, a tray has the size of a class.
 pub(in crate::heap) const TRAY_BLOCKS: usize = 126;
 pub(super) const TRAY_BYTES: usize = size_of::<Tray>();
+
+/// How far into a pile a lane looks for a tray of its own.
+const SEARCHED_TRAYS: usize = 8;
 
 type Link = Cell<Option<&'static Tray>>;
 
 struct Tray {
     below: Link,
     /// Its blocks are those from this slot on, oldest first.
-    first: Cell<usize>,
+    first: Cell<u16>,
+    /// That of one of its blocks, and so most likely of all.
+    lane: Cell<u16>,
     slots: [Slot; TRAY_BLOCKS],
 }
 
 impl Tray {
     fn blocks(&self) -> Spill<'_> {
-        Spill(&self.slots[self.first.get()..])
+        Spill(&self.slots[self.first.get().into()..])
     }
 }
 
@@ -88,10 +94,11 @@ impl Depot {
     }
 
     /// Takes as many of `blocks` as an empty tray holds, if there is one.
-    pub(super) fn store(&self, class: Class, blocks: &mut Spill<'_>) -> Option<()> {
+    pub(super) fn store(&self, class: Class, lane: NodeId, blocks: &mut Spill<'_>) -> Option<()> {
         let (taken, rest) = blocks.0.split_at(blocks.0.len().min(TRAY_BLOCKS));
         let tray = pop(&self.empty_trays)?;
-        tray.first.set(TRAY_BLOCKS - taken.len());
+        tray.first.set((TRAY_BLOCKS - taken.len()) as u16);
+        tray.lane.set(lane.index() as u16);
         for (from, to) in taken.iter().zip(tray.blocks().0) {
             to.store(from.load(Relaxed), Relaxed);
         }
@@ -99,6 +106,21 @@ impl Depot {
         push(&self.piles[class.index()], tray);
         self.count(class, taken.len().cast_signed());
         Some(())
+    }
+
+    /// Puts the newest of `lane`'s trays on top of a pile, if one lies near that.
+    pub(super) fn bring_up(&self, class: Class, lane: NodeId) -> Option<()> {
+        let pile = &self.piles[class.index()];
+        let mut link = pile;
+        for _ in 0..SEARCHED_TRAYS {
+            let tray = link.get()?;
+            if usize::from(tray.lane.get()) == lane.index() {
+                push(pile, pop(link)?);
+                return Some(());
+            }
+            link = &tray.below;
+        }
+        None
     }
 
     /// Fills `batch` from the newest tray, if its blocks happen to have that alignment.
@@ -136,7 +158,7 @@ impl Depot {
         let mut blocks = tray.blocks();
         take(&mut blocks);
         let first = TRAY_BLOCKS - blocks.0.len();
-        self.count(class, -(first - tray.first.replace(first)).cast_signed());
+        self.count(class, -(first - usize::from(tray.first.replace(first as u16))).cast_signed());
         if blocks.0.is_empty() {
             pop(&self.piles[class.index()]);
             push(&self.empty_trays, tray);
