@@ -6,6 +6,7 @@ use std::ptr;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Barrier, LazyLock, Mutex};
 use std::thread;
+use std::time::{Duration, Instant};
 
 use cleave_malloc::linux::Threads;
 use cleave_mm::{CpuId, Lock, Platform};
@@ -73,4 +74,15 @@ fn numbers_taken_too_late_to_hand_back_are_found() {
     (0..CpuId::LIMIT + 50).for_each(|_| on_a_new_thread(|| run_destructor_in(1)));
     assert_eq!(TAKEN.lock().unwrap().iter().flatten().count(), CpuId::LIMIT + 50);
     assert_eq!(RETIRED.load(Relaxed), retired + 50);
+}
+
+/// A nap may end late, but not early.
+#[test]
+fn a_thread_that_has_waited_long_takes_long_naps() {
+    for _ in 0..1006 {
+        Threads::relax();
+    }
+    let start = Instant::now();
+    Threads::relax();
+    assert!(start.elapsed() >= Duration::from_micros(1280));
 }

@@ -2,6 +2,7 @@
 
 use std::ops::RangeInclusive;
 use std::ptr::NonNull;
+use std::sync::Mutex;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use cleave_mm::{Frames, Heap, NodeId, Source};
@@ -151,4 +152,39 @@ fn a_source_that_cannot_ask_for_pages_loses_none_to_a_depot() {
     (0..1000).for_each(|_| _ = blocks.allocate(layout(64, 8)).unwrap());
     drop(blocks);
     assert!(heap.classes().all(|class| class.cached_blocks <= 256));
+}
+
+/// Takes back only whole arenas, and notes where in its RAM each thing that comes back lies.
+struct Wholes {
+    ram: Ram,
+    bookkeeping_bytes: AtomicUsize,
+    returned: Mutex<Vec<usize>>,
+}
+
+// SAFETY: the first chunk is for bookkeeping. The second is for one arena, which is all that the test needs.
+unsafe impl Source for Wholes {
+    const TAKES_PARTS_BACK: bool = false;
+
+    fn take_arena(&self, bytes: RangeInclusive<usize>, _: NodeId) -> Option<NonNull<[u8]>> {
+        NonNull::new(self.ram.region(CHUNK_BYTES..CHUNK_BYTES + bytes.end()))
+    }
+
+    fn take_bookkeeping(&self, bytes: usize) -> Option<NonNull<u8>> {
+        let start = self.bookkeeping_bytes.fetch_add(bytes, Relaxed);
+        NonNull::new(self.ram.region(start..start + bytes).cast())
+    }
+
+    unsafe fn give_back(&self, memory: NonNull<[u8]>) {
+        self.returned.lock().unwrap().push(memory.addr().get() - self.ram.start);
+    }
+}
+
+/// Otherwise a `free` would find that table for a mapping that has got the arena's addresses.
+#[test]
+fn a_whole_arenas_table_goes_before_its_addresses_do() {
+    let (bookkeeping_bytes, returned) = Default::default();
+    let heap = Heap::<Sim, _>::new(Wholes { ram: Ram::new(4 * MIB), bookkeeping_bytes, returned });
+    Blocks::new(&heap).allocate(layout(100, 8)).unwrap();
+    heap.trim();
+    assert_eq!(*heap.source().returned.lock().unwrap(), [0, CHUNK_BYTES]);
 }
