@@ -1,16 +1,18 @@
-//! How a heap on `Mmap` keeps its threads' blocks apart. One thread plays them all, so each run is the same.
+//! How a roomy heap keeps its threads' blocks apart. One thread plays them all, so each run is the same.
 
 use std::alloc::Layout;
 use std::cell::Cell;
 use std::collections::HashSet;
+use std::ops::RangeInclusive;
 use std::ptr::NonNull;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::sync::mpsc;
 use std::thread;
 
 use cleave_malloc::linux::Mmap;
-use cleave_mm::{CacheGuard, CpuId, FRAME_BYTES, NodeId, Platform};
+use cleave_mm::{CacheGuard, CpuId, FRAME_BYTES, NodeId, Platform, Source};
 
-type Heap = cleave_mm::Heap<Played, Mmap>;
+type Heap = cleave_mm::Heap<Played, Rationed>;
 
 const MIB: usize = 1 << 20;
 
@@ -42,13 +44,49 @@ unsafe impl Platform for Played {
     fn fence_cpu(_: CpuId) {}
 }
 
+/// The arenas of an `Mmap`, which a test can cut off.
+#[derive(Default)]
+struct Rationed {
+    mmap: Mmap,
+    is_dry: AtomicBool,
+    refusals: AtomicUsize,
+}
+
+// SAFETY: all its memory is `mmap`'s.
+unsafe impl Source for Rationed {
+    const TAKES_PARTS_BACK: bool = false;
+    const FIRST_GROWTH_BYTES: usize = Mmap::FIRST_GROWTH_BYTES;
+    const IS_ROOMY: bool = true;
+
+    fn take_arena(&self, bytes: RangeInclusive<usize>, node: NodeId) -> Option<NonNull<[u8]>> {
+        if self.is_dry.load(Relaxed) {
+            self.refusals.fetch_add(1, Relaxed);
+            return None;
+        }
+        self.mmap.take_arena(bytes, node)
+    }
+
+    fn could_supply(&self, _: usize) -> bool {
+        !self.is_dry.load(Relaxed)
+    }
+
+    fn take_bookkeeping(&self, bytes: usize) -> Option<NonNull<u8>> {
+        self.mmap.take_bookkeeping(bytes)
+    }
+
+    unsafe fn give_back(&self, memory: NonNull<[u8]>) {
+        // SAFETY: passed on from the caller.
+        unsafe { self.mmap.give_back(memory) };
+    }
+}
+
 fn play(number: usize) {
     NUMBER.set(Some(CpuId::new(number as u8)));
 }
 
 /// A heap at whose lock one thread has waited for another.
 fn contended_heap() -> Heap {
-    let (heap, (sender, has_waited)) = (Heap::new(Mmap::new()), mpsc::channel());
+    let (heap, (sender, has_waited)) = (Heap::new(Rationed::default()), mpsc::channel());
     thread::scope(|scope| {
         let _frozen = heap.freeze();
         scope.spawn(|| {
@@ -98,7 +136,7 @@ fn fresh_bytes(heap: &Heap, number: usize, bytes: usize, old_pages: &HashSet<usi
 
 #[test]
 fn the_first_blocks_of_eight_threads_lie_in_eight_pages() {
-    let (heap, mut blocks) = (Heap::new(Mmap::new()), Vec::new());
+    let (heap, mut blocks) = (Heap::new(Rationed::default()), Vec::new());
     for number in 0..8 {
         play(number);
         blocks.push(make(&heap, 8));
@@ -127,7 +165,7 @@ fn busy_threads_share_no_page_however_their_stacks_spill() {
 
 #[test]
 fn threads_that_have_never_met_fill_each_others_holes() {
-    let heap = Heap::new(Mmap::new());
+    let heap = Heap::new(Rationed::default());
     let old_pages = leave_holes(&heap, 0, 8 * MIB);
     assert!(fresh_bytes(&heap, 1, 3 * MIB, &old_pages) <= MIB / 2);
 }
@@ -143,8 +181,54 @@ fn threads_that_have_met_leave_each_other_only_a_few_mebibytes() {
 }
 
 #[test]
+fn a_lane_that_cannot_grow_borrows_without_asking_again() {
+    for size in [100, 30_000, 100_000, 900_000] {
+        let heap = contended_heap();
+        play(0);
+        make(&heap, 16);
+        heap.source().is_dry.store(true, Relaxed);
+        play(1);
+        make(&heap, size);
+        let refusals = heap.source().refusals.load(Relaxed);
+        for _ in 0..20 {
+            let blocks: Vec<_> = (0..2 * MIB / size).map(|_| make(&heap, size)).collect();
+            blocks.into_iter().for_each(|block| free(&heap, block));
+        }
+        assert_eq!(heap.source().refusals.load(Relaxed), refusals, "{size}");
+    }
+}
+
+#[test]
+fn caches_and_lanes_come_back_once_a_shortage_has_passed() {
+    let heap = contended_heap();
+    play(0);
+    make(&heap, 16);
+    heap.source().is_dry.store(true, Relaxed);
+    let layout = Layout::from_size_align(512, 16).unwrap();
+    let mut blocks: Vec<_> = std::iter::from_fn(|| heap.allocate(layout)).collect();
+    let old_pages = pages(&blocks);
+    blocks.drain(..1000).for_each(|block| free(&heap, block));
+    heap.source().is_dry.store(false, Relaxed);
+
+    let locks = || heap.locks().map(|lock| lock.acquisitions).sum::<u64>();
+    let before = locks();
+    (0..10_000).for_each(|_| free(&heap, make(&heap, 512)));
+    assert!(locks() < before + 500, "{}", locks() - before);
+    assert_eq!(fresh_bytes(&heap, 1, MIB, &old_pages), MIB);
+}
+
+#[test]
+fn an_arena_that_a_thread_asks_for_is_its_own() {
+    let heap = contended_heap();
+    play(3);
+    heap.grow(64 * MIB).unwrap();
+    fresh_bytes(&heap, 3, 32 * MIB, &HashSet::new());
+    assert_eq!(heap.stats().arenas, 1);
+}
+
+#[test]
 fn a_new_thread_is_offered_the_lane_of_the_first_block_that_it_frees() {
-    let heap = Heap::new(Mmap::new());
+    let heap = Heap::new(Rationed::default());
     for (maker, heir) in [(0, 0), (5, 5), (11, 3)] {
         play(maker);
         let block = make(&heap, 100);
@@ -157,7 +241,7 @@ fn a_new_thread_is_offered_the_lane_of_the_first_block_that_it_frees() {
 #[test]
 fn blocks_that_pass_between_lanes_stay_apart_and_all_come_back() {
     for seed in 0..4 {
-        let heap = if seed % 2 == 0 { contended_heap() } else { Heap::new(Mmap::new()) };
+        let heap = if seed % 2 == 0 { contended_heap() } else { Heap::new(Rationed::default()) };
         let (mut random, mut live) = (seed, Vec::new());
         for step in 0..200_000u64 {
             if step % 500 == 0 {

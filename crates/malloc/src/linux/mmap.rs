@@ -15,8 +15,8 @@ use super::retention::Retention;
 
 const FIRST_ARENA_BYTES: usize = 4 << 20;
 /// A larger arena takes at most this part of the addresses that a limit leaves. No other mapping can
-/// have its unused end.
-const ADDRESS_SHARE: usize = 8;
+/// have its unused end, and each of eight lanes may have one.
+const ADDRESS_SHARE: usize = 64;
 /// From this size, an arena is committed in steps that Linux can back with huge pages.
 const LEAST_HUGE_ARENA_BYTES: usize = 16 << 20;
 /// What the heap commits at a time.

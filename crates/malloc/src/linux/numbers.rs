@@ -16,8 +16,8 @@ static HOLDERS: [AtomicUsize; CpuId::LIMIT] = [const { AtomicUsize::new(FREE) };
 
 /// The `preferred` number, or else the lowest that is free, so that a heap makes no more caches than there
 /// are threads at once.
-pub(super) fn take_free(preferred: CpuId) -> Option<CpuId> {
-    if replace_holder(preferred, FREE, caller()) { Some(preferred) } else { take_from(FREE) }
+pub(super) fn take_free(preferred: Option<CpuId>) -> Option<CpuId> {
+    preferred.filter(|&cpu| replace_holder(cpu, FREE, caller())).or_else(|| take_from(FREE))
 }
 
 /// For a caller without a number: one whose holder has gone without handing it back.

@@ -89,7 +89,9 @@ unsafe impl Platform for Threads {
     /// it out of the fast path, and out from under the locks that retiring a cache needs.
     #[inline]
     fn mask_interrupts() -> bool {
-        Self::suggest_number(CpuId::new(0));
+        if NUMBER.get() == UNASKED {
+            enrol(None);
+        }
         WAITS.set(0);
         false
     }
@@ -97,7 +99,7 @@ unsafe impl Platform for Threads {
     #[inline]
     fn suggest_number(cpu: CpuId) {
         if NUMBER.get() == UNASKED {
-            enrol(cpu);
+            enrol(Some(cpu));
         }
     }
 
@@ -136,7 +138,7 @@ fn nap(nanoseconds: i64) {
 
 #[cold]
 #[inline(never)]
-fn enrol(preferred: CpuId) {
+fn enrol(preferred: Option<CpuId>) {
     // Until we are done, a request that comes back here goes without a cache.
     NUMBER.set(NO_NUMBER);
     keeping_errno(|| {

@@ -244,18 +244,18 @@ impl<P: Platform, S: Source> Backend<P, S> {
             drop(state);
             return self.unmap(address);
         };
-        let (node, mut cached) = (block.arena.node, None);
+        let (lane, mut cached) = (block.arena.node, None);
         // A tray is a block of the arenas, so none is cut during another's turn.
         let may_deposit = self.store.past_turns(Effort::Usual).is_some();
-        if self.store.is_local(node)
+        if self.store.is_local(lane)
             && let Some(class) = Class::exactly(block.memory.len())
         {
             // Otherwise a deeper stack would only keep more pages of a structure that is being freed.
-            if depot::passes_batches_on(&state, node) {
+            if depot::passes_batches_on(&state, lane) {
                 self.caches.deepen_if_shallow(class, Move::Spill);
             }
             cached = self.caches.spill_and_push(class, address, |batch| {
-                if !may_deposit || depot::deposit(&mut state, node, class, batch).is_none() {
+                if !may_deposit || depot::deposit(&mut state, lane, class, batch).is_none() {
                     self.free_batch(&mut state.arenas, batch);
                 }
             });
@@ -263,8 +263,8 @@ impl<P: Platform, S: Source> Backend<P, S> {
         if cached.is_none() {
             state.arenas.free(block);
         } else if may_deposit
-            && depot::lacks_run(&state, node)
-            && let Some(arena) = state.arenas.pools.unclaimed(node).next()
+            && depot::lacks_run(&state, lane)
+            && let Some(arena) = state.arenas.pools.unclaimed(lane).next()
         {
             self.store.claim(&mut state.arenas, arena);
         }

@@ -18,8 +18,10 @@ use crate::{CpuId, NodeId, Platform};
 /// What lanes may keep from each other, in free runs and in the depot: this, or this part of what is in use.
 const SPARE_BYTES: usize = 8 << 20;
 const SPARE_SHARE: usize = 16;
-/// The caches' budget follows what the heap owns, so a lane that is hardly used should own little.
-const FIRST_LANE_BYTES: usize = 1 << 20;
+/// Beside other lanes, one grows by this much, or by this part of what it has. Their unused ends add up, both
+/// against a limit on addresses and in the caches' budget.
+const LEAST_GROWTH_BYTES: usize = 1 << 20;
+const GROWTH_SHARE: usize = 4;
 
 /// The lanes as one request sees them.
 pub(super) struct Lanes<S> {
@@ -56,16 +58,14 @@ impl<S: Source> Lanes<S> {
             return own;
         }
         // Each lane asks in another order, so that two seldom borrow from the same.
-        let lanes = NodeId::all().cycle().skip(own.index()).take(NodeId::LIMIT);
+        let mut lanes = NodeId::all().cycle().skip(own.index()).take(NodeId::LIMIT);
         for lane in lanes.clone() {
             if pools.has_fit(bytes, align, lane) {
                 return lane;
             }
         }
-        for lane in lanes {
-            if self.is_memory_short && pools.unclaimed(lane).next().is_some() {
-                return lane;
-            }
+        if self.is_memory_short {
+            return lanes.find(|&lane| pools.unclaimed(lane).next().is_some()).unwrap_or(own);
         }
         own
     }
@@ -95,7 +95,7 @@ fn run_bytes<S: Source>(arenas: &Arenas<S>) -> usize {
     bytes
 }
 
-/// The most that a new arena should have: as much as its lane has, or in any other heap, as the heap has.
+/// The most that a new arena should have. A heap with one lane may double.
 pub(super) fn growth_bytes<S: Source>(arenas: &Arenas<S>, lane: NodeId) -> usize {
     let (mut cursor, mut others_bytes) = (Cursor::default(), 0);
     while S::IS_ROOMY
@@ -105,6 +105,8 @@ pub(super) fn growth_bytes<S: Source>(arenas: &Arenas<S>, lane: NodeId) -> usize
             others_bytes += arena.owned_bytes.get();
         }
     }
-    let least_bytes = if others_bytes == 0 { S::FIRST_GROWTH_BYTES } else { FIRST_LANE_BYTES };
-    least_bytes.max(arenas.owned_bytes - others_bytes)
+    if others_bytes == 0 {
+        return S::FIRST_GROWTH_BYTES.max(arenas.owned_bytes);
+    }
+    LEAST_GROWTH_BYTES.max((arenas.owned_bytes - others_bytes) / GROWTH_SHARE)
 }

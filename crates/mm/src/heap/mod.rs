@@ -180,7 +180,8 @@ impl<P: Platform, S: Source> BuddyAllocatorManager<P, S> {
         self.grow_hook.call_once(|| hook);
     }
 
-    /// Adds an arena of `bytes` now, from the nearest node that has such a block.
+    /// Adds an arena of `bytes` now, from the nearest node that has such a block. In a process, it is for
+    /// the calling thread's lane.
     pub fn grow(&self, bytes: usize) -> Result<(), GrowError> {
         self.backend.store.grow(bytes)
     }

@@ -2,10 +2,12 @@
 
 #![forbid(unsafe_code)]
 
-use super::{PAGE_BYTES, SlowPath};
+use super::{PAGE_BYTES, SlowPath, Source};
 
 /// A page allocator with this much free has not run out, whatever it has refused.
 const PLENTY_FRAMES: usize = 256;
+/// Likewise for a roomy heap's source.
+const PLENTY_BYTES: usize = 4 << 20;
 
 pub(super) struct Outlook {
     /// The page allocator's free high frames at the last look.
@@ -15,11 +17,13 @@ pub(super) struct Outlook {
     calls: u8,
     /// Whether the source had nothing when it was last asked.
     pub(super) is_starved: bool,
+    /// Whether a lane could not grow, though the others may still have room.
+    pub(super) is_pinched: bool,
 }
 
 impl Outlook {
     pub(super) const fn new() -> Self {
-        Self { high_frames: 0, nodes: 0, calls: 0, is_starved: false }
+        Self { high_frames: 0, nodes: 0, calls: 0, is_starved: false, is_pinched: false }
     }
 
     /// Only a page allocator can be looked into.
@@ -29,6 +33,13 @@ impl Outlook {
         self.high_frames = u32::try_from(spare.high_frames).unwrap_or(u32::MAX);
         self.nodes = spare.nodes;
         self.is_starved &= spare.frames < PLENTY_FRAMES;
+    }
+
+    /// Finds out whether a shortage has passed, since a heap that no longer grows would never learn that.
+    pub(super) fn ask(&mut self, source: &impl Source) {
+        if (self.is_starved || self.is_pinched) && source.could_supply(PLENTY_BYTES) {
+            (self.is_starved, self.is_pinched) = (false, false);
+        }
     }
 
     /// A look reads counters that other CPUs write, so of the calls that need none, one in 256 takes one.

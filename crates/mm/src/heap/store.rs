@@ -182,13 +182,13 @@ impl<P: Platform, S: Source> Store<P, S> {
     #[inline]
     pub(super) fn lanes(&self, state: &State<S>, node: NodeId, effort: Effort) -> Lanes<S> {
         let have_met = S::IS_ROOMY && self.lock_stats().contended_spins != 0;
-        Lanes::new::<P>(node, have_met, effort.is_desperate() || state.outlook.is_starved)
+        Lanes::new::<P>(node, have_met, effort.is_desperate() || state.outlook.is_pinched)
     }
 
-    /// Whether `node` is the nearest, whose memory the calling CPU's cache is for.
+    /// Whether `lane` is on the nearest node, whose memory the calling CPU's cache is for.
     #[inline]
-    pub(super) fn is_local(&self, node: NodeId) -> bool {
-        !S::GROWS || self.nodes().first() == Some(&lanes::node_of::<S>(node))
+    pub(super) fn is_local(&self, lane: NodeId) -> bool {
+        !S::GROWS || self.nodes().first() == Some(&lanes::node_of::<S>(lane))
     }
 
     #[inline]
@@ -258,12 +258,13 @@ impl<P: Platform, S: Source> Store<P, S> {
         Some(Glimpse { bytes: arena.block_bytes(address)?, arena: Some(arena) })
     }
 
-    /// One step towards a run of `bytes` on `node`: claiming what it has, or else taking more.
+    /// One step towards a run of `bytes` in `lane`: claiming what it has, or else taking more. If a lane can
+    /// do neither, the next step is to borrow.
     #[cold]
     pub(super) fn extend(
         &self,
         state: &mut State<S>,
-        node: NodeId,
+        lane: NodeId,
         bytes: usize,
         effort: Effort,
     ) -> Option<Range<usize>> {
@@ -271,19 +272,22 @@ impl<P: Platform, S: Source> Store<P, S> {
         if self.slide_step(&mut state.arenas) {
             return Some(NO_RUN_YET);
         }
-        let mut arena = state.arenas.pools.unclaimed(node).next();
+        let could_borrow = S::IS_ROOMY && !state.outlook.is_pinched && !effort.is_desperate();
+        let mut arena = state.arenas.pools.unclaimed(lane).next();
         if arena.is_none() && self.may_grow(effort) {
-            arena = self.supply.grow_for(&mut state.arenas, bytes, node);
+            arena = self.supply.grow_for(&mut state.arenas, bytes, lane);
             // A large block may fail for want of one piece, and a near node while a far one has plenty.
-            let tells_of_all =
-                bytes <= MAX_CLASS_BYTES && self.nodes().last() == Some(&lanes::node_of::<S>(node));
+            let is_last = self.nodes().last() == Some(&lanes::node_of::<S>(lane));
+            let tells_of_all = bytes <= MAX_CLASS_BYTES && is_last && !could_borrow;
             state.outlook.is_starved =
                 arena.is_none() && (state.outlook.is_starved || tells_of_all);
             state.outlook.look(self.slow_path());
         }
-        let run = self.claim_at_rest(&mut state.arenas, arena?);
-        // Otherwise this lane would fail again for each block that the others still have room for.
-        state.outlook.is_starved |= S::IS_ROOMY && run.is_none() && bytes <= MAX_CLASS_BYTES;
+        let run = arena.and_then(|arena| self.claim_at_rest(&mut state.arenas, arena));
+        if run.is_none() && could_borrow {
+            state.outlook.is_pinched = true;
+            return Some(NO_RUN_YET);
+        }
         run
     }
 
@@ -355,7 +359,8 @@ impl<P: Platform, S: Source> Store<P, S> {
     fn try_to_grow(&self, bytes: usize) -> Option<()> {
         for &node in self.nodes() {
             let mut state = self.lock();
-            if let Some(arena) = self.supply.grow(&mut state.arenas, bytes..=bytes, node) {
+            let lane = self.lanes(&state, node, Effort::Usual).own;
+            if let Some(arena) = self.supply.grow(&mut state.arenas, bytes..=bytes, lane) {
                 // A trim finds a whole arena by its runs, and a small one costs nothing to claim.
                 if !S::TAKES_PARTS_BACK || arena.span().len() < SECTION_BYTES {
                     self.supply.claim(&mut state.arenas, arena);

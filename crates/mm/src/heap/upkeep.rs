@@ -30,6 +30,9 @@ impl<P: Platform, S: Source> Backend<P, S> {
         }
         if S::GROWS && state.outlook.is_due() {
             state.outlook.look(self.store.slow_path());
+            if S::IS_ROOMY {
+                state.outlook.ask(&self.store.supply.source);
+            }
         }
         let mut stale_depot = None;
         if let Some(&node) = self.store.nodes().first() {

@@ -252,11 +252,11 @@ SCENARIO(arenas_leave_most_of_a_limit_to_a_large_block) {
 
 static pthread_barrier_t turn;
 
-/* Leaves holes in its lane while the others do the same, and ends when the main thread is done. */
+/* Leaves holes once the others have all their blocks, and then waits for good. */
 static void *leave_room(void *unused) {
     struct link *lists[2] = {0};
-    pthread_barrier_wait(&turn);
     fill(lists, 2, 3 * MIB / 2, 1000, 1);
+    pthread_barrier_wait(&turn);
     empty(lists, 1);
     pthread_barrier_wait(&turn), pthread_barrier_wait(&turn);
     return unused;
@@ -273,6 +273,24 @@ static void exhaust_among_threads(int resource, size_t (*used_bytes)(void)) {
     CHECK(fill(&list, 1, SIZE_MAX, 16, 1) > 4 * MIB);
     /* Under a limit on data, an arena's unused end counts as free but cannot be opened. */
     CHECK(resource == RLIMIT_DATA || cleave_malloc_stats().free_bytes == 0);
+}
+
+static void *fill_lane(void *unused) {
+    struct link *list = NULL;
+    pthread_barrier_wait(&turn);
+    fill(&list, 1, 66 * MIB, 16 * KIB, 1);
+    pthread_barrier_wait(&turn), pthread_barrier_wait(&turn);
+    return unused;
+}
+
+SCENARIO(lanes_leave_most_of_a_limit_to_a_large_block) {
+    CHECK(pthread_barrier_init(&turn, NULL, 8) == 0);
+    for (int i = 0; i < 7; i++)
+        spawn(fill_lane, 0);
+    const struct rlimit limit = {address_space_bytes() + 900 * MIB, RLIM_INFINITY};
+    CHECK(setrlimit(RLIMIT_AS, &limit) == 0);
+    pthread_barrier_wait(&turn), pthread_barrier_wait(&turn);
+    CHECK(malloc((900 * MIB - cleave_malloc_stats().live_bytes) / 4 * 3) != NULL);
 }
 
 SCENARIO(a_thread_gets_the_others_room_when_addresses_run_out) {

@@ -114,6 +114,7 @@ passing! {
     calloc_clears_locked_pages
     a_mapping_grows_without_being_copied
     blocks_that_were_kept_for_speed_keep_few_pages
+    lanes_leave_most_of_a_limit_to_a_large_block
     a_thread_gets_the_others_room_when_addresses_run_out
     a_thread_gets_the_others_room_when_data_runs_out
     // threads.c

@@ -1,4 +1,4 @@
-//! Each NUMA node's free memory: its runs, and its arenas that have some unclaimed.
+//! The free memory of each NUMA node, or [lane](lanes): its runs, and its arenas that have some unclaimed.
 
 use core::cell::Cell;
 use core::marker::PhantomData;
@@ -68,12 +68,12 @@ impl<S: Source> Pools<S> {
     }
 
     /// A lane has its node's. It must not be used once the lock has gone.
-    pub(in crate::heap) fn depot(&self, node: NodeId) -> Option<&'static Depot> {
-        if HAS_DEPOTS { self.get(lanes::node_of::<S>(node))?.depot.get() } else { None }
+    pub(in crate::heap) fn depot(&self, lane: NodeId) -> Option<&'static Depot> {
+        if HAS_DEPOTS { self.get(lanes::node_of::<S>(lane))?.depot.get() } else { None }
     }
 
-    pub(in crate::heap) fn set_depot(&self, node: NodeId, depot: Option<&'static Depot>) {
-        self.get(lanes::node_of::<S>(node)).expect("a depot's node has a pool").depot.set(depot);
+    pub(in crate::heap) fn set_depot(&self, lane: NodeId, depot: Option<&'static Depot>) {
+        self.get(lanes::node_of::<S>(lane)).expect("a depot's node has a pool").depot.set(depot);
     }
 
     /// # Safety

@@ -59,13 +59,13 @@ fn roomy_limit_bytes<S: Source>(state: &State<S>, depot: &Depot) -> usize {
     share_bytes.min(earned_bytes)
 }
 
-fn roomy_depot<S: Source>(state: &State<S>, node: NodeId) -> Option<&'static Depot> {
-    if state.is_roomy() { state.arenas.pools.depot(node) } else { None }
+fn roomy_depot<S: Source>(state: &State<S>, lane: NodeId) -> Option<&'static Depot> {
+    if state.is_roomy() { state.arenas.pools.depot(lane) } else { None }
 }
 
 /// Whether what a roomy heap's stacks spill is mostly wanted again.
-pub(super) fn passes_batches_on<S: Source>(state: &State<S>, node: NodeId) -> bool {
-    roomy_depot(state, node).is_some_and(Depot::pays_its_way)
+pub(super) fn passes_batches_on<S: Source>(state: &State<S>, lane: NodeId) -> bool {
+    roomy_depot(state, lane).is_some_and(Depot::pays_its_way)
 }
 
 /// Whether a roomy heap should free its depot before it touches more memory.
@@ -103,62 +103,62 @@ pub(super) fn withdraw<S: Source>(
     Some(())
 }
 
-/// For a refill that cuts `bytes` of new blocks: makes `node` a depot, if it has none and the budget has
+/// For a refill that cuts `bytes` of new blocks: makes `lane`'s node a depot, if it has none and the budget has
 /// room for one.
-pub(super) fn provide<S: Source>(state: &mut State<S>, node: NodeId, bytes: usize) {
+pub(super) fn provide<S: Source>(state: &mut State<S>, lane: NodeId, bytes: usize) {
     let may_keep_pages = !S::GROWS || state.outlook.is_attached() || state.is_roomy();
     if HAS_DEPOTS
         && may_keep_pages
-        && state.arenas.pools.depot(node).is_none()
+        && state.arenas.pools.depot(lane).is_none()
         && limit_bytes(state) >= LEAST_BYTES
-        && let Some(block) = state.arenas.allocate(Depot::own_bytes(), UNIT_BYTES, node)
+        && let Some(block) = state.arenas.allocate(Depot::own_bytes(), UNIT_BYTES, lane)
     {
         // SAFETY: the block is new, and `shrink_step` takes it out of the pool when it frees it.
-        state.arenas.pools.set_depot(node, Some(unsafe { Depot::create(block) }));
+        state.arenas.pools.set_depot(lane, Some(unsafe { Depot::create(block) }));
     }
-    if let Some(depot) = roomy_depot(state, node) {
+    if let Some(depot) = roomy_depot(state, lane) {
         depot.cut_bytes.update(|cut_bytes| cut_bytes.saturating_add(bytes));
     }
 }
 
-/// Lets `node`'s depot take some of the blocks that a full stack spills, if it has room.
+/// Lets the depot take some of `lane`'s blocks that a full stack spills, if it has room.
 pub(super) fn deposit<S: Source>(
     state: &mut State<S>,
-    node: NodeId,
+    lane: NodeId,
     class: Class,
     blocks: &mut Spill<'_>,
 ) -> Option<()> {
-    fill_tray(state, node, class, blocks)?;
+    fill_tray(state, lane, class, blocks)?;
     while S::IS_ROOMY
         && blocks.0.len() >= TRAY_BLOCKS
-        && fill_tray(state, node, class, blocks).is_some()
+        && fill_tray(state, lane, class, blocks).is_some()
     {}
     Some(())
 }
 
 fn fill_tray<S: Source>(
     state: &mut State<S>,
-    node: NodeId,
+    lane: NodeId,
     class: Class,
     blocks: &mut Spill<'_>,
 ) -> Option<()> {
-    let depot = state.arenas.pools.depot(node).filter(|depot| !depot.is_closed.get())?;
+    let depot = state.arenas.pools.depot(lane).filter(|depot| !depot.is_closed.get())?;
     if class.bytes() >= LEAST_LONE_BYTES || blocks.0.is_empty() || is_beyond_limit(state, depot) {
         return None;
     }
     if !depot.has_empty_tray() {
-        let block = state.arenas.allocate(TRAY_BYTES, UNIT_BYTES, node)?;
+        let block = state.arenas.allocate(TRAY_BYTES, UNIT_BYTES, lane)?;
         // SAFETY: the block is new, and has that size.
         unsafe { depot.add_tray(block) };
     }
-    depot.store(class, node, blocks)
+    depot.store(class, lane, blocks)
 }
 
 /// Whether the next deposit would fail for want of a run to cut a tray from.
-pub(super) fn lacks_run<S: Source>(state: &State<S>, node: NodeId) -> bool {
+pub(super) fn lacks_run<S: Source>(state: &State<S>, lane: NodeId) -> bool {
     let pools = &state.arenas.pools;
-    pools.depot(node).is_some_and(|depot| !depot.has_empty_tray())
-        && !pools.has_run_of(TRAY_BYTES, node)
+    pools.depot(lane).is_some_and(|depot| !depot.has_empty_tray())
+        && !pools.has_run_of(TRAY_BYTES, lane)
 }
 
 /// Has `free` take a little of `node`'s depot, if that is closed or beyond its limit, and in the end the
