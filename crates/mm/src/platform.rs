@@ -105,7 +105,7 @@ pub unsafe trait Platform: 'static {
     #[inline(always)]
     fn keep_seat(_address: usize) {}
 
-    /// Names a number that would suit a caller who has none. The caller holds no lock, or has had its chance.
+    /// For a platform that hands numbers out at a caller's first lock: names one that would suit this caller.
     #[doc(hidden)]
     #[inline]
     fn suggest_number(_cpu: CpuId) {}

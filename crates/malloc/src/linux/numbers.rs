@@ -14,8 +14,7 @@ const ABANDONED: usize = 1;
 /// Each number's holder, as [`caller`] names it.
 static HOLDERS: [AtomicUsize; CpuId::LIMIT] = [const { AtomicUsize::new(FREE) }; _];
 
-/// The `preferred` number, or else the lowest that is free, so that a heap makes no more caches than there
-/// are threads at once.
+/// The `preferred` number, or else the lowest that is free, so that a heap has few seats and caches.
 pub(super) fn take_free(preferred: Option<CpuId>) -> Option<CpuId> {
     preferred.filter(|&cpu| replace_holder(cpu, FREE, caller())).or_else(|| take_from(FREE))
 }

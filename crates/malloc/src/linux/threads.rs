@@ -18,7 +18,7 @@ const NO_NUMBER: usize = CpuId::LIMIT;
 /// A waiter spins for about as long as a nap takes, and then naps so that the holder can run.
 const SPINS: usize = 1000;
 const FIRST_NAP_NANOSECONDS: i64 = 20_000;
-/// Each nap is twice the last, so often. Many waiters that woke soon would keep a preempted holder from its CPU.
+/// Naps grow, since many waiters that woke soon would keep a preempted holder from its CPU.
 const MOST_NAP_DOUBLINGS: usize = 6;
 
 static RETIRE: Once<fn(CpuId)> = Once::new();

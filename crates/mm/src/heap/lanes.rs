@@ -54,7 +54,7 @@ impl<S: Source> Lanes<S> {
             return own;
         }
         // A thread's first blocks are the likeliest to be small and often written, so it borrows none.
-        if !pools.has(own) && !self.is_memory_short {
+        if !pools.has_arenas(own) && !self.is_memory_short {
             return own;
         }
         // Each lane asks in another order, so that two seldom borrow from the same.

@@ -67,6 +67,10 @@ impl<S: Source> Pools<S> {
         self.get(node).is_some()
     }
 
+    pub(in crate::heap) fn has_arenas(&self, lane: NodeId) -> bool {
+        self.get(lane).is_some_and(|pool| pool.arenas != 0)
+    }
+
     /// A lane has its node's. It must not be used once the lock has gone.
     pub(in crate::heap) fn depot(&self, lane: NodeId) -> Option<&'static Depot> {
         if HAS_DEPOTS { self.get(lanes::node_of::<S>(lane))?.depot.get() } else { None }
