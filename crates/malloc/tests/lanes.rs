@@ -218,6 +218,16 @@ fn caches_and_lanes_come_back_once_a_shortage_has_passed() {
 }
 
 #[test]
+fn a_small_lanes_arenas_hold_several_large_blocks() {
+    let heap = Heap::new(Rationed::default());
+    play(0);
+    make(&heap, 16);
+    play(1);
+    (0..7).for_each(|_| _ = make(&heap, 530_000));
+    assert_eq!(heap.stats().arenas, 2);
+}
+
+#[test]
 fn an_arena_that_a_thread_asks_for_is_its_own() {
     let heap = contended_heap();
     play(3);

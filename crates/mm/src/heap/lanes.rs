@@ -95,8 +95,8 @@ fn run_bytes<S: Source>(arenas: &Arenas<S>) -> usize {
     bytes
 }
 
-/// The most that a new arena should have. A heap with one lane may double.
-pub(super) fn growth_bytes<S: Source>(arenas: &Arenas<S>, lane: NodeId) -> usize {
+/// The most that a new arena for a block of `bytes` should have. A heap with one lane may double.
+pub(super) fn growth_bytes<S: Source>(arenas: &Arenas<S>, lane: NodeId, bytes: usize) -> usize {
     let (mut cursor, mut others_bytes) = (Cursor::default(), 0);
     while S::IS_ROOMY
         && let Some(arena) = arenas.next_arena(&mut cursor)
@@ -108,5 +108,7 @@ pub(super) fn growth_bytes<S: Source>(arenas: &Arenas<S>, lane: NodeId) -> usize
     if others_bytes == 0 {
         return S::FIRST_GROWTH_BYTES.max(arenas.owned_bytes);
     }
-    LEAST_GROWTH_BYTES.max((arenas.owned_bytes - others_bytes) / GROWTH_SHARE)
+    // With room for several such blocks, the rest at its end is small beside them.
+    let ample_bytes = S::FIRST_GROWTH_BYTES.min(bytes.saturating_mul(8));
+    LEAST_GROWTH_BYTES.max(ample_bytes).max((arenas.owned_bytes - others_bytes) / GROWTH_SHARE)
 }

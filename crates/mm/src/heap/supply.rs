@@ -57,7 +57,7 @@ impl<S: Source> Supply<S> {
         node: NodeId,
     ) -> Option<ArenaRef> {
         let least = bytes.max(PAGE_BYTES).checked_next_power_of_two()?;
-        let in_proportion = 1 << lanes::growth_bytes(arenas, node).ilog2();
+        let in_proportion = 1 << lanes::growth_bytes(arenas, node, bytes).ilog2();
         let most = least.max(in_proportion);
         if most < MAX_ARENA_BYTES
             && let arena @ Some(_) = self.grow(arenas, least..=most, node)
