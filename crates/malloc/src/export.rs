@@ -25,7 +25,7 @@
 #[macro_export]
 macro_rules! export_malloc {
     ($heap:expr, $host:ty) => {
-        $crate::export_malloc!(@on $crate::Family::<_, _, $host>::new(&$heap));
+        $crate::export_malloc!(@on $crate::Family::<_, _, $host, _>::new(&$heap));
     };
     (@on $family:expr) => {
         const _: () = {

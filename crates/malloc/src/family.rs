@@ -5,6 +5,7 @@ use core::ffi::{c_int, c_void};
 use core::marker::PhantomData;
 use core::ptr::{self, NonNull};
 
+use cleave_mm::policy::{Buddy, Policy};
 use cleave_mm::{FRAME_BYTES as PAGE_BYTES, Heap, NotAllocated, Platform, Source};
 
 use crate::Host;
@@ -13,7 +14,6 @@ use crate::Host;
 const LEAST_ALIGN: usize = 16;
 /// Up to here, the heap finds a class with one shift.
 const LARGEST_COMMON_BYTES: usize = 1 << 10;
-const LARGEST_CLASS_BYTES: usize = 64 << 10;
 const ENOMEM: c_int = 12;
 const EINVAL: c_int = 22;
 
@@ -29,12 +29,12 @@ pub struct Stats {
 }
 
 /// The bodies of the functions that [`export_malloc!`](crate::export_malloc) defines.
-pub struct Family<'a, P, S, H>(&'a Heap<P, S>, PhantomData<H>);
+pub struct Family<'a, P, S, H, A = Buddy>(&'a Heap<P, S, A>, PhantomData<H>);
 
 #[allow(missing_docs, reason = "the header describes them")]
-impl<'a, P: Platform, S: Source, H: Host> Family<'a, P, S, H> {
+impl<'a, P: Platform, S: Source, H: Host, A: Policy> Family<'a, P, S, H, A> {
     #[inline(always)]
-    pub fn new(heap: &'a Heap<P, S>) -> Self {
+    pub fn new(heap: &'a Heap<P, S, A>) -> Self {
         Self(heap, PhantomData)
     }
 
@@ -53,7 +53,7 @@ impl<'a, P: Platform, S: Source, H: Host> Family<'a, P, S, H> {
     /// Since it cannot unwind and has the same first argument, `malloc` gets here with a jump.
     #[cold]
     #[inline(never)]
-    extern "C" fn malloc_rare(size: usize, heap: &'a Heap<P, S>) -> *mut c_void {
+    extern "C" fn malloc_rare(size: usize, heap: &'a Heap<P, S, A>) -> *mut c_void {
         Self::or_out_of_memory(Self::new(heap).allocate(size, LEAST_ALIGN))
     }
 
@@ -86,7 +86,7 @@ impl<'a, P: Platform, S: Source, H: Host> Family<'a, P, S, H> {
         let Some(start) = NonNull::new(block.cast()) else { return };
         // SAFETY: passed on from the caller. Such a size makes a valid layout.
         unsafe {
-            if !(1..=LARGEST_CLASS_BYTES).contains(&size) {
+            if !(1..=LARGEST_COMMON_BYTES).contains(&size) {
                 return Self::free_rare(block, self.0);
             }
             self.0.deallocate(start, Layout::from_size_align_unchecked(size, LEAST_ALIGN));
@@ -113,7 +113,7 @@ impl<'a, P: Platform, S: Source, H: Host> Family<'a, P, S, H> {
     /// As for [`free`](Self::free).
     #[cold]
     #[inline(never)]
-    unsafe extern "C" fn free_rare(block: *mut c_void, heap: &'a Heap<P, S>) {
+    unsafe extern "C" fn free_rare(block: *mut c_void, heap: &'a Heap<P, S, A>) {
         if let Some(block) = NonNull::new(block.cast()) {
             // SAFETY: passed on from the caller.
             unsafe { heap.free(block) }.unwrap_or_else(|error| Self::refuse("free", error));

@@ -56,7 +56,8 @@ impl<'a> Carver<'a> {
         }
     }
 
-    fn reserve<T>(&mut self, len: usize) -> Option<&'a mut [MaybeUninit<T>]> {
+    /// Room for `len` values, or `None` while it only measures.
+    pub(crate) fn reserve<T>(&mut self, len: usize) -> Option<&'a mut [MaybeUninit<T>]> {
         const { assert!(align_of::<T>() <= MAX_ALIGN) };
         let padding = self.used_bytes.wrapping_neg() % align_of::<T>();
         let bytes = len * size_of::<T>();
@@ -76,5 +77,3 @@ pub(crate) unsafe trait Zeroable {}
 
 // SAFETY: an integer.
 unsafe impl Zeroable for u64 {}
-// SAFETY: it has only atomic integers.
-unsafe impl Zeroable for crate::pages::Group {}

@@ -12,6 +12,7 @@
 //! | feature | start at |
 //! | --- | --- |
 //! | a heap | [`Heap`], with [`add_region`](Heap::add_region) or a [`Source`] such as [`PageSource`] |
+//! | where its blocks go | [`policy`], with [`Buddy`](policy::Buddy) or [`BestFit`](policy::BestFit) |
 //! | looking inside it | [`stats`](Heap::stats), [`arenas`](Heap::arenas), [`tree`](Heap::tree), [`check`](Heap::check) |
 //! | the firmware's map | [`MemoryMap`], [`AreaFrameAllocator`], [`take_over`](Heap::take_over) |
 //! | frames and zones | [`PageAllocator`], [`Request`], [`Frames`], [`Zone`] |
@@ -38,7 +39,6 @@ mod frame;
 mod grace;
 mod lock;
 mod platform;
-mod spread;
 mod sync;
 pub mod trace;
 
@@ -64,7 +64,7 @@ pub use corruption::Corruption;
 pub use frame::{FRAME_BYTES, Frame, FrameAllocator, FrameRange, Order, PhysAddr};
 pub use heap::{
     ArenaStats, BuddyAllocatorManager, ClassStats, Frozen, GrowError, Heap, HeapStats, NoSource,
-    NotAllocated, Source,
+    NotAllocated, Source, policy,
 };
 #[cfg(feature = "limine")]
 pub use interop::limine::LimineEntry;

@@ -93,23 +93,6 @@ pub unsafe trait Platform: 'static {
         Self::cpu().map_or(usize::MAX, CpuId::index)
     }
 
-    /// Spares the heap's fast path a look-up. To be sound, a platform that gives `Some` serves just one
-    /// heap, which never moves. It gives what `keep_seat` was last told since this CPU got its number, or 0.
-    #[doc(hidden)]
-    #[inline(always)]
-    fn kept_seat() -> Option<usize> {
-        None
-    }
-
-    #[doc(hidden)]
-    #[inline(always)]
-    fn keep_seat(_address: usize) {}
-
-    /// For a platform that hands numbers out at a caller's first lock: names one that would suit this caller.
-    #[doc(hidden)]
-    #[inline]
-    fn suggest_number(_cpu: CpuId) {}
-
     /// The NUMA node of the calling CPU.
     #[inline]
     fn node() -> NodeId {

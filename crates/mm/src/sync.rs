@@ -2,10 +2,10 @@
 
 pub(crate) use core::sync::atomic::Ordering;
 #[cfg(not(all(loom, feature = "loom")))]
-pub(crate) use core::sync::atomic::{AtomicBool, AtomicI32, AtomicPtr, AtomicUsize, fence};
+pub(crate) use core::sync::atomic::{AtomicPtr, AtomicUsize, fence};
 
 #[cfg(all(loom, feature = "loom"))]
-pub(crate) use loom::sync::atomic::{AtomicBool, AtomicI32, AtomicPtr, AtomicUsize, fence};
+pub(crate) use loom::sync::atomic::{AtomicPtr, AtomicUsize, fence};
 
 /// An atomic that can be made in a `const`.
 #[cfg(not(all(loom, feature = "loom")))]

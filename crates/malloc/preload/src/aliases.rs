@@ -4,12 +4,12 @@
 use std::ffi::c_void;
 
 use cleave_malloc::Family;
-use cleave_malloc::linux::{Mmap, Process};
+use cleave_malloc::linux::{Mmap, Process, Threads};
 
-use crate::{HEAP, SeatedThreads};
+use crate::HEAP;
 
 #[inline(always)]
-fn family() -> Family<'static, SeatedThreads, Mmap, Process> {
+fn family() -> Family<'static, Threads, Mmap, Process> {
     Family::new(&HEAP)
 }
 

@@ -13,7 +13,7 @@ use cleave_malloc::Host;
 use cleave_malloc::linux::{FrozenMmap, Mmap, Process, Threads};
 use cleave_mm::Frozen;
 
-use crate::{HEAP, SeatedThreads};
+use crate::HEAP;
 
 // glibc takes its list of streams after the handlers. A thread that holds the list may be waiting
 // for a stream whose owner wants the heap, so we take the list, which nests, before the heap.
@@ -28,7 +28,7 @@ unsafe extern "C" {
     safe static __libc_single_threaded: AtomicU8;
 }
 
-struct Held(Cell<Option<(Frozen<'static, SeatedThreads, Mmap>, FrozenMmap<'static>)>>);
+struct Held(Cell<Option<(Frozen<'static, Threads, Mmap>, FrozenMmap<'static>)>>);
 
 // SAFETY: only the thread that has frozen the heap touches it.
 unsafe impl Sync for Held {}

@@ -6,17 +6,12 @@ mod aliases;
 mod control;
 mod fork;
 mod panic;
-mod platform;
 mod report;
 
 use cleave_malloc::linux::{Mmap, Process, Threads};
-use cleave_mm::{CpuId, Heap, Platform};
-use platform::SeatedThreads;
+use cleave_mm::{CpuId, Heap};
 
-/// A busy thread with a number below this leaves its cache to the next, which so starts warm.
-const BEQUEATHED_CACHES: usize = 8;
-
-static HEAP: Heap<SeatedThreads, Mmap> = Heap::new(Mmap::new());
+static HEAP: Heap<Threads, Mmap> = Heap::new(Mmap::new());
 
 cleave_malloc::export_malloc!(HEAP, Process);
 
@@ -41,13 +36,6 @@ extern "C" fn start() {
 }
 
 fn retire(cpu: CpuId) {
-    // The holder of any number but the caller's has vanished, perhaps halfway through a call.
-    if cpu.index() < BEQUEATHED_CACHES
-        && Threads::cpu() == Some(cpu)
-        && HEAP.has_deepened_cache(cpu)
-    {
-        return;
-    }
     // SAFETY: `Threads` passes a number that only the caller holds, outside any heap call.
     unsafe { HEAP.retire_cpu(cpu) };
 }

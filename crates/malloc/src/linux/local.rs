@@ -1,4 +1,4 @@
-//! Three thread-local words, at a fixed distance from the thread pointer.
+//! Two thread-local words, at a fixed distance from the thread pointer.
 //!
 //! In a shared library `thread_local!` goes through `__tls_get_addr`, which is slow and may call
 //! `malloc`. Stable Rust cannot ask for the initial-exec model, so the accesses are written out.
@@ -12,9 +12,6 @@ pub(super) const UNASKED: usize = usize::MAX;
 pub(super) const NUMBER: Word<0> = Word;
 /// How often the thread has waited for the lock that it wants now.
 pub(super) const WAITS: Word<8> = Word;
-/// The address of the thread's seat in the preloaded library's heap, or 0. The loader may call
-/// `malloc` while all the words are still 0.
-pub(super) const SEAT: Word<16> = Word;
 
 /// The version keeps two releases of this crate in one program apart.
 macro_rules! symbol {
@@ -34,7 +31,7 @@ global_asm!(
     concat!(".globl ", symbol!()),
     concat!(".hidden ", symbol!()),
     concat!(".type ", symbol!(), ", @tls_object"),
-    concat!(symbol!(), ": .quad {unasked}, 0, 0"),
+    concat!(symbol!(), ": .quad {unasked}, 0"),
     ".popsection",
     unasked = const UNASKED,
 );

@@ -15,7 +15,7 @@ use super::retention::Retention;
 
 const FIRST_ARENA_BYTES: usize = 4 << 20;
 /// A larger arena takes at most this part of the addresses that a limit leaves. No other mapping can
-/// have its unused end, and each of eight lanes may have one.
+/// have its unused end.
 const ADDRESS_SHARE: usize = 64;
 /// From this size, an arena is committed in steps that Linux can back with huge pages.
 const LEAST_HUGE_ARENA_BYTES: usize = 16 << 20;
@@ -37,7 +37,7 @@ const WARM_TABLE_BYTES: usize = 16 * PAGE_BYTES;
 ///
 /// The first arena has 4 MiB, and each later one up to that or half of what the heap has. It is only
 /// addresses until the heap comes to use it. Its free space goes back to the system when use has fallen
-/// by a fifth and by 4 to 40 MiB. A request above 1 MiB gets whole pages from a pool, where freed
+/// by a fifth and by 4 to 40 MiB. A request above 128 KiB gets whole pages from a pool, where freed
 /// ones merge and wait to be used again.
 pub struct Mmap {
     arena_bytes: AtomicUsize,
@@ -145,9 +145,8 @@ impl fmt::Debug for Mmap {
 // SAFETY: all memory is private and has one user at a time, and an arena is unmapped only as a whole.
 unsafe impl Source for Mmap {
     const TAKES_PARTS_BACK: bool = false;
-    const MAPPING_THRESHOLD: usize = 1 << 20;
+    const MAPPING_THRESHOLD: usize = 128 << 10;
     const FIRST_GROWTH_BYTES: usize = FIRST_ARENA_BYTES;
-    const IS_ROOMY: bool = true;
 
     fn take_arena(&self, bytes: RangeInclusive<usize>, node: NodeId) -> Option<NonNull<[u8]>> {
         let arena = self.reserve_arena(bytes, node)?;

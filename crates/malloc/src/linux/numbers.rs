@@ -14,9 +14,9 @@ const ABANDONED: usize = 1;
 /// Each number's holder, as [`caller`] names it.
 static HOLDERS: [AtomicUsize; CpuId::LIMIT] = [const { AtomicUsize::new(FREE) }; _];
 
-/// The `preferred` number, or else the lowest that is free, so that a heap has few seats and caches.
-pub(super) fn take_free(preferred: Option<CpuId>) -> Option<CpuId> {
-    preferred.filter(|&cpu| replace_holder(cpu, FREE, caller())).or_else(|| take_from(FREE))
+/// The lowest number that is free, so that a heap has few slots and caches.
+pub(super) fn take_free() -> Option<CpuId> {
+    take_from(FREE)
 }
 
 /// For a caller without a number: one whose holder has gone without handing it back.

@@ -7,7 +7,7 @@ use core::sync::atomic::{Ordering::SeqCst, fence};
 use cleave_mm::{CacheGuard, CpuId, Platform};
 use spin::Once;
 
-use super::local::{NUMBER, SEAT, UNASKED, WAITS};
+use super::local::{NUMBER, UNASKED, WAITS};
 use super::process::{Process, keeping_errno};
 use super::{barrier, numbers};
 use crate::Host;
@@ -51,22 +51,6 @@ impl Threads {
     pub unsafe fn forget_others() {
         numbers::abandon_all_but(Self::cpu());
     }
-
-    /// For the preloaded library's [`Platform::kept_seat`].
-    #[doc(hidden)]
-    #[inline(always)]
-    pub fn seat() -> usize {
-        SEAT.get()
-    }
-
-    /// # Safety
-    ///
-    /// Only that library's [`Platform::keep_seat`] calls it.
-    #[doc(hidden)]
-    #[inline(always)]
-    pub unsafe fn set_seat(address: usize) {
-        SEAT.set(address);
-    }
 }
 
 // SAFETY: a number has one holder at a time and changes only between heap calls. A fence
@@ -90,17 +74,10 @@ unsafe impl Platform for Threads {
     #[inline]
     fn mask_interrupts() -> bool {
         if NUMBER.get() == UNASKED {
-            enrol(None);
+            enrol();
         }
         WAITS.set(0);
         false
-    }
-
-    #[inline]
-    fn suggest_number(cpu: CpuId) {
-        if NUMBER.get() == UNASKED {
-            enrol(Some(cpu));
-        }
     }
 
     fn relax() {
@@ -138,15 +115,14 @@ fn nap(nanoseconds: i64) {
 
 #[cold]
 #[inline(never)]
-fn enrol(preferred: Option<CpuId>) {
+fn enrol() {
     // Until we are done, a request that comes back here goes without a cache.
     NUMBER.set(NO_NUMBER);
     keeping_errno(|| {
         let key = exit_key()?;
         // SAFETY: the key is live. Any value but null makes its destructor run.
         (unsafe { libc::pthread_setspecific(key, ptr::dangling()) } == 0).then_some(())?;
-        let cpu =
-            numbers::take_free(preferred).or_else(|| numbers::take_abandoned().inspect(retire))?;
+        let cpu = numbers::take_free().or_else(|| numbers::take_abandoned().inspect(retire))?;
         NUMBER.set(cpu.index());
         Some(())
     });
@@ -165,7 +141,6 @@ fn exit_key() -> Option<libc::pthread_key_t> {
 extern "C" fn leave(_: *mut c_void) {
     let own = Threads::cpu().inspect(retire);
     NUMBER.set(NO_NUMBER);
-    SEAT.set(0);
     if let Some(cpu) = own {
         numbers::hand_back(cpu);
     }

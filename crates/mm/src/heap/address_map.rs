@@ -1,116 +1,104 @@
-//! From an address to a word about it, without a lock, in at most five loads.
+//! A word for each of some pages, which gives the size of the direct mapping that starts there.
 //!
-//! It is shaped like a page table over the low 48 bits: an entry at any level is empty, a table, or a
-//! value, so a 1 GiB arena is one entry. Writers hold the heap's lock, and a table that they unlink
-//! goes back to the source only once its [readers](crate::grace) have left.
+//! It is shaped like a page table over the low 48 bits, and its tables come and go with their entries.
 
-use core::sync::atomic::{AtomicUsize, Ordering::Acquire, Ordering::Release};
+use core::cell::Cell;
 
-use super::{PAGE_BYTES, pointer};
+use super::address::{PAGE_BYTES, pointer};
+use super::arenas::TablePages;
 
 const ENTRIES: usize = PAGE_BYTES / size_of::<usize>();
-/// The levels of tables, and so the most tables that one `insert` adds.
+/// The levels of tables, and so the most tables that one `set` adds.
 pub(super) const LEVELS: usize = if usize::BITS > 32 { 4 } else { 2 };
 /// The bits of an address that play a part.
 pub(super) const KEY_MASK: usize = usize::MAX >> (usize::BITS - shift(LEVELS));
-/// Marks an entry that leads to a table. Values are even.
-const TABLE: usize = 1;
 
-type Table = [AtomicUsize; ENTRIES];
-
-/// Pages for tables.
-pub(super) trait TablePages {
-    fn take_table(&mut self) -> Option<usize>;
-    fn give_back_table(&mut self, page: usize);
-}
+/// In the last level a value, and in the others the address of a table. 0 is neither.
+type Entry = Cell<usize>;
 
 pub(super) struct AddressMap {
-    root: AtomicUsize,
-    /// Without that, it is safe to look for any address at any time.
-    frees_tables: bool,
+    root: Entry,
 }
 
 impl AddressMap {
-    pub(super) const fn new(frees_tables: bool) -> Self {
-        Self { root: AtomicUsize::new(0), frees_tables }
+    pub(super) const fn new() -> Self {
+        Self { root: Cell::new(0) }
     }
 
     /// The value for an address with the same key, or 0.
-    #[inline(always)]
     pub(super) fn get(&self, address: usize) -> usize {
-        let mut entry = self.root.load(Acquire);
+        let mut entry = &self.root;
         for level in (0..LEVELS).rev() {
-            let Some(table) = self.table(entry) else { break };
-            entry = table[slot(address, level)].load(Acquire);
+            let Some(table) = self.table(entry) else { return 0 };
+            entry = &table[slot(address, level)];
         }
-        entry
+        entry.get()
     }
 
-    /// Enters `bytes` at `address`, a power of two aligned to its size, in place of any value there.
-    /// On failure no entry changes. A `value` of 0 is no entry.
-    pub(super) fn insert(
-        &self,
+    /// Sets the value for a page, or with 0 removes it. On failure nothing changes.
+    pub(super) fn set(
+        &mut self,
         address: usize,
-        bytes: usize,
         value: usize,
-        pages: &mut impl TablePages,
+        pages: &dyn TablePages,
     ) -> Option<()> {
-        // The links that lead down, for pruning on the way back.
-        let mut links = [&self.root; LEVELS];
-        let (mut level, mut is_written) = (LEVELS - 1, false);
-        while let Some(table) = self.table_or_new(links[level], pages) {
-            let slots = &table[slot(address, level)..];
-            if bytes >> shift(level) != 0 {
-                slots[..bytes >> shift(level)].iter().for_each(|slot| slot.store(value, Release));
-                is_written = true;
+        // The entries that lead down, for pruning on the way back.
+        let (mut path, mut level) = ([&self.root; LEVELS + 1], LEVELS);
+        while level > 0
+            && let Some(table) = self.table_or_new(path[level], pages)
+        {
+            level -= 1;
+            path[level] = &table[slot(address, level)];
+        }
+        if level == 0 {
+            path[0].set(value);
+        }
+        let is_set = level == 0;
+        while (value == 0 || !is_set) && level < LEVELS {
+            level += 1;
+            if self.table(path[level])?.iter().any(|entry| entry.get() != 0) {
                 break;
             }
-            level -= 1;
-            links[level] = &slots[0];
+            pages.give_back_table(path[level].take());
         }
-        if self.frees_tables && (value == 0 || !is_written) {
-            self.prune(&links[level..], pages);
-        }
-        is_written.then_some(())
+        is_set.then_some(())
     }
 
-    pub(super) fn remove(&self, address: usize, bytes: usize, pages: &mut impl TablePages) {
-        self.insert(address, bytes, 0, pages).expect("only what was entered is removed");
+    /// Offers each table to `relocate`, which gives where its contents are now.
+    pub(super) fn move_tables(&mut self, relocate: &mut dyn FnMut(usize) -> usize) {
+        self.move_below(&self.root, LEVELS, relocate);
     }
 
-    fn prune(&self, links: &[&AtomicUsize], pages: &mut impl TablePages) {
-        for link in links {
-            let Some(table) = self.table(link.load(Acquire)) else { continue };
-            if table.iter().any(|slot| slot.load(Acquire) != 0) {
-                return;
-            }
-            pages.give_back_table(link.swap(0, Release) - TABLE);
+    fn move_below(&self, entry: &Entry, level: usize, relocate: &mut dyn FnMut(usize) -> usize) {
+        if level == 0 || entry.get() == 0 {
+            return;
+        }
+        entry.set(relocate(entry.get()));
+        for entry in self.table(entry).into_iter().flatten() {
+            self.move_below(entry, level - 1, relocate);
         }
     }
 
-    fn table_or_new(&self, link: &AtomicUsize, pages: &mut impl TablePages) -> Option<&Table> {
-        if link.load(Acquire) == 0 {
-            let page = pages.take_table()?;
+    fn table_or_new(&self, entry: &Entry, pages: &dyn TablePages) -> Option<&[Entry; ENTRIES]> {
+        if entry.get() == 0 {
+            entry.set(pages.take_table()?);
             // SAFETY: the page is ours, and zeros are empty entries.
-            unsafe { pointer(page).write_bytes(0, PAGE_BYTES) };
-            link.store(page | TABLE, Release);
+            unsafe { pointer(entry.get()).write_bytes(0, PAGE_BYTES) };
         }
-        self.table(link.load(Acquire))
+        self.table(entry)
     }
 
-    #[inline(always)]
-    fn table(&self, entry: usize) -> Option<&Table> {
-        // SAFETY: that page was made a table, and the module's rule keeps it while we are inside.
-        (entry & TABLE != 0).then(|| unsafe { pointer(entry - TABLE).cast().as_ref() })
+    /// For an entry above the last level.
+    fn table(&self, entry: &Entry) -> Option<&[Entry; ENTRIES]> {
+        // SAFETY: that page was made a table, and is not used once it has left its entry.
+        (entry.get() != 0).then(|| unsafe { pointer(entry.get()).cast().as_ref() })
     }
 }
 
-#[inline(always)]
 const fn shift(level: usize) -> u32 {
     PAGE_BYTES.ilog2() + level as u32 * ENTRIES.ilog2()
 }
 
-#[inline(always)]
 fn slot(address: usize, level: usize) -> usize {
     (address >> shift(level)) % ENTRIES
 }
@@ -119,6 +107,7 @@ fn slot(address: usize, level: usize) -> usize {
 mod tests {
     extern crate std;
 
+    use core::cell::RefCell;
     use std::vec::Vec;
 
     use super::*;
@@ -127,34 +116,34 @@ mod tests {
     #[derive(Clone)]
     struct Page(#[expect(dead_code)] [u8; PAGE_BYTES]);
 
-    impl TablePages for Vec<usize> {
-        fn take_table(&mut self) -> Option<usize> {
-            self.pop()
+    impl TablePages for RefCell<Vec<usize>> {
+        fn take_table(&self) -> Option<usize> {
+            self.borrow_mut().pop()
         }
 
-        fn give_back_table(&mut self, page: usize) {
-            self.push(page);
+        fn give_back_table(&self, page: usize) {
+            self.borrow_mut().push(page);
         }
     }
 
     #[test]
     fn tables_come_and_go_with_their_entries_and_a_failure_keeps_none() {
-        let mut memory = std::vec![Page([7; _]); LEVELS];
-        let mut pages: Vec<_> =
+        let mut memory = std::vec![Page([7; _]); LEVELS + 1];
+        let pages: Vec<_> =
             memory.iter_mut().map(|page| (&raw mut *page).expose_provenance()).collect();
-        let (map, small, large) = (AddressMap::new(true), 0x4000_3000, 0x4800_0000);
-        let last = pages.pop().unwrap();
-        assert_eq!(map.insert(small, PAGE_BYTES, 2, &mut pages), None);
-        assert_eq!((pages.len(), map.get(small)), (LEVELS - 1, 0));
+        let (pages, spares) = (RefCell::new(pages[2..].to_vec()), &pages[..2]);
+        let (mut map, low, high) = (AddressMap::new(), 0x4000_3000, 0x4800_0000);
+        assert_eq!(map.set(low, 2, &pages), None);
+        assert_eq!((pages.borrow().len(), map.get(low)), (LEVELS - 1, 0));
 
-        pages.push(last);
-        map.insert(small, PAGE_BYTES, 2, &mut pages).unwrap();
-        map.insert(large, 16 << 20, 4, &mut pages).unwrap();
-        let addresses = [small - 1, small + 4095, small + 4096, large, large + (16 << 20) - 1];
-        assert_eq!(addresses.map(|address| map.get(address)), [0, 2, 0, 4, 4]);
-        map.remove(small, PAGE_BYTES, &mut pages);
-        assert_eq!((pages.len(), map.get(small), map.get(large)), (1, 0, 4));
-        map.remove(large, 16 << 20, &mut pages);
-        assert_eq!(pages.len(), LEVELS);
+        pages.borrow_mut().extend(spares);
+        map.set(low, 2, &pages).unwrap();
+        map.set(high, 4, &pages).unwrap();
+        let addresses = [low - 1, low + 4095, low + 4096, high];
+        assert_eq!(addresses.map(|address| map.get(address)), [0, 2, 0, 4]);
+        map.set(low, 0, &pages).unwrap();
+        assert_eq!((pages.borrow().len(), map.get(low), map.get(high)), (1, 0, 4));
+        map.set(high, 0, &pages).unwrap();
+        assert_eq!(pages.borrow().len(), LEVELS + 1);
     }
 }

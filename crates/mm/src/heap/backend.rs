@@ -1,294 +1,213 @@
-//! The slow paths: what a call tries, in order, once the CPU's cache cannot serve it.
+//! What lies behind the fast path: the caches' dealings with the arenas.
+//!
+//! An empty magazine is *refilled* from the depot or the arenas, and a full one *spills* to them. A cache
+//! is made when its CPU has missed a few dozen times, and is *flushed*, with all that it holds, when it is
+//! needed elsewhere or has the wrong size.
 
-use core::alloc::Layout;
 use core::ops::Range;
 
+use super::address::{PAGE_BYTES, UNIT_BYTES, pointer};
 use super::arenas::Arenas;
-use super::batch::{Move, Spill};
-use super::caches::{Caches, HAS_SHELVES};
-use super::classes::{Class, MAX_CLASS_BYTES, MAX_EXACT_BYTES, exact, rounded};
-use super::depot;
-use super::lanes::{self, Lanes};
+use super::budget::Spare;
+use super::classes::{Class, Sizes, exact};
+use super::depot::{Depot, MOST_BLOCK_BYTES};
+use super::errors::NotAllocated;
 use super::mappings::Mappings;
-use super::store::{Glimpse, State, Store};
-use super::upkeep::Payer;
-use super::{NotAllocated, PAGE_BYTES, Source, UNIT_BYTES, pointer};
-use crate::pages::Stage;
-use crate::{NodeId, Platform};
+use super::policy::Policy;
+use super::slots::{FIRST_SLOTS, MORE_SLOTS_BYTES, Slot, Slots};
+use super::source::Source;
+use super::store::{Locked, Store};
+use crate::cache::{Cache, Refill, Spill, Theft};
+use crate::{CpuId, NodeId, Platform};
+
+/// The most blocks that move under one hold of the lock.
+const BATCH_BLOCKS: usize = 64;
+/// A refill cuts no more than this.
+const REFILL_BYTES: usize = 16 << 10;
+/// A CPU's cache is made or reviewed once in this many misses, so one that seldom calls costs nothing.
+const MISSES_FOR_A_REVIEW: u8 = 32;
 
 #[repr(C)]
-pub(super) struct Backend<P, S> {
-    pub(super) caches: Caches<P>,
+pub(super) struct Backend<P, S, A> {
+    pub(super) slots: Slots<P>,
+    pub(super) store: Store<P, S, A>,
     pub(super) mappings: Mappings<P>,
-    pub(super) store: Store<P, S>,
 }
 
-/// How hard an attempt at a request tries. They come in this order.
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum Effort {
-    /// Through the cache, and with what the source has at hand.
-    Usual,
-    /// In any gap that holds the exact size, before the source's slow path.
-    Exact,
-    /// After a step of the source's slow path, if it has one.
-    InTurn(Stage),
-    /// With all that the heap can bring together by itself.
-    Utmost,
+/// The request that a flush is for. What each step frees is offered to it before the lock goes.
+pub(super) struct Waiter {
+    pub(super) bytes: usize,
+    pub(super) align: usize,
+    pub(super) address: Option<usize>,
 }
 
-impl Effort {
-    /// Whether memory is so short that no block is rounded up to its class, and any may be moved or mapped.
-    pub(super) fn is_desperate(self) -> bool {
-        !matches!(self, Self::Usual | Self::Exact | Self::InTurn(Stage::Early))
-    }
-}
-
-impl<P: Platform, S: Source> Backend<P, S> {
-    pub(super) const fn new(source: S, region: Option<*mut [u8]>) -> Self {
-        Self { caches: Caches::new(), mappings: Mappings::new(), store: Store::new(source, region) }
-    }
-
-    pub(super) fn allocate(&self, layout: Layout, effort: Effort) -> Option<usize> {
-        match effort {
-            Effort::Utmost => self.allocate_at_last(layout),
-            Effort::Exact if S::GROWS => self.allocate_in_gap(layout),
-            _ if S::GROWS && effort.is_desperate() => self.allocate_or_map(layout, effort),
-            _ if layout.size() > S::MAPPING_THRESHOLD => self.map(layout, effort),
-            _ => self.allocate_in_arenas(layout, effort),
+impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
+    pub(super) const fn new(source: S, policy: A, region: Option<*mut [u8]>) -> Self {
+        Self {
+            slots: Slots::new(),
+            store: Store::new(source, policy, region),
+            mappings: Mappings::new(),
         }
     }
 
-    /// Only for a request that the nearest node could not serve though nobody had the turn.
-    fn allocate_in_gap(&self, layout: Layout) -> Option<usize> {
-        self.store.past_turns(Effort::Exact)?;
-        let node = self.store.nodes().first().filter(|_| layout.size() <= S::MAPPING_THRESHOLD)?;
-        let (bytes, mut state) = (exact(layout.size()), self.store.lock());
-        let mut address = state.arenas.allocate(bytes, layout.align(), *node);
-        if address.is_none() && layout.align() > UNIT_BYTES && self.store.nodes().len() == 1 {
-            drop(state);
-            address = self.store.search_runs(bytes, layout.align());
-            state = self.store.lock();
-        }
-        self.finish(state, Effort::Exact);
-        address
+    /// Whether such a block is to be aligned to its size, unless it would otherwise fail.
+    pub(super) fn is_textbook(bytes: usize) -> bool {
+        A::IS_BUDDY && bytes.is_power_of_two()
     }
 
-    /// After these steps, no gap holds the request.
-    fn allocate_at_last(&self, layout: Layout) -> Option<usize> {
-        // The pause keeps other CPUs from caching again what we bring together.
-        let _pause = self.caches.pauses.begin();
-        let mut payer = Payer { bytes: exact(layout.size()), align: layout.align(), address: None };
-        self.flush_for(Some(&mut payer));
-        let Payer { bytes, align, address } = payer;
-        let address = address
-            .or_else(|| self.allocate_in_arenas(layout, Effort::Utmost))
-            .or_else(|| self.store.search_runs(bytes, align));
-        if address.is_some() {
-            self.finish(self.store.lock(), Effort::Utmost);
-            return address;
-        }
-        if !self.store.may_grow(Effort::Utmost) {
-            return None;
-        }
-        // Free pages of different arenas can merge only in the source.
-        self.store.trim(None);
-        let address = self.allocate_or_map(layout, Effort::Utmost);
-        if address.is_none() {
-            // An arena that was committed in vain may hold all that the source had left.
-            self.store.trim(None);
-        }
-        address
+    /// Whether a cache may take a block of this class. A buddy heap's hands out only aligned powers of two.
+    #[inline(always)]
+    pub(super) fn may_cache(class: Class, address: usize) -> bool {
+        !A::IS_BUDDY || address & class.alignment_mask() == 0
     }
 
-    fn allocate_or_map(&self, layout: Layout, effort: Effort) -> Option<usize> {
-        if layout.size() > S::MAPPING_THRESHOLD {
-            return self.map(layout, effort).or_else(|| self.allocate_in_arenas(layout, effort));
-        }
-        if let address @ Some(_) = self.allocate_in_arenas(layout, effort) {
-            return address;
-        }
-        // That may have taken the very frames that a mapping needs.
-        self.store.trim(None);
-        self.map(layout, effort)
+    /// Frees a block into this CPU's cache without the lock, if it can. The block's size is looked up.
+    #[inline(always)]
+    pub(super) fn try_to_cache(&self, address: usize) -> bool {
+        let Some(block) = self.store.find(address) else { return false };
+        let Some(class) = Class::exactly(block.bytes) else { return false };
+        self.store.is_local(block.node)
+            && Self::may_cache(class, address)
+            && self.slots.push(class, address)
     }
 
-    fn allocate_in_arenas(&self, layout: Layout, effort: Effort) -> Option<usize> {
-        for &node in self.store.nodes() {
-            if self.store.may_use(node, effort)
-                && let address @ Some(_) = self.allocate_on(node, layout, effort)
-            {
-                return address;
-            }
-        }
-        None
-    }
-
-    /// Serves a request from one node, where it claims and takes more memory for as long as it can.
-    fn allocate_on(&self, node: NodeId, layout: Layout, effort: Effort) -> Option<usize> {
-        let (align, past_turns) = (layout.align(), self.store.past_turns(effort)?);
-        let mut has_flushed = false;
-        loop {
-            let mut state = self.store.lock();
-            // Even a turn that is over may have trimmed away what our earlier steps claimed.
-            if self.store.past_turns(effort)? != past_turns {
-                return None;
-            }
-            let bytes = block_bytes(&state, layout.size(), effort);
-            let lanes = self.store.lanes(&state, node, effort);
-            let lane = lanes.choose(&state, bytes, align);
-            let mut address = None;
-            if effort == Effort::Usual && self.store.is_local(node) {
-                address = self.refill(&mut state, &lanes, lane, bytes, align);
-            }
-            if address.is_none() {
-                address = state.arenas.allocate(bytes, align, lane);
-            }
-            if address.is_none() && !has_flushed && depot::could_spare_growth(&state, node) {
-                drop(state);
-                self.flush_depot(node);
-                has_flushed = true;
-                continue;
-            }
-            if address.is_none() {
-                let run = self.store.extend(&mut state, lane, bytes.max(align), effort)?;
-                address = state.arenas.allocate_in(run, bytes, align);
-            }
-            if address.is_some() {
-                self.finish(state, effort);
-                return address;
-            }
-        }
-    }
-
-    fn refill(
+    /// Pops a block of `class`, after refilling the magazine if it is empty.
+    #[inline]
+    pub(super) fn refill(
         &self,
-        state: &mut State<S>,
-        lanes: &Lanes<S>,
-        lane: NodeId,
-        bytes: usize,
+        state: &mut Locked<'_, P, S, A>,
+        node: NodeId,
+        class: Class,
         align: usize,
     ) -> Option<usize> {
-        let class = Class::exactly(bytes)?;
-        if state.is_roomy() {
-            self.caches.deepen_if_shallow(class, Move::Refill);
-        }
-        self.caches.refill_and_pop(class, align, |batch| {
-            if depot::withdraw(state, lanes, class, align, batch).is_none() {
-                depot::provide(state, lane, batch.0.len() * bytes);
-                state.arenas.allocate_batch(bytes, align, lane, batch);
+        self.slots.with_magazine(class, |magazine| {
+            // Neighbours could not all be aligned, or would take each other's room to grow.
+            if class.bytes() & (align - 1) == 0 && class.bytes() <= MOST_BLOCK_BYTES {
+                magazine.refill(BATCH_BLOCKS, |batch| Self::fill(state, node, class, align, batch));
             }
+            magazine.pop(align - 1)
         })
     }
 
-    fn map(&self, layout: Layout, effort: Effort) -> Option<usize> {
-        let is_worth_a_page = layout.size() >= PAGE_BYTES || layout.align() > PAGE_BYTES;
-        if !is_worth_a_page || !self.store.may_map(effort) {
-            return None;
+    fn fill(
+        state: &mut Locked<'_, P, S, A>,
+        node: NodeId,
+        class: Class,
+        align: usize,
+        batch: &mut Refill<'_>,
+    ) {
+        if let Some(depot) = state.budget.depot(node)
+            && depot.len(class) != 0
+        {
+            while batch.wanted() != 0
+                && let Some(block) = depot.pop(class)
+            {
+                batch.push(block);
+            }
+            return;
         }
-        self.mappings.map(&self.store.supply, layout, effort)
-    }
-
-    /// A block that belongs to no class, from this CPU's shelf.
-    #[inline]
-    pub(super) fn take_from_shelf(&self, layout: Layout) -> Option<usize> {
-        let may_be_there =
-            HAS_SHELVES && (MAX_EXACT_BYTES + 1..=S::MAPPING_THRESHOLD).contains(&layout.size());
-        if may_be_there {
-            self.caches.take_from_shelf(exact(layout.size()), layout.align())
-        } else {
-            None
-        }
-    }
-
-    /// Frees a block onto this CPU's stack or shelf without the lock, if it can.
-    #[inline]
-    pub(super) fn try_to_cache(&self, address: usize) -> Option<()> {
-        let is_of_use = HAS_SHELVES || S::GROWS;
-        let Glimpse { bytes, arena } =
-            if is_of_use { self.store.glimpse(address)? } else { return None };
-        // The fast path may only have lacked the block's node, or its true size.
-        let is_local = arena.is_some_and(|arena| self.store.is_local(arena.node));
-        if let Some(arena) = arena.filter(|_| is_local) {
-            self.caches.set_home(arena.span());
-        }
-        if let Some(class) = Class::exactly(bytes) {
-            let pushed = self.caches.push(address, class, is_local);
-            // Smaller blocks leave a full stack in batches.
-            if pushed.is_some() || bytes < PAGE_BYTES {
-                return pushed;
+        let (bytes, wanted) = (class.bytes(), batch.wanted());
+        let most = wanted.min(REFILL_BYTES / bytes);
+        // One search serves the whole batch.
+        if most != 0
+            && let Some(mut row) = state.arenas().allocate_row(bytes, align, node, most)
+        {
+            while row.start < row.end {
+                batch.push(row.start);
+                row.start += bytes;
             }
         }
-        let left = self.caches.put_on_shelf(address, bytes, is_local)?;
-        if left != [None; 2] {
-            self.free_to_arenas(left);
-        }
-        Some(())
-    }
-
-    #[inline(never)]
-    fn free_to_arenas(&self, addresses: [Option<usize>; 2]) {
-        let mut state = self.store.lock();
-        for address in addresses.into_iter().flatten() {
-            let block =
-                state.arenas.block_at(address).unwrap_or_else(|| NotAllocated(address).panic());
-            state.arenas.free(block);
-        }
-        self.finish(state, Effort::Usual);
     }
 
     /// Frees a block into this CPU's cache if it suits that, and otherwise where it came from.
     pub(super) fn free(&self, address: usize) -> Result<(), NotAllocated> {
-        self.follow_predecessor(address);
         let mut state = self.store.lock();
-        let Some(block) = state.arenas.block_at(address) else {
+        let Some(block) = state.arenas().block_at(address) else {
             drop(state);
             return self.unmap(address);
         };
-        let (lane, mut cached) = (block.arena.node, None);
-        // A tray is a block of the arenas, so none is cut during another's turn.
-        let may_deposit = self.store.past_turns(Effort::Usual).is_some();
-        if self.store.is_local(lane)
-            && let Some(class) = Class::exactly(block.memory.len())
-        {
-            // Otherwise a deeper stack would only keep more pages of a structure that is being freed.
-            if depot::passes_batches_on(&state, lane) {
-                self.caches.deepen_if_shallow(class, Move::Spill);
-            }
-            cached = self.caches.spill_and_push(class, address, |batch| {
-                if !may_deposit || depot::deposit(&mut state, lane, class, batch).is_none() {
-                    self.free_batch(&mut state.arenas, batch);
-                }
-            });
+        let (node, class) = (block.arena.node, Class::exactly(block.memory.end - address));
+        if !class.is_some_and(|class| self.spill_and_push(&mut state, node, class, address)) {
+            state.arenas().free(block);
         }
-        if cached.is_none() {
-            state.arenas.free(block);
-        } else if may_deposit
-            && depot::lacks_run(&state, lane)
-            && let Some(arena) = state.arenas.pools.unclaimed(lane).next()
-        {
-            self.store.claim(&mut state.arenas, arena);
+        let wants_trim = S::GROWS && self.has_use_fallen(&mut state, node);
+        self.note_miss(state);
+        if wants_trim {
+            // Each of the depot's blocks may keep a whole page.
+            self.flush_depots(None, None);
+            self.store.trim(None);
         }
-        self.finish(state, Effort::Usual);
         Ok(())
     }
 
-    /// A thread that begins by freeing a block is likely to carry on the work of the one that made it.
+    /// Returns whether this CPU's cache took the block.
     #[inline]
-    fn follow_predecessor(&self, address: usize) {
-        if S::IS_ROOMY
-            && !S::TAKES_PARTS_BACK
-            && P::cpu().is_none()
-            && let Some(arena) = self.store.supply.arena_of(address)
-        {
-            P::suggest_number(lanes::first_number(arena.node));
+    fn spill_and_push(
+        &self,
+        state: &mut Locked<'_, P, S, A>,
+        node: NodeId,
+        class: Class,
+        address: usize,
+    ) -> bool {
+        if !self.store.is_local(node) || !Self::may_cache(class, address) {
+            return false;
+        }
+        let pushed = self.slots.with_magazine(class, |magazine| {
+            magazine.spill(BATCH_BLOCKS, |mut batch| self.deposit(state, node, class, &mut batch));
+            magazine.push(address).then_some(())
+        });
+        pushed.is_some()
+    }
+
+    fn has_use_fallen(&self, state: &mut Locked<'_, P, S, A>, node: NodeId) -> bool {
+        let (used_bytes, arenas) = (state.set.used_bytes, state.arenas());
+        let Some((_, mut lists)) = arenas.set.node(node, arenas.directory) else { return false };
+        let idle_bytes = lists.idle_bytes();
+        let has_fallen =
+            idle_bytes != 0 && self.store.supply.source.wants_trim(idle_bytes, used_bytes);
+        if has_fallen {
+            lists.set_idle_bytes(0);
+        }
+        has_fallen
+    }
+
+    /// Puts a spilled batch in the depot, where another makes way if need be, or else frees it.
+    fn deposit(
+        &self,
+        state: &mut Locked<'_, P, S, A>,
+        node: NodeId,
+        class: Class,
+        batch: &mut Spill<'_>,
+    ) {
+        let limit_bytes = self.spare(state).depot_bytes(self.store.nodes().len());
+        let is_wanted = class.bytes() <= MOST_BLOCK_BYTES && !self.slots.pauses.any();
+        let Some(depot) = state.budget.depot(node).filter(|_| is_wanted) else {
+            return self.free_all(&mut state.arenas(), batch);
+        };
+        for block in batch {
+            // SAFETY: it was in a magazine of that class.
+            unsafe { depot.push(class, block) };
+        }
+        if depot.bytes > limit_bytes {
+            self.shrink_depot(state, node);
         }
     }
 
-    /// Frees some of the blocks that are leaving a cache: as many as is quick, and at least one.
-    pub(super) fn free_batch(&self, arenas: &mut Arenas<S>, addresses: &mut Spill<'_>) {
-        if let Err(stray) = arenas.free_batch(addresses) {
-            self.unmap(stray).unwrap_or_else(|error| error.panic());
-        }
+    /// Frees a batch of `node`'s depot, and returns whether it had one.
+    fn shrink_depot(&self, state: &mut Locked<'_, P, S, A>, node: NodeId) -> bool {
+        let (budget, mut arenas) = state.budget_and_arenas();
+        let Some(depot) = budget.depot(node) else { return false };
+        let Some(class) = depot.next_to_give_way() else { return false };
+        self.free_all(
+            &mut arenas,
+            &mut core::iter::from_fn(|| depot.pop(class)).take(BATCH_BLOCKS),
+        );
+        true
+    }
+
+    /// Frees blocks that leave a cache. A direct mapping that has shrunk may be among them.
+    fn free_all(&self, arenas: &mut Arenas<'_, A>, blocks: &mut dyn Iterator<Item = usize>) {
+        arenas.free_all(blocks, &|stray| self.unmap(stray).unwrap_or_else(|error| error.panic()));
     }
 
     fn unmap(&self, address: usize) -> Result<(), NotAllocated> {
@@ -297,86 +216,217 @@ impl<P: Platform, S: Source> Backend<P, S> {
         Ok(())
     }
 
-    /// Resizes a block where it is, or a direct mapping by remapping it. With a desperate effort it may
-    /// also slide down, with its first `kept_bytes`.
-    ///
-    /// # Safety
-    ///
-    /// The caller owns the block at `address`.
-    pub(super) unsafe fn resize(
-        &self,
-        mut address: usize,
-        kept_bytes: usize,
-        new: Layout,
-        effort: Effort,
-    ) -> Option<usize> {
-        if HAS_SHELVES
-            && new.size() > kept_bytes.max(MAX_CLASS_BYTES)
-            && let evicted @ Some(_) = self.caches.note_large_growth()
-        {
-            self.free_to_arenas([evicted, None]);
+    #[inline]
+    pub(super) fn spare(&self, state: &Locked<'_, P, S, A>) -> Spare {
+        if S::GROWS && self.store.pages().is_none() {
+            return Spare::Allowed { bytes: S::FIRST_GROWTH_BYTES };
         }
-        loop {
-            let mut state = self.store.lock();
-            let Some(block) = state.arenas.block_at(address) else {
-                drop(state);
-                return self.remap(address, new, effort);
-            };
-            let (arena, old) = (block.arena, block.memory.clone());
-            let mut bytes = block_bytes(&state, new.size(), effort);
-            if new.size() <= old.len() {
-                bytes = bytes.min(old.len());
-            } else if new.size() > S::MAPPING_THRESHOLD && !effort.is_desperate()
-                || self.store.past_turns(effort).is_none()
-            {
-                return None;
-            }
-            let (end, unclaimed) = (arena.end_of_run_at(old.end), arena.unclaimed());
-            if bytes <= end - address {
-                state.arenas.resize(block, address..address + bytes);
-                self.finish(state, effort);
-                return Some(address);
-            }
-            if unclaimed.start == end && bytes <= unclaimed.end - address {
-                self.store.claim(&mut state.arenas, arena)?;
-                continue;
-            }
-            let start = end.checked_sub(bytes)? & !(new.align() - 1);
-            if !effort.is_desperate() || start < arena.start_of_run_at(address) {
-                return None;
-            }
-            // It covers both places while it moves. The next turn frees what it has left.
-            state.arenas.resize(block, start..old.end.max(start + bytes));
-            self.finish(state, effort);
-            // SAFETY: both places lie in the caller's block.
-            unsafe { pointer(address).copy_to(pointer(start), kept_bytes) };
-            address = start;
+        let (owned_bytes, used_bytes) = (state.set.owned_bytes, state.set.used_bytes);
+        Spare::Known {
+            bytes: (owned_bytes - used_bytes).saturating_add(state.budget.source_bytes),
+            used_bytes,
         }
     }
 
-    fn remap(&self, address: usize, new: Layout, effort: Effort) -> Option<usize> {
-        let mapping = self.mapping_at(address)?;
-        let (supply, is_enough) = (&self.store.supply, mapping.len() >= new.size());
-        if !effort.is_desperate() && new.size() <= MAX_CLASS_BYTES
-            || !is_enough && !self.store.may_map(effort)
+    /// The same after a new look at the page allocator, which reads counters that other CPUs write.
+    fn spare_now(&self, state: &mut Locked<'_, P, S, A>) -> Spare {
+        if let Some(pages) = self.store.pages() {
+            state.budget.source_bytes = pages.spare_bytes();
+        }
+        self.spare(state)
+    }
+
+    /// Ends a call that took the lock in the ordinary way. Now and then, it sees to the caller's cache.
+    #[inline]
+    pub(super) fn note_miss(&self, state: Locked<'_, P, S, A>) {
+        if let Some(cpu) = self.slots.own_number()
+            && self.slots.count_miss(cpu).is_multiple_of(MISSES_FOR_A_REVIEW)
         {
+            drop(state);
+            self.review(cpu);
+        }
+    }
+
+    /// Gives `cpu` a cache that suits what is spare now, and holds its node's depot to the same.
+    #[cold]
+    pub(super) fn review(&self, cpu: CpuId) {
+        let Some(&node) = self.store.nodes().first() else { return };
+        let mut state = self.store.lock();
+        let spare = self.spare_now(&mut state);
+        let limit_bytes = spare.depot_bytes(self.store.nodes().len());
+        let depot_bytes = state.budget.depot(node).map(|depot| depot.bytes);
+        let depot_suits = depot_bytes.is_some_and(|bytes| bytes / 2 <= limit_bytes);
+        let suits = self.slots.get(cpu.index()).is_some_and(|slot| {
+            let (budget, bytes) = (&state.budget, slot.quota_bytes());
+            slot.is_open()
+                && !budget.is_too_large(spare, bytes)
+                && !budget.is_too_small(spare, bytes)
+        });
+        drop(state);
+        if !depot_suits && depot_bytes.is_some() {
+            self.flush_depots(Some(node), None);
+        }
+        if !suits {
+            self.flush_cache(cpu, None);
+        }
+        if !suits || !depot_suits {
+            self.make_cache(cpu, node);
+        }
+    }
+
+    /// Makes `cpu` a cache and `node` a depot, where they have none.
+    fn make_cache(&self, cpu: CpuId, node: NodeId) -> Option<()> {
+        // Each is cut and installed under one hold of the lock, so that a flush can always reach it.
+        let state = &mut self.store.lock();
+        if cfg!(feature = "checked") || self.slots.pauses.any() || self.store.is_turn_taken() {
             return None;
         }
-        let is_good_as_it_is = is_enough && effort.is_desperate();
-        self.mappings.remap(supply, mapping, new).or(is_good_as_it_is.then_some(address))
+        self.slots.note_nodes(self.store.nodes().len());
+        let slot = self.provide_slot(state, cpu)?;
+        if slot.cache_address().is_none() {
+            let quota_bytes = self.spare(state).quota_bytes(state.budget.caches + 1);
+            let (own_bytes, item_bytes) = Cache::<Sizes>::measure(quota_bytes);
+            let block = self.cut_for_caches(state, own_bytes, node)?;
+            // SAFETY: the block is new, and is freed only once it has left the slot.
+            slot.install(unsafe { Cache::create(pointer(block).cast(), quota_bytes) }, quota_bytes);
+            state.budget.caches += 1;
+            state.budget.capacity_bytes += exact(own_bytes) + item_bytes;
+        }
+        if state.budget.depot(node).is_none() {
+            let block = self.cut_for_caches(state, size_of::<Depot>(), node)?;
+            // SAFETY: likewise.
+            unsafe { state.budget.set_depot(node, Some(Depot::create(block))) };
+        }
+        Some(())
     }
 
-    /// Whether the block is a mapping that is better remapped on the slow path than copied now.
-    pub(super) fn awaits_turn(&self, address: usize, new: Layout, effort: Effort) -> bool {
-        !self.store.may_map(effort)
-            && !effort.is_desperate()
-            && new.size() > MAX_CLASS_BYTES
-            && self.mapping_at(address).is_some()
+    fn cut_for_caches(
+        &self,
+        state: &mut Locked<'_, P, S, A>,
+        bytes: usize,
+        node: NodeId,
+    ) -> Option<usize> {
+        let (arenas, bytes) = (&mut state.arenas(), exact(bytes));
+        let address = arenas.allocate(bytes, UNIT_BYTES, node);
+        if address.is_some() || !S::GROWS {
+            return address;
+        }
+        self.store.supply.grow_for(arenas, bytes, node)?;
+        arenas.allocate(bytes, UNIT_BYTES, node)
+    }
+
+    /// Slots stay for good, so a page allocator gives them [at the start](Self::add_slots_for) or never.
+    fn provide_slot(&self, state: &mut Locked<'_, P, S, A>, cpu: CpuId) -> Option<&Slot> {
+        if cpu.index() >= FIRST_SLOTS
+            && self.slots.len() == FIRST_SLOTS
+            && self.store.pages().is_none()
+        {
+            let memory = match S::GROWS {
+                true => self.store.supply.take_bookkeeping(MORE_SLOTS_BYTES)?,
+                false => state.regions.take_reserve(2 * size_of::<Slot>())?,
+            };
+            // SAFETY: neither is ever given back, and the lock keeps others from adding slots.
+            unsafe { self.slots.add_more(memory) };
+        }
+        self.slots.get(cpu.index())
+    }
+
+    pub(super) fn add_slots_for(&self, cpus: usize) {
+        let _state = self.store.lock();
+        if cpus > FIRST_SLOTS
+            && self.slots.len() == FIRST_SLOTS
+            && let Some(memory) =
+                self.store.supply.take_bookkeeping((cpus - FIRST_SLOTS) * size_of::<Slot>())
+        {
+            // SAFETY: as in `provide_slot`.
+            unsafe { self.slots.add_more(memory) };
+        }
+    }
+
+    /// Frees every cache and depot with all that they hold, then joins the regions that were waiting for room.
+    #[cold]
+    pub(super) fn flush(&self, mut waiter: Option<&mut Waiter>) {
+        let _pause = self.slots.pauses.begin();
+        // Whoever has not seen the pause has made its cache by the time we get the lock.
+        drop(self.store.lock());
+        self.flush_depots(None, waiter.as_deref_mut());
+        for index in 0..self.slots.len() {
+            self.flush_cache(CpuId::new(index as u8), waiter.as_deref_mut());
+        }
+        self.store.join_regions(0..usize::MAX);
+    }
+
+    /// Frees the caches that were made in a time of plenty.
+    pub(super) fn flush_large_caches(&self) {
+        for index in 0..self.slots.len() {
+            let Some(slot) = self.slots.get(index).filter(|slot| slot.cache_address().is_some())
+            else {
+                continue;
+            };
+            let mut state = self.store.lock();
+            let spare = self.spare_now(&mut state);
+            if state.budget.is_too_large(spare, slot.quota_bytes()) {
+                drop(state);
+                self.flush_cache(CpuId::new(index as u8), None);
+            }
+        }
+    }
+
+    pub(super) fn flush_cache(&self, cpu: CpuId, mut waiter: Option<&mut Waiter>) {
+        let Some(slot) = self.slots.get(cpu.index()) else { return };
+        let (mut class, mut theft) = (0, Theft::More);
+        while theft == Theft::More && slot.cache_address().is_some() {
+            let state = &mut self.store.lock();
+            if !slot.close::<P>(cpu, P::try_fence_cpu) {
+                return;
+            }
+            theft = slot.steal(&mut class, BATCH_BLOCKS, |_, mut blocks| {
+                self.free_all(&mut state.arenas(), &mut blocks)
+            });
+            if theft == Theft::Complete {
+                let (own_bytes, item_bytes) = Cache::<Sizes>::measure(slot.quota_bytes());
+                state.budget.caches -= 1;
+                state.budget.capacity_bytes -= exact(own_bytes) + item_bytes;
+                self.free_all(&mut state.arenas(), &mut Some(slot.uninstall()).into_iter());
+            }
+            self.offer(state, waiter.as_deref_mut());
+        }
+    }
+
+    /// Frees the depot of one node or of all.
+    #[cold]
+    pub(super) fn flush_depots(&self, only: Option<NodeId>, mut waiter: Option<&mut Waiter>) {
+        let _pause = self.slots.pauses.begin();
+        for node in NodeId::all() {
+            let mut has_more =
+                only.is_none_or(|only| only == node) && (S::GROWS || node == NodeId::FIRST);
+            while has_more {
+                let state = &mut self.store.lock();
+                has_more = self.shrink_depot(state, node);
+                if !has_more {
+                    // SAFETY: that leaves the node none.
+                    let depot = unsafe { state.budget.set_depot(node, None) };
+                    self.free_all(&mut state.arenas(), &mut depot.into_iter());
+                }
+                self.offer(state, waiter.as_deref_mut());
+            }
+        }
+    }
+
+    fn offer(&self, state: &mut Locked<'_, P, S, A>, waiter: Option<&mut Waiter>) {
+        if let Some(Waiter { bytes, align, address: address @ None }) = waiter
+            && let Some(&node) = self.store.nodes().first()
+        {
+            *address = match Self::is_textbook(*bytes) {
+                true => state.arenas().allocate(*bytes, *align, node),
+                false => state.arenas().allocate_in_long_gap(*bytes, *align, node),
+            };
+        }
     }
 
     /// The memory of the live block or direct mapping at `address`, and its arena's number.
     pub(super) fn locate(&self, address: usize) -> Option<(Range<usize>, Option<u64>)> {
-        if let Some(block) = self.store.lock().arenas.block_at(address) {
+        if let Some(block) = self.store.lock().arenas().block_at(address) {
             return Some((block.memory, Some(block.arena.id)));
         }
         Some((self.mapping_at(address)?, None))
@@ -384,7 +434,7 @@ impl<P: Platform, S: Source> Backend<P, S> {
 
     #[inline]
     pub(super) fn granted_bytes(&self, address: usize) -> Option<usize> {
-        match self.store.glimpse(address) {
+        match self.store.find(address) {
             Some(block) => Some(block.bytes),
             None => Some(self.locate(address)?.0.len()),
         }
@@ -394,9 +444,4 @@ impl<P: Platform, S: Source> Backend<P, S> {
         let may_be_mapping = S::GROWS && address.is_multiple_of(PAGE_BYTES);
         if may_be_mapping { self.mappings.starting_at(address) } else { None }
     }
-}
-
-fn block_bytes<S: Source>(state: &State<S>, size: usize, effort: Effort) -> usize {
-    let is_rounded = !effort.is_desperate() && state.room().allows_rounding();
-    if is_rounded { rounded(size) } else { exact(size) }
 }

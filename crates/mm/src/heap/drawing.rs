@@ -1,4 +1,4 @@
-//! An arena as a tree of buddy blocks, in text.
+//! An arena in text: as a tree if it is a buddy allocator, and otherwise as a row of ranges.
 //!
 //! ```text
 //!   0x00 256 B split
@@ -10,42 +10,54 @@
 //!   0x80 `-128 B free
 //! ```
 //!
-//! A buddy block is split if a gap or a live block ends inside it.
+//! Each free leaf is one block of a free list. A block is split if a free or a live one ends inside it.
 
 #![forbid(unsafe_code)]
 
 use core::fmt;
 use core::ops::Range;
 
+use super::address::first_aligned_block;
 use super::arenas::Piece;
 use super::backend::Backend;
-use super::buddies::blocks_of;
-use super::{ArenaStats, Source};
+use super::policy::Policy;
+use super::report::ArenaStats;
+use super::source::Source;
 use crate::Platform;
 use crate::frame::overlap;
 
 const COLUMNS: usize = 80;
 /// Apart from its unit, what follows the branches is at most as long as this.
 const LABEL_COLUMNS: usize = "512  in use a <".len();
-/// A tree with more than this leaves out the smallest.
+/// A tree with more than this leaves out the smallest, and a longer row joins neighbours.
 const MOST_SPLITS: usize = 48;
 
 /// An arena's pieces, one at a time in address order.
-struct Pieces<'a, P, S> {
-    backend: &'a Backend<P, S>,
+struct Pieces<'a, P, S, A> {
+    backend: &'a Backend<P, S, A>,
     arena_id: u64,
     span: Range<usize>,
     kind: Piece,
     addresses: Range<usize>,
+    /// How far the search for the end of free memory has come.
+    ahead: usize,
     /// The live blocks so far, this one included.
     blocks: usize,
 }
 
-impl<'a, P: Platform, S: Source> Pieces<'a, P, S> {
-    fn new(backend: &'a Backend<P, S>, arena: &ArenaStats) -> Self {
+impl<'a, P: Platform, S: Source, A: Policy> Pieces<'a, P, S, A> {
+    fn new(backend: &'a Backend<P, S, A>, arena: &ArenaStats) -> Self {
         let span = arena.address..arena.address + arena.bytes;
         let addresses = span.start..span.start;
-        Self { backend, arena_id: arena.id, span, kind: Piece::Hole, addresses, blocks: 0 }
+        Self {
+            backend,
+            arena_id: arena.id,
+            span,
+            kind: Piece::Hole,
+            addresses,
+            ahead: 0,
+            blocks: 0,
+        }
     }
 
     fn advance(&mut self) {
@@ -59,36 +71,48 @@ impl<'a, P: Platform, S: Source> Pieces<'a, P, S> {
         self.blocks += usize::from(kind == Piece::Block);
     }
 
-    fn look_at(&self, address: usize) -> (Piece, usize) {
-        let state = self.backend.store.lock();
-        let directory = &state.arenas.directory;
-        for arena in [directory.given_around(address), directory.grown_around(address)] {
-            if let Some(arena) = arena.filter(|arena| arena.id == self.arena_id) {
-                return Piece::at(arena, address);
+    fn look_at(&mut self, address: usize) -> (Piece, usize) {
+        loop {
+            let mut state = self.backend.store.lock();
+            let arenas = &mut state.arenas();
+            let found =
+                [arenas.directory.given_from(address), arenas.directory.grown_around(address)];
+            let Some(arena) = found.into_iter().flatten().find(|arena| arena.id == self.arena_id)
+            else {
+                return (Piece::Hole, self.span.end);
+            };
+            if let Some(piece) = arenas.piece_at(arena, address, &mut self.ahead) {
+                return piece;
             }
         }
-        (Piece::Hole, self.span.end)
     }
 }
 
 /// Goes through the tree from the top, lower halves first.
-pub(super) struct Lines<'a, P, S> {
-    pieces: Pieces<'a, P, S>,
+pub(super) struct Lines<'a, P, S, A> {
+    pieces: Pieces<'a, P, S, A>,
     /// A span that is no aligned power of two has several roots, one after the other.
     root: Range<usize>,
     block: Range<usize>,
     marked: Range<usize>,
     /// Blocks up to this size are split only on the way to what is marked.
     folded_bytes: usize,
+    /// In a row, this many pieces share a line.
+    joined_pieces: usize,
 }
 
-impl<'a, P: Platform, S: Source> Lines<'a, P, S> {
-    pub(super) fn new(backend: &'a Backend<P, S>, arena: &ArenaStats, mark: Option<usize>) -> Self {
+impl<'a, P: Platform, S: Source, A: Policy> Lines<'a, P, S, A> {
+    pub(super) fn new(
+        backend: &'a Backend<P, S, A>,
+        arena: &ArenaStats,
+        mark: Option<usize>,
+    ) -> Self {
         let mut survey = Pieces::new(backend, arena);
         let mut marked = mark.map_or(0..0, |address| address..address.saturating_add(1));
-        let mut splits = [0; usize::BITS as usize];
+        let (mut splits, mut count) = ([0; usize::BITS as usize], 0usize);
         while survey.addresses.end < survey.span.end {
             survey.advance();
+            count += 1;
             count_splits(&survey.addresses, survey.span.end, &mut splits);
             if survey.kind == Piece::Block && !overlap(&survey.addresses, &marked).is_empty() {
                 marked = survey.addresses.clone();
@@ -96,7 +120,31 @@ impl<'a, P: Platform, S: Source> Lines<'a, P, S> {
         }
         let (root, block) = (arena.address..arena.address, arena.address..arena.address);
         let pieces = Pieces::new(backend, arena);
-        Self { pieces, root, block, marked, folded_bytes: bytes_to_fold(&splits) }
+        let joined_pieces = count.div_ceil(2 * MOST_SPLITS);
+        Self { pieces, root, block, marked, folded_bytes: bytes_to_fold(&splits), joined_pieces }
+    }
+
+    /// The next line of a row. What is marked has one to itself.
+    fn next_range(&mut self) -> Option<Line> {
+        let (span, start) = (self.pieces.span.clone(), self.block.end);
+        let (mut used_bytes, mut count, mut is_marked) = (0, 0, false);
+        let mut last = State::Split;
+        while self.block.end < span.end && count < self.joined_pieces && !is_marked {
+            if self.pieces.addresses.end == self.block.end {
+                self.pieces.advance();
+            }
+            is_marked = !overlap(&self.pieces.addresses, &self.marked).is_empty();
+            if is_marked && count != 0 {
+                break;
+            }
+            used_bytes +=
+                if self.pieces.kind == Piece::Block { self.pieces.addresses.len() } else { 0 };
+            self.block = start..self.pieces.addresses.end;
+            count += 1;
+            last = State::Whole { kind: self.pieces.kind, number: self.pieces.blocks, is_marked };
+        }
+        let state = if count > 1 { State::Folded { used_bytes } } else { last };
+        (count != 0).then(|| Line { span, root_bytes: None, block: self.block.clone(), state })
     }
 
     /// Goes past all of `block`, and adds up its live bytes.
@@ -114,12 +162,16 @@ impl<'a, P: Platform, S: Source> Lines<'a, P, S> {
     }
 }
 
-impl<P: Platform, S: Source> Iterator for Lines<'_, P, S> {
+impl<P: Platform, S: Source, A: Policy> Iterator for Lines<'_, P, S, A> {
     type Item = Line;
 
     fn next(&mut self) -> Option<Line> {
+        if !A::IS_BUDDY {
+            return self.next_range();
+        }
         if self.block.start == self.root.end {
-            self.root = blocks_of(self.root.end..self.pieces.span.end).next()?;
+            let rest = Some(self.root.end..self.pieces.span.end).filter(|rest| !rest.is_empty())?;
+            self.root = first_aligned_block(&rest);
             self.block = self.root.clone();
         }
         let (block, span) = (self.block.clone(), self.pieces.span.clone());
@@ -136,9 +188,10 @@ impl<P: Platform, S: Source> Iterator for Lines<'_, P, S> {
         };
         self.block = match state {
             State::Split => block.start..block.start + block.len() / 2,
-            _ => blocks_of(block.end..self.root.end).next().unwrap_or(block.end..block.end),
+            _ if block.end == self.root.end => block.end..block.end,
+            _ => first_aligned_block(&(block.end..self.root.end)),
         };
-        Some(Line { span, root_bytes: self.root.len(), block, state })
+        Some(Line { span, root_bytes: Some(self.root.len()), block, state })
     }
 }
 
@@ -164,6 +217,7 @@ fn bytes_to_fold(splits: &[usize]) -> usize {
     0
 }
 
+#[derive(Clone, Copy)]
 enum State {
     Split,
     Folded { used_bytes: usize },
@@ -172,22 +226,26 @@ enum State {
 
 pub(super) struct Line {
     span: Range<usize>,
-    root_bytes: usize,
+    /// `None` in a row.
+    root_bytes: Option<usize>,
     block: Range<usize>,
     state: State,
 }
 
-impl fmt::Display for Line {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (start, order) = (self.block.start, self.block.len().ilog2());
-        let offset_columns = "0x0".len() + (self.span.len() - 1).ilog2() as usize / 4;
-        write!(f, "{:#0offset_columns$x} ", start - self.span.start)?;
-
+impl Line {
+    /// The branches that lead to a block of a tree, and its size.
+    fn write_branches(
+        &self,
+        f: &mut fmt::Formatter<'_>,
+        root_bytes: usize,
+        columns: usize,
+    ) -> fmt::Result {
+        let order = self.block.len().ilog2();
         // Beyond 1 GiB, the branches nearest to the root have no room.
         let unit = ["B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"][order as usize / 10];
-        let most_levels = (COLUMNS - offset_columns - 1 - LABEL_COLUMNS - unit.len()) as u32 / 2;
-        for level in (order..self.root_bytes.ilog2().min(order + most_levels)).rev() {
-            let is_lower_half = start >> level & 1 == 0;
+        let most_levels = (columns - LABEL_COLUMNS - unit.len()) as u32 / 2;
+        for level in (order..root_bytes.ilog2().min(order + most_levels)).rev() {
+            let is_lower_half = self.block.start >> level & 1 == 0;
             f.write_str(match (level == order, is_lower_half) {
                 (true, true) => "|-",
                 (true, false) => "`-",
@@ -195,19 +253,30 @@ impl fmt::Display for Line {
                 (false, false) => "  ",
             })?;
         }
+        write!(f, "{} {unit} ", 1 << (order % 10))
+    }
+}
 
-        write!(f, "{} {unit} ", 1 << (order % 10))?;
+impl fmt::Display for Line {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let offset_columns = "0x0".len() + (self.span.len() - 1).ilog2() as usize / 4;
+        write!(f, "{:#0offset_columns$x} ", self.block.start - self.span.start)?;
+        match self.root_bytes {
+            Some(root_bytes) => self.write_branches(f, root_bytes, COLUMNS - offset_columns - 1)?,
+            None => write!(f, "{} B ", self.block.len())?,
+        }
         let (kind, number, is_marked) = match self.state {
             State::Split => return f.write_str("split"),
             State::Folded { used_bytes } => {
                 // Only a block with nothing in use may read as 0%.
-                let percent = ((used_bytes as u128 * 100) >> order).max((used_bytes != 0).into());
+                let percent = (used_bytes as u128 * 100 / self.block.len() as u128)
+                    .max((used_bytes != 0).into());
                 return write!(f, "{percent}% used");
             }
             State::Whole { kind, number, is_marked } => (kind, number, is_marked),
         };
         match kind {
-            Piece::Gap => f.write_str("free"),
+            Piece::Free => f.write_str("free"),
             Piece::Hole => f.write_str("returned"),
             Piece::Block => write!(f, "in use {}", char::from(b'a' + ((number - 1) % 26) as u8)),
         }?;

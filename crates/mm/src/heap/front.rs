@@ -1,60 +1,34 @@
 //! The calls that allocate and free: a few lines of fast path each, and the way to the slow one.
 
 use core::alloc::{GlobalAlloc, Layout};
+use core::mem::MaybeUninit;
 use core::ptr::{self, NonNull};
 
-use super::backend::Effort;
-use super::caches::SLACK_SHARE;
-use super::checker::Site;
-use super::classes::Class;
-use super::{
-    BuddyAllocatorManager, NotAllocated, PAGE_BYTES, Source, UNIT_BYTES, Wish, pointer, slice,
-};
+use super::address::{PAGE_BYTES, pointer, slice};
+use super::attempts::{Placed, Request};
+use super::backend::Backend;
+use super::classes::{Class, MAX_EXACT_BYTES};
+use super::errors::NotAllocated;
+use super::manager::BuddyAllocatorManager;
+use super::policy::Policy;
+use super::source::Source;
+use super::tracer::Call;
 use crate::Platform;
 
 /// Copying this much costs less than resizing a block in its arena.
 const CHEAP_COPY_BYTES: usize = 4 << 10;
 
-/// A block that is to be resized.
-pub(super) struct Old {
-    pub(super) address: usize,
-    pub(super) layout: Layout,
-}
-
-/// A call that its CPU's cache could not serve.
-pub(super) struct Job<'a> {
-    pub(super) new: Layout,
-    pub(super) old: Option<&'a Old>,
-    site: Site,
-}
-
-/// Where an attempt has put a block.
-#[derive(Clone, Copy)]
-pub(super) struct Placed {
-    pub(super) address: usize,
-    /// If not, the old block has been resized, contents and all.
-    is_new: bool,
-}
-
-impl<P: Platform, S: Source> BuddyAllocatorManager<P, S> {
+impl<P: Platform, S: Source, A: Policy> BuddyAllocatorManager<P, S, A> {
     /// Allocates a block, or gives `None` if memory is exhausted. The heap goes on working after that.
     #[inline(always)]
     pub fn allocate(&self, layout: Layout) -> Option<NonNull<u8>> {
-        match self.backend.caches.pop(layout) {
+        match self.allocate_from_cache(layout) {
             Some(block) => Some(block),
             None => {
                 core::hint::cold_path();
-                self.allocate_slowly(layout)
+                // SAFETY: there is no old block.
+                unsafe { self.serve(layout, None) }
             }
-        }
-    }
-
-    #[inline(never)]
-    fn allocate_slowly(&self, layout: Layout) -> Option<NonNull<u8>> {
-        match self.backend.take_from_shelf(layout) {
-            Some(address) => Some(pointer(address)),
-            // SAFETY: there is no old block.
-            None => unsafe { self.serve(layout, None) },
         }
     }
 
@@ -81,11 +55,24 @@ impl<P: Platform, S: Source> BuddyAllocatorManager<P, S> {
     /// that it was last given, or its [usable size](Self::usable_size) and at most that alignment.
     #[inline(always)]
     pub unsafe fn deallocate(&self, block: NonNull<u8>, layout: Layout) {
-        if Self::may_be_mapping(layout)
-            || self.backend.caches.push_by_layout(block.addr().get(), layout).is_none()
-        {
+        if !self.push_by_layout(block.addr().get(), layout) {
             core::hint::cold_path();
-            self.deallocate_slowly(block.addr().get(), layout);
+            self.deallocate_slowly(block.addr().get(), layout.size());
+        }
+    }
+
+    /// Caches a small block without looking it up. A larger one may be shorter than its class, one that is
+    /// aligned beyond a page may be a mapping, and with several nodes any may be another node's.
+    #[inline(always)]
+    fn push_by_layout(&self, address: usize, layout: Layout) -> bool {
+        let size = layout.size();
+        let is_known = size <= MAX_EXACT_BYTES
+            && (!S::GROWS || layout.align() <= PAGE_BYTES && self.backend.slots.has_one_node());
+        match Class::holding(size) {
+            Some(class) if is_known && Backend::<P, S, A>::may_cache(class, address) => {
+                self.backend.slots.push(class, address)
+            }
+            _ => false,
         }
     }
 
@@ -98,12 +85,11 @@ impl<P: Platform, S: Source> BuddyAllocatorManager<P, S> {
     /// takes back only whole arenas, `block` does not point into one that has no live block.
     #[inline(always)]
     pub unsafe fn free(&self, block: NonNull<u8>) -> Result<(), NotAllocated> {
-        // SAFETY: passed on from the caller.
-        if unsafe { self.free_to_cache(block.as_ptr()) } {
+        if self.backend.try_to_cache(block.addr().get()) {
             return Ok(());
         }
         core::hint::cold_path();
-        self.free_unsized_slowly(block.addr().get())
+        self.free_under_lock(block.addr().get(), None)
     }
 
     /// The fast path of [`allocate`](Self::allocate) alone. With this and the next, C's functions need
@@ -111,7 +97,7 @@ impl<P: Platform, S: Source> BuddyAllocatorManager<P, S> {
     #[doc(hidden)]
     #[inline(always)]
     pub fn allocate_from_cache(&self, layout: Layout) -> Option<NonNull<u8>> {
-        self.backend.caches.pop(layout)
+        Some(pointer(self.backend.slots.pop(Class::holding(layout.size())?, layout.align())?))
     }
 
     /// The fast path of [`free`](Self::free) alone. It returns whether that took the block.
@@ -122,13 +108,7 @@ impl<P: Platform, S: Source> BuddyAllocatorManager<P, S> {
     #[doc(hidden)]
     #[inline(always)]
     pub unsafe fn free_to_cache(&self, block: *mut u8) -> bool {
-        let Some(class) = self.backend.store.glimpse_class(block.addr()) else { return false };
-        self.backend.caches.push(block.addr(), class, false).is_some()
-    }
-
-    #[inline(never)]
-    fn free_unsized_slowly(&self, address: usize) -> Result<(), NotAllocated> {
-        self.free_slowly(address, None)
+        self.backend.try_to_cache(block.addr())
     }
 
     /// How many bytes of a live block its owner may use: at least what was asked for.
@@ -157,30 +137,50 @@ impl<P: Platform, S: Source> BuddyAllocatorManager<P, S> {
         layout: Layout,
         new_size: usize,
     ) -> Option<NonNull<u8>> {
-        let (caches, new) =
-            (&self.backend.caches, Layout::from_size_align(new_size, layout.align()).ok()?);
-        if let Some(class) = Class::holding(new_size)
-            && !cfg!(feature = "checked")
-            && !Self::may_be_mapping(layout)
-        {
-            let fills_the_class =
-                Class::holding(layout.size()) == Some(class) && caches.fills_its_class(new_size);
-            if fills_the_class && !self.tracer.is_on() {
-                return Some(block);
-            }
-            if layout.size().min(new_size) <= CHEAP_COPY_BYTES
-                && let Some(moved) = caches.pop(new)
-            {
-                // SAFETY: both blocks are live and have this size, and the caller gives up the old.
-                unsafe {
-                    block.copy_to_nonoverlapping(moved, layout.size().min(new_size));
-                    self.deallocate(block, layout);
-                }
-                return Some(moved);
+        let (address, new) =
+            (block.addr().get(), Layout::from_size_align(new_size, layout.align()).ok()?);
+        // SAFETY: passed on from the caller.
+        unsafe {
+            match self.resize_without_lock(block, layout, new) {
+                None => self.serve(new, Some(&(address, layout))),
+                resized => resized,
             }
         }
-        // SAFETY: passed on from the caller.
-        unsafe { self.serve(new, Some(&Old { address: block.addr().get(), layout })) }
+    }
+
+    /// # Safety
+    ///
+    /// As for [`reallocate`](Self::reallocate).
+    #[inline]
+    unsafe fn resize_without_lock(
+        &self,
+        block: NonNull<u8>,
+        old: Layout,
+        new: Layout,
+    ) -> Option<NonNull<u8>> {
+        let (class, kept_bytes) = (Class::holding(new.size())?, old.size().min(new.size()));
+        if cfg!(feature = "checked") || self.tracer.is_on() {
+            return None;
+        }
+        if Class::holding(old.size()) == Some(class)
+            && (new.size() <= MAX_EXACT_BYTES || self.fills(block.addr().get(), class))
+        {
+            return Some(block);
+        }
+        if kept_bytes > CHEAP_COPY_BYTES {
+            return None;
+        }
+        let moved = pointer(self.backend.slots.pop(class, new.align())?);
+        // SAFETY: both blocks are live and have this size, and the caller gives up the old.
+        unsafe {
+            block.copy_to_nonoverlapping(moved, kept_bytes);
+            self.deallocate(block, old);
+        }
+        Some(moved)
+    }
+
+    fn fills(&self, address: usize, class: Class) -> bool {
+        self.backend.store.find(address).is_some_and(|block| block.bytes == class.bytes())
     }
 
     /// Allocates a block, or resizes an `old` one.
@@ -190,128 +190,65 @@ impl<P: Platform, S: Source> BuddyAllocatorManager<P, S> {
     /// The caller owns the old block.
     #[cold]
     #[inline(never)]
-    unsafe fn serve(&self, new: Layout, old: Option<&Old>) -> Option<NonNull<u8>> {
-        let job = Job { new, old, site: self.checker.site() };
-        // SAFETY: passed on from the caller.
-        let placed = unsafe {
-            match self.extras.get() {
-                Some(extras) => (extras.place)(self, &job),
-                None => self.place(&job, |effort| self.attempt(&job, effort)),
+    unsafe fn serve(&self, new: Layout, old: Option<&(usize, Layout)>) -> Option<NonNull<u8>> {
+        let mut traced_site = MaybeUninit::uninit();
+        let (backend, call) = (&self.backend, self.tracer.begin(new, old, &mut traced_site));
+        let site = self.checker.begin(backend, old);
+        let kept_bytes = old.map_or(0, |(_, layout)| layout.size().min(new.size()));
+        let placed = match self.checker.padded(new) {
+            Some(layout) => {
+                self.place(&Request { layout, old: old.map(|old| old.0), kept_bytes }, &call)
             }
-        }?;
-        if let Some(old) = old
+            None => None,
+        };
+        let Some(placed) = placed else {
+            self.tracer.report_failure(backend, &call);
+            return None;
+        };
+        self.checker.stamp(backend, placed, kept_bytes, new.size(), &site);
+        if let Some(&(address, layout)) = old
             && placed.is_new
         {
-            let old_size = old.layout.size();
             // SAFETY: both blocks are live, so they are disjoint, and each has at least this size.
-            unsafe {
-                pointer(old.address)
-                    .copy_to_nonoverlapping(pointer(placed.address), old_size.min(new.size()))
-            };
-            if Self::may_be_mapping(old.layout)
-                || self.backend.caches.push_by_layout(old.address, old.layout).is_none()
-            {
-                (self.checker.free(&self.backend, old.address, Some(old_size)))
+            unsafe { pointer(address).copy_to_nonoverlapping(pointer(placed.address), kept_bytes) };
+            if !self.push_by_layout(address, layout) {
+                self.checker
+                    .free(backend, address, Some(layout.size()))
                     .unwrap_or_else(|error| error.panic());
             }
         }
         Some(pointer(placed.address))
     }
 
-    /// Makes each `attempt` that there is to make, until one succeeds.
-    #[inline(always)]
-    pub(super) fn place(
-        &self,
-        job: &Job<'_>,
-        attempt: impl Fn(Effort) -> Option<Placed>,
-    ) -> Option<Placed> {
-        if let placed @ Some(_) = attempt(Effort::Usual) {
-            return placed;
+    #[inline]
+    fn place(&self, request: &Request, call: &Call) -> Option<Placed> {
+        match self.tracer.attempt(&self.backend, call, &|| self.backend.try_nearby(request, false))
+        {
+            None => self.slow_path(request, call),
+            placed => placed,
         }
-        if let Some(slow_path) = self.backend.store.slow_path() {
-            // Its trims would take the inner pages of a gap that is just long enough.
-            if let placed @ Some(_) = attempt(Effort::Exact) {
-                return placed;
-            }
-            let held_bytes =
-                job.old.map_or(Some(0), |old| self.backend.granted_bytes(old.address))?;
-            let wish = Wish::Block { layout: self.checker.padded(job.new)?, held_bytes };
-            if let placed @ Some(_) = slow_path.first(wish, |stage| attempt(Effort::InTurn(stage)))
-            {
-                return placed;
-            }
-        }
-        if self.lacks_bytes_for(job) {
-            return None;
-        }
-        let placed = attempt(Effort::Utmost);
-        // That has freed the caches, which may have made room beside an old block.
-        if placed.is_none() && job.old.is_some() { attempt(Effort::Utmost) } else { placed }
-    }
-
-    /// Whether the heap and its source lack the bytes, however they lie. Then it disturbs no cache.
-    fn lacks_bytes_for(&self, job: &Job<'_>) -> bool {
-        let (store, old_size) = (&self.backend.store, job.old.map_or(0, |old| old.layout.size()));
-        // A block may be longer than was asked for.
-        let held_bytes =
-            old_size + old_size / SLACK_SHARE + 2 * UNIT_BYTES + self.checker.held_bytes();
-        let wanted_bytes = job.new.size().saturating_sub(held_bytes);
-        if !store.may_grow(Effort::Utmost) {
-            return wanted_bytes > store.lock().spare_bytes();
-        }
-        let lacking_bytes = wanted_bytes.saturating_sub(self.reclaimable_bytes());
-        lacking_bytes != 0 && !self.source().could_supply(lacking_bytes)
-    }
-
-    /// # Safety
-    ///
-    /// The caller owns the old block.
-    pub(super) unsafe fn attempt(&self, job: &Job<'_>, effort: Effort) -> Option<Placed> {
-        let (backend, checker, new) = (&self.backend, &self.checker, job.new);
-        if let Some(old) = job.old {
-            // SAFETY: passed on from the caller.
-            let resized = unsafe { checker.resize(backend, old.address, old.layout, new, effort) };
-            if let Some(address) = resized {
-                return Some(Placed { address, is_new: false });
-            }
-            if backend.awaits_turn(old.address, new, effort) {
-                return None;
-            }
-        }
-        let address = checker.allocate(backend, new, effort, &job.site)?;
-        Some(Placed { address, is_new: true })
-    }
-
-    /// However small such a block is, it may have pages of its own, which a cache is not to keep.
-    #[inline(always)]
-    fn may_be_mapping(layout: Layout) -> bool {
-        S::GROWS && layout.align() > PAGE_BYTES
     }
 
     #[inline(never)]
-    fn deallocate_slowly(&self, address: usize, layout: Layout) {
-        self.free_slowly(address, Some(layout.size())).unwrap_or_else(|error| error.panic());
-    }
-
-    #[inline]
-    fn free_slowly(&self, address: usize, size: Option<usize>) -> Result<(), NotAllocated> {
-        match self.backend.try_to_cache(address) {
-            Some(()) => Ok(()),
-            None => self.free_under_lock(address, size),
+    fn deallocate_slowly(&self, address: usize, size: usize) {
+        if !(self.backend.slots.has_open_cache() && self.backend.try_to_cache(address)) {
+            self.free_under_lock(address, Some(size)).unwrap_or_else(|error| error.panic());
         }
     }
 
     #[inline(never)]
     fn free_under_lock(&self, address: usize, size: Option<usize>) -> Result<(), NotAllocated> {
-        match self.extras.get() {
-            Some(extras) => (extras.free)(self, address, size),
-            None => self.checker.free(&self.backend, address, size),
+        let (backend, checker) = (&self.backend, &self.checker);
+        if !self.tracer.is_on() {
+            return checker.free(backend, address, size);
         }
+        let traced_size = size.map_or_else(|| checker.usable_bytes(backend, address), Ok)?;
+        self.tracer.free(backend, address, traced_size, &|| checker.free(backend, address, size))
     }
 }
 
 // SAFETY: blocks are disjoint, as large and as aligned as asked for, and stay so until they are freed.
-unsafe impl<P: Platform, S: Source> GlobalAlloc for BuddyAllocatorManager<P, S> {
+unsafe impl<P: Platform, S: Source, A: Policy> GlobalAlloc for BuddyAllocatorManager<P, S, A> {
     #[inline(always)]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         self.allocate(layout).map_or(ptr::null_mut(), NonNull::as_ptr)

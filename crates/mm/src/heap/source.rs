@@ -6,7 +6,7 @@ use core::ops::{Range, RangeInclusive};
 use core::ptr::NonNull;
 
 use crate::NodeId;
-use crate::pages::{Spare, Stage, keep_first};
+use crate::pages::{Stage, keep_first};
 
 /// Supplies a heap with arenas, bookkeeping and direct mappings.
 ///
@@ -31,13 +31,9 @@ pub unsafe trait Source: Sync {
     const MAPPING_THRESHOLD: usize = usize::MAX;
 
     /// The most that a small heap asks for at once, a power of two. A larger one asks for up to as much
-    /// as it has. Only if that gives nothing does it ask for up to 1 GiB.
+    /// as it has. Only if that gives nothing does it ask for up to 1 GiB. Since the heap cannot see how
+    /// much a source has left, this also sizes its caches.
     const FIRST_GROWTH_BYTES: usize = 256 << 10;
-
-    /// Whether a few MiB more are worth spending on speed, as in a process. Then stacks deepen with use,
-    /// there is a depot though the source cannot ask for its pages, and threads keep to lanes. It has one node.
-    #[doc(hidden)]
-    const IS_ROOMY: bool = false;
 
     /// Memory on `node` for an arena. Both bounds are powers of two, and larger is better.
     fn take_arena(&self, bytes: RangeInclusive<usize>, node: NodeId) -> Option<NonNull<[u8]>>;
@@ -161,44 +157,54 @@ pub unsafe trait Source: Sync {
 
     #[doc(hidden)]
     #[inline]
-    fn slow_path(&self) -> Option<&dyn SlowPath> {
+    fn page_allocator(&self) -> Option<&dyn Pages> {
         None
     }
 }
 
-/// The slow path of a page allocator, which its heaps share with all its other users. Only
-/// [`PageSource`](crate::PageSource) has one, and this cannot be named outside the crate.
-pub trait SlowPath {
-    /// How many requests have been on it, or `None` while one is. Until that is done, no other may cut
-    /// a block or grow the heap.
-    fn past_turns(&self) -> Option<u64>;
+/// What a page allocator can do for a heap beyond [`Source`]. Only [`PageSource`](crate::PageSource) has
+/// one, and this cannot be named outside the crate.
+pub trait Pages {
+    /// Whether a request is on its slow path. Until that is done, no other may cut a block or grow a heap.
+    fn is_turn_taken(&self) -> bool;
 
-    /// Whether it has come to `node`, which is not the nearest.
+    /// Whether the slow path has come to `node`, which is not the nearest.
     fn has_opened(&self, node: NodeId) -> bool;
 
-    fn spare(&self) -> Spare;
+    /// What is free above low memory, if every node had as little as the one with the least.
+    fn spare_bytes(&self) -> usize;
 
-    /// Makes an `attempt` after each step, until that returns true.
-    fn run(&self, wish: Wish, attempt: &dyn Fn(Stage) -> bool);
+    /// Takes the slow path, and makes an `attempt` after each of its steps until that returns true.
+    fn run(&self, shortage: Shortage, attempt: &dyn Fn(Stage) -> bool);
+
+    /// Takes these very pages, if all of them are free.
+    fn take_exactly(&self, pages: Range<usize>) -> bool;
+
+    /// The lowest place for a block among the caller's `pages` and the free ones that touch them. It takes
+    /// what is not yet the caller's.
+    fn take_around(&self, pages: Range<usize>, layout: Layout) -> Option<Range<usize>>;
 }
 
 /// What a heap is short of.
 #[derive(Clone, Copy)]
-pub enum Wish {
+pub enum Shortage {
     /// A block, which if it is being resized has some bytes already.
     Block { layout: Layout, held_bytes: usize },
+    /// The pages that follow a block.
+    Pages { address: usize, bytes: usize },
     /// An arena of this size, beside all that the heap has.
     Arena { bytes: usize },
 }
 
-impl dyn SlowPath + '_ {
+impl dyn Pages + '_ {
+    /// The outcome of the first attempt that has one.
     pub(super) fn first<R: Copy>(
         &self,
-        wish: Wish,
+        shortage: Shortage,
         attempt: impl Fn(Stage) -> Option<R>,
     ) -> Option<R> {
         let outcome = Cell::new(None);
-        self.run(wish, &|stage| keep_first(&outcome, || attempt(stage)));
+        self.run(shortage, &|stage| keep_first(&outcome, || attempt(stage)));
         outcome.get()
     }
 }

@@ -1,302 +1,236 @@
-//! The heap's dealings with its source: taking arenas, and giving their free pages back.
+//! The heap's dealings with its source: taking arenas and tables, and giving them back.
 //!
-//! An arena that has given part of itself back keeps its span. If the source later offers memory in
-//! that span, the arena regains it, so spans never overlap.
+//! A reader without the lock may be in any record or table. So on a source that takes back parts, readers
+//! [announce themselves](crate::grace), and bookkeeping goes back only once they have left. A source that
+//! takes back only whole arenas is spared that cost: its tables stay for as long as their arena, and its
+//! records for good, to be used again.
 
 use core::ops::{Range, RangeInclusive};
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use super::address_map::{AddressMap, TablePages};
-use super::arenas::{Arena, ArenaRef, Arenas, Change, Kind, SECTION_BYTES, blank_pages};
-use super::shortcuts::{SHORTCUTS_BYTES, Shortcuts};
-use super::{PAGE_BYTES, Source, UNIT_BYTES, addresses, lanes, pointer, slice};
+use super::address::{
+    PAGE_BYTES, UNIT_BYTES, addresses, first_aligned_block, pointer, slice, whole_pages,
+};
+use super::arenas::{Arenas, Block, Change, TablePages};
+use super::directory::table::{BLANK, CHUNK_BYTES};
+use super::directory::{Arena, ArenaRef, Cursor, Kind};
+use super::policy::{FreeLists, Policy, end_of_gap, start_of_gap};
+use super::source::Source;
 use crate::NodeId;
+use crate::grace::wait_for_readers;
 
 pub(super) const MAX_ARENA_BYTES: usize = 1 << 30;
-/// The most that one step gives back from a run, since each page has its marks to be written.
-const TRIM_STEP_BYTES: usize = 8 * SECTION_BYTES;
-/// A source whose arenas are all smaller than this is spared the memory for shortcuts.
-const LEAST_BYTES_FOR_SHORTCUTS: usize = 64 * SHORTCUTS_BYTES;
+/// The most that one step of a trim gives back.
+const TRIM_STEP_BYTES: usize = 2 << 20;
 
 pub(super) struct Supply<S> {
     pub(super) source: S,
     bookkeeping_bytes: AtomicUsize,
-    /// Leads to the records of the source's arenas, for those who hold no lock. Whole arenas are few and
-    /// large, so it keeps the tables for them.
-    map: AddressMap,
-    pub(super) shortcuts: Shortcuts,
+    /// The first of the records that wait to be used again. The heap's lock guards them.
+    retired: AtomicUsize,
 }
 
 impl<S: Source> Supply<S> {
-    const KIND: Kind = if S::TAKES_PARTS_BACK { Kind::Parted } else { Kind::Whole };
-    pub(super) const HAS_WHOLE_ARENAS: bool = S::GROWS && !S::TAKES_PARTS_BACK;
-
     pub(super) const fn new(source: S) -> Self {
-        Self {
-            source,
-            bookkeeping_bytes: AtomicUsize::new(0),
-            map: AddressMap::new(S::TAKES_PARTS_BACK),
-            shortcuts: Shortcuts::new(),
-        }
+        Self { source, bookkeeping_bytes: AtomicUsize::new(0), retired: AtomicUsize::new(0) }
     }
 
-    /// The arena around `address`. If arenas are parted, the caller is [reading](crate::grace).
-    #[inline(always)]
-    pub(super) fn arena_of(&self, address: usize) -> Option<ArenaRef> {
-        let record = self.map.get(address);
-        // SAFETY: an arena leaves the map before it goes, and does not go while it has a block or a reader.
-        (record != 0).then(|| unsafe { ArenaRef::at(record) })
-    }
-
-    /// Adds an arena that holds a block of `bytes`, and about doubles the heap if it can.
+    /// Adds memory towards a block of `bytes`: the next chunk of an arena that is reserved, or else an
+    /// arena that holds the block, and about doubles the heap if it can.
     #[cold]
-    pub(super) fn grow_for(
+    pub(super) fn grow_for<A: Policy>(
         &self,
-        arenas: &mut Arenas<S>,
+        arenas: &mut Arenas<'_, A>,
         bytes: usize,
         node: NodeId,
-    ) -> Option<ArenaRef> {
-        let least = bytes.max(PAGE_BYTES).checked_next_power_of_two()?;
-        let in_proportion = 1 << lanes::growth_bytes(arenas, node, bytes).ilog2();
-        let most = least.max(in_proportion);
-        if most < MAX_ARENA_BYTES
-            && let arena @ Some(_) = self.grow(arenas, least..=most, node)
+    ) -> Option<()> {
+        let mut cursor = Cursor::default();
+        while !S::TAKES_PARTS_BACK
+            && let Some(arena) = arenas.directory.next(&mut cursor)
         {
-            return arena;
+            if arena.kind == Kind::Grown && arena.node == node && arena.span() != arena.memory() {
+                return self.commit_chunk(arenas, arena);
+            }
+        }
+        let least = bytes.max(PAGE_BYTES).checked_next_power_of_two()?;
+        let most = least.max(1 << S::FIRST_GROWTH_BYTES.max(arenas.set.owned_bytes).ilog2());
+        if most < MAX_ARENA_BYTES && self.grow(arenas, least..=most, node).is_some() {
+            return Some(());
         }
         // The source may have only larger pieces.
-        self.grow(arenas, least..=MAX_ARENA_BYTES, node)
+        self.grow(arenas, least..=MAX_ARENA_BYTES, node).map(drop)
     }
 
     /// Adds as much as the source has within `bytes`, whose ends are powers of two.
-    pub(super) fn grow(
+    pub(super) fn grow<A: Policy>(
         &self,
-        arenas: &mut Arenas<S>,
+        arenas: &mut Arenas<'_, A>,
         mut bytes: RangeInclusive<usize>,
         node: NodeId,
-    ) -> Option<ArenaRef> {
+    ) -> Option<usize> {
         while !bytes.is_empty() {
             let memory = addresses(self.source.reserve_arena(bytes.clone(), node)?);
-            if let Some(arena) = arenas.directory.grown_around(memory.start) {
-                self.regain(arenas, arena, memory);
-                return Some(arena);
-            }
-            if let arena @ Some(_) = self.add_arena(arenas, &memory, node) {
-                return arena;
+            let is_added = match arenas.directory.grown_around(memory.start) {
+                Some(arena) => arenas.regain(arena, memory.clone()),
+                None => self.add_arena(arenas, &memory, node).is_some(),
+            };
+            if is_added {
+                return Some(memory.start);
             }
             // That may have been all that was left. Half of it leaves room for bookkeeping.
             self.give_back(memory.clone());
-            self.drop_unused_pool(arenas, node);
+            self.forget_node_if_unused(arenas, node);
             bytes = *bytes.start()..=memory.len() / 2;
         }
         None
     }
 
-    fn regain(&self, arenas: &mut Arenas<S>, arena: ArenaRef, memory: Range<usize>) {
-        // An arena has one unclaimed range, and only `Heap::grow` comes here with some left.
-        while !arena.unclaimed().is_empty() && arena.unclaimed().end != memory.start {
-            self.return_unclaimed(arenas, arena);
-        }
-        arenas.stock(arena, memory.clone());
-        arenas.report(Change::Regained, arena, &memory);
+    fn add_arena<A: Policy>(
+        &self,
+        arenas: &mut Arenas<'_, A>,
+        memory: &Range<usize>,
+        node: NodeId,
+    ) -> Option<()> {
+        self.provide_node(arenas, node)?;
+        let end = if S::TAKES_PARTS_BACK { memory.end } else { self.commit(memory, memory.start)? };
+        let record = self.take_record(Arena::bookkeeping_bytes(memory, Kind::Grown))?;
+        // SAFETY: the source gave us both, and the record goes only with the arena.
+        let arena = arenas.directory.change(|| unsafe {
+            Arena::apart(memory, end, Kind::Grown, record, arenas.set.new_id(), node)
+        });
+        arenas.add(arena);
+        Some(())
     }
 
-    fn add_arena(
+    /// Lengthens an arena of which some is only reserved.
+    pub(super) fn commit_chunk<A: Policy>(
         &self,
-        arenas: &mut Arenas<S>,
-        span: &Range<usize>,
-        node: NodeId,
-    ) -> Option<ArenaRef> {
-        self.provide_pool(arenas, node)?;
-        let bookkeeping = self.take_bookkeeping(Arena::bookkeeping_bytes(span, Self::KIND))?;
-        // SAFETY: the source gave us both, and the bookkeeping goes back only with the arena.
-        let arena = unsafe {
-            Arena::over(span, Self::KIND, bookkeeping.start, arenas.directory.new_id(), node)
-        };
-        // Readers may follow the map to the record at once.
-        if self.map.insert(span.start, span.len(), bookkeeping.start, &mut &*self).is_none() {
-            self.give_back_bookkeeping(bookkeeping);
-            return None;
-        }
-        arenas.add(arena);
-        Some(arena)
+        arenas: &mut Arenas<'_, A>,
+        arena: ArenaRef,
+    ) -> Option<()> {
+        arenas.lengthen(arena, self.commit(&arena.memory(), arena.span().end)?);
+        Some(())
+    }
+
+    /// Commits the chunk of `memory` that begins at `start`, and gives its end.
+    fn commit(&self, memory: &Range<usize>, start: usize) -> Option<usize> {
+        let offsets = start - memory.start..memory.len().min(start - memory.start + CHUNK_BYTES);
+        let end = memory.start + offsets.end;
+        // SAFETY: `memory` is what the source gave.
+        unsafe { self.source.commit(slice(memory.clone()), offsets) }.then_some(end)
     }
 
     /// Makes an arena of all of `region`, if the source has room for its bookkeeping.
     ///
     /// # Safety
     ///
-    /// `region` is writable and the heap's for ever. `node` has a pool.
-    pub(super) unsafe fn add_seed(
+    /// `region` is writable and the heap's for ever. `node` is known.
+    pub(super) unsafe fn add_seed<A: Policy>(
         &self,
-        arenas: &mut Arenas<S>,
+        arenas: &mut Arenas<'_, A>,
         region: &Range<usize>,
         node: NodeId,
     ) -> Option<()> {
         let span = region.start.next_multiple_of(UNIT_BYTES)..region.end & !(UNIT_BYTES - 1);
-        let bookkeeping = self.take_bookkeeping(Arena::bookkeeping_bytes(&span, Kind::Seed))?;
+        let record = self.take_bookkeeping(Arena::bookkeeping_bytes(&span, Kind::Seed))?.start;
         // SAFETY: passed on from the caller, and the bookkeeping never goes back.
-        let arena = unsafe {
-            Arena::over(&span, Kind::Seed, bookkeeping.start, arenas.directory.new_id(), node)
-        };
+        let arena =
+            unsafe { Arena::apart(&span, span.end, Kind::Seed, record, arenas.set.new_id(), node) };
         arenas.add(arena);
         Some(())
     }
 
-    /// Claims the next section of an arena. It fails if the source lacks that, or a page for the table.
-    pub(super) fn claim(&self, arenas: &mut Arenas<S>, arena: ArenaRef) -> Option<Range<usize>> {
-        let address = arena.unclaimed().start;
-        if Self::HAS_WHOLE_ARENAS && arena.kind == Kind::Whole {
-            return self.commit_and_claim(arenas, arena);
-        }
-        if !(S::GROWS && arena.kind == Kind::Parted) {
-            return Some(arenas.claim(arena));
-        }
-        if arena.lacks_sheet(address) {
-            let Some(sheet) = self.take_sheet(arenas, arena) else {
-                self.remove_if_spent(arenas, arena);
-                return None;
-            };
-            // SAFETY: the page is ours until `return_pages` takes it from the arena.
-            unsafe { arena.give_sheet(address, sheet.start) };
-        }
-        Some(arenas.claim_hole(arena))
-    }
-
-    fn commit_and_claim(&self, arenas: &mut Arenas<S>, arena: ArenaRef) -> Option<Range<usize>> {
-        let (span, section) = (arena.span(), arena.unclaimed().start);
-        let offsets = section - span.start..span.len().min(section - span.start + SECTION_BYTES);
-        // SAFETY: the span of a whole arena is what the source gave.
-        if !unsafe { self.source.commit(slice(span.clone()), offsets) } {
-            // A trim would never find an arena that has no run.
-            if section == span.start {
-                self.return_whole(arenas, arena);
-            }
-            return None;
-        }
-        let run = arenas.claim(arena);
-        if span.len() >= LEAST_BYTES_FOR_SHORTCUTS {
-            self.provide_shortcuts();
-        }
-        // A shortcut stands for all of a section.
-        if span.len() >= SECTION_BYTES {
-            self.shortcuts.insert(section, &arena.table);
-        }
-        Some(run)
-    }
-
-    fn provide_shortcuts(&self) {
-        if !self.shortcuts.has_memory()
-            && let Some(memory) = self.take_bookkeeping(SHORTCUTS_BYTES)
-        {
-            // SAFETY: the memory is new, and is never given back.
-            unsafe {
-                pointer(memory.start).write_bytes(0, memory.len());
-                self.shortcuts.give_memory(memory.start);
-            }
-        }
-    }
-
-    fn take_sheet(&self, arenas: &mut Arenas<S>, arena: ArenaRef) -> Option<Range<usize>> {
-        if let sheet @ Some(_) = self.take_bookkeeping(PAGE_BYTES) {
-            return sheet;
-        }
-        // The arena may have taken the last pages that there were, and then it spares one.
-        let unclaimed = arena.unclaimed();
-        let page = unclaimed.end - PAGE_BYTES..unclaimed.end;
-        if unclaimed == page {
-            self.return_unclaimed(arenas, arena);
-            return None;
-        }
-        arenas.disown_unclaimed(arena, PAGE_BYTES);
-        arenas.report(Change::Returned, arena, &page);
-        self.bookkeeping_bytes.fetch_add(PAGE_BYTES, Relaxed);
-        Some(page)
-    }
-
-    /// Gives back some of `node`'s free pages, and returns whether there may be more. It finds a whole
-    /// arena by its runs, so that must have claimed something.
-    pub(super) fn trim_step(&self, arenas: &mut Arenas<S>, node: NodeId) -> bool {
-        if let Some(arena) = arenas.pools.unclaimed(node).find(|arena| arena.kind == Kind::Parted) {
-            self.return_unclaimed(arenas, arena);
-            self.remove_if_spent(arenas, arena);
+    /// Gives back some of `node`'s free pages, and returns whether there may be more.
+    pub(super) fn trim_step<A: Policy>(&self, arenas: &mut Arenas<'_, A>, node: NodeId) -> bool {
+        let Some(free) = arenas.pop_idle(node) else { return false };
+        let Block { arena, memory } = free.clone();
+        if !S::TAKES_PARTS_BACK {
+            self.purge_or_remove(arenas, free);
             return true;
         }
-        let Some(run) = arenas.pools.pop_idle(node) else { return false };
-        let arena = arenas.directory.grown_around(run.start).expect("idle runs are the source's");
-        if S::TAKES_PARTS_BACK {
-            self.return_pages(arenas, arena, &run);
-            self.remove_if_spent(arenas, arena);
-        } else if run == arena.described() {
-            arenas.disown(arena, &run, &run);
-            self.return_whole(arenas, arena);
-        } else if let pages = blank_pages(&run)
-            && !pages.is_empty()
-        {
-            // SAFETY: the pages are free, and stay so while we hold the lock.
-            unsafe { self.source.purge(slice(pages)) };
+        let pages = whole_pages(&memory);
+        if pages.start < pages.end {
+            let pages =
+                first_aligned_block(&(pages.start..pages.end.min(pages.start + TRIM_STEP_BYTES)));
+            if arenas.give_up(free, &pages) {
+                self.remove_if_spent(arenas, arena);
+                self.give_back(pages);
+            }
         }
         true
     }
 
-    /// Gives back an arena that owns only unclaimed memory. It leaves the map first, since the source may
-    /// at once hand out its addresses again.
-    fn return_whole(&self, arenas: &mut Arenas<S>, arena: ArenaRef) {
-        let span = arena.span();
-        arenas.disown_unclaimed(arena, arena.unclaimed().len());
-        arenas.report(Change::Returned, arena, &span);
-        self.remove_if_spent(arenas, arena);
-        self.give_back(span);
-    }
-
-    /// Gives back an aligned block from the end of what is unclaimed.
-    fn return_unclaimed(&self, arenas: &mut Arenas<S>, arena: ArenaRef) {
-        let pages = last_aligned_block(arena.unclaimed(), usize::MAX);
-        arenas.disown_unclaimed(arena, pages.len());
-        arenas.report(Change::Returned, arena, &pages);
-        self.give_back(pages);
-    }
-
-    /// Gives back an aligned block of `run`. What is left of the run is offered again.
-    fn return_pages(&self, arenas: &mut Arenas<S>, arena: ArenaRef, run: &Range<usize>) {
-        let pages = last_aligned_block(whole_pages(run.clone()), TRIM_STEP_BYTES);
-        arenas.disown(arena, run, &pages);
-        for address in pages.clone().step_by(SECTION_BYTES) {
-            if let Some(sheet) = arena.take_unused_sheet(address) {
-                self.give_back_bookkeeping(sheet..sheet + PAGE_BYTES);
-            }
+    fn purge_or_remove<A: Policy>(&self, arenas: &mut Arenas<'_, A>, free: Block) {
+        let (Block { arena, memory: free }, pages) =
+            (free.clone(), FreeLists::blank_pages(&free.memory));
+        let (memory, span) = (arena.memory(), arena.span());
+        if (start_of_gap(arena, free.start, 0)..end_of_gap(arena, free.end, usize::MAX)) == span {
+            // It leaves the directory first, since the source may at once hand out its addresses again.
+            arenas.give_up_all(arena);
+            self.remove_if_spent(arenas, arena);
+            self.give_back(memory);
+        } else if pages.start < pages.end {
+            // SAFETY: the pages are free, and stay so while we hold the lock.
+            unsafe { self.source.purge(slice(pages)) };
         }
-        arenas.report(Change::Returned, arena, &pages);
-        self.give_back(pages);
     }
 
-    fn remove_if_spent(&self, arenas: &mut Arenas<S>, arena: ArenaRef) {
+    pub(super) fn remove_if_spent<A: Policy>(&self, arenas: &mut Arenas<'_, A>, arena: ArenaRef) {
         if arena.owned_bytes.get() != 0 {
             return;
         }
-        let (span, record, node) = (arena.span(), arena.record(), arena.node);
-        arenas.report(Change::Removed, arena, &span);
+        let (record, node) = (arena.record(), arena.node);
+        arenas.set.report(Change::Removed, arena, &arena.span());
         arenas.remove(arena);
-        if Self::HAS_WHOLE_ARENAS {
-            self.shortcuts.remove(span.clone());
-        }
-        self.map.remove(span.start, span.len(), &mut &*self);
-        self.give_back_bookkeeping(record..record + Arena::bookkeeping_bytes(&span, Self::KIND));
-        self.drop_unused_pool(arenas, node);
+        self.give_back_record(record, Arena::bookkeeping_bytes(&arena.memory(), Kind::Grown));
+        self.forget_node_if_unused(arenas, node);
     }
 
-    pub(super) fn provide_pool(&self, arenas: &mut Arenas<S>, node: NodeId) -> Option<()> {
-        if !arenas.pools.has(node) {
-            let page = self.take_bookkeeping(PAGE_BYTES)?;
-            // SAFETY: the page is ours until `drop_unused_pool` takes it from the arenas.
-            unsafe { arenas.pools.add(node, page.start) };
+    /// A retired record keeps its size and the next one's address where its index was.
+    fn retired_links(record: usize) -> &'static [AtomicUsize; 2] {
+        // SAFETY: the page is ours for good, and no reader looks at the index of an arena that has gone.
+        unsafe { pointer(record + PAGE_BYTES - size_of::<[usize; 2]>()).cast().as_ref() }
+    }
+
+    fn take_record(&self, bytes: usize) -> Option<usize> {
+        let mut link = &self.retired;
+        while let record @ 1.. = link.load(Relaxed) {
+            let [size, next] = Self::retired_links(record);
+            if size.load(Relaxed) == bytes {
+                link.store(next.load(Relaxed), Relaxed);
+                return Some(record);
+            }
+            link = next;
+        }
+        Some(self.take_bookkeeping(bytes)?.start)
+    }
+
+    fn give_back_record(&self, record: usize, bytes: usize) {
+        if S::TAKES_PARTS_BACK {
+            return self.give_back_bookkeeping(record..record + bytes);
+        }
+        let [size, next] = Self::retired_links(record);
+        size.store(bytes, Relaxed);
+        next.store(self.retired.load(Relaxed), Relaxed);
+        self.retired.store(record, Relaxed);
+    }
+
+    pub(super) fn provide_node<A: Policy>(
+        &self,
+        arenas: &mut Arenas<'_, A>,
+        node: NodeId,
+    ) -> Option<()> {
+        if !arenas.set.has_node(node) {
+            let page = self.take_table()?;
+            // SAFETY: the page is ours until `forget_node_if_unused` takes it from the arenas.
+            unsafe { arenas.set.add_node(node, page) };
         }
         Some(())
     }
 
-    fn drop_unused_pool(&self, arenas: &mut Arenas<S>, node: NodeId) {
-        if let Some(page) = arenas.pools.remove_if_unused(node) {
-            self.give_back_bookkeeping(page..page + PAGE_BYTES);
+    fn forget_node_if_unused<A: Policy>(&self, arenas: &mut Arenas<'_, A>, node: NodeId) {
+        if let Some(page) = arenas.set.remove_node_if_unused(node) {
+            self.give_back_table(page);
         }
     }
 
@@ -313,35 +247,89 @@ impl<S: Source> Supply<S> {
 
     fn give_back_bookkeeping(&self, memory: Range<usize>) {
         if S::TAKES_PARTS_BACK {
-            crate::grace::wait_for_readers();
+            wait_for_readers();
         }
         self.bookkeeping_bytes.fetch_sub(memory.len(), Relaxed);
         self.give_back(memory);
     }
 
     /// Callers pass only what came from the source and has just left the last table that knew it.
-    fn give_back(&self, memory: Range<usize>) {
+    pub(super) fn give_back(&self, memory: Range<usize>) {
         // SAFETY: so nothing can reach it any more.
         unsafe { self.source.give_back(slice(memory)) };
     }
 }
 
-impl<S: Source> TablePages for &Supply<S> {
-    fn take_table(&mut self) -> Option<usize> {
+impl<S: Source> TablePages for Supply<S> {
+    fn take_table(&self) -> Option<usize> {
         Some(self.take_bookkeeping(PAGE_BYTES)?.start)
     }
 
-    fn give_back_table(&mut self, page: usize) {
+    fn give_back_table(&self, page: usize) {
         self.give_back_bookkeeping(page..page + PAGE_BYTES);
+    }
+
+    fn adopt_table(&self) -> bool {
+        self.bookkeeping_bytes.fetch_add(if S::TAKES_PARTS_BACK { PAGE_BYTES } else { 0 }, Relaxed);
+        S::TAKES_PARTS_BACK
     }
 }
 
-fn whole_pages(memory: Range<usize>) -> Range<usize> {
-    memory.start.next_multiple_of(PAGE_BYTES)..memory.end & !(PAGE_BYTES - 1)
+/// Lets compaction move the heap's tables, so that they never split the memory that a request needs.
+pub(crate) trait Mover {
+    /// If the table in `page` should move, its new page.
+    fn destination(&mut self, page: usize) -> Option<usize>;
+
+    /// # Safety
+    ///
+    /// `page` had a table that has moved, and no CPU can reach it any more.
+    unsafe fn vacated(&mut self, page: usize);
 }
 
-/// The largest power of two at the end of `pages` that is aligned to its size.
-fn last_aligned_block(pages: Range<usize>, most_bytes: usize) -> Range<usize> {
-    let order = pages.end.trailing_zeros().min(pages.len().min(most_bytes).ilog2());
-    pages.end - (1 << order)..pages.end
+/// Moves a page that is read only under a lock that the caller holds, and gives where it is now.
+pub(super) fn move_page(mover: &mut dyn Mover, page: usize) -> usize {
+    let Some(new) = mover.destination(page) else { return page };
+    // SAFETY: both pages are ours, and the caller puts the new one in the old one's place.
+    unsafe {
+        pointer(page).copy_to_nonoverlapping(pointer(new), PAGE_BYTES);
+        mover.vacated(page);
+    }
+    new
+}
+
+/// Offers `mover` each page of the arenas' bookkeeping. A seed's stays, and so does a record of several pages.
+pub(super) fn move_tables<A: Policy>(arenas: &mut Arenas<'_, A>, mover: &mut dyn Mover) {
+    arenas.set.move_nodes(&mut |page| move_page(mover, page));
+    let (directory, mut cursor) = (arenas.directory, Cursor::default());
+    while let Some(arena) = directory.next(&mut cursor) {
+        let table = arena.table();
+        for chunk in arena.span().step_by(CHUNK_BYTES).take_while(|_| arena.is_paged()) {
+            let page = table.entry(chunk);
+            if page & BLANK == 0
+                && let Some(new) = mover.destination(page)
+            {
+                // SAFETY: both pages are ours. Once the readers have left, nobody can reach the old one.
+                unsafe {
+                    pointer(page).copy_to_nonoverlapping(pointer(new), PAGE_BYTES);
+                    table.set_entry(chunk, new);
+                    wait_for_readers();
+                    mover.vacated(page);
+                }
+            }
+        }
+        if arena.kind == Kind::Grown
+            && Arena::bookkeeping_bytes(&arena.memory(), arena.kind) == PAGE_BYTES
+            && let Some(new) = mover.destination(arena.record())
+        {
+            // SAFETY: as above.
+            unsafe {
+                directory.change(|| {
+                    directory.remove(arena);
+                    directory.insert(arena.copy_to(new));
+                });
+                wait_for_readers();
+                mover.vacated(arena.record());
+            }
+        }
+    }
 }

@@ -3,8 +3,11 @@
 use core::alloc::Layout;
 use core::marker::PhantomData;
 
-use super::backend::{Backend, Effort};
-use super::{NotAllocated, Source};
+use super::attempts::Placed;
+use super::backend::Backend;
+use super::errors::NotAllocated;
+use super::policy::Policy;
+use super::source::Source;
 use crate::Platform;
 
 pub(super) struct Site;
@@ -17,18 +20,7 @@ impl<P: Platform> Checker<P> {
     }
 
     #[inline]
-    pub(super) fn allocate<S: Source>(
-        &self,
-        backend: &Backend<P, S>,
-        layout: Layout,
-        effort: Effort,
-        _: &Site,
-    ) -> Option<usize> {
-        backend.allocate(layout, effort)
-    }
-
-    #[inline]
-    pub(super) fn site(&self) -> Site {
+    pub(super) fn begin<S, A>(&self, _: &Backend<P, S, A>, _: Option<&(usize, Layout)>) -> Site {
         Site
     }
 
@@ -37,44 +29,41 @@ impl<P: Platform> Checker<P> {
         Some(layout)
     }
 
+    #[inline]
+    pub(super) fn stamp<S, A>(
+        &self,
+        _: &Backend<P, S, A>,
+        _: Placed,
+        _: usize,
+        _: usize,
+        _: &Site,
+    ) {
+    }
+
     pub(super) fn held_bytes(&self) -> usize {
         0
     }
 
     #[inline]
-    pub(super) fn free<S: Source>(
+    pub(super) fn free<S: Source, A: Policy>(
         &self,
-        backend: &Backend<P, S>,
+        backend: &Backend<P, S, A>,
         address: usize,
         _size: Option<usize>,
     ) -> Result<(), NotAllocated> {
         backend.free(address)
     }
 
-    /// # Safety
-    ///
-    /// The caller owns the block at `address`, which `old` describes.
     #[inline]
-    pub(super) unsafe fn resize<S: Source>(
+    pub(super) fn usable_bytes<S: Source, A: Policy>(
         &self,
-        backend: &Backend<P, S>,
-        address: usize,
-        old: Layout,
-        new: Layout,
-        effort: Effort,
-    ) -> Option<usize> {
-        // SAFETY: passed on from the caller.
-        unsafe { backend.resize(address, old.size().min(new.size()), new, effort) }
-    }
-
-    #[inline]
-    pub(super) fn usable_bytes<S: Source>(
-        &self,
-        backend: &Backend<P, S>,
+        backend: &Backend<P, S, A>,
         address: usize,
     ) -> Result<usize, NotAllocated> {
         backend.granted_bytes(address).ok_or(NotAllocated(address))
     }
 
-    pub(super) fn flush<S: Source>(&self, _: &Backend<P, S>) {}
+    pub(super) fn flush<S, A>(&self, _: &Backend<P, S, A>) -> Site {
+        Site
+    }
 }

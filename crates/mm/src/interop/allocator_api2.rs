@@ -5,6 +5,7 @@ use core::ptr::NonNull;
 
 use allocator_api2::alloc::{AllocError, Allocator};
 
+use crate::policy::Policy;
 use crate::{BuddyAllocatorManager, Platform, Source};
 
 fn sized(block: Option<NonNull<u8>>, layout: Layout) -> Result<NonNull<[u8]>, AllocError> {
@@ -12,7 +13,7 @@ fn sized(block: Option<NonNull<u8>>, layout: Layout) -> Result<NonNull<[u8]>, Al
 }
 
 // SAFETY: blocks lie outside the heap object, so they stay valid when it moves, until they are freed.
-unsafe impl<P: Platform, S: Source> Allocator for BuddyAllocatorManager<P, S> {
+unsafe impl<P: Platform, S: Source, A: Policy> Allocator for BuddyAllocatorManager<P, S, A> {
     #[inline]
     fn allocate(&self, layout: Layout) -> Result<NonNull<[u8]>, AllocError> {
         sized(

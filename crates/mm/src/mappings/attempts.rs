@@ -47,6 +47,9 @@ impl<P: Platform, M: Mmu> DirectMappings<P, M> {
         bytes: usize,
         mobility: Mobility,
     ) -> Option<Range<usize>> {
+        if self.is_packed(old.start) {
+            return self.try_resize_packed(old, bytes);
+        }
         let mut new = old.start..old.start.checked_add(bytes)?;
         if bytes <= old.len() {
             if matches!(self.slot_entry(new.end - 1), Entry::HugePage(_)) {
@@ -77,7 +80,7 @@ impl<P: Platform, M: Mmu> DirectMappings<P, M> {
         align: usize,
         mobility: Mobility,
     ) -> Option<Range<usize>> {
-        if !self.could_back(bytes - old.len(), None) {
+        if self.is_packed(old.start) || !self.could_back(bytes - old.len(), None) {
             return None;
         }
         let start = self.space.lock().reserve(bytes, align)?;
@@ -110,7 +113,7 @@ impl<P: Platform, M: Mmu> DirectMappings<P, M> {
         mapping
     }
 
-    pub(crate) fn remove(&self, mapping: Range<usize>) {
+    pub(super) fn remove(&self, mapping: Range<usize>) {
         Removal::begin(self).slots(slots_of(&mapping), true);
     }
 

@@ -31,6 +31,27 @@ enum Search {
 }
 
 impl<P: Platform, M: Mmu> DirectMappings<P, M> {
+    /// A heap's block of a few whole pages, which is mapped as a stack is.
+    pub(crate) fn try_map_packed(&self, bytes: usize) -> Option<Range<usize>> {
+        let start = self.try_map_range(bytes, Contents::Stack(None)).ok()?;
+        Some(start..start + bytes)
+    }
+
+    /// Such a block can only shrink.
+    pub(super) fn try_resize_packed(
+        &self,
+        old: Range<usize>,
+        bytes: usize,
+    ) -> Option<Range<usize>> {
+        let new = old.start..old.start + Some(bytes).filter(|&bytes| bytes <= old.len())?;
+        self.empty_packed(&mut Removal::begin(self), new.end..old.end, false);
+        Some(new)
+    }
+
+    pub(super) fn is_packed(&self, address: usize) -> bool {
+        self.space.lock().packed.get(address / SLOT_BYTES)
+    }
+
     /// Gives the first address. `bytes` is whole pages.
     pub(super) fn try_map_range(
         &self,
@@ -144,7 +165,7 @@ impl<P: Platform, M: Mmu> DirectMappings<P, M> {
         Ok(())
     }
 
-    pub(super) fn remove_range(&self, range: Range<usize>, is_device: bool) {
+    pub(crate) fn remove_range(&self, range: Range<usize>, is_device: bool) {
         let mut removal = Removal::begin(self);
         if removal.space.packed.get(range.start / SLOT_BYTES) {
             return self.empty_packed(&mut removal, range, is_device);

@@ -2,8 +2,10 @@
 
 use spin::Once;
 
+use super::tables::Tables;
 use super::{Backing, PageSource};
 use crate::pages::AttachedHeap;
+use crate::policy::Policy;
 use crate::{
     BuddyAllocatorManager, Compaction, FRAME_BYTES, MapError, MemoryMap, NodeId, Order,
     PageAllocator, Platform, Reclaim, Topology,
@@ -11,7 +13,7 @@ use crate::{
 #[cfg(target_pointer_width = "64")]
 use crate::{DirectMappings, Mmu};
 
-impl<P: Platform> BuddyAllocatorManager<P, PageSource<P>> {
+impl<P: Platform, A: Policy> BuddyAllocatorManager<P, PageSource<P>, A> {
     /// Sets up all of RAM: makes a page allocator [in place](PageAllocator::in_place) from `map`, for `cpus`
     /// CPUs, and lets the heap grow from it. [`pages`](Self::pages) gives that allocator again later.
     ///
@@ -93,6 +95,7 @@ impl<P: Platform> BuddyAllocatorManager<P, PageSource<P>> {
         let backing =
             self.source().backing.call_once(|| Backing { pages, physical_offset, heap_address });
         backing.pages.add_heap(self);
+        self.add_slots_for(pages.cpus());
     }
 
     /// Sends requests above 64 MiB, and those that no arena can hold, to `mappings`. Those above
@@ -104,7 +107,7 @@ impl<P: Platform> BuddyAllocatorManager<P, PageSource<P>> {
     }
 }
 
-impl<P: Platform> Reclaim for BuddyAllocatorManager<P, PageSource<P>> {
+impl<P: Platform, A: Policy> Reclaim for BuddyAllocatorManager<P, PageSource<P>, A> {
     fn release(&self, node: Option<NodeId>) {
         match node {
             Some(node) => self.trim_lightly(node),
@@ -120,6 +123,13 @@ impl<P: Platform> Reclaim for BuddyAllocatorManager<P, PageSource<P>> {
         if let Some(mappings) = self.source().mappings.get() {
             mappings.compact(goal);
         }
+        if let Some(Backing { pages, physical_offset, .. }) = self.source().backing.get() {
+            let mut tables = Tables {
+                visit: &|mover| self.move_tables(mover),
+                physical_offset: *physical_offset,
+            };
+            pages.compact_anywhere(&mut tables, goal);
+        }
     }
 
     fn reclaimable_frames(&self) -> usize {
@@ -127,7 +137,7 @@ impl<P: Platform> Reclaim for BuddyAllocatorManager<P, PageSource<P>> {
     }
 }
 
-impl<P: Platform> AttachedHeap for BuddyAllocatorManager<P, PageSource<P>> {
+impl<P: Platform, A: Policy> AttachedHeap for BuddyAllocatorManager<P, PageSource<P>, A> {
     fn next(&self) -> &Once<&'static dyn AttachedHeap> {
         &self.source().next_heap
     }

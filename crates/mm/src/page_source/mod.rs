@@ -1,6 +1,7 @@
 //! A heap's source that takes its memory from a page allocator.
 
 mod attach;
+mod tables;
 
 use core::alloc::Layout;
 use core::ops::{Range, RangeInclusive};
@@ -9,14 +10,18 @@ use core::ptr::NonNull;
 use spin::Once;
 
 use crate::frame::{addresses, as_slice, page_bytes};
-use crate::heap::{SlowPath, Wish};
-use crate::pages::{AttachedHeap, Need, Shape, Spare, Stage};
+use crate::heap::{Pages, Shortage};
+use crate::pages::{AttachedHeap, Need, Shape, Stage};
 use crate::{
-    Compaction, FRAME_BYTES, Frame, FrameRange, Mobility, NodeId, Order, PageAllocator, Platform,
-    Source, Zone,
+    Compaction, FRAME_BYTES, FrameRange, Mobility, NodeId, Order, PageAllocator, Platform, Source,
+    Zone,
 };
 #[cfg(target_pointer_width = "64")]
 use crate::{DirectMappings, Mmu};
+
+/// Up to this size, a mapping shares its page table with others, and is copied if it has to grow.
+#[cfg(target_pointer_width = "64")]
+const MOST_PACKED_BYTES: usize = 64 << 10;
 
 /// The [`Source`] of a kernel's heap: arenas from a [`PageAllocator`], and large blocks from
 /// [`DirectMappings`] if there are any, or else from any run of free frames. It is empty until the
@@ -66,7 +71,11 @@ impl<P: Platform, M: Mmu> Mappings for DirectMappings<P, M> {
     }
 
     fn try_map(&self, layout: Layout, mobility: Mobility) -> Option<Range<usize>> {
-        self.try_map(page_bytes(layout), layout.align(), mobility)
+        let bytes = page_bytes(layout);
+        if bytes <= MOST_PACKED_BYTES && layout.align() <= FRAME_BYTES {
+            return self.try_map_packed(bytes);
+        }
+        self.try_map(bytes, layout.align(), mobility)
     }
 
     fn try_resize(
@@ -88,7 +97,7 @@ impl<P: Platform, M: Mmu> Mappings for DirectMappings<P, M> {
     }
 
     fn remove(&self, mapping: Range<usize>) {
-        self.remove(mapping);
+        self.remove_range(mapping, false);
     }
 
     fn compact(&self, goal: Compaction) {
@@ -108,13 +117,17 @@ impl<P: Platform> PageSource<P> {
         self.mappings.get().copied().filter(|mappings| mappings.includes(mapping.addr().get()))
     }
 
-    fn need(&self, backing: &Backing<P>, wish: Wish) -> Need {
-        match wish {
-            Wish::Arena { bytes } => Need {
+    fn need(&self, backing: &Backing<P>, shortage: Shortage) -> Need {
+        match shortage {
+            Shortage::Arena { bytes } => Need {
                 spared_heap: backing.heap_address,
                 ..Need::block(backing.shape(bytes, bytes))
             },
-            Wish::Block { layout, held_bytes } => {
+            Shortage::Pages { address, bytes } => {
+                let first = address.wrapping_sub(backing.physical_offset) / FRAME_BYTES;
+                Need::block(Shape::at(first..first.saturating_add(bytes.div_ceil(FRAME_BYTES))))
+            }
+            Shortage::Block { layout, held_bytes } => {
                 let frames = layout.size().saturating_sub(held_bytes) / FRAME_BYTES;
                 let can_map =
                     self.mappings.get().is_some_and(|mappings| mappings.has_room_for(layout));
@@ -144,8 +157,12 @@ impl<P: Platform> Backing<P> {
     }
 
     fn frames(&self, memory: NonNull<[u8]>) -> FrameRange {
-        let first = Frame(memory.addr().get().wrapping_sub(self.physical_offset) / FRAME_BYTES);
-        FrameRange::new(first, memory.len() / FRAME_BYTES)
+        FrameRange::from_numbers(self.numbers(addresses(memory)))
+    }
+
+    fn numbers(&self, pages: Range<usize>) -> Range<usize> {
+        let first = pages.start.wrapping_sub(self.physical_offset) / FRAME_BYTES;
+        first..first + pages.len() / FRAME_BYTES
     }
 
     /// Frames whose virtual address is aligned.
@@ -250,27 +267,61 @@ unsafe impl<P: Platform> Source for PageSource<P> {
     }
 
     #[inline]
-    fn slow_path(&self) -> Option<&dyn SlowPath> {
-        self.backing.get().map(|_| self as &dyn SlowPath)
+    fn page_allocator(&self) -> Option<&dyn Pages> {
+        self.backing.get().map(|_| self as &dyn Pages)
     }
 }
 
-impl<P: Platform> SlowPath for PageSource<P> {
+impl<P: Platform> Pages for PageSource<P> {
     #[inline]
-    fn past_turns(&self) -> Option<u64> {
-        self.backing.get()?.pages.past_turns()
+    fn is_turn_taken(&self) -> bool {
+        self.backing.get().is_some_and(|backing| backing.pages.is_turn_taken())
     }
 
     fn has_opened(&self, node: NodeId) -> bool {
         self.backing.get().is_some_and(|backing| backing.pages.has_opened(node))
     }
 
-    fn spare(&self) -> Spare {
-        self.backing.get().map(|backing| backing.pages.spare()).unwrap_or_default()
+    fn spare_bytes(&self) -> usize {
+        self.backing
+            .get()
+            .map_or(0, |backing| backing.pages.spare_frames().saturating_mul(FRAME_BYTES))
     }
 
-    fn run(&self, wish: Wish, attempt: &dyn Fn(Stage) -> bool) {
+    fn run(&self, shortage: Shortage, attempt: &dyn Fn(Stage) -> bool) {
         let Some(backing) = self.backing.get() else { return };
-        backing.pages.run_slow_path(&self.need(backing, wish), attempt);
+        backing.pages.run_slow_path(&self.need(backing, shortage), attempt);
+    }
+
+    fn take_exactly(&self, pages: Range<usize>) -> bool {
+        self.backing
+            .get()
+            .is_some_and(|backing| backing.pages.acquire_exactly(backing.numbers(pages)).is_some())
+    }
+
+    fn take_around(&self, pages: Range<usize>, layout: Layout) -> Option<Range<usize>> {
+        if self.mappings.get().is_some_and(|mappings| mappings.includes(pages.start)) {
+            return None;
+        }
+        let backing = self.backing.get()?;
+        let (own, shape) = (backing.numbers(pages), backing.shape(layout.size(), layout.align()));
+        let room = backing.pages.with_free_neighbours(own.clone());
+        // Staying where it is spares a copy.
+        let start = shape.fit(own.start, room.end).filter(|&start| start == own.start);
+        let start =
+            start.or(shape.fit(room.start, room.end)).filter(|&start| start <= own.start)?;
+        let new = start..start + shape.frames;
+        let (below, above) = (new.start..new.end.min(own.start), own.end..new.end);
+        let take = |frames: &Range<usize>| {
+            frames.is_empty() || backing.pages.acquire_exactly(frames.clone()).is_some()
+        };
+        take(&below).then_some(())?;
+        if !take(&above) {
+            if !below.is_empty() {
+                backing.pages.release_to_pool(FrameRange::from_numbers(below));
+            }
+            return None;
+        }
+        Some(addresses(backing.memory(FrameRange::from_numbers(new))?))
     }
 }

@@ -164,7 +164,7 @@ impl<P: Platform> PageAllocator<'_, P> {
     /// Which shard the caller should use. If it moves to another CPU meanwhile, that costs only speed.
     #[inline]
     pub(super) fn cpu_index(&self) -> usize {
-        self.spread.on_this_cpu::<P, _>(|cpu| Some(cpu.index())).unwrap_or(0)
+        self.spread.own_number::<P>().map_or(0, crate::CpuId::index)
     }
 
     #[inline(always)]

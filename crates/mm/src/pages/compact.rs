@@ -93,9 +93,8 @@ impl<P: Platform> PageAllocator<'_, P> {
         self.turns.call_back(|| self.move_frames(owner, goal, PoolSet::EMPTY))
     }
 
-    /// The same for direct mappings, whose frames may go to any zone and node.
-    #[cfg(target_pointer_width = "64")]
-    pub(crate) fn compact_mappings(&self, owner: &mut impl Movable, goal: Compaction) -> usize {
+    /// The same for direct mappings and a heap's tables, whose frames may go to any zone and node.
+    pub(crate) fn compact_anywhere(&self, owner: &mut impl Movable, goal: Compaction) -> usize {
         let Some(_alone) = self.turns.begin_compaction() else { return 0 };
         let other_pools = if goal.need.is_some() { self.populated_pools() } else { PoolSet::EMPTY };
         self.move_frames(owner, goal, other_pools)

@@ -1,41 +1,52 @@
 //! Per-CPU lists of free blocks: refilled and spilled in batches, and open to theft.
 
-#![forbid(unsafe_code)]
-
+use core::ptr::NonNull;
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use super::bins::{BINS, Depths, bin_of, frames_in};
+use super::bins::{Bins, batch_of, bin_of, frames_in};
 use super::pool::{Mixing, Want};
 use super::request::Place;
 use super::{PageAllocator, PoolSet, Request, Span, Zone};
 use crate::bookkeeping::Carver;
-use crate::cache::{Cache, Items, Pause};
-use crate::spread::SHARED_CACHES;
+use crate::cache::{Cache, Classes, Pause, SHARED_CACHES, Slot, Spill, Theft, quota_bytes};
 use crate::trace::emit;
-use crate::{CacheGuard, CpuId, FrameRange, Mobility, NodeId, Platform};
+use crate::{
+    CacheGuard, CpuId, FRAME_BYTES, FrameRange, Lock, LockGuard, Mobility, NodeId, Platform,
+};
 
-pub(super) struct FrameList<'a, P> {
-    pub(super) cache: Cache<'a, P, BINS>,
+/// A CPU's [cache](crate::cache) of frames. A thief leaves it in place, for its owner to open again.
+pub(super) struct FrameList<P> {
+    slot: Slot<Bins>,
     /// The frames that may be freed into this list: those as good as its last refill.
     accepts_from: AtomicUsize,
     accepts_count: AtomicUsize,
-    depths: Depths,
+    /// Guards refill, spill and theft.
+    pub(super) lock: Lock<(), P>,
+    owner: CpuId,
 }
 
-impl<'a, P: Platform> FrameList<'a, P> {
+/// Caches are made of these, so that two CPUs share none.
+#[repr(align(64))]
+struct CacheLine(#[expect(dead_code, reason = "it is only room")] [u8; 64]);
+
+impl<P: Platform> FrameList<P> {
     #[inline(never)]
-    pub(super) fn build_all(cpus: usize, frames: usize, carver: &mut Carver<'a>) -> &'a [Self] {
-        let depths = Depths::new(frames / cpus.max(1));
+    pub(super) fn build_all<'a>(cpus: usize, frames: usize, carver: &mut Carver<'a>) -> &'a [Self] {
+        let quota_bytes = quota_bytes(frames, cpus).saturating_mul(FRAME_BYTES);
+        let lines = Cache::<Bins>::measure(quota_bytes).0.div_ceil(size_of::<CacheLine>());
         carver.build(cpus.min(CpuId::LIMIT), |carver, cpu| {
-            // Whole cache lines, so that two CPUs share none.
-            let slots = carver.build(depths.slots().next_multiple_of(16), |_, _| {
-                crate::sync::AtomicUsize::new(0)
-            });
+            let slot = Slot::new();
+            if let Some(memory) = carver.reserve::<CacheLine>(lines) {
+                // SAFETY: the memory has that size, and is lent for as long as the list lives.
+                let cache = unsafe { Cache::create(NonNull::from(memory).cast(), quota_bytes) };
+                slot.install(cache, quota_bytes);
+            }
             Self {
-                cache: Cache::new("frame list", CpuId::new(cpu as u8), slots),
+                slot,
                 accepts_from: AtomicUsize::new(0),
                 accepts_count: AtomicUsize::new(0),
-                depths,
+                lock: Lock::for_our_own_use("frame list", ()),
+                owner: CpuId::new(cpu as u8),
             }
         })
     }
@@ -51,8 +62,8 @@ impl<'a, P: Platform> FrameList<'a, P> {
     }
 
     fn cached_frames(&self) -> usize {
-        let cache = self.cache.lock();
-        (0..BINS).map(|bin| cache.len(bin) * frames_in(bin)).sum()
+        let _lock = self.lock.lock();
+        (0..Bins::COUNT).map(|bin| self.slot.len(bin) * frames_in(bin)).sum()
     }
 }
 
@@ -71,36 +82,41 @@ fn bin_for_range(range: FrameRange, mobility: Mobility) -> Option<usize> {
 
 impl<P: Platform> PageAllocator<'_, P> {
     #[inline(always)]
-    fn with_own_list<R>(
-        &self,
-        work: impl FnOnce(CpuId, &FrameList<'_, P>) -> Option<R>,
-    ) -> Option<R> {
-        self.spread.on_this_cpu::<P, _>(|cpu| match self.lists.get(cpu.index()) {
-            Some(list) => work(cpu, list),
-            None if P::CACHE_GUARD == CacheGuard::Shared => {
-                work(CpuId::new(0), self.lists.first()?)
-            }
+    fn with_own_list<R>(&self, work: impl FnOnce(&FrameList<P>) -> Option<R>) -> Option<R> {
+        P::pin();
+        let result = match self.lists.get(self.spread.own_slot::<P>()) {
+            Some(list) => work(list),
+            None if P::CACHE_GUARD == CacheGuard::Shared => self.lists.first().and_then(work),
             None => None,
-        })
+        };
+        P::unpin();
+        result
     }
 
-    fn avoid_others(&self, list: &FrameList<'_, P>) {
-        if list.cache.is_contended() && self.lists.len() > 1 {
+    /// Takes the caller's own list for a refill or a spill, unless the lists are to stay empty.
+    fn open<'l>(&self, list: &'l FrameList<P>) -> Option<LockGuard<'l, (), P>> {
+        if P::CACHE_GUARD == CacheGuard::Shared && list.slot.is_busy() && self.lists.len() > 1 {
             self.spread.deal_again();
         }
+        let lock = list.lock.lock();
+        if self.pauses.any() {
+            return None;
+        }
+        list.slot.reopen::<P>();
+        Some(lock)
     }
 
     #[inline(always)]
     pub(super) fn pop_cached(&self, request: Request) -> Option<usize> {
         let bin = bin_for_request(request)?;
-        self.with_own_list(|_, list| list.cache.pop(bin))
+        self.with_own_list(|list| list.slot.pop::<P>(bin, 0))
     }
 
     #[inline(always)]
     pub(super) fn push_cached(&self, range: FrameRange, mobility: Mobility) -> Option<()> {
         let bin = bin_for_range(range, mobility)?;
-        self.with_own_list(|_, list| {
-            if list.accepts(range.start) { list.cache.push(bin, range.start) } else { None }
+        self.with_own_list(|list| {
+            (list.accepts(range.start) && list.slot.push::<P>(bin, range.start)).then_some(())
         })
     }
 
@@ -112,26 +128,24 @@ impl<P: Platform> PageAllocator<'_, P> {
         mixing: Mixing,
     ) -> Option<usize> {
         let bin = bin_for_request(*request).filter(|_| !request.ignores_turn)?;
-        self.with_own_list(|cpu, list| {
-            self.avoid_others(list);
+        self.with_own_list(|list| {
             // The caller may have moved to another node since it chose the pool.
             if !self.pools_of(self.home_node()?).contains(pool)
                 || !self.cacheable_pools.contains(pool)
             {
                 return None;
             }
-            let (room, batch) = list.depths.room(bin)?;
-            let mut owner = list.cache.lock_as_owner()?;
-            if self.pauses.any() {
-                return None;
-            }
-            let mut is_refilled = false;
-            let start = owner.pop_or_refill(bin, room, batch, |batch| {
-                let mut want = Want::new(request.frames, request.mobility, cpu.index());
-                want.blocks = batch.wanted();
-                let may_take = || !self.turns.is_taken();
-                is_refilled = self.pools[pool]
-                    .take(&want, mixing, &may_take, &mut |starts| batch.extend(starts));
+            let (_lock, mut is_refilled) = (self.open(list)?, false);
+            let start = list.slot.with_magazine::<P, _>(bin, |magazine| {
+                magazine.refill(batch_of(bin), |batch| {
+                    let mut want = Want::new(request.frames, request.mobility, list.owner.index());
+                    want.blocks = batch.wanted();
+                    let may_take = || !self.turns.is_taken();
+                    is_refilled = self.pools[pool].take(&want, mixing, &may_take, &mut |starts| {
+                        starts.for_each(|start| batch.push(start));
+                    });
+                });
+                magazine.pop(0)
             })?;
             if is_refilled {
                 list.accept(self.span_of(start)?);
@@ -142,20 +156,18 @@ impl<P: Platform> PageAllocator<'_, P> {
 
     /// Frees what the fast path could not take.
     pub(super) fn spill_or_free(&self, range: FrameRange, mobility: Mobility) {
-        let cached = self.with_own_list(|_, list| {
+        let cached = self.with_own_list(|list| {
             let bin = bin_for_range(range, mobility)?;
-            self.avoid_others(list);
             // A CPU that only ever frees has had no refill to tell it what to accept.
             if list.accepts_count.load(Relaxed) == 0 {
                 let best_pool = self.pools_of(self.home_node()?).next()?;
                 list.accept(self.span_of(range.start).filter(|span| span.pool() == best_pool)?);
             }
-            let (room, batch) = list.depths.room(bin).filter(|_| list.accepts(range.start))?;
-            let mut owner = list.cache.lock_as_owner().filter(|_| !self.pauses.any())?;
-            owner.push_or_spill(bin, room, batch, range.start, |oldest| {
-                self.free_blocks(oldest, bin)
-            });
-            Some(())
+            let _lock = self.open(Some(list).filter(|list| list.accepts(range.start))?)?;
+            list.slot.with_magazine::<P, _>(bin, |magazine| {
+                magazine.spill(batch_of(bin), |oldest| self.free_blocks(oldest, bin));
+                magazine.push(range.start).then_some(())
+            })
         });
         if cached.is_none() {
             self.free_to_pool(range.numbers());
@@ -163,7 +175,7 @@ impl<P: Platform> PageAllocator<'_, P> {
     }
 
     /// Keeps a shard's lock for as long as the blocks are that shard's.
-    fn free_blocks(&self, mut starts: Items<'_>, bin: usize) {
+    fn free_blocks(&self, mut starts: Spill<'_>, bin: usize) {
         let mut next = starts.next();
         while let Some(start) = next {
             let span = self.span_of(start).expect("cached frames are managed");
@@ -186,18 +198,23 @@ impl<P: Platform> PageAllocator<'_, P> {
     pub(super) fn empty_own_list(&self) {
         if P::CACHE_GUARD == CacheGuard::Shared {
             self.lists.iter().take(SHARED_CACHES).for_each(|list| _ = self.empty(list));
-        } else {
-            self.with_own_list(|_, list| Some(self.empty(list)));
+        } else if let Some(list) = P::cpu().and_then(|cpu| self.lists.get(cpu.index())) {
+            self.empty(list);
         }
     }
 
     /// Empties a list into the pools, and returns how many frames it held.
-    fn empty(&self, list: &FrameList<'_, P>) -> usize {
-        let mut frames = 0;
-        list.cache.lock().steal_all(|bin, starts| {
+    fn empty(&self, list: &FrameList<P>) -> usize {
+        let (_lock, mut bin, mut frames) = (list.lock.lock(), 0, 0);
+        list.slot.close::<P>(list.owner, |cpu| {
+            P::fence_cpu(cpu);
+            true
+        });
+        let mut take = |bin, starts: Spill<'_>| {
             frames += starts.len() * frames_in(bin);
             self.free_blocks(starts, bin);
-        });
+        };
+        while list.slot.steal(&mut bin, u16::MAX.into(), &mut take) == Theft::More {}
         frames
     }
 
@@ -211,10 +228,10 @@ impl<P: Platform> PageAllocator<'_, P> {
                 spans.next().is_some_and(|(span, _)| span.node == node)
             };
             // Closing an empty list would interrupt its CPU for nothing.
-            if !node.is_none_or(is_near) || list.cache.lock().is_empty() {
+            if !node.is_none_or(is_near) || list.cached_frames() == 0 {
                 continue;
             }
-            let (frames, victim) = (self.empty(list), list.cache.owner());
+            let (frames, victim) = (self.empty(list), list.owner);
             if frames != 0 && P::cpu() != Some(victim) {
                 self.steals.increment();
                 if self.tracing.load(Relaxed) {

@@ -10,9 +10,8 @@ use super::set_up::Tables;
 use super::spans::{Coverage, Spans};
 use super::{PageAllocator, Placement};
 use crate::bookkeeping::Carver;
-use crate::cache::Pauses;
+use crate::cache::{Pauses, Spread};
 use crate::counter::Counter;
-use crate::spread::Spread;
 use crate::{AreaFrameAllocator, FRAME_BYTES, MapError, MemoryMap, Platform, Topology};
 
 /// Memory for the bookkeeping, out of the map itself.

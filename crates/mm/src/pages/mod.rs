@@ -45,21 +45,19 @@ pub use control::FrameState;
 pub use error::PageError;
 pub use frames::Frames;
 pub(crate) use need::{Need, Shape};
+pub(crate) use reclaim::AttachedHeap;
 pub use reclaim::Reclaim;
-pub(crate) use reclaim::{AttachedHeap, Spare};
 pub use report::{PageStats, ZoneStats};
 pub use request::{Mobility, Request, Zone};
 pub use shared::{SharedFrame, SharedFrames};
 pub(crate) use slow_path::{Stage, keep_first};
 
-use crate::cache::Pauses;
+use crate::cache::{Pauses, Spread};
 use crate::counter::Counter;
 use crate::frame::overlap;
-use crate::spread::Spread;
 use crate::trace::Level;
 use crate::{FrameRange, NodeId, Platform, Portable};
 use lists::FrameList;
-pub(crate) use pool::Group;
 use pool::Pool;
 use pool_set::{PoolSet, pool_index};
 use reserved::Managed;
@@ -87,7 +85,7 @@ use turns::Turns;
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 pub struct PageAllocator<'a, P = Portable> {
-    lists: &'a [FrameList<'a, P>],
+    lists: &'a [FrameList<P>],
     spread: Spread,
     tracing: AtomicBool,
     /// While there are any, the lists hand nothing out. Each frame that is disabled but still in use
@@ -147,11 +145,15 @@ impl<P: Platform> PageAllocator<'_, P> {
         self.nodes_by_distance(P::node()).first().copied()
     }
 
-    /// How many turns on the slow path have ended, or `None` during one. Then heaps must take nothing
-    /// for any other request.
+    /// Whether a request is on the slow path. Then heaps must take nothing for any other.
     #[inline]
-    pub(crate) fn past_turns(&self) -> Option<u64> {
-        (!self.turns.is_taken()).then(|| self.turns.count())
+    pub(crate) fn is_turn_taken(&self) -> bool {
+        self.turns.is_taken()
+    }
+
+    /// The number of CPUs that it was made for.
+    pub(crate) fn cpus(&self) -> usize {
+        self.lists.len()
     }
 
     /// Where the frames are mapped.

@@ -56,12 +56,17 @@ impl Shape {
         Self { frames, align, skew, floor: 0, ceiling: usize::MAX }
     }
 
+    /// These very frames.
+    pub(crate) fn at(frames: Range<usize>) -> Self {
+        Self { floor: frames.start, ceiling: frames.end, ..Self::anywhere(frames.len(), 1, 0) }
+    }
+
     pub(super) fn bounds(self) -> Range<usize> {
         self.floor..self.ceiling
     }
 
     /// The lowest start from `frame` on at which it ends by `end`.
-    pub(super) fn fit(self, frame: usize, end: usize) -> Option<usize> {
+    pub(crate) fn fit(self, frame: usize, end: usize) -> Option<usize> {
         let (frame, end) = (frame.max(self.floor), end.min(self.ceiling));
         let padding = frame.wrapping_add(self.skew).wrapping_neg() & (self.align - 1);
         let start = frame.checked_add(padding)?;

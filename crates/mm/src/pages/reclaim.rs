@@ -56,28 +56,18 @@ pub(crate) trait AttachedHeap: Reclaim {
     fn next(&self) -> &Once<&'static dyn AttachedHeap>;
 }
 
-/// What is free outside the CPUs' lists, as a heap needs to know it.
-#[derive(Default)]
-pub struct Spare {
-    pub(crate) frames: usize,
-    /// Those above low memory, if every node had as few as the one with the fewest. So caches that are
-    /// sized by this shrink as soon as any node is short.
-    pub(crate) high_frames: usize,
-    pub(crate) nodes: u8,
-}
-
 impl<P: Platform> PageAllocator<'_, P> {
-    pub(crate) fn spare(&self) -> Spare {
-        let (mut frames, mut fewest, mut nodes) = (0, usize::MAX, 0);
+    /// The free frames above low memory, if every node had as few as the one with the fewest. So caches
+    /// that are sized by this shrink as soon as any node is short.
+    pub(crate) fn spare_frames(&self) -> usize {
+        let (mut fewest, mut nodes) = (usize::MAX, 0);
         for &node in self.nodes_by_distance(NodeId::FIRST) {
             let pools = self.pools_of(node);
             if pools != PoolSet::EMPTY {
-                let high_frames = self.free_frames_in(pools.high());
-                frames += high_frames + self.free_frames_in(pools.low());
-                (fewest, nodes) = (fewest.min(high_frames), nodes + 1);
+                (fewest, nodes) = (fewest.min(self.free_frames_in(pools.high())), nodes + 1);
             }
         }
-        Spare { frames, high_frames: fewest * usize::from(nodes), nodes }
+        fewest * nodes
     }
 
     /// Adds `reclaimer` to those that are asked before a request fails, whether that is for frames or

@@ -97,7 +97,7 @@ impl<P: Platform> PageAllocator<'_, P> {
     /// Every lock. The shared ones that per-CPU lists spare are named `page pool`.
     pub fn locks(&self) -> impl Iterator<Item = LockStats> {
         (self.pools.iter().flat_map(Pool::locks))
-            .chain(self.lists.iter().map(|list| list.cache.lock_stats()))
+            .chain(self.lists.iter().map(|list| list.lock.stats()))
             .chain(self.turns.lock_stats())
             .chain([self.managed.stats()])
     }

@@ -80,6 +80,26 @@ impl<P: Platform> PageAllocator<'_, P> {
         run
     }
 
+    /// `frames`, with the free ones that lead up to them and on from them.
+    pub(crate) fn with_free_neighbours(&self, mut frames: Range<usize>) -> Range<usize> {
+        self.merge_spares(self.populated_pools());
+        let run_at = |inside: usize, boundary| {
+            let span = self.span_of(inside)?;
+            Some(self.extend_run(
+                span,
+                self.pools[span.pool()].run_at(inside, boundary),
+                self.populated_pools(),
+            ))
+        };
+        if let Some(run) = run_at(frames.start - 1, frames.start) {
+            frames.start = run.start;
+        }
+        if let Some(run) = run_at(frames.end, frames.end) {
+            frames.end = run.end;
+        }
+        frames
+    }
+
     /// Whether `pools` would hold `shape` if all their frames were free.
     pub(super) fn has_room_for(&self, shape: Shape, pools: PoolSet) -> bool {
         let mut run = 0..0;

@@ -19,7 +19,7 @@ use crate::{FrameRange, Lock, MemoryMap, NodeId, Platform, Topology};
 
 /// The parts of a [`PageAllocator`](super::PageAllocator) that lie in its bookkeeping.
 pub(super) struct Tables<'a, P> {
-    pub(super) lists: &'a [FrameList<'a, P>],
+    pub(super) lists: &'a [FrameList<P>],
     pub(super) pools: &'a [Pool<'a, P>],
     pub(super) populated_pools: PoolSet,
     pub(super) cacheable_pools: PoolSet,

@@ -92,10 +92,6 @@ impl<P: Platform> Turns<P> {
         self.state.load(Relaxed) != FREE
     }
 
-    pub(super) fn count(&self) -> u64 {
-        self.taken.get()
-    }
-
     pub(super) fn wait(
         &self,
         patience: &mut Patience,

@@ -1,4 +1,4 @@
-//! Blocks that overflow a stack wait in a depot, and are never in anybody's way there.
+//! Blocks that overflow a magazine wait in a depot, and are never in anybody's way there.
 
 use std::collections::BTreeSet;
 use std::ptr::NonNull;
@@ -9,8 +9,8 @@ use crate::support::machine::{Machine, all_frames, with_region};
 use crate::support::sim::{NODE, Sim, become_cpu};
 use crate::support::{KIB, MIB, Random, flat_map, layout};
 
-/// No stack holds more blocks.
-const STACK: usize = 256;
+/// No magazine holds more blocks.
+const MAGAZINE: usize = 256;
 
 fn build<S: Source>(heap: &Heap<Sim, S>, size: usize, count: usize) -> Vec<NonNull<u8>> {
     (0..count).map(|_| heap.allocate(layout(size, 8)).unwrap()).collect()
@@ -35,7 +35,7 @@ fn what_one_cpu_drops_another_gets_as_it_is() {
             heap.prepare_cpu();
             let first = build(heap, size, 5000);
             drop_at_random(heap, size, first.clone());
-            assert!(cached(heap) >= 5000 - STACK, "{size}");
+            assert!(cached(heap) >= 5000 - MAGAZINE, "{size}");
             become_cpu(1);
             heap.prepare_cpu();
             let second = BTreeSet::from_iter(build(heap, size, 4000));
@@ -49,10 +49,11 @@ fn what_one_cpu_drops_another_gets_as_it_is() {
 }
 
 #[test]
-fn a_depot_keeps_within_its_limit_and_a_small_heap_has_none() {
-    for (heap_bytes, count, expected) in
-        [(512 * MIB, 40_000, 30_000..32_768 + STACK), (10 * MIB, 1000, 1..STACK)]
-    {
+fn a_depot_keeps_within_its_limit() {
+    for (heap_bytes, count, expected) in [
+        (512 * MIB, 40_000, 30_000..32_768 + MAGAZINE),
+        (10 * MIB, 4000, 1..10 * MIB / 4 / (2 * KIB)),
+    ] {
         with_region(heap_bytes, |heap| {
             drop_at_random(heap, 2 * KIB, build(heap, 2 * KIB, count));
             assert!(expected.contains(&cached(heap)), "{}", cached(heap));
@@ -101,7 +102,7 @@ fn a_depot_shrinks_as_the_heap_fills_and_leaves_other_cpus_their_caches() {
         become_cpu(0);
         drop_at_random(heap, 256, build(heap, 256, 30_000));
         let before = cached(heap);
-        build(heap, 8 * KIB, 3000);
+        build(heap, 8 * KIB, 6000);
         assert!(before > 20_000 && cached(heap) < before / 4 * 3, "{before} {}", cached(heap));
         assert!(heap.classes().any(|class| class.block_bytes == 48 && class.cached_blocks != 0));
     });

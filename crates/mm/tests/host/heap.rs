@@ -199,25 +199,29 @@ fn foreign_and_interior_pointers_have_no_size() {
 }
 
 #[test]
-fn check_notices_a_write_to_any_part_of_a_free_runs_record() {
+fn check_notices_a_write_to_any_part_of_a_free_blocks_record() {
     const WORD: usize = size_of::<usize>();
     let damages = [
-        (0, "a block or a free run has its size"),
-        (WORD, "a free run is in its bin"),
-        (2 * WORD, "a free run is in its bin"),
-        (400 - WORD, "a free run's two ends agree"),
+        (0, "a free block is on its list"),
+        (8, "a free block is on its list"),
+        (16, "a free block's two ends agree"),
+        (512 - 8, "a free block's two ends agree"),
     ];
     for (offset, invariant) in damages {
         let ram = Ram::new(MIB);
         // SAFETY: the region is ours and outlives the heap.
         let heap: Heap<Sim> = unsafe { Heap::with_region(ram.region(0..64 * KIB)) };
-        let [block, _] = [(); 2].map(|()| heap.allocate(layout(400 - PADDING, 8)).unwrap());
+        let made = [(); 8].map(|()| heap.allocate(layout(512 - PADDING, 8)).unwrap());
         // SAFETY: the block is live until it is freed, and lies in our RAM after that.
         unsafe {
-            heap.free(block).unwrap();
+            heap.free(made[5]).unwrap();
             heap.check().unwrap();
-            block.add(offset).write_bytes(0x41, WORD);
+            made[5].add(offset).write_bytes(0x40, WORD);
         }
-        assert!(heap.check().unwrap_err().to_string().ends_with(invariant), "{:?}", heap.check());
+        assert!(
+            heap.check().unwrap_err().to_string().ends_with(invariant),
+            "{offset} {:?}",
+            heap.check()
+        );
     }
 }

@@ -218,12 +218,12 @@ fn a_request_is_served_at_every_step_of_a_join_from_below() {
 
 #[test]
 #[cfg_attr(feature = "checked", ignore = "checked mode has no caches")]
-fn a_join_from_below_keeps_seats_for_high_cpus() {
+fn a_join_from_below_keeps_slots_for_high_cpus() {
     let (ram, heap) = (Ram::new(48 * MIB), Heap::empty());
     add(&heap, &ram, 16 * MIB..48 * MIB).unwrap();
     add(&heap, &ram, 0..16 * MIB).unwrap();
     become_cpu(200);
     heap.prepare_cpu();
-    heap.allocate(layout(64, 8)).unwrap();
+    Blocks::new(&heap).allocate(layout(64, 8)).unwrap();
     assert!(heap.classes().any(|class| class.cached_blocks != 0) && heap.stats().arenas == 1);
 }

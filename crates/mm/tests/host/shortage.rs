@@ -175,7 +175,7 @@ fn a_request_that_cannot_fit_disturbs_nobody() {
         become_cpu(1);
         heap.prepare_cpu();
         become_cpu(0);
-        heap.allocate(layout(2 * MIB, 8)).unwrap();
+        heap.allocate(layout(2 * MIB + 16, 8)).unwrap();
         assert_eq!((heap.allocate(layout(3 * MIB, 8)), BARRIERS.get()), (None, barriers));
     });
 }

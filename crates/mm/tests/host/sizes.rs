@@ -5,8 +5,8 @@ use cleave_mm::{
 };
 
 use crate::support::blocks::Blocks;
-use crate::support::machine::{Machine, Ram, all_frames, with_pages, with_region};
-use crate::support::sim::{HAS_INTERRUPT_PAIR, INTERRUPT, Sim, become_cpu};
+use crate::support::machine::{Machine, all_frames, with_pages, with_region};
+use crate::support::sim::{Sim, become_cpu};
 use crate::support::{GIB, KIB, MIB, Random, area, flat_map, layout};
 
 fn busiest(locks: impl Iterator<Item = LockStats>) -> u64 {
@@ -84,7 +84,7 @@ fn pair<S: Source>(heap: &Heap<Sim, S>, size: usize, align: usize) {
 fn large_and_aligned_blocks_come_back_without_a_lock() {
     with_region(128 * MIB, |heap| {
         heap.prepare_cpu();
-        for (size, align) in [(65 * KIB, 8), (100 * KIB + 5, 8), (4 * MIB, 8), (64, 64 * KIB)] {
+        for (size, align) in [(65 * KIB, 8), (100 * KIB + 5, 8), (512 * KIB, 8), (64, 64 * KIB)] {
             pair(heap, size, align);
             let before = all(heap.locks());
             (0..100).for_each(|_| pair(heap, size, align));
@@ -157,7 +157,7 @@ fn caches_come_back_when_a_shortage_is_over() {
 
 #[test]
 #[cfg_attr(feature = "checked", ignore = "checked mode has no caches")]
-fn what_lies_on_other_cpus_shelves_serves_the_largest_block() {
+fn what_lies_in_other_cpus_caches_serves_the_largest_block() {
     with_region(64 * MIB, |heap| {
         let largest = heap.stats().largest_free_bytes;
         for cpu in 0..4 {
@@ -168,20 +168,6 @@ fn what_lies_on_other_cpus_shelves_serves_the_largest_block() {
         }
         assert!(heap.allocate(layout(largest, 8)).is_some());
     });
-}
-
-#[test]
-#[cfg_attr(feature = "checked", ignore = "checked mode has no caches")]
-fn a_shelved_block_serves_a_shorter_request_only_in_a_large_heap_and_within_a_quarter() {
-    for (heap_bytes, kib, granted_kib) in [(64, 81, 100), (64, 79, 79), (8, 81, 81)] {
-        with_region(heap_bytes * MIB, |heap| {
-            heap.prepare_cpu();
-            pair(heap, 100 * KIB, 8);
-            let block = heap.allocate(layout(kib * KIB, 8)).unwrap();
-            // SAFETY: it is live.
-            assert_eq!(unsafe { heap.usable_size(block) }, Ok(granted_kib * KIB));
-        });
-    }
 }
 
 #[test]
@@ -200,25 +186,6 @@ fn a_vector_that_is_grown_and_freed_over_and_over_keeps_its_place() {
         }));
         assert_eq!(places, [places[0]; 40]);
     });
-}
-
-#[test]
-#[cfg_attr(feature = "checked", ignore = "checked mode has no caches")]
-fn a_handler_that_interrupts_a_cpu_at_its_shelf_can_have_all_that_is_on_it() {
-    let ram = Ram::new(128 * MIB);
-    // SAFETY: the region is ours, and outlives every use of the heap.
-    let heap = &*Box::leak(Box::new(unsafe { Heap::with_region(ram.region(0..128 * MIB)) }));
-    let largest = heap.stats().largest_free_bytes;
-    heap.prepare_cpu();
-    let mut blocks = Blocks::new(heap);
-    (0..8).for_each(|_| _ = blocks.allocate(layout(MIB, 8)).unwrap());
-    drop(blocks);
-    // Without an interrupt pair, nothing keeps another task away either.
-    HAS_INTERRUPT_PAIR.set(false);
-    INTERRUPT.set(Some(Box::new(move || pair(heap, largest - MIB, 8))));
-    pair(heap, MIB, 8);
-    assert!(INTERRUPT.take().is_none(), "the interrupt came");
-    assert_eq!(heap.stats().live_bytes, 0);
 }
 
 #[test]

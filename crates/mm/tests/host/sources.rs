@@ -95,13 +95,13 @@ fn a_run_of_frames_in_an_arenas_hole_is_no_block_of_that_arena() {
         let mut blocks = Blocks::new(heap);
         let (both, frames) = block_and_run(&machine, &mut blocks);
         assert_eq!(both.map(|address| heap.node_of(address as *const u8).is_some()), [true, false]);
-        // With room again, both go onto one stack, side by side.
+        // With room again, the block goes into a magazine, and the run back to its frames.
         drop(frames);
         heap.grow(64 * MIB).unwrap();
         heap.prepare_cpu();
         order.into_iter().for_each(|index| blocks.free_at(both[index], true));
         let cached: usize = heap.classes().map(|class| class.cached_blocks).sum();
-        assert_eq!(cached, if PADDING == 0 { 2 } else { 0 });
+        assert_eq!(cached, if PADDING == 0 { 1 } else { 0 });
         assert_eq!(machine.settled(), at_start);
     }
 }
@@ -146,12 +146,13 @@ fn a_run_of_frames_grows_in_place_on_an_empty_machine() {
 }
 
 #[test]
-fn a_source_that_cannot_ask_for_pages_loses_none_to_a_depot() {
+fn a_source_that_cannot_ask_for_pages_loses_few_to_a_depot() {
     let heap = heap_on_chunks();
     let mut blocks = Blocks::new(&heap);
-    (0..1000).for_each(|_| _ = blocks.allocate(layout(64, 8)).unwrap());
+    (0..20_000).for_each(|_| _ = blocks.allocate(layout(64, 8)).unwrap());
     drop(blocks);
-    assert!(heap.classes().all(|class| class.cached_blocks <= 256));
+    let most_blocks = Chunks::FIRST_GROWTH_BYTES / 64 + 256;
+    assert!(heap.classes().all(|class| class.cached_blocks <= most_blocks));
 }
 
 /// Takes back only whole arenas, and notes where in its RAM each thing that comes back lies.
@@ -186,5 +187,5 @@ fn a_whole_arenas_table_goes_before_its_addresses_do() {
     let heap = Heap::<Sim, _>::new(Wholes { ram: Ram::new(4 * MIB), bookkeeping_bytes, returned });
     Blocks::new(&heap).allocate(layout(100, 8)).unwrap();
     heap.trim();
-    assert_eq!(*heap.source().returned.lock().unwrap(), [0, CHUNK_BYTES]);
+    assert_eq!(*heap.source().returned.lock().unwrap(), [4096, CHUNK_BYTES]);
 }

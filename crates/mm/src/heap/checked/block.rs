@@ -4,7 +4,7 @@ use core::alloc::Layout;
 use core::ops::Range;
 
 use super::Origin;
-use crate::heap::{pointer, slice};
+use crate::heap::address::{pointer, slice};
 use crate::junk;
 use crate::trace::CallSite;
 

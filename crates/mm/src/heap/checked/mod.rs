@@ -14,15 +14,20 @@ use core::fmt;
 
 pub(super) use quarantine::Quarantine;
 
-use super::backend::{Backend, Effort};
-use super::{NotAllocated, PAGE_BYTES, Source};
-use crate::cache::Pauses;
+use super::address::{PAGE_BYTES, UNIT_BYTES};
+use super::attempts::Placed;
+use super::backend::Backend;
+use super::errors::NotAllocated;
+use super::policy::Policy;
+use super::source::Source;
+use crate::cache::{Pause, Pauses};
 use crate::trace::CallSite;
 use crate::{Lock, Platform};
 use block::{Guarded, State};
 use quarantine::Damage;
 
-pub(super) type Site = CallSite;
+/// Where the call was made, and where its old block was allocated.
+pub(super) type Site = [CallSite; 2];
 
 /// What is known of a block when something is wrong with it.
 #[derive(Clone, Copy)]
@@ -57,7 +62,6 @@ const MAX_HELD_BYTES: usize = 4 << 20;
 /// Stands between the heap's calls and its backend. There are no caches in checked mode.
 pub(super) struct Checker<P> {
     pub(super) quarantine: Lock<Quarantine, P>,
-    /// While a request is about to fail, nothing may enter the quarantine that it has emptied.
     last_attempts: Pauses,
 }
 
@@ -69,29 +73,31 @@ impl<P: Platform> Checker<P> {
         }
     }
 
-    pub(super) fn allocate<S: Source>(
+    /// Verifies the old block, if there is one. The site is taken as a call begins, since the slow path is
+    /// deeper than a site reaches.
+    #[inline(always)]
+    pub(super) fn begin<S: Source, A: Policy>(
         &self,
-        backend: &Backend<P, S>,
-        layout: Layout,
-        effort: Effort,
-        site: &Site,
-    ) -> Option<usize> {
+        backend: &Backend<P, S, A>,
+        old: Option<&(usize, Layout)>,
+    ) -> Site {
+        let site = P::call_site();
         self.inspect_newest();
-        let padded = block::padded(layout)?;
-        let mut address = backend.allocate(padded, effort);
-        if address.is_none() && effort == Effort::Utmost {
-            let _pause = self.last_attempts.begin();
-            self.flush(backend);
-            address = backend.allocate(padded, effort);
-        }
-        guarded(backend, address?)?.stamp(0, layout.size(), *site);
-        address
+        let Some(&(address, layout)) = old else { return [site; 2] };
+        [site, self.verify(backend, address, Some(layout.size())).1.site]
     }
 
-    /// Taken as a call begins, since the slow path is deeper than a site reaches.
-    #[inline(always)]
-    pub(super) fn site(&self) -> Site {
-        P::call_site()
+    /// Makes a block that the slow path has placed a live one of `size` bytes.
+    pub(super) fn stamp<S: Source, A: Policy>(
+        &self,
+        backend: &Backend<P, S, A>,
+        placed: Placed,
+        kept_bytes: usize,
+        size: usize,
+        [site, old_site]: &Site,
+    ) {
+        let block = guarded(backend, placed.address).expect("it has been padded");
+        block.stamp(kept_bytes, size, if placed.is_new { *site } else { *old_site });
     }
 
     pub(super) fn padded(&self, layout: Layout) -> Option<Layout> {
@@ -102,15 +108,15 @@ impl<P: Platform> Checker<P> {
         self.quarantine.lock().held_bytes
     }
 
-    pub(super) fn free<S: Source>(
+    pub(super) fn free<S: Source, A: Policy>(
         &self,
-        backend: &Backend<P, S>,
+        backend: &Backend<P, S, A>,
         address: usize,
         size: Option<usize>,
     ) -> Result<(), NotAllocated> {
         self.inspect_newest();
         let (block, origin) = self.verify(backend, address, size);
-        let limit = (backend.store.lock().arenas.owned_bytes / HEAP_SHARE).min(MAX_HELD_BYTES);
+        let limit = (backend.store.lock().set.owned_bytes / HEAP_SHARE).min(MAX_HELD_BYTES);
         // A direct mapping needs no junk, since it goes back to the source.
         let is_mapping = backend.mapping_at(address).is_some();
         if !is_mapping {
@@ -128,28 +134,9 @@ impl<P: Platform> Checker<P> {
         Ok(())
     }
 
-    /// # Safety
-    ///
-    /// If a block starts at `address`, the caller owns it.
-    pub(super) unsafe fn resize<S: Source>(
+    pub(super) fn usable_bytes<S: Source, A: Policy>(
         &self,
-        backend: &Backend<P, S>,
-        address: usize,
-        old: Layout,
-        new: Layout,
-        effort: Effort,
-    ) -> Option<usize> {
-        let (_, origin) = self.verify(backend, address, Some(old.size()));
-        let kept_bytes = old.size().min(new.size());
-        // SAFETY: passed on from the caller.
-        let address = unsafe { backend.resize(address, kept_bytes, block::padded(new)?, effort) }?;
-        guarded(backend, address)?.stamp(kept_bytes, new.size(), origin.site);
-        Some(address)
-    }
-
-    pub(super) fn usable_bytes<S: Source>(
-        &self,
-        backend: &Backend<P, S>,
+        backend: &Backend<P, S, A>,
         address: usize,
     ) -> Result<usize, NotAllocated> {
         match guarded(backend, address).ok_or(NotAllocated(address))?.read_trailer() {
@@ -159,10 +146,12 @@ impl<P: Platform> Checker<P> {
         }
     }
 
-    /// Empties the quarantine.
-    pub(super) fn flush<S: Source>(&self, backend: &Backend<P, S>) {
+    /// Empties the quarantine, and keeps it so until the result drops.
+    pub(super) fn flush<S: Source, A: Policy>(&self, backend: &Backend<P, S, A>) -> Pause<'_> {
+        let pause = self.last_attempts.begin();
         let outcome = self.quarantine.lock().shrink_to(0, 0, |address| release(backend, address));
         outcome.unwrap_or_else(Damage::report);
+        pause
     }
 
     /// Catches the commonest write after free, to the block freed last, at the very next call.
@@ -172,9 +161,9 @@ impl<P: Platform> Checker<P> {
     }
 
     /// Makes sure that a live, undamaged block of that size starts at `address`.
-    fn verify<S: Source>(
+    fn verify<S: Source, A: Policy>(
         &self,
-        backend: &Backend<P, S>,
+        backend: &Backend<P, S, A>,
         address: usize,
         size: Option<usize>,
     ) -> (Guarded, Origin) {
@@ -197,10 +186,17 @@ impl<P: Platform> Checker<P> {
         (block, origin)
     }
 
-    fn report_no_block<S: Source>(&self, backend: &Backend<P, S>, address: usize) -> ! {
+    fn report_no_block<S: Source, A: Policy>(
+        &self,
+        backend: &Backend<P, S, A>,
+        address: usize,
+    ) -> ! {
         let mut state = backend.store.lock();
-        let arena = state.arenas.arena_of(address);
-        let start = arena.and_then(|arena| arena.start_of_block_around(address));
+        let arena = state.arenas().directory.arena_of(address);
+        let start = arena.and_then(|arena| {
+            let units = (arena.span().start..address + 1).step_by(UNIT_BYTES);
+            units.rev().find(|&unit| arena.block_bytes(unit).is_some())
+        });
         drop(state);
         // Of a direct mapping, only the first page is known.
         let around = guarded(backend, start.unwrap_or(address / PAGE_BYTES * PAGE_BYTES));
@@ -222,11 +218,14 @@ impl<P: Platform> Checker<P> {
     }
 }
 
-fn guarded<P: Platform, S: Source>(backend: &Backend<P, S>, address: usize) -> Option<Guarded> {
+fn guarded<P: Platform, S: Source, A: Policy>(
+    backend: &Backend<P, S, A>,
+    address: usize,
+) -> Option<Guarded> {
     Guarded::new(address..address + backend.granted_bytes(address)?)
 }
 
 /// Frees a block for good.
-fn release<P: Platform, S: Source>(backend: &Backend<P, S>, address: usize) {
+fn release<P: Platform, S: Source, A: Policy>(backend: &Backend<P, S, A>, address: usize) {
     backend.free(address).unwrap_or_else(|error| error.panic());
 }

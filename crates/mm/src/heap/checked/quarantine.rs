@@ -5,7 +5,7 @@
 
 use super::block::Guarded;
 use super::{Origin, report};
-use crate::heap::PAGE_BYTES;
+use crate::heap::address::PAGE_BYTES;
 
 /// How many frees are remembered, and the most of those blocks that are held.
 const HISTORY: usize = 512;

@@ -5,11 +5,13 @@
 //!
 //! Its [shard](super::shard)'s lock guards every change. The fields are atomics so that anyone may look.
 
-#![forbid(unsafe_code)]
+#![deny(unsafe_code)]
 
 use core::ops::Range;
 use core::sync::atomic::Ordering::Relaxed;
 use core::sync::atomic::{AtomicU8, AtomicU32, AtomicUsize};
+
+use crate::bookkeeping::Zeroable;
 
 pub(in crate::pages) const GROUP_ORDER: u32 = 9;
 pub(in crate::pages) const GROUP_FRAMES: usize = 1 << GROUP_ORDER;
@@ -27,7 +29,7 @@ const FIRST_BITS: [usize; WORD_BITS.ilog2() as usize + 1] = {
 
 /// All zeros is a group with nothing free. No two share a cache line.
 #[repr(C, align(64))]
-pub(crate) struct Group {
+pub(in crate::pages) struct Group {
     words: [AtomicUsize; GROUP_FRAMES / WORD_BITS],
     free_frames: AtomicUsize,
     /// It changes only while the buddy above has the group, so never under a frame's owner.
@@ -40,6 +42,10 @@ pub(crate) struct Group {
     pub(super) next: AtomicU32,
     pub(super) previous: AtomicU32,
 }
+
+#[expect(unsafe_code, reason = "it is a promise, and no operation")]
+// SAFETY: it has only atomic integers.
+unsafe impl Zeroable for Group {}
 
 /// Its methods count frames from the group's start.
 impl Group {

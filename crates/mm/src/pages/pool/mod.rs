@@ -9,7 +9,7 @@
 //! A shard's lock comes before the extents'. Groups pass between the tiers only under both, so with the
 //! second alone, one can look at every frame and miss none that is free.
 
-#![forbid(unsafe_code)]
+#![deny(unsafe_code)]
 
 mod choice;
 mod disabling;
@@ -24,7 +24,7 @@ use core::sync::atomic::AtomicUsize;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 pub(super) use group::GROUP_FRAMES;
-pub(crate) use group::Group;
+use group::Group;
 
 use super::Span;
 use super::spans::Spans;

@@ -25,7 +25,7 @@ impl Spread {
 
     /// Below [`SHARED_CACHES`].
     #[inline(always)]
-    pub(crate) fn index(&self) -> usize {
+    fn index(&self) -> usize {
         let local = core::mem::MaybeUninit::<u8>::uninit();
         let stack = (local.as_ptr().addr() / STACK_BYTES) as u32;
         (stack.wrapping_mul(self.0.load(Relaxed)) >> (u32::BITS - SHARED_CACHES.ilog2())) as usize
@@ -37,23 +37,22 @@ impl Spread {
         self.0.store(self.0.load(Relaxed).wrapping_add(0x9e37_79b9), Relaxed);
     }
 
-    /// Whether all callers still share the first cache.
+    /// The number of the calling CPU, or of the cache that it shares. The caller may have moved since.
     #[inline]
-    pub(crate) fn is_undealt(&self) -> bool {
-        self.0.load(Relaxed) == 0
+    pub(crate) fn own_number<P: Platform>(&self) -> Option<CpuId> {
+        if matches!(P::CACHE_GUARD, CacheGuard::Shared) {
+            return Some(CpuId::new(self.index() as u8));
+        }
+        P::pin();
+        let cpu = P::cpu();
+        P::unpin();
+        cpu
     }
 
-    /// Runs `work` with the caller held on its CPU; gives `None` if it has no CPU number.
+    /// The number of the slot that a pinned caller owns. It is beyond all slots if the caller has no
+    /// number, or is a handler that its platform keeps out.
     #[inline(always)]
-    pub(crate) fn on_this_cpu<P: Platform, R>(
-        &self,
-        work: impl FnOnce(CpuId) -> Option<R>,
-    ) -> Option<R> {
-        P::pin();
-        let is_shared = P::CACHE_GUARD == CacheGuard::Shared;
-        let result =
-            if is_shared { Some(CpuId::new(self.index() as u8)) } else { P::cpu() }.and_then(work);
-        P::unpin();
-        result
+    pub(crate) fn own_slot<P: Platform>(&self) -> usize {
+        if matches!(P::CACHE_GUARD, CacheGuard::Shared) { self.index() } else { P::cpu_index() }
     }
 }

@@ -1,0 +1,259 @@
+//! A CPU's slot: the one cache line that leads to its cache, and that lets anyone take that away.
+//!
+//! ```text
+//!   owner                               thief, holding the allocator's lock
+//!     state = what it is about to do      open = 0
+//!     fence_fast_path()                   fence_cpu(owner)
+//!     if open: pop or push                read state
+//!     state = IDLE
+//! ```
+//!
+//! Each side writes, fences, then reads what the other wrote, so at least one sees the other. The fence
+//! is asymmetric: free for the owner, costly for the thief. The thief does not depend on the owner, who
+//! may be halted or interrupted:
+//!
+//! | the thief reads | so the owner | and the thief takes |
+//! | --- | --- | --- |
+//! | `IDLE` | will find the cache closed | every item, and may free the cache itself |
+//! | `PUSHING` | may add one item, for the next thief | every item |
+//! | a class | may take that magazine's newest item | every other item |
+//!
+//! Unless the platform knows its handlers, the state also keeps out one that has interrupted its own
+//! CPU in a push or a pop. If CPUs have no numbers, it is a real lock.
+
+use core::marker::PhantomData;
+use core::sync::atomic::{AtomicBool, AtomicU8, AtomicUsize, compiler_fence};
+
+use super::magazine::{Cache, Classes, IS_MODEL, Magazine, Spill};
+use crate::sync::Ordering::{Acquire, Relaxed, Release, SeqCst};
+use crate::sync::{ConstAtomicUsize, fence};
+use crate::{CacheGuard, CpuId, Platform};
+
+const IDLE: usize = usize::MAX;
+const PUSHING: usize = usize::MAX - 1;
+/// How often a thief looks at a busy slot before it leaves the owner its part.
+const PATIENCE: usize = if IS_MODEL { 1 } else { 1000 };
+
+#[repr(C, align(64))]
+pub(crate) struct Slot<C> {
+    state: ConstAtomicUsize,
+    /// The cache's address while the owner may use it, and 0 otherwise.
+    open: ConstAtomicUsize,
+    /// The allocator's lock guards the rest. A cache stays here while it is closed.
+    cache: AtomicUsize,
+    quota_bytes: AtomicUsize,
+    misses: AtomicU8,
+    /// It is closed, but the owner may not have seen that.
+    lacks_fence: AtomicBool,
+    classes: PhantomData<fn() -> C>,
+}
+
+/// How one step of a theft ends.
+#[derive(PartialEq)]
+pub(crate) enum Theft {
+    More,
+    /// The cache is empty, and its owner will never touch it again.
+    Complete,
+    /// The owner was in the middle of a call, and keeps what that needs.
+    Incomplete,
+}
+
+impl<C: Classes> Slot<C> {
+    pub(crate) const fn new() -> Self {
+        Self {
+            state: ConstAtomicUsize::new(IDLE),
+            open: ConstAtomicUsize::new(0),
+            cache: AtomicUsize::new(0),
+            quota_bytes: AtomicUsize::new(0),
+            misses: AtomicU8::new(0),
+            lacks_fence: AtomicBool::new(false),
+            classes: PhantomData,
+        }
+    }
+
+    // The next three are for the owner, pinned to its CPU.
+
+    /// The newest item of a class, unless it has any of the bits of `unwanted`.
+    #[inline(always)]
+    pub(crate) fn pop<P: Platform>(&self, class: usize, unwanted: usize) -> Option<usize> {
+        let item = self.enter::<P>(class)?.magazine(class).pop(unwanted);
+        self.state.store(IDLE, Release);
+        item
+    }
+
+    /// Returns whether there was room.
+    #[inline(always)]
+    pub(crate) fn push<P: Platform>(&self, class: usize, item: usize) -> bool {
+        let Some(cache) = self.enter::<P>(PUSHING) else { return false };
+        let is_pushed = cache.magazine(class).push(item);
+        self.state.store(IDLE, Release);
+        is_pushed
+    }
+
+    /// For a refill or a spill, under the allocator's lock.
+    #[inline]
+    pub(crate) fn with_magazine<P: Platform, R>(
+        &self,
+        class: usize,
+        work: impl FnOnce(&Magazine) -> Option<R>,
+    ) -> Option<R> {
+        let result = work(self.enter::<P>(PUSHING)?.magazine(class));
+        self.state.store(IDLE, Release);
+        result
+    }
+
+    /// The cache, if it is open. The caller then sets the state back.
+    #[inline(always)]
+    fn enter<P: Platform>(&self, state: usize) -> Option<Cache<C>> {
+        if !self.announce::<P>(state) {
+            return None;
+        }
+        let is_shared = matches!(P::CACHE_GUARD, CacheGuard::Shared);
+        let cache = if is_shared { self.open.load(SeqCst) } else { self.open.load(Acquire) };
+        if cache == 0 {
+            core::hint::cold_path();
+            self.state.store(IDLE, Release);
+            return None;
+        }
+        // SAFETY: we saw it open, so a thief sees us and keeps the cache until we leave.
+        Some(unsafe { Cache::at(cache) })
+    }
+
+    #[inline(always)]
+    fn announce<P: Platform>(&self, state: usize) -> bool {
+        if matches!(P::CACHE_GUARD, CacheGuard::Shared) {
+            return self.state.compare_exchange(IDLE, state, SeqCst, Relaxed).is_ok();
+        }
+        // A handler that comes between this test and the store is over before we go on.
+        if matches!(P::CACHE_GUARD, CacheGuard::BusyFlag) && self.is_busy() {
+            core::hint::cold_path();
+            return false;
+        }
+        self.state.store(state, Release);
+        compiler_fence(SeqCst);
+        P::fence_fast_path();
+        true
+    }
+
+    #[inline(always)]
+    pub(crate) fn is_busy(&self) -> bool {
+        self.state.load(Relaxed) != IDLE
+    }
+
+    #[inline]
+    pub(crate) fn is_open(&self) -> bool {
+        self.open.load(Relaxed) != 0
+    }
+
+    /// Where its cache is, open or closed. Without the lock, that may just have changed.
+    pub(crate) fn cache_address(&self) -> Option<usize> {
+        Some(self.cache.load(Relaxed)).filter(|&address| address != 0)
+    }
+
+    // The allocator's lock is held in all that follows.
+
+    fn cache(&self) -> Option<Cache<C>> {
+        // SAFETY: a cache leaves its slot before its memory goes, and that needs the lock.
+        Some(unsafe { Cache::at(self.cache_address()?) })
+    }
+
+    /// Opens a new cache. The slot has none.
+    pub(crate) fn install(&self, cache: Cache<C>, quota_bytes: usize) {
+        self.cache.store(cache.address(), Relaxed);
+        self.quota_bytes.store(quota_bytes, Relaxed);
+        self.open.store(cache.address(), Release);
+    }
+
+    /// After a [complete](Theft::Complete) theft: gives up the cache, and says where it is.
+    pub(crate) fn uninstall(&self) -> usize {
+        let address = self.cache.load(Relaxed);
+        self.cache.store(0, Relaxed);
+        address
+    }
+
+    /// For the owner: opens a cache that a thief has closed and left.
+    pub(crate) fn reopen<P: Platform>(&self) {
+        if !self.is_open()
+            && let Some(cache) = self.cache()
+            && self.announce::<P>(PUSHING)
+        {
+            for class in 0..C::COUNT {
+                cache.magazine(class).forget_stolen();
+            }
+            self.open.store(cache.address(), Release);
+            self.state.store(IDLE, Release);
+        }
+    }
+
+    /// The thief's half of the handshake. It returns whether `try_fence` could fence the owner. If not,
+    /// nothing may be stolen, and the owner is left to find its cache closed.
+    pub(crate) fn close<P: Platform>(&self, owner: CpuId, try_fence: fn(CpuId) -> bool) -> bool {
+        if !self.is_open() && !self.lacks_fence.load(Relaxed) {
+            return true;
+        }
+        self.open.store(0, Relaxed);
+        compiler_fence(SeqCst);
+        if matches!(P::CACHE_GUARD, CacheGuard::Shared) {
+            fence(SeqCst);
+            return true;
+        }
+        let is_fenced = P::cpu() == Some(owner) || try_fence(owner);
+        self.lacks_fence.store(!is_fenced, Relaxed);
+        is_fenced
+    }
+
+    /// One step of emptying a closed cache: hands `take` up to `most` items of one class. It looks from
+    /// `class` on, and leaves there the one that it found.
+    pub(crate) fn steal(
+        &self,
+        class: &mut usize,
+        most: usize,
+        take: impl FnOnce(usize, Spill<'_>),
+    ) -> Theft {
+        let Some(cache) = self.cache() else { return Theft::Incomplete };
+        let state = self.settled_state();
+        for _ in 0..C::COUNT {
+            let (magazine, spared) = (cache.magazine(*class), usize::from(state == *class));
+            if magazine.len() > spared {
+                take(*class, magazine.steal(most, spared));
+                return Theft::More;
+            }
+            *class = (*class + 1) % C::COUNT;
+        }
+        if state == IDLE { Theft::Complete } else { Theft::Incomplete }
+    }
+
+    /// It waits only a moment, since the owner may have been interrupted.
+    fn settled_state(&self) -> usize {
+        for _ in 1..PATIENCE {
+            if !self.is_busy() {
+                break;
+            }
+            core::hint::spin_loop();
+        }
+        self.state.load(Acquire)
+    }
+
+    /// How many items of a class it holds.
+    pub(crate) fn len(&self, class: usize) -> usize {
+        self.cache().map_or(0, |cache| cache.magazine(class).len())
+    }
+
+    /// That of its cache, if it has one.
+    pub(crate) fn quota_bytes(&self) -> usize {
+        self.quota_bytes.load(Relaxed)
+    }
+
+    /// Counts a call that the cache did not serve, and gives the count, which wraps.
+    #[inline]
+    pub(crate) fn count_miss(&self) -> u8 {
+        let misses = self.misses.load(Relaxed).wrapping_add(1);
+        self.misses.store(misses, Relaxed);
+        misses
+    }
+
+    /// Lets a new owner in after the old one vanished, perhaps halfway through a push or a pop.
+    pub(crate) fn forget_owner(&self) {
+        self.state.store(IDLE, Release);
+    }
+}

@@ -1,0 +1,309 @@
+//! An arena's table: two bits for each 16 bytes, which mark the two ends of every live block.
+//!
+//! ```text
+//!   memory   | block     | free memory       | block | block ...
+//!   firsts     1   0   0   0   0   0   0   0   1   0   1
+//!   lasts      0   0   1   0   0   0   0   0   0   1   0
+//! ```
+//!
+//! The bits come in *cells* of two words, and the cells of a 256 KiB *chunk* fill a page. An index has an
+//! entry for each chunk. A chunk gets its cells only when a block first starts or ends in it, so a new
+//! arena, or a large block, costs next to nothing.
+//!
+//! Two patterns that no blocks could make have other uses:
+//!
+//! | `firsts` | `lasts` | the cell |
+//! | --- | --- | --- |
+//! | 1 | a size, plus 3 | is the second of a long block, so finding a size never reads more than two |
+//! | 0 | all ones | is a *hole*: memory that has gone back to the source |
+//!
+//! Writers hold the heap's lock. A live block's own marks do not change, so its owner can read them
+//! without it.
+
+use core::ops::Range;
+use core::sync::atomic::AtomicUsize;
+use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+
+use crate::heap::address::{PAGE_BYTES, UNIT_BYTES, pointer};
+
+const CELL_UNITS: usize = usize::BITS as usize;
+/// The memory that one cell describes.
+pub(in crate::heap) const CELL_SPAN: usize = CELL_UNITS * UNIT_BYTES;
+pub(in crate::heap) const CELL_BYTES: usize = size_of::<Cell>();
+pub(in crate::heap) const CHUNK_BYTES: usize = PAGE_BYTES / CELL_BYTES * CELL_SPAN;
+pub(in crate::heap) const ENTRY_BYTES: usize = size_of::<usize>();
+
+/// In an entry: the chunk has no cells yet, and no marks. The rest says where they will be, if that is known.
+pub(in crate::heap) const BLANK: usize = 1;
+/// The entry of a chunk that is all one hole.
+pub(in crate::heap) const ABSENT: usize = 2 | BLANK;
+
+const SIZE_TAG: usize = 3;
+const HOLE: usize = usize::MAX;
+
+#[repr(C)]
+struct Cell {
+    firsts: AtomicUsize,
+    lasts: AtomicUsize,
+}
+
+impl Cell {
+    fn write(&self, firsts: usize, lasts: usize) {
+        self.firsts.store(firsts, Relaxed);
+        self.lasts.store(lasts, Relaxed);
+    }
+}
+
+/// A copy of a cell.
+#[derive(Clone, Copy)]
+struct Marks {
+    firsts: usize,
+    lasts: usize,
+}
+
+impl Marks {
+    #[inline]
+    fn holds_a_size(self) -> bool {
+        self.firsts == 1 && self.lasts & SIZE_TAG == SIZE_TAG
+    }
+
+    fn is_hole(self) -> bool {
+        self.firsts == 0 && self.lasts == HOLE
+    }
+}
+
+/// Where the index's entry for address 0 would be. Its methods take only addresses in the arena.
+#[derive(Clone, Copy)]
+pub(in crate::heap) struct Table(usize);
+
+impl Table {
+    /// The table whose entry for `first` lies at `index`.
+    ///
+    /// # Safety
+    ///
+    /// The entries of all the addresses that it will be given, and the cells that they lead to, are
+    /// aligned, and are its alone.
+    pub(in crate::heap) unsafe fn new(index: usize, first: usize) -> Self {
+        Self(index.wrapping_sub(first / CHUNK_BYTES * ENTRY_BYTES))
+    }
+
+    pub(super) fn to_word(self) -> usize {
+        self.0
+    }
+
+    #[inline]
+    pub(super) fn from_word(word: usize) -> Self {
+        Self(word)
+    }
+
+    /// Where the cell for `address` would lie if all cells lay side by side from 0.
+    #[inline]
+    pub(in crate::heap) fn offset_of(address: usize) -> usize {
+        address / CELL_SPAN * CELL_BYTES
+    }
+
+    #[inline]
+    fn slot(&self, address: usize) -> &AtomicUsize {
+        let place = self.0.wrapping_add(address / CHUNK_BYTES * ENTRY_BYTES);
+        // SAFETY: whoever made the table vouched for this entry.
+        unsafe { pointer(place).cast().as_ref() }
+    }
+
+    /// The address of the first cell of `address`'s chunk, or else [`BLANK`] or [`ABSENT`].
+    #[inline]
+    pub(in crate::heap) fn entry(self, address: usize) -> usize {
+        self.slot(address).load(Acquire)
+    }
+
+    /// # Safety
+    ///
+    /// As for [`new`](Self::new), of the cells that `entry` leads to.
+    pub(in crate::heap) unsafe fn set_entry(self, address: usize, entry: usize) {
+        self.slot(address).store(entry, Release);
+    }
+
+    #[inline]
+    pub(in crate::heap) fn has_cells(self, address: usize) -> bool {
+        self.entry(address) & BLANK == 0
+    }
+
+    /// Gives a chunk its cells, which say what its entry said. Only `part` of the chunk is described.
+    ///
+    /// # Safety
+    ///
+    /// As for [`set_entry`](Self::set_entry). The chunk has none yet.
+    pub(in crate::heap) unsafe fn set_up(self, part: Range<usize>, entry: usize) {
+        let lasts = if self.entry(part.start) == ABSENT { HOLE } else { 0 };
+        for cell in part.start / CELL_SPAN..(part.end - 1) / CELL_SPAN + 1 {
+            self.cell_in(entry, cell * CELL_SPAN).write(0, lasts);
+        }
+        // SAFETY: passed on from the caller.
+        unsafe { self.set_entry(part.start, entry) };
+    }
+
+    #[inline]
+    fn cell_in(&self, entry: usize, address: usize) -> &Cell {
+        debug_assert_eq!(entry & BLANK, 0);
+        let place = entry.wrapping_add(Self::offset_of(address) % PAGE_BYTES);
+        // SAFETY: whoever set the entry vouched for this cell.
+        unsafe { pointer(place).cast().as_ref() }
+    }
+
+    /// For a chunk that has cells.
+    #[inline]
+    fn cell(&self, address: usize) -> &Cell {
+        self.cell_in(self.entry(address), address)
+    }
+
+    #[inline]
+    fn marks_in(self, entry: usize, address: usize) -> Marks {
+        if entry & BLANK != 0 {
+            return Marks { firsts: 0, lasts: if entry == ABSENT { HOLE } else { 0 } };
+        }
+        let cell = self.cell_in(entry, address);
+        Marks { firsts: cell.firsts.load(Relaxed), lasts: cell.lasts.load(Relaxed) }
+    }
+
+    #[inline]
+    fn marks(self, address: usize) -> Marks {
+        self.marks_in(self.entry(address), address)
+    }
+
+    /// Marks a block, or takes its marks away. The chunks of its [`cells`](Self::cells_of) have theirs.
+    #[inline]
+    pub(in crate::heap) fn flip(self, block: &Range<usize>) {
+        let last = block.end - UNIT_BYTES;
+        flip_bit(&self.cell(block.start).firsts, block.start);
+        flip_bit(&self.cell(last).lasts, last);
+        if last / CELL_SPAN - block.start / CELL_SPAN >= 2 {
+            let cell = self.cell(block.start + CELL_SPAN);
+            let size = (block.end - block.start) | SIZE_TAG;
+            cell.write(cell.firsts.load(Relaxed) ^ 1, cell.lasts.load(Relaxed) ^ size);
+        }
+    }
+
+    /// An address in each cell that a block's marks may need.
+    pub(in crate::heap) fn cells_of(block: &Range<usize>) -> [usize; 3] {
+        let last = block.end - UNIT_BYTES;
+        [block.start, last.min(block.start.saturating_add(CELL_SPAN)), last]
+    }
+
+    /// Whether a unit is free. It is the first or the last of a block, a hole or a free block.
+    #[inline]
+    pub(in crate::heap) fn is_free(self, unit: usize) -> bool {
+        let marks = self.marks(unit);
+        (marks.firsts | marks.lasts) >> bit_of(unit) & 1 == 0
+    }
+
+    /// How much is free from `boundary` on, if a block or a hole ends that within the same cell.
+    #[inline]
+    pub(in crate::heap) fn free_bytes_from(self, boundary: usize) -> Option<usize> {
+        let marks = self.marks(boundary);
+        let later = (marks.firsts | marks.lasts) >> bit_of(boundary);
+        if later == 0 { None } else { Some(later.trailing_zeros() as usize * UNIT_BYTES) }
+    }
+
+    /// The same, downwards.
+    #[inline]
+    pub(in crate::heap) fn free_bytes_until(self, boundary: usize) -> Option<usize> {
+        let unit = boundary - UNIT_BYTES;
+        let earlier = self.marks(unit).lasts << (CELL_UNITS - 1 - bit_of(unit));
+        if earlier == 0 { None } else { Some(earlier.leading_zeros() as usize * UNIT_BYTES) }
+    }
+
+    pub(in crate::heap) fn is_hole(self, address: usize) -> bool {
+        self.marks(address).is_hole()
+    }
+
+    /// The size of the live block that starts at `address`, if one does. A caller without the lock is
+    /// asked whether the table `is_unmoved` before anything that was read from it is relied on.
+    #[inline]
+    pub(in crate::heap) fn block_bytes(
+        self,
+        address: usize,
+        is_unmoved: impl Fn() -> bool,
+    ) -> Option<usize> {
+        let (entry, bit) = (self.entry(address), bit_of(address));
+        if entry & BLANK != 0 || !address.is_multiple_of(UNIT_BYTES) || !is_unmoved() {
+            return None;
+        }
+        let marks = self.marks_in(entry, address);
+        if marks.firsts >> bit & 1 == 0 || marks.holds_a_size() || !is_unmoved() {
+            return None;
+        }
+        if marks.lasts >> bit != 0 {
+            return Some(((marks.lasts >> bit).trailing_zeros() as usize + 1) * UNIT_BYTES);
+        }
+        let entry = self.entry(address + CELL_SPAN);
+        if !is_unmoved() {
+            return None;
+        }
+        let next = self.marks_in(entry, address + CELL_SPAN);
+        let bytes = match next.firsts & 1 {
+            0 => (CELL_UNITS - bit + next.lasts.trailing_zeros() as usize + 1) * UNIT_BYTES,
+            _ => next.lasts & !SIZE_TAG,
+        };
+        if is_unmoved() { Some(bytes) } else { None }
+    }
+
+    /// Where the first block or hole starts in `range`, which lies in one chunk. With `after_free`, only
+    /// one counts that follows free memory, and the unit before `range` must be in the arena.
+    pub(in crate::heap) fn next_taken(
+        self,
+        range: Range<usize>,
+        after_free: bool,
+    ) -> Option<usize> {
+        let (entry, mut address) = (self.entry(range.start), range.start);
+        while address < range.end {
+            let marks = self.marks_in(entry, address);
+            let firsts = match marks {
+                marks if marks.holds_a_size() => 0,
+                marks if marks.is_hole() => 1,
+                marks if after_free => marks.firsts & !(marks.lasts << 1),
+                marks => marks.firsts,
+            };
+            let mut later = firsts >> bit_of(address);
+            if after_free && later & 1 != 0 && !self.is_free(address - UNIT_BYTES) {
+                later ^= 1;
+            }
+            if later != 0 {
+                let found = address + later.trailing_zeros() as usize * UNIT_BYTES;
+                return if found < range.end { Some(found) } else { None };
+            }
+            if entry & BLANK != 0 {
+                return None;
+            }
+            address = (address | (CELL_SPAN - 1)).saturating_add(1);
+        }
+        None
+    }
+
+    /// Turns unmarked `pages` of one chunk, which has cells, into a hole or back.
+    pub(in crate::heap) fn set_hole(self, pages: Range<usize>, is_hole: bool) {
+        for address in pages.step_by(CELL_SPAN) {
+            self.cell(address).write(0, if is_hole { HOLE } else { 0 });
+        }
+    }
+
+    /// Adds the marks that `other` has in the cell of `address`.
+    pub(in crate::heap) fn merge_cell(self, other: Self, address: usize) {
+        let (ours, theirs) = (self.marks(address), other.marks(address));
+        self.cell(address).write(ours.firsts | theirs.firsts, ours.lasts | theirs.lasts);
+    }
+}
+
+/// The part of `range` that lies in its first chunk.
+pub(in crate::heap) fn first_chunk_of(range: &Range<usize>) -> Range<usize> {
+    range.start..range.end.min((range.start | (CHUNK_BYTES - 1)).saturating_add(1))
+}
+
+#[inline]
+fn bit_of(address: usize) -> usize {
+    address / UNIT_BYTES % CELL_UNITS
+}
+
+/// There is one writer at a time, so this needs no atomic read-modify-write.
+#[inline]
+fn flip_bit(word: &AtomicUsize, address: usize) {
+    word.store(word.load(Relaxed) ^ 1 << bit_of(address), Relaxed);
+}

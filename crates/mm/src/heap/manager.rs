@@ -1,0 +1,338 @@
+//! The heap's type, and its calls other than those that allocate and free.
+
+use core::fmt::Display;
+
+use spin::Once;
+
+use super::address::region_addresses;
+use super::backend::Backend;
+use super::checker::Checker;
+use super::classes::Class;
+use super::drawing;
+use super::errors::GrowError;
+use super::mappings::Record;
+use super::policy::{Buddy, Policy};
+use super::report::{self, ArenaStats, ClassStats, HeapStats};
+use super::source::{NoSource, Source};
+use super::store::Locked;
+use super::supply::{self, Mover};
+use super::tracer::{OrderGuard, Tracer};
+use crate::trace::Level;
+use crate::{Corruption, CpuId, LockGuard, LockStats, NodeId, Platform, Portable};
+
+/// A shorter name for [`BuddyAllocatorManager`].
+pub type Heap<P = Portable, S = NoSource, A = Buddy> = BuddyAllocatorManager<P, S, A>;
+
+/// A heap for `#[global_allocator]`, over regions that it is given or growing from a [`Source`]. Its
+/// [`Policy`] decides where blocks go, and by default makes each arena a [buddy allocator](Buddy).
+///
+/// | request | served by | physically contiguous |
+/// | --- | --- | --- |
+/// | up to 512 KiB | the CPU's cache, or else the policy | yes, unless no arena can hold it |
+/// | larger | the policy | yes, unless no arena can hold it |
+/// | above [`Source::MAPPING_THRESHOLD`] | a direct mapping | no |
+///
+/// Only a request of 4 KiB or more can become a direct mapping. A request fails only if no gap
+/// between live blocks holds it: the caches give way first.
+#[repr(C)]
+pub struct BuddyAllocatorManager<P = Portable, S = NoSource, A = Buddy> {
+    pub(super) backend: Backend<P, S, A>,
+    pub(super) checker: Checker<P>,
+    pub(super) tracer: Tracer<P, S, A>,
+    pub(super) grow_hook: Once<fn(&Self, usize)>,
+}
+
+impl<P: Platform> BuddyAllocatorManager<P> {
+    /// A heap with no memory until [`add_region`](Self::add_region) gives it some.
+    pub const fn empty() -> Self {
+        Self::new(NoSource)
+    }
+
+    /// A heap over `region`, which may have any alignment and any size from 256 bytes. It is set up on
+    /// first use, so it works before `main`. With a smaller region, every request fails.
+    ///
+    /// # Safety
+    ///
+    /// `region` is writable, and nothing else uses it for as long as the heap or its blocks are used.
+    pub const unsafe fn with_region(region: *mut [u8]) -> Self {
+        Self::build(NoSource, Buddy, Some(region))
+    }
+}
+
+impl<P: Platform, S: Source> BuddyAllocatorManager<P, S> {
+    /// A heap that grows from `source` on demand. Dropping it gives nothing back.
+    pub const fn new(source: S) -> Self {
+        Self::with_policy(source, Buddy)
+    }
+}
+
+impl<P: Platform, A: Policy> BuddyAllocatorManager<P, NoSource, A> {
+    /// Like [`with_region`](Self::with_region), with another policy.
+    ///
+    /// ```
+    /// use cleave_mm::policy::BestFit;
+    /// use cleave_mm::{Heap, NoSource, Portable};
+    ///
+    /// static mut MEMORY: [u8; 100 << 10] = [0; _];
+    ///
+    /// // SAFETY: nothing else uses MEMORY.
+    /// static HEAP: Heap<Portable, NoSource, BestFit> =
+    ///     unsafe { Heap::with_region_and_policy(&raw mut MEMORY, BestFit) };
+    /// ```
+    ///
+    /// # Safety
+    ///
+    /// As for `with_region`.
+    pub const unsafe fn with_region_and_policy(region: *mut [u8], policy: A) -> Self {
+        Self::build(NoSource, policy, Some(region))
+    }
+}
+
+impl<P: Platform, S: Source, A: Policy> BuddyAllocatorManager<P, S, A> {
+    /// Like [`new`](Self::new), with another policy. With [`NoSource`], it is like [`empty`](Self::empty).
+    pub const fn with_policy(source: S, policy: A) -> Self {
+        Self::build(source, policy, None)
+    }
+
+    const fn build(source: S, policy: A, region: Option<*mut [u8]>) -> Self {
+        Self {
+            backend: Backend::new(source, policy, region),
+            checker: Checker::new(),
+            tracer: Tracer::new(),
+            grow_hook: Once::new(),
+        }
+    }
+
+    /// Adds `region`, of any alignment and any size from 256 bytes, at any time and on any CPU. It is
+    /// never given back. Up to 1.7% of it and 192 bytes are for bookkeeping.
+    ///
+    /// A region that starts where an earlier one ends joins that at once, so a block can lie across
+    /// both. That moves the earlier one's bookkeeping, in short steps. A region that ends where an
+    /// earlier one starts joins it as soon as that has room at its top for the new bookkeeping.
+    ///
+    /// ```
+    /// let memory = Box::leak(Box::<[u8]>::new_uninit_slice(8192)).as_mut_ptr().cast::<u8>();
+    /// let heap: cleave_mm::Heap = cleave_mm::Heap::empty();
+    /// for offset in [0, 4096] {
+    ///     // SAFETY: nothing else uses the memory.
+    ///     unsafe { heap.add_region(std::ptr::slice_from_raw_parts_mut(memory.add(offset), 4096)) }?;
+    /// }
+    /// assert!(heap.allocate(std::alloc::Layout::new::<[u8; 7000]>()).is_some());
+    /// # Ok::<(), cleave_mm::GrowError>(())
+    /// ```
+    ///
+    /// # Safety
+    ///
+    /// As for [`with_region`](Self::with_region). Regions that touch may be used as one.
+    pub unsafe fn add_region(&self, region: *mut [u8]) -> Result<(), GrowError> {
+        // SAFETY: passed on from the caller.
+        unsafe { self.backend.store.add_region(region_addresses(region), false) }
+    }
+
+    /// Like [`add_region`](Self::add_region), for one region of 4 KiB or more that
+    /// [`arenas`](Self::arenas) lists first. If the source has memory, the bookkeeping comes from
+    /// there: all of the region then holds blocks, and it joins no other.
+    ///
+    /// # Safety
+    ///
+    /// As for [`add_region`](Self::add_region).
+    pub unsafe fn seed(&self, region: *mut [u8]) -> Result<(), GrowError> {
+        // SAFETY: passed on from the caller.
+        unsafe { self.backend.store.add_region(region_addresses(region), true) }
+    }
+
+    /// Has `hook` called before a request fails, with a number of bytes, in whole pages, that would be
+    /// enough to [add](Self::add_region). The request is then tried again, and the hook is called
+    /// again for as long as it adds something. Only the first call of this method counts.
+    ///
+    /// The hook runs with none of the heap's locks held, wherever the request was made: in a handler
+    /// too, and on several CPUs at once. It may add regions and free blocks, but must not allocate
+    /// from this heap.
+    pub fn set_grow_hook(&self, hook: fn(&Self, usize)) {
+        self.grow_hook.call_once(|| hook);
+    }
+
+    /// Adds an arena of `bytes` now, from the nearest node that has such a block.
+    pub fn grow(&self, bytes: usize) -> Result<(), GrowError> {
+        self.backend.store.grow(bytes)
+    }
+
+    /// The source that the heap was made with.
+    pub fn source(&self) -> &S {
+        &self.backend.store.supply.source
+    }
+
+    /// Makes the calling CPU's cache now, if the heap can spare one. It otherwise comes after a few
+    /// dozen calls, and lasts until the next [flush](Self::flush).
+    pub fn prepare_cpu(&self) {
+        if let Some(cpu) = self.backend.slots.own_number() {
+            self.backend.review(cpu);
+        }
+    }
+
+    /// Frees the cache of a thread that is ending or has vanished, so that another can take its number.
+    ///
+    /// # Safety
+    ///
+    /// The platform numbers its CPUs, and `cpu` is nobody's number or the caller's own, outside any
+    /// heap call.
+    pub unsafe fn retire_cpu(&self, cpu: CpuId) {
+        if let Some(slot) = self.backend.slots.get(cpu.index()) {
+            slot.forget_owner();
+        }
+        self.backend.flush_cache(cpu, None);
+    }
+
+    /// Returns every CPU's cached blocks to their arenas, and frees the caches themselves.
+    pub fn flush(&self) {
+        let _pause = self.checker.flush(&self.backend);
+        self.backend.flush(None);
+    }
+
+    /// Flushes, then gives every free page back to the source, even from arenas that are partly in
+    /// use. Empty arenas go altogether; regions stay.
+    pub fn trim(&self) {
+        let _pause = self.backend.slots.pauses.begin();
+        self.flush();
+        self.backend.store.trim(None);
+        self.source().trim();
+    }
+
+    /// Gives back the free pages of one node. It disturbs CPUs only if their caches date from a time of
+    /// plenty.
+    pub(crate) fn trim_lightly(&self, node: NodeId) {
+        self.backend.flush_large_caches();
+        self.backend.flush_depots(Some(node), None);
+        self.backend.store.trim(Some(node));
+    }
+
+    /// No less than [`trim`](Self::trim) would give back or bring together. It disturbs no CPU.
+    pub(crate) fn reclaimable_bytes(&self) -> usize {
+        self.checker.held_bytes().saturating_add(report::reclaimable_bytes(&self.backend))
+    }
+
+    /// Frees the caches that take up memory of one node.
+    pub(crate) fn flush_node(&self, node: NodeId) {
+        let slots = &self.backend.slots;
+        for index in 0..slots.len() {
+            if let Some(address) = slots.get(index).and_then(|slot| slot.cache_address())
+                && self.node_of(core::ptr::without_provenance(address)) == Some(node)
+            {
+                self.backend.flush_cache(CpuId::new(index as u8), None);
+            }
+        }
+    }
+
+    /// Takes the slots for that many CPUs, which stay for good.
+    pub(crate) fn add_slots_for(&self, cpus: usize) {
+        self.backend.add_slots_for(cpus);
+    }
+
+    /// Offers `mover` each page of the heap's tables.
+    pub(crate) fn move_tables(&self, mover: &mut dyn Mover) {
+        supply::move_tables(&mut self.backend.store.lock().arenas(), mover);
+        self.backend.mappings.move_tables(mover);
+    }
+
+    /// Holds every lock until the result drops, so that `fork` copies a heap that nobody is changing.
+    /// Other threads may go on using their own caches; the caller must not use the heap meanwhile.
+    pub fn freeze(&self) -> Frozen<'_, P, S, A> {
+        crate::lock::ensure_guards_may_be_lent::<P>();
+        Frozen {
+            _order: self.tracer.order.lock(),
+            #[cfg(feature = "checked")]
+            _quarantine: self.checker.quarantine.lock(),
+            _state: self.backend.store.lock(),
+            _mappings: self.backend.mappings.record.lock(),
+        }
+    }
+
+    /// Sets which events go to [`Platform::trace`], and unless that is none, reports the arenas that
+    /// exist. While tracing, calls take turns and there are no caches. While not, nothing is paid.
+    pub fn set_trace(&self, level: Level) {
+        self.tracer.set(&self.backend, level);
+    }
+
+    /// Adds up the heap. It [flushes](Self::flush) first, which is what lets the fast path go
+    /// without counters.
+    pub fn stats(&self) -> HeapStats {
+        let _pause = self.backend.slots.pauses.begin();
+        self.flush();
+        report::heap(&self.backend)
+    }
+
+    /// Flushes, and lists the seed, then the other arenas by address. No lock is held between items.
+    pub fn arenas(&self) -> impl Iterator<Item = ArenaStats> {
+        self.flush();
+        report::arenas(&self.backend)
+    }
+
+    /// Draws one of the [`arenas`](Self::arenas) from its table and the free lists, in lines of at most
+    /// 80 columns. No lock is held between them, so the picture is exact only while nobody uses the heap.
+    ///
+    /// A buddy arena is a tree. Each line has a block's offset in the arena, its size and its state, and
+    /// neighbours with the same letter are parts of one live block. Blocks are aligned by address, not by
+    /// offset, so a region of odd size or place is a row of several trees. With any other policy, each line
+    /// is one live block or free range. A busy arena's details are summed up as percentages, except around
+    /// the address `marked`, where the block gets a `<`.
+    ///
+    /// ```
+    /// # let memory = Box::leak(Box::<[u8]>::new_uninit_slice(8192)) as *mut [_] as *mut [u8];
+    /// # let heap: cleave_mm::Heap = unsafe { cleave_mm::Heap::with_region(memory) };
+    /// let block = heap.allocate(std::alloc::Layout::new::<[u8; 100]>()).unwrap();
+    /// for arena in heap.arenas() {
+    ///     for line in heap.tree(&arena, Some(block.addr().get())) {
+    ///         println!("{line}");
+    ///     }
+    /// }
+    /// ```
+    pub fn tree(
+        &self,
+        arena: &ArenaStats,
+        marked: Option<usize>,
+    ) -> impl Iterator<Item = impl Display> {
+        drawing::Lines::new(&self.backend, arena, marked)
+    }
+
+    /// Every size class, smallest first. No lock is held between items.
+    pub fn classes(&self) -> impl Iterator<Item = ClassStats> {
+        Class::all().map(|class| report::class(&self.backend, class))
+    }
+
+    /// Every lock.
+    pub fn locks(&self) -> impl Iterator<Item = LockStats> {
+        [
+            self.backend.store.lock_stats(),
+            self.backend.mappings.record.stats(),
+            self.tracer.order.stats(),
+            #[cfg(feature = "checked")]
+            self.checker.quarantine.stats(),
+        ]
+        .into_iter()
+    }
+
+    /// The node of a live block, or `None` for a direct mapping or a foreign address.
+    pub fn node_of(&self, address: *const u8) -> Option<NodeId> {
+        let mut state = self.backend.store.lock();
+        let arena = state.arenas().directory.arena_of(address.addr())?;
+        (!arena.table().is_hole(address.addr())).then_some(arena.node)
+    }
+
+    /// Flushes, and checks every live and free block. Other CPUs may go on allocating, but the sums are
+    /// compared only if none does.
+    pub fn check(&self) -> Result<(), Corruption> {
+        self.flush();
+        report::check(&self.backend)
+    }
+}
+
+/// A heap with all its locks held. See [`BuddyAllocatorManager::freeze`].
+#[must_use]
+pub struct Frozen<'a, P: Platform, S: Source, A = Buddy> {
+    // They drop in this order, so the first lock taken is the one that restores interrupts.
+    _mappings: LockGuard<'a, Record, P>,
+    _state: Locked<'a, P, S, A>,
+    #[cfg(feature = "checked")]
+    _quarantine: LockGuard<'a, super::checker::Quarantine, P>,
+    _order: OrderGuard<'a, P, S, A>,
+}

@@ -1,0 +1,153 @@
+//! The buddy allocator: a free list for each order, halving to allocate, and XOR to find the buddy.
+//!
+//! A free block of order *n* has 2<sup>*n*</sup> bytes, is aligned to that, and is on list *n*. Its
+//! *buddy* is the other half of the block that it came from, so their addresses differ in bit *n* alone.
+//!
+//! The textbook rounds each request up to a power of two, and so wastes a quarter of the memory. Here a
+//! block keeps only the halves that it needs. The small free blocks that this leaves would seldom be asked
+//! for, so a request that is no power of two first tries to lie across some of them.
+//!
+//! ```text
+//!   112 bytes from 256    |      64      |  32  | 16 | 16 free |          128 free          |
+//! ```
+
+#![deny(unsafe_code)]
+
+use core::ops::Range;
+
+use super::{Fit, FreeLists, Policy, place_in};
+use crate::heap::address::PAGE_BYTES;
+
+/// How many blocks a request looks at on each list that it tries.
+const CANDIDATES: [usize; 3] = [12, 5, 2];
+/// A request is content with a gap that is too long by no more than this part, or that many bytes.
+const SLACK_SHARE: usize = 32;
+const SLACK_BYTES: usize = 128;
+/// A block of such a size gets whole pages. Small free blocks at its ends would draw small requests, and each of
+/// those would spoil its place for the next of its size.
+const LONG_BYTES: Range<usize> = 64 << 10..1 << 20;
+
+/// The default [`Policy`]: a buddy allocator that gives back what a request does not need.
+///
+/// A power of two is placed as in the textbook, and so is aligned to its size, unless it would
+/// otherwise fail.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Buddy;
+
+#[expect(unsafe_code, reason = "it is a promise, and no operation")]
+// SAFETY: a split pushes each half that is not needed, and a merge removes the buddy that it takes in.
+unsafe impl Policy for Buddy {
+    const IS_BUDDY: bool = true;
+
+    #[inline]
+    fn find(&mut self, lists: &FreeLists<'_>, mut bytes: usize, mut align: usize) -> Option<Fit> {
+        if LONG_BYTES.contains(&bytes) {
+            (bytes, align) = (bytes.next_multiple_of(PAGE_BYTES), align.max(PAGE_BYTES));
+        }
+        if !bytes.is_power_of_two()
+            && let Some(fit) = shortest_gap(lists, bytes, align)
+        {
+            return Some(fit);
+        }
+        let order = lists.first_filled(order_holding(bytes.max(align)))?;
+        let free = lists.blocks(order).next()?;
+        Some(Fit { block: free.start..free.start + bytes, free })
+    }
+
+    #[inline]
+    fn allocate(&mut self, lists: &mut FreeLists<'_>, free: Range<usize>, part: Range<usize>) {
+        lists.remove(&free);
+        split(lists, free, &part);
+    }
+
+    /// Cuts the block into the largest aligned parts, and merges each with its buddy while that is free.
+    #[inline]
+    fn free(&mut self, lists: &mut FreeLists<'_>, mut rest: Range<usize>) {
+        while rest.start < rest.end {
+            let mut order = rest.end.trailing_zeros().min((rest.end - rest.start).ilog2()) as usize;
+            let mut block = rest.end - (1 << order)..rest.end;
+            rest.end = block.start;
+            loop {
+                let buddy = block.start ^ 1 << order;
+                let neighbour = match buddy > block.start {
+                    true => lists.after(&block),
+                    // What has yet to be freed will come to this block in its turn.
+                    false if rest.start < rest.end => None,
+                    false => lists.before(&block),
+                };
+                let Some(free) = neighbour else { break };
+                if free.end - free.start != 1 << order {
+                    break;
+                }
+                lists.remove(&free);
+                order += 1;
+                block = block.start.min(buddy)..block.end.max(free.end);
+                lists.trace_merge(&block);
+            }
+            lists.push(order, block);
+        }
+    }
+
+    /// Without a block of one of the two orders below its own, a gap is too short.
+    #[inline]
+    fn first_list_for(bytes: usize) -> usize {
+        order_holding(bytes).saturating_sub(2)
+    }
+}
+
+/// Halves `block` until only what `part` has of it is left.
+#[inline]
+fn split(lists: &mut FreeLists<'_>, mut block: Range<usize>, part: &Range<usize>) {
+    while block.start < part.start || part.end < block.end {
+        let order = (block.end - block.start).trailing_zeros() as usize - 1;
+        let middle = block.start + (1 << order);
+        let (needs_lower, needs_upper) = (part.start < middle, part.end > middle);
+        if !needs_upper {
+            lists.push(order, middle..block.end);
+        } else if !needs_lower {
+            lists.push(order, block.start..middle);
+        }
+        lists.trace_split(&block);
+        // A part that starts inside the block needs a second line of splits.
+        if needs_lower && needs_upper && block.start < part.start {
+            split(lists, block.start..middle, part);
+        }
+        block = if needs_upper { middle..block.end } else { block.start..middle };
+    }
+}
+
+/// Among the gaps around the first few blocks of about its size, the one that holds the request most tightly.
+#[inline]
+fn shortest_gap(lists: &FreeLists<'_>, bytes: usize, align: usize) -> Option<Fit> {
+    let (mut best, mut best_bytes) = (0..0, usize::MAX);
+    let (mut next_order, enough_bytes) =
+        (order_holding(bytes / 3), bytes + SLACK_BYTES.max(bytes / SLACK_SHARE));
+    'search: for candidates in &CANDIDATES {
+        let Some(order) = lists.first_filled(next_order) else { break };
+        if best_bytes <= 1 << order {
+            break;
+        }
+        for free in lists.blocks(order).take(*candidates) {
+            if free.start.wrapping_sub(best.start) < best.end - best.start {
+                continue;
+            }
+            let gap = lists.gap_around(&free)?;
+            if (bytes..best_bytes).contains(&(gap.end - gap.start))
+                && place_in(&gap, bytes, align).is_some()
+            {
+                (best_bytes, best) = (gap.end - gap.start, gap);
+                if best_bytes <= enough_bytes {
+                    break 'search;
+                }
+            }
+        }
+        next_order = order + 1;
+    }
+    Fit::at_start_of(best, bytes, align)
+}
+
+/// The order of the smallest block that holds `bytes`.
+#[inline]
+fn order_holding(bytes: usize) -> usize {
+    (usize::BITS - (bytes - 1).leading_zeros()) as usize
+}

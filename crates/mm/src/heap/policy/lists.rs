@@ -1,0 +1,369 @@
+//! Doubly linked lists of free blocks, kept in the blocks themselves.
+//!
+//! ```text
+//!   16 bytes    | next | previous, SHORT |
+//!   longer      | next | previous | size |    ...    | size |
+//!   a page up   | next | previous | size |  | next | previous |   ...   | size |
+//! ```
+//!
+//! The size at each end lets a neighbour find the block. The second pair of links is for the *idle* list:
+//! the blocks that may have pages to give back to the source.
+
+use core::ops::Range;
+
+use crate::corruption::{Corruption, ensure};
+use crate::heap::address::{PAGE_BYTES, UNIT_BYTES, pointer};
+use crate::heap::directory::{ArenaRef, Directory};
+
+/// Fields are 8 bytes apart on every target.
+const NEXT: usize = 0;
+const PREVIOUS: usize = 8;
+const SIZE: usize = 16;
+const IDLE_LINKS: usize = 32;
+
+/// In `previous`, which is a 16-byte block's last word: there is no room for a size.
+const SHORT: usize = 1;
+/// In `previous`: the block is the first, and the rest of the word is its list's number.
+const FIRST: usize = 2;
+/// In the first size: the block is on the idle list.
+const IS_IDLE: usize = 1;
+const IDLE_LIST: usize = FreeLists::COUNT;
+
+/// What the lists keep outside the blocks.
+pub(in crate::heap) struct Heads {
+    first: [usize; IDLE_LIST + 1],
+    /// A bit for each list that is not empty.
+    filled: u64,
+    /// Blocks from this size up may be idle. A heap that never grows has none.
+    least_idle_bytes: usize,
+    /// The sizes of those blocks, each rounded down to whole pages.
+    page_bytes: usize,
+    /// The least that this has been since the last trim, new memory apart.
+    least_page_bytes: usize,
+}
+
+impl Heads {
+    pub(in crate::heap) const fn new(gives_pages_back: bool) -> Self {
+        let least_idle_bytes = if gives_pages_back { PAGE_BYTES } else { usize::MAX };
+        Self { first: [0; _], filled: 0, least_idle_bytes, page_bytes: 0, least_page_bytes: 0 }
+    }
+}
+
+/// What a buddy policy tells a trace.
+#[derive(Clone, Copy)]
+pub(in crate::heap) enum Step {
+    Split,
+    Merge,
+}
+
+pub(in crate::heap) type StepWatcher = fn(Step, &FreeLists<'_>, &Range<usize>);
+
+/// The free blocks of a heap, or of one of its nodes, as a [`Policy`](super::Policy) sees them.
+///
+/// There are [`COUNT`](Self::COUNT) lists, and the policy decides what each is for. All arenas share
+/// them, but neighbours are always in the same arena. A *gap* is all the free blocks between two live ones.
+pub struct FreeLists<'a> {
+    heads: &'a mut Heads,
+    pub(in crate::heap) directory: &'a Directory,
+    /// Whether the blocks that are pushed may hold pages that no trim has seen.
+    pub(in crate::heap) is_idle: bool,
+    watcher: Option<StepWatcher>,
+}
+
+impl<'a> FreeLists<'a> {
+    /// The number of lists.
+    pub const COUNT: usize = 63;
+
+    #[inline]
+    pub(in crate::heap) fn new(
+        heads: &'a mut Heads,
+        directory: &'a Directory,
+        watcher: Option<StepWatcher>,
+    ) -> Self {
+        Self { heads, directory, is_idle: false, watcher }
+    }
+
+    /// The first list from `list` on that is not empty.
+    #[inline]
+    pub fn first_filled(&self, list: usize) -> Option<usize> {
+        if list >= Self::COUNT {
+            return None;
+        }
+        let found = list + (self.heads.filled >> list).trailing_zeros() as usize;
+        if found < Self::COUNT { Some(found) } else { None }
+    }
+
+    /// The blocks on a list, the one that was pushed last first.
+    #[inline]
+    pub fn blocks(&self, list: usize) -> impl Iterator<Item = Range<usize>> {
+        Blocks(self.heads.first[..Self::COUNT][list])
+    }
+
+    /// Puts `block` first on a list. It must be memory that the policy was given, or has removed.
+    #[inline]
+    pub fn push(&mut self, list: usize, block: Range<usize>) {
+        let bytes = block.end - block.start;
+        assert!(list < Self::COUNT && bytes != 0, "a free block needs a list and a size");
+        self.link(list, block.start, if bytes == UNIT_BYTES { SHORT } else { 0 });
+        if bytes == UNIT_BYTES {
+            return;
+        }
+        write(block.start + SIZE, bytes);
+        write(block.end - PREVIOUS, bytes);
+        if bytes >= self.heads.least_idle_bytes {
+            self.heads.page_bytes += bytes & !(PAGE_BYTES - 1);
+            if self.is_idle {
+                self.join_idle_list(block.start);
+            }
+        }
+    }
+
+    /// Takes `block` off its list. It must be on one, just as it was pushed.
+    #[inline]
+    pub fn remove(&mut self, block: &Range<usize>) {
+        self.unlink(block.start);
+        let bytes = block.end - block.start;
+        if bytes >= self.heads.least_idle_bytes {
+            self.heads.page_bytes -= bytes & !(PAGE_BYTES - 1);
+            self.is_idle |= self.leave_idle_list(block.start);
+        }
+    }
+
+    /// The free block that ends where `block` starts. Whatever is free there must be on a list.
+    #[inline]
+    pub fn before(&self, block: &Range<usize>) -> Option<Range<usize>> {
+        self.ending_at(self.directory.arena_of(block.start)?, block.start)
+    }
+
+    /// The free block that starts where `block` ends. Whatever is free there must be on a list.
+    #[inline]
+    pub fn after(&self, block: &Range<usize>) -> Option<Range<usize>> {
+        self.starting_at(self.directory.arena_of(block.start)?, block.end)
+    }
+
+    /// The gap that the free block `free` is part of.
+    #[inline]
+    pub fn gap_around(&self, free: &Range<usize>) -> Option<Range<usize>> {
+        let arena = self.directory.arena_of(free.start)?;
+        let start = start_of_gap(arena, free.start, 0);
+        Some(start..end_of_gap(arena, free.end, usize::MAX))
+    }
+
+    /// Writes a `buddy split` event, if the detailed trace is on: `block` has just been cut in halves.
+    #[inline]
+    pub fn trace_split(&self, block: &Range<usize>) {
+        if let Some(watcher) = self.watcher {
+            watcher(Step::Split, self, block);
+        }
+    }
+
+    /// Likewise a `buddy merge` event: two halves have just become `block`.
+    #[inline]
+    pub fn trace_merge(&self, block: &Range<usize>) {
+        if let Some(watcher) = self.watcher {
+            watcher(Step::Merge, self, block);
+        }
+    }
+
+    /// `boundary` is where a block, a hole or a free block ends, or where the arena starts.
+    #[inline]
+    pub(in crate::heap) fn starting_at(
+        &self,
+        arena: ArenaRef,
+        boundary: usize,
+    ) -> Option<Range<usize>> {
+        if boundary == arena.span().end || !arena.table().is_free(boundary) {
+            return None;
+        }
+        Some(block_from(boundary))
+    }
+
+    /// `boundary` is where a block, a hole or a free block starts, or where the arena ends.
+    #[inline]
+    pub(in crate::heap) fn ending_at(
+        &self,
+        arena: ArenaRef,
+        boundary: usize,
+    ) -> Option<Range<usize>> {
+        if boundary == arena.span().start || !arena.table().is_free(boundary - UNIT_BYTES) {
+            return None;
+        }
+        Some(block_until(boundary))
+    }
+
+    pub(in crate::heap) fn first_idle(&self) -> Option<Range<usize>> {
+        Some(block_from(self.heads.first[IDLE_LIST].checked_sub(IDLE_LINKS)?))
+    }
+
+    /// How far use has fallen from its peak since the last trim, in a heap that grows. Only whole pages
+    /// count, since a few survivors can keep all the rest.
+    #[inline]
+    pub(in crate::heap) fn idle_bytes(&self) -> usize {
+        self.heads.page_bytes.saturating_sub(self.heads.least_page_bytes)
+    }
+
+    pub(in crate::heap) fn set_idle_bytes(&mut self, bytes: usize) {
+        self.heads.least_page_bytes = self.heads.page_bytes.saturating_sub(bytes);
+    }
+
+    /// After blocks have been taken.
+    #[inline]
+    pub(in crate::heap) fn note_peak(&mut self) {
+        self.heads.least_page_bytes = self.heads.least_page_bytes.min(self.heads.page_bytes);
+    }
+
+    /// For a free block of a page or more that is not on that list.
+    pub(in crate::heap) fn join_idle_list(&mut self, start: usize) {
+        write(start + SIZE, read(start + SIZE) | IS_IDLE);
+        self.link(IDLE_LIST, start + IDLE_LINKS, 0);
+    }
+
+    /// For a free block of a page or more. Returns whether it was on that list.
+    pub(in crate::heap) fn leave_idle_list(&mut self, start: usize) -> bool {
+        let size = read(start + SIZE);
+        if size & IS_IDLE != 0 {
+            write(start + SIZE, size & !IS_IDLE);
+            self.unlink(start + IDLE_LINKS);
+        }
+        size & IS_IDLE != 0
+    }
+
+    /// The whole pages of a free block that hold none of its links and sizes.
+    pub(in crate::heap) fn blank_pages(free: &Range<usize>) -> Range<usize> {
+        let start = (free.start + IDLE_LINKS + UNIT_BYTES).next_multiple_of(PAGE_BYTES);
+        start..(free.end - PREVIOUS) & !(PAGE_BYTES - 1)
+    }
+
+    #[inline]
+    fn link(&mut self, list: usize, links: usize, flags: usize) {
+        let next = core::mem::replace(&mut self.heads.first[list], links);
+        write(links + NEXT, next);
+        write(links + PREVIOUS, (list * UNIT_BYTES) | FIRST | flags);
+        if next == 0 {
+            self.heads.filled |= 1 << list;
+        } else {
+            set_previous(next, links);
+        }
+    }
+
+    #[inline]
+    fn unlink(&mut self, links: usize) {
+        let (next, previous) = (read(links + NEXT), read(links + PREVIOUS) & !SHORT);
+        if next != 0 {
+            set_previous(next, previous);
+        }
+        if previous & FIRST == 0 {
+            return write(previous + NEXT, next);
+        }
+        let list = previous / UNIT_BYTES % (IDLE_LIST + 1);
+        self.heads.first[list] = next;
+        if next == 0 {
+            self.heads.filled &= !(1 << list);
+        }
+    }
+
+    /// Checks a block that [`ending_at`](Self::ending_at) has found, and follows no link that is wild.
+    pub(in crate::heap) fn check(
+        &self,
+        arena: ArenaRef,
+        free: &Range<usize>,
+    ) -> Result<(), Corruption> {
+        let is_intact = self.is_in(arena, free.start) && block_from(free.start) == *free;
+        ensure(is_intact, "a free block's two ends agree", free.end)?;
+        let is_idle = free.len() >= PAGE_BYTES && read(free.start + SIZE) & IS_IDLE != 0;
+        let is_linked =
+            self.is_linked(free.start) && (!is_idle || self.is_linked(free.start + IDLE_LINKS));
+        ensure(is_linked, "a free block is on its list", free.start)
+    }
+
+    fn is_linked(&self, links: usize) -> bool {
+        let is_readable =
+            |links| self.directory.arena_of(links).is_some_and(|arena| self.is_in(arena, links));
+        let (next, previous) = (read(links + NEXT), read(links + PREVIOUS) & !SHORT);
+        let is_reached = match previous & FIRST {
+            0 => is_readable(previous) && read(previous + NEXT) == links,
+            _ => self.heads.first.get(previous / UNIT_BYTES) == Some(&links),
+        };
+        is_reached && (next == 0 || is_readable(next) && read(next + PREVIOUS) & !SHORT == links)
+    }
+
+    fn is_in(&self, arena: ArenaRef, unit: usize) -> bool {
+        unit.is_multiple_of(UNIT_BYTES)
+            && arena.span().contains(&unit)
+            && arena.table().is_free(unit)
+    }
+}
+
+/// Where the free memory from `boundary` on ends. It may stop at any free block from `enough` on.
+#[inline]
+pub(in crate::heap) fn end_of_gap(arena: ArenaRef, mut boundary: usize, enough: usize) -> usize {
+    let (table, end) = (arena.table(), arena.span().end);
+    while boundary < enough && boundary < end {
+        // One look at the table passes over all the small blocks.
+        match table.free_bytes_from(boundary) {
+            Some(bytes) => return end.min(boundary + bytes),
+            None => boundary = block_from(boundary).end,
+        }
+    }
+    boundary
+}
+
+/// The same, downwards.
+#[inline]
+pub(in crate::heap) fn start_of_gap(arena: ArenaRef, mut boundary: usize, enough: usize) -> usize {
+    let (table, start) = (arena.table(), arena.span().start);
+    while boundary > enough && boundary > start {
+        match table.free_bytes_until(boundary) {
+            Some(bytes) => return start.max(boundary - bytes),
+            None => boundary = block_until(boundary).start,
+        }
+    }
+    boundary
+}
+
+/// The start of the next block, or 0.
+struct Blocks(usize);
+
+impl Iterator for Blocks {
+    type Item = Range<usize>;
+
+    #[inline]
+    fn next(&mut self) -> Option<Range<usize>> {
+        if self.0 == 0 {
+            return None;
+        }
+        let block = block_from(self.0);
+        self.0 = read(self.0 + NEXT);
+        Some(block)
+    }
+}
+
+#[inline]
+fn block_until(end: usize) -> Range<usize> {
+    let last = read(end - PREVIOUS);
+    end.wrapping_sub(if last & SHORT != 0 { UNIT_BYTES } else { last })..end
+}
+
+/// A free block starts at `start`.
+#[inline]
+pub(in crate::heap) fn block_from(start: usize) -> Range<usize> {
+    let is_short = read(start + PREVIOUS) & SHORT != 0;
+    start..start.wrapping_add(if is_short { UNIT_BYTES } else { read(start + SIZE) & !IS_IDLE })
+}
+
+#[inline]
+fn set_previous(links: usize, previous: usize) {
+    write(links + PREVIOUS, read(links + PREVIOUS) & SHORT | previous);
+}
+
+#[inline]
+fn read(address: usize) -> usize {
+    // SAFETY: it is a word of a free block, by the promises of `Policy`, and the heap's lock is held.
+    unsafe { pointer(address).cast().read() }
+}
+
+#[inline]
+fn write(address: usize, value: usize) {
+    // SAFETY: as in `read`.
+    unsafe { pointer(address).cast().write(value) };
+}
