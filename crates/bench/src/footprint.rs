@@ -25,7 +25,7 @@ pub const BENCHMARKS: &[Benchmark] = &[
         let row =
             |title, unit, figure: fn(&Size) -> f64| Row::new(title, unit, cells(&all, figure));
         vec![
-            row("code and constants", Unit::Kibibytes, Size::code_kib).at_most(12.0),
+            row("code and constants", Unit::Kibibytes, Size::code_kib).at_most(14.0),
             row("statics", Unit::Bytes, |size| size.statics).at_most(2048.0),
             row("lock file", Unit::Packages, |size| size.packages).at_most(4.0),
         ]

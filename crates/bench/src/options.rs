@@ -51,6 +51,10 @@ pub struct Options {
     #[arg(long, default_value_t = 64, value_parser = between(4, 1024))]
     pub fill_mib: usize,
 
+    /// Recordings of Linux's heap to replay as well: every NAME.heap.xz in this folder
+    #[arg(long, value_name = "FOLDER")]
+    pub linux_traces: Option<PathBuf>,
+
     /// Cleave's malloc, for the real programs
     #[arg(long, value_name = "FILE", default_value = "build/libcleave_malloc.so")]
     pub preload: PathBuf,

@@ -3,7 +3,8 @@
 use std::alloc::System;
 
 use cleave_malloc::linux::Threads;
-use cleave_mm::{Heap, Platform, Portable};
+use cleave_mm::policy::BestFit;
+use cleave_mm::{Heap, NoSource, Platform, Portable};
 use spin::mutex::SpinMutex;
 use talc::TalcLock;
 use talc::source::Manual;
@@ -18,6 +19,7 @@ use crate::report::Column;
 pub enum Contender {
     Cleave,
     CleavePortable,
+    CleaveBestFit,
     Talc,
     Rlsf,
     Dlmalloc,
@@ -32,6 +34,7 @@ pub enum Contender {
 pub const CONTENDERS: &[(Column, Contender)] = &[
     (Column::CLEAVE, Contender::Cleave),
     (Column::PORTABLE, Contender::CleavePortable),
+    (Column::BEST_FIT, Contender::CleaveBestFit),
     (Column::peer("talc"), Contender::Talc),
     (Column::peer("rlsf"), Contender::Rlsf),
     (Column::peer("dlmalloc"), Contender::Dlmalloc),
@@ -57,6 +60,9 @@ impl Contender {
             match self {
                 Self::Cleave => workload.run(&seeded::<Threads>(region)),
                 Self::CleavePortable => workload.run(&seeded::<Portable>(region)),
+                Self::CleaveBestFit => workload.run(
+                    &Heap::<Threads, NoSource, _>::with_region_and_policy(region.memory(), BestFit),
+                ),
                 Self::Talc => {
                     let heap = TalcLock::<SpinMutex<()>, _>::new(Manual);
                     heap.lock().claim(start, bytes).expect("talc takes the region");

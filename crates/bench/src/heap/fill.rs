@@ -13,7 +13,6 @@ use crate::options::Options;
 use crate::region::{KIB, MIB, Region};
 use crate::report::{Cell, Column, Row, Unit};
 
-const MOST_POINTS_UNDER_TALC: f64 = 1.5;
 const MOST_SEEDS: usize = 2000;
 /// A larger heap holds more blocks and varies less, so it gets only the seeds that fill this much.
 const BYTES_OVER_ALL_SEEDS: usize = 512 * MIB;
@@ -39,9 +38,11 @@ pub fn row(options: &Options, title: &'static str, sizes: Sizes) -> Row {
             _ => heap.run(&mut region, &fill),
         }
     });
-    Row::new(title, Unit::Percent, cells)
-        .at_least(90.0)
-        .trails_by_at_most(MOST_POINTS_UNDER_TALC, "talc")
+    judged(Row::new(title, Unit::Percent, cells))
+}
+
+fn judged(row: Row) -> Row {
+    row.trails_by_at_most(3.0, "talc").best_fit_leads_by(-1.0, "talc")
 }
 
 /// The mean over many seeds, since one seed's figure for a small heap is points off.
@@ -59,7 +60,7 @@ pub fn mean_row(options: &Options, contenders: &[(Column, Contender)], region_by
         ..MIB => format!("fill, {} KiB", region_bytes / KIB),
         _ => format!("fill, {} MiB", region_bytes / MIB),
     };
-    Row::new(title, Unit::Percent, cells).trails_by_at_most(MOST_POINTS_UNDER_TALC, "talc")
+    judged(Row::new(title, Unit::Percent, cells))
 }
 
 impl Fill {

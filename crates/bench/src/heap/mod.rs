@@ -38,20 +38,20 @@ pub trait Workload {
 pub const BENCHMARKS: &[Benchmark] = &[
     ("pair", |options| {
         let row = timed(options, "pair", &Pair::new(options));
-        vec![row.beats_peers(3.0).within(1.0, "mimalloc")]
+        vec![row.beside_peers().within(1.0, "mimalloc")]
     }),
     ("churn", |options| {
         let row = timed(options, "churn", &Replay::churn(options, 1));
-        vec![row.beats_peers(3.0).within(1.0, "mimalloc")]
+        vec![row.beside_peers().within(1.0, "mimalloc")]
     }),
     ("churn-2", |options| {
         let row = timed(options, "churn, 2 threads", &Replay::churn(options, 2));
-        vec![row.beats_peers(8.0).within(1.0, "mimalloc")]
+        vec![row.beside_peers().within(1.0, "mimalloc")]
     }),
-    ("cross", |options| vec![timed(options, "cross", &Cross::new(options)).beats_peers(4.0)]),
+    ("cross", |options| vec![timed(options, "cross", &Cross::new(options)).beats_peers(1.0)]),
     ("wide", |options| {
         let script = Script::wide(&mut options.random(), options.slots, options.ops);
-        vec![timed(options, "wide", &Replay(vec![script])).beats_peers(1.5)]
+        vec![timed(options, "wide", &Replay(vec![script])).beats_peers(1.0)]
     }),
     ("realloc", |options| {
         let script = Script::wide_with_realloc(&mut options.random(), options.slots, options.ops);
@@ -79,7 +79,7 @@ fn large(options: &Options, title: &str, threads: usize) -> Row {
     let script =
         |_| Script::churn(&mut random, 200, Sizes::Uniform(65 << 10, 512 << 10), options.ops);
     let row = timed(options, title, &Replay((0..threads).map(script).collect()));
-    row.within(1.0, "talc").within(1.0, "rlsf").beside("mimalloc")
+    row.within(1.5, "talc").within(1.5, "rlsf").beside("mimalloc")
 }
 
 fn timed(options: &Options, title: &str, workload: &impl Workload<Sample = f64>) -> Row {

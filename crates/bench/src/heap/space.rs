@@ -15,14 +15,18 @@ pub const BENCHMARKS: &[Benchmark] = &[
         HEAP_SIZES.map(|bytes| fill::mean_row(options, &contenders(options), bytes)).into()
     }),
     ("replay", |options| replay::space_rows(options, &contenders(options))),
+    ("linux", |options| replay::linux_space_rows(options, &contenders(options))),
 ];
 
-/// The buddy allocators round up to powers of two, which puts them out of this race.
+/// The other buddy allocators round up to powers of two, which puts them out of this race.
 fn contenders(options: &Options) -> Vec<(Column, Contender)> {
-    use Contender::{Cleave, CleavePortable, Dlmalloc, LinkedList, Rlsf, Talc};
+    use Contender::{Cleave, CleaveBestFit, CleavePortable, Dlmalloc, LinkedList, Rlsf, Talc};
     let mut contenders = chosen(options, CONTENDERS);
     contenders.retain(|(_, heap)| {
-        matches!(heap, Cleave | CleavePortable | Talc | Rlsf | Dlmalloc | LinkedList)
+        matches!(
+            heap,
+            Cleave | CleavePortable | CleaveBestFit | Talc | Rlsf | Dlmalloc | LinkedList
+        )
     });
     contenders
 }

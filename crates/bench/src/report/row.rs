@@ -23,6 +23,7 @@ pub struct Column {
 impl Column {
     pub const CLEAVE: Self = Self::subject("Cleave");
     pub const PORTABLE: Self = Self::reference("Cleave-portable");
+    pub const BEST_FIT: Self = Self::reference("Cleave-best-fit");
 
     pub const fn subject(name: &'static str) -> Self {
         Self { name, role: Role::Subject }
@@ -196,11 +197,25 @@ impl Row {
 
     /// Target: a percentage no more than `points` under that of `name`.
     pub fn trails_by_at_most(self, points: f64, name: &str) -> Self {
-        let lead = self.subject().zip(self.named(name)).map(|(ours, other)| ours.1 - other.1);
-        let ratio = lead.map(|lead| format!("{lead:+.2} points on {name}"));
-        let target =
-            if points == 0.0 { format!("≥ {name}") } else { format!("≥ {name} − {points}") };
-        self.judged(ratio, target, lead.map(|lead| lead >= -points))
+        let ours = self.subject();
+        self.leads(ours, "", -points, name)
+    }
+
+    /// Target: with best fit, a percentage at least `points` over that of `name`.
+    pub fn best_fit_leads_by(self, points: f64, name: &str) -> Self {
+        let ours = self.named(Column::BEST_FIT.name);
+        self.leads(ours, "best fit ", points, name)
+    }
+
+    fn leads(self, ours: Option<Entry>, label: &str, points: f64, name: &str) -> Self {
+        let lead = ours.zip(self.named(name)).map(|(ours, other)| ours.1 - other.1);
+        let ratio = lead.map(|lead| format!("{label}{lead:+.2} points on {name}"));
+        let target = match points {
+            0.0 => format!("≥ {name}"),
+            ..0.0 => format!("≥ {name} − {}", -points),
+            _ => format!("≥ {name} + {points}"),
+        };
+        self.judged(ratio, target, lead.map(|lead| lead >= points))
     }
 
     pub fn at_least(self, least: f64) -> Self {

@@ -1,6 +1,7 @@
 //! What real libraries allocate, played again on each heap.
 
 mod least;
+mod linux;
 mod player;
 mod trace;
 
@@ -28,8 +29,27 @@ fn record(options: &Options) -> Vec<Trace> {
 }
 
 pub fn space_rows(options: &Options, contenders: &[(Column, Contender)]) -> Vec<Row> {
+    let (mut rows, mean) = least_heaps(record(options), "replay, mean", contenders);
+    rows.push(mean.trails_by_at_most(0.0, "talc").best_fit_leads_by(0.0, "talc"));
+    rows
+}
+
+pub fn linux_space_rows(options: &Options, contenders: &[(Column, Contender)]) -> Vec<Row> {
+    let (mut rows, mean) = least_heaps(linux::read(options), "replay, mean of Linux's", contenders);
+    if !rows.is_empty() {
+        rows.push(mean.trails_by_at_most(1.0, "talc").best_fit_leads_by(3.0, "talc"));
+    }
+    rows
+}
+
+/// A row for each trace, and one for their mean.
+fn least_heaps(
+    traces: Vec<Trace>,
+    title: &str,
+    contenders: &[(Column, Contender)],
+) -> (Vec<Row>, Row) {
     let mut rows = Vec::new();
-    for trace in record(options) {
+    for trace in traces {
         let cell = |&(column, heap)| Cell { column, figure: least::peak_share(heap, &trace) };
         let title = format!("replay, {}", trace.name);
         rows.push(
@@ -41,13 +61,12 @@ pub fn space_rows(options: &Options, contenders: &[(Column, Contender)]) -> Vec<
         let sum: Outcome = rows.iter().map(|row| row.cells[index].figure).sum();
         means.push(Cell { column, figure: sum.map(|sum| sum / rows.len() as f64) });
     }
-    rows.push(Row::new("replay, mean", Unit::Percent, means).trails_by_at_most(0.0, "talc"));
-    rows
+    (rows, Row::new(title, Unit::Percent, means))
 }
 
 fn time_rows(options: &Options) -> Vec<Row> {
     let mut rows = Vec::new();
-    for trace in record(options) {
+    for trace in record(options).into_iter().chain(linux::read(options)) {
         let calls = trace.calls.repeat(options.ops.div_ceil(trace.calls.len()).min(MOST_REPEATS));
         let row = timed(options, &trace.name, &Repeated { calls, slots: trace.slots });
         rows.push(row.beside_peers().within(1.0, "mimalloc"));
