@@ -2,6 +2,7 @@
 //! host; `make test-machines` builds what they need.
 
 mod boot;
+mod buddy;
 mod docs;
 mod firmware;
 mod floors;
