@@ -140,6 +140,11 @@ fn is_alike(shown: &str, printed: &str) -> bool {
     shown == printed && shown_zeros.iter().zip(printed_zeros).all(|(&shown, is)| shown || !is)
 }
 
+fn is_same_but_for_time(shown: &str, printed: &str) -> bool {
+    let is_kept = |word: &&str| !word.starts_with("t=");
+    shown.split(' ').filter(is_kept).eq(printed.split(' ').filter(is_kept))
+}
+
 /// Pairs each line of `shown` with the one of `printed` that it stands for.
 fn align<'a>(
     shown: &[&'a str],
@@ -181,6 +186,7 @@ fn the_tour_shows_what_the_shell_prints() {
     for (info, transcript) in &blocks {
         match info.as_str() {
             "console" => replay(&mut shell, transcript, |shown, printed| shown == printed),
+            "console times-vary" => replay(&mut shell, transcript, is_same_but_for_time),
             "console figures-vary" => replay(&mut shell, transcript, is_alike),
             _ => assert!(!transcript.contains(PROMPT), "not replayed:\n{transcript}"),
         }
