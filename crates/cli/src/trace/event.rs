@@ -63,6 +63,7 @@ pub enum Operation {
     ArenaAdd {
         span: Span,
         unit: u64,
+        has_buddies: bool,
         is_older: bool,
     },
     /// The arena now has this longer span, and the blocks of the `absorbed` one.
@@ -224,7 +225,9 @@ impl<'a> Keys<'a> {
             ("slab", "return") => Operation::SlabReturn(span()?),
             ("arena", "add" | "have") => {
                 let (unit, is_older) = (self.decimal("unit")?, name == "have");
-                Operation::ArenaAdd { span: span()?, unit, is_older }
+                // Whatever a later release may say there, only an arena without the key has buddies.
+                let has_buddies = self.text("free").is_err();
+                Operation::ArenaAdd { span: span()?, unit, has_buddies, is_older }
             }
             ("arena", "join") => self.join()?,
             ("arena", "keep") => Operation::ArenaKeep(span()?),

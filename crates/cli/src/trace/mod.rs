@@ -3,6 +3,7 @@
 //! The log streams through [`reader`], which picks one boot, into a [`replay`] that keeps the live
 //! blocks and feeds the exports. Nothing keeps the events.
 
+mod atlas;
 mod blocks;
 mod coverage;
 mod event;
@@ -11,6 +12,7 @@ mod faults;
 mod ledger;
 mod overview;
 mod program;
+mod ranges;
 mod reader;
 mod record;
 mod replay;

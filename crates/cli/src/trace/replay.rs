@@ -2,6 +2,7 @@
 
 use anyhow::Result;
 
+use super::atlas::Atlas;
 use super::blocks::{Block, Moment};
 use super::coverage::Coverage;
 use super::event::{Event, Operation};
@@ -11,12 +12,17 @@ use super::record::Record;
 use super::sites::Sites;
 use super::totals::Totals;
 
+/// A stride with which an atlas keeps nothing of the past.
+const NO_STOPS: u64 = u64::MAX;
+
 pub struct Replay {
     pub first_line: u64,
     pub last_line: u64,
     pub coverage: Coverage,
     pub totals: Totals,
     pub ledger: Ledger,
+    /// The arenas as they are now.
+    pub atlas: Atlas,
     pub exports: Exports,
 }
 
@@ -28,6 +34,7 @@ impl Replay {
             coverage: Coverage::default(),
             totals: Totals::default(),
             ledger: Ledger::default(),
+            atlas: Atlas::default(),
             exports: Exports::new(formats),
         }
     }
@@ -51,6 +58,7 @@ impl Replay {
     fn resume(&mut self, live_bytes: Option<u64>) -> Result<()> {
         let step = self.totals.events;
         self.ledger.resume(step, live_bytes);
+        self.atlas.resume(step + 1);
         self.exports.resume(step + 1);
         self.report_vanished(step + 1)
     }
@@ -65,6 +73,7 @@ impl Replay {
         }
         self.totals.count(event);
         let now = Moment { step: self.totals.events, line, site: sites.identify(event.stack()) };
+        self.atlas.event(event.operation, now.step, NO_STOPS);
         let ledger = &mut self.ledger;
         let (released, made) = match event.operation {
             Operation::Alloc { granted, size } => (None, Some(Block { granted, size, born: now })),

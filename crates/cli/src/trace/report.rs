@@ -4,6 +4,7 @@ use std::cmp::Reverse;
 
 use super::ledger::Usage;
 use super::overview::overview;
+use super::ranges;
 use super::replay::Replay;
 use super::sites::{SiteId, Sites};
 use crate::text::format::{count, counted, size, table};
@@ -32,6 +33,7 @@ impl Report {
         for (layer, what) in overview(totals, ledger) {
             text += &format!("  {layer:8}{what}\n");
         }
+        text += &ranges::describe(&self.replay.atlas, ledger);
         text += &self.histogram();
         text += &self.live_sites();
         text += &match ledger.faults.headline() {

@@ -2,10 +2,12 @@
 
 use std::alloc::Layout;
 use std::cell::RefCell;
+use std::ops::RangeInclusive;
 use std::ptr::{self, NonNull};
 
+use cleave_mm::policy::{BestFit, Buddy, Policy};
 use cleave_mm::trace::{Event, Level};
-use cleave_mm::{CpuId, Heap, Platform};
+use cleave_mm::{CpuId, Heap, NoSource, NodeId, Platform, Source};
 use serde_json::{Value, json};
 
 use crate::command::{cleave, export};
@@ -32,15 +34,15 @@ unsafe impl Platform for Logged {
 }
 
 /// A traced heap, and memory for three regions that touch.
-struct Traced {
-    heap: Heap<Logged>,
+struct Traced<A> {
+    heap: Heap<Logged, NoSource, A>,
     memory: *mut u8,
 }
 
-impl Traced {
-    fn new(level: Level) -> Self {
+impl<A: Policy> Traced<A> {
+    fn new(policy: A, level: Level) -> Self {
         let memory = vec![0_u128; 3 * REGION_BYTES / 16].leak().as_mut_ptr().cast();
-        let heap = Heap::empty();
+        let heap = Heap::with_policy(NoSource, policy);
         heap.set_trace(level);
         Self { heap, memory }
     }
@@ -74,7 +76,7 @@ fn look_at_each_event(log: &str) -> Option<Vec<Value>> {
 
 #[test]
 fn an_absorbed_arenas_blocks_move_to_the_arena_that_grew() {
-    let traced = Traced::new(Level::Events);
+    let traced = Traced::new(Buddy, Level::Events);
     traced.add_region(2);
     let (kept, freed) = (traced.allocate(100), traced.allocate(200));
     traced.add_region(0);
@@ -125,7 +127,7 @@ fn a_join_that_makes_no_sense_is_refused() {
 
 #[test]
 fn the_tree_has_the_free_blocks_that_each_split_and_merge_lists() {
-    let traced = Traced::new(Level::Detail);
+    let traced = Traced::new(Buddy, Level::Detail);
     traced.add_region(2);
     let mut blocks = [40, 700, 230, 1000].map(|size| (traced.allocate(size), size));
     traced.add_region(0);
@@ -164,4 +166,90 @@ fn the_tree_has_the_free_blocks_that_each_split_and_merge_lists() {
             );
         }
     }
+}
+
+#[test]
+fn an_arena_of_best_fit_has_free_ranges_and_no_buddies() {
+    let traced = Traced::new(BestFit, Level::Detail);
+    traced.add_region(0);
+    let blocks = [96, 208, 48].map(|size| traced.allocate(size));
+    // SAFETY: it is live, with this size.
+    unsafe { traced.heap.deallocate(blocks[1], layout(208)) };
+    let arena = traced.heap.arenas().next().unwrap();
+    let log = finish();
+    let kib = |bytes: usize| format!("{:.1} KiB", bytes as f64 / 1024.0 + 1e-6);
+    let (free, longest) = (kib(arena.bytes - arena.used_bytes), kib(arena.largest_free_bytes));
+
+    let run = cleave(&["trace", "-"], &log);
+    run.says(&format!("{}            2            2  {free}  {longest}\n", kib(arena.bytes)));
+    assert!(!run.report().contains("budd"), "{}", run.report());
+
+    let actions = [["#zoom-all", ""], ["#slider", "1"]];
+    let Some(seen) = look(&export("--html", &[], &log), &actions) else { return };
+    assert_eq!(
+        seen[1]["tree"],
+        json!(["used 96 B", "free 208 B", "used 48 B", format!("free {longest}")])
+    );
+    let legend = seen[1]["legend"].as_str().unwrap();
+    assert!(
+        legend.contains("free ranges") && !legend.contains("split") && !legend.contains("budd")
+    );
+    assert_eq!(seen[1]["hasStepButton"], false);
+    assert!(seen[2]["caption"].as_str().unwrap().ends_with(" free=ranges"));
+    assert_eq!(seen[2]["detail"], "");
+}
+
+#[test]
+fn no_split_or_merge_is_reported_that_the_log_does_not_hold() {
+    let traced = Traced::new(Buddy, Level::Events);
+    traced.add_region(0);
+    // SAFETY: it is live, with this size.
+    unsafe { traced.heap.deallocate(traced.allocate(16), layout(16)) };
+    let log = finish();
+    let outputs =
+        [cleave(&["trace", "-"], &log).report().to_owned(), export("--perfetto", &[], &log)];
+    assert!(outputs.iter().all(|text| !text.contains("split") && !text.contains("merge")));
+    let Some(seen) = look_at_each_event(&log) else { return };
+    let operations = seen.iter().map(|seen| seen["caption"].as_str().unwrap().split(' ').nth(1));
+    assert!(operations.eq(["add", "alloc", "free"].map(Some)));
+    assert_eq!(seen[2]["hasStepButton"], false);
+}
+
+/// It takes back only whole arenas, so the heap commits each step by step.
+struct Reserving;
+
+// SAFETY: all memory is new and aligned to its size, and is never freed.
+unsafe impl Source for Reserving {
+    const TAKES_PARTS_BACK: bool = false;
+    const FIRST_GROWTH_BYTES: usize = 1 << 20;
+
+    fn take_arena(&self, bytes: RangeInclusive<usize>, _: NodeId) -> Option<NonNull<[u8]>> {
+        Some(NonNull::slice_from_raw_parts(self.take_bookkeeping(*bytes.end())?, *bytes.end()))
+    }
+
+    fn take_bookkeeping(&self, bytes: usize) -> Option<NonNull<u8>> {
+        let layout = Layout::from_size_align(bytes, bytes.next_power_of_two()).unwrap();
+        // SAFETY: the heap never asks for 0 bytes.
+        NonNull::new(unsafe { std::alloc::alloc(layout) })
+    }
+
+    unsafe fn give_back(&self, _: NonNull<[u8]>) {}
+}
+
+#[test]
+fn an_arena_that_is_committed_in_steps_grows_in_the_report() {
+    let heap = Heap::<Logged, _>::new(Reserving);
+    heap.set_trace(Level::Detail);
+    heap.allocate(layout(1 << 20)).unwrap();
+    let log = finish();
+    assert!(log.contains("arena join") && !log.contains("from="), "{log}");
+    let run = cleave(&["trace", "-"], &log);
+    run.says("1 added (256 KiB), 3 joins\n").says("3 merges").says("No faults");
+
+    let Some(seen) = look_at_each_event(&log) else { return };
+    let mut rows = Vec::from_iter(seen.iter().map(|seen| seen["arenas"][0].as_str().unwrap()));
+    rows.dedup();
+    let empty = ["256 KiB", "512 KiB", "768 KiB", "1 MiB"];
+    assert_eq!(rows[..4], empty.map(|size| format!("Arena 0, {size}0 B live")));
+    assert_eq!(rows[4..], ["Arena 0, 1 MiB1 MiB live"]);
 }

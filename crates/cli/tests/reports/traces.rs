@@ -1,7 +1,8 @@
 //! The summary of `cleave trace`.
 
-use crate::command::{Run, cleave, fixture};
+use crate::command::{Run, cleave, export, fixture};
 use crate::logs::Log;
+use crate::page::look;
 use crate::saved;
 
 const EVERY_EVENT: &str = "traces/every-event.log";
@@ -44,6 +45,41 @@ fn a_real_log_of_version_1_agrees_with_the_kernels_own_counts() {
     );
     run.says("(103,424 granted)").says("No faults");
     assert!(!run.report().contains("does not know"));
+}
+
+/// The kernels of two releases wrote these, and they too stay as they are.
+#[test]
+fn the_logs_of_released_kernels_open_whole() {
+    for name in ["traces/release-19c0f42.log", "traces/release-4a6f3e7.log"] {
+        let log = fixture(name);
+        let (run, events) = (trace(&log), log.matches(" cpu=").count() as u64);
+        assert!(log.contains(&format!("end events={events} ")), "{name}");
+        let values = ["events", "live_blocks", "live_bytes", "dropped"].map(|key| run.value(key));
+        assert_eq!(values, [events, 2, 103_400, 0], "{name}");
+        let [splits, merges] = ["buddy split", "buddy merge"].map(|step| log.matches(step).count());
+        run.says(&format!("{splits} splits, {merges} merges")).says("No faults");
+        assert!(!run.report().contains("does not know") && !run.report().contains("free ranges"));
+        if let Some(seen) = look(&export("--html", &[], &log), &[["#to-buddy", ""]]) {
+            assert_eq!(seen[0]["figures"][2], "2", "{name}");
+            assert!(seen[1]["tree"].to_string().contains("split"), "{name}");
+        }
+    }
+}
+
+#[test]
+fn free_ranges_leave_out_what_was_returned_and_follow_joins() {
+    let mut log = Log::new(0);
+    log.event("arena have addr=0x10000 size=16384 arena=0 unit=16 node=0 free=ranges");
+    log.event("arena add addr=0x14000 size=16384 arena=1 unit=16 node=0 free=ranges");
+    log.event("heap alloc addr=0x15000 size=1024 granted=1024 arena=1");
+    log.event("arena join addr=0x10000 size=32768 arena=0 from=1");
+    log.event("arena return addr=0x11000 size=4096 arena=0");
+    log.event("arena add addr=0x20000 size=4096 arena=2 unit=16 node=0 free=ranges");
+    log.event("arena remove addr=0x20000 size=4096 arena=2");
+    trace(&log.end().text).says(
+        "  arena    size  live blocks  free ranges    free  longest\n      \
+         0  32 KiB            1            3  27 KiB   12 KiB\n  What was taken",
+    );
 }
 
 #[test]

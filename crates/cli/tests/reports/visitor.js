@@ -27,7 +27,7 @@
     if (!trace.arenas[view.arena]) return [];
     TREE.rows = 64;
     zoom(view.arena, 0, Infinity);
-    const cells = treeCells(arenaNow(view.arena), treeShapes());
+    const cells = arenaCells(arenaNow(view.arena), treeShapes());
     TREE.rows = rows;
     Object.assign(view, before);
     return cells.filter((cell) => cell.state === "free").map((cell) => cell.bytes);
@@ -49,7 +49,8 @@
         address(trace.arenas[view.arena], offset),
       ),
     blocks: drawn.shapes.map((shape) => address(trace.arenas[view.arena], shape.start)),
-    free: stops[view.stop].caption.includes(" free=") ? freeBlocks() : null,
+    free: isBuddyStep(stops[view.stop]) ? freeBlocks() : null,
+    hasStepButton: !byId("to-buddy").hidden,
     legend: byId("legend").innerText,
     slots: drawn.grids.map((grid) => [slotCount(grid.slab), ...grid.blocks.keys()]),
     strip: strip(),

@@ -6,9 +6,9 @@ use std::fmt::Write;
 
 use serde_json::{Value, json};
 
-use super::atlas::{Arena, Atlas, Kind, NEVER, Shape, join_neighbours};
 use super::timeline::{Stop, Timeline};
 use crate::text::format::{count, excerpt};
+use crate::trace::atlas::{Arena, Atlas, Kind, NEVER, Shape, join_neighbours};
 use crate::trace::event::{ArenaId, Span};
 use crate::trace::overview::overview;
 use crate::trace::report::Report;
@@ -174,6 +174,7 @@ impl Places {
                 "start": arena.span.addr - origin,
                 "bytes": bytes,
                 "unit": arena.unit,
+                "buddies": arena.has_buddies,
                 "older": arena.is_older,
                 "born": born,
                 "died": (died != NEVER).then_some(died),

@@ -3,16 +3,15 @@
 //! Each part of the data has a bound, and the shapes get the room that is left, so no log makes the
 //! page pass [`MAX_PAGE_BYTES`].
 
-mod atlas;
 mod data;
 mod timeline;
 
 use std::io::{self, Write};
 
-use atlas::{Atlas, NEVER, Shape};
 use timeline::Timeline;
 
 use super::Step;
+use crate::trace::atlas::{Atlas, NEVER, Shape};
 use crate::trace::blocks::Block;
 use crate::trace::ledger::Release;
 use crate::trace::report::Report;

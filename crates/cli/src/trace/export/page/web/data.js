@@ -21,7 +21,8 @@
  * @property {string} origin
  * @property {number} start
  * @property {number} bytes At its longest; `arenaNow` has those of the current stop.
- * @property {number} unit Its smallest block, or 0 if it is not known to be a buddy arena.
+ * @property {number} unit Its smallest block, or 0 if it was never announced.
+ * @property {boolean} buddies It was announced, and as a buddy allocator.
  * @property {boolean} older It may hold blocks from before the trace.
  * @property {number} born
  * @property {number | null} died

@@ -7,7 +7,7 @@ function render() {
   const stop = stops[view.stop];
   inputById("slider").value = String(view.stop);
   byId("position").textContent = describeStop(stop);
-  const [event, free] = stop.caption.split(" free=");
+  const [event, free] = isBuddyStep(stop) ? stop.caption.split(" free=") : [stop.caption];
   const detail = free
     ? `Other free blocks: ${free.replaceAll("x", "×").replaceAll(",", "  ")}`
     : siteText(stop.site);

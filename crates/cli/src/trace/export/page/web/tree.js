@@ -1,7 +1,8 @@
-// One arena as a buddy tree: each row halves the blocks of the row above that are split.
+// One arena. A buddy allocator is a tree, in which each row halves the blocks of the row above that
+// are split. Any other is one row of live blocks and free ranges.
 //
-// Free buddies always merge, so between operations the tree follows from what is in use. Within an
-// operation, the trace's splits and merges supply the steps.
+// Free buddies always merge, so between operations the tree follows from what is in use. That is a
+// state, and says nothing of the steps to it: those are only ever the trace's own `buddy` events.
 
 const TREE = { left: 62, rows: 9, rowHeight: 25, stripHeight: 32 };
 
@@ -72,10 +73,42 @@ function treeShapes() {
  * @param {Arena} arena
  * @param {Shape[]} shapes
  */
-function treeCells(arena, shapes) {
+function arenaCells(arena, shapes) {
+  if (arena.unit === 0) return [];
   /** @type {Shape[]} The shapes that lie in no other. */
   const outer = [];
   for (const shape of shapes) if (shape.start >= (outer.at(-1)?.end ?? 0)) outer.push(shape);
+  return arena.buddies ? treeCells(arena, outer) : rangeCells(arena, outer);
+}
+
+/**
+ * Each shape whole, and all that lies between two as one free range.
+ * @param {Arena} arena
+ * @param {Shape[]} outer
+ */
+function rangeCells(arena, outer) {
+  /** @type {Cell[]} */
+  const cells = [];
+  /** @type {(start: number, end: number, shape?: Shape) => void} */
+  const add = (start, end, shape) => {
+    if (start < end && end > view.start && start < view.start + view.bytes)
+      cells.push({ start, bytes: end - start, row: 0, state: shape ? "used" : "free", shape });
+  };
+  let reached = arena.start;
+  for (const shape of outer) {
+    add(reached, shape.start);
+    add(shape.start, shape.end, shape);
+    reached = shape.end;
+  }
+  add(reached, arena.start + arena.bytes);
+  return cells;
+}
+
+/**
+ * @param {Arena} arena
+ * @param {Shape[]} outer
+ */
+function treeCells(arena, outer) {
   const midway = splitInThisOperation();
   /** @type {Cell[]} */
   const cells = [];
@@ -96,12 +129,25 @@ function treeCells(arena, shapes) {
       visit(start + bytes / 2, bytes / 2, row + 1);
     }
   };
-  if (arena.unit === 0) return cells;
   // The view may show half of each of two blocks.
   const first = view.start - (view.start % view.bytes);
   visit(first, view.bytes, 0);
   visit(first + view.bytes, view.bytes, 0);
   return cells;
+}
+
+/**
+ * Only a buddy arena has words of splits.
+ * @param {Arena | undefined} arena
+ */
+function describeMap(arena) {
+  const hasRanges = arena && arena.unit > 0 && !arena.buddies;
+  byId("split-key").hidden = !arena?.buddies;
+  byId("tree").ariaLabel = byId("map-kind").textContent = arena?.buddies
+    ? "The buddy blocks that follow from what is in use."
+    : hasRanges
+      ? "Live blocks, and the free ranges between them."
+      : "Live blocks.";
 }
 
 function drawTree() {
@@ -110,6 +156,7 @@ function drawTree() {
   const arena = arenaNow(view.arena);
   [drawn.cells, drawn.shapes, drawn.grids] = [[], [], []];
   byId("tree-title").textContent = arena?.name ?? "No arena";
+  describeMap(arena);
   if (!arena || !isThere(arena)) {
     const owner = ownerNow(view.arena);
     page.label(
@@ -142,7 +189,7 @@ function drawTree() {
     : "free";
   const shapes = treeShapes();
   drawn.shapes = shapes.filter((shape) => shape.end > from && shape.start < to);
-  drawn.cells = treeCells(arena, shapes);
+  drawn.cells = arenaCells(arena, shapes);
 
   /** @param {number} offset */
   const x = (offset) => TREE.left + ((page.width - TREE.left) * (offset - view.start)) / view.bytes;
@@ -173,11 +220,13 @@ function drawTree() {
 
   for (
     let row = 0;
-    row < TREE.rows && arena.unit > 0 && view.bytes / 2 ** row >= arena.unit;
+    row < TREE.rows && arena.buddies && view.bytes / 2 ** row >= arena.unit;
     row += 1
   ) {
     page.label(size(view.bytes / 2 ** row), TREE.left - 8, (row + 0.5) * TREE.rowHeight, "right");
   }
+  if (arena.unit > 0 && !arena.buddies)
+    page.label("ranges", TREE.left - 8, TREE.rowHeight / 2, "right");
   const [middle, below] = [stripTop + TREE.stripHeight / 2, stripTop + TREE.stripHeight + 11];
   page.label("memory", TREE.left - 8, middle, "right");
   page.label(address(arena, view.start), TREE.left, below, "left");
@@ -201,8 +250,9 @@ function drawCell({ pen, box, label }, { start, bytes, row, state, shape }, x, s
   pen.globalAlpha = shape?.kind === BLOCK ? 0.12 : 0.28;
   box(fill, left, top + height, width, stripTop - top - height - 2);
   pen.globalAlpha = 1;
+  const free = trace.arenas[view.arena].buddies ? "free" : `${size(bytes)} free`;
   const names = [
-    shape ? size(shape.size) : "free",
+    shape ? size(shape.size) : free,
     `${size(shape?.size ?? 0)} slab`,
     "returned",
     "the heap's own",

@@ -2,9 +2,9 @@
 
 use std::collections::BTreeMap;
 
-use crate::trace::blocks::Block;
-use crate::trace::event::{ArenaId, Operation, Span};
-use crate::trace::sites::SiteId;
+use super::blocks::Block;
+use super::event::{ArenaId, Operation, Span};
+use super::sites::SiteId;
 
 /// The `died` of what is still there.
 pub const NEVER: u64 = u64::MAX;
@@ -49,6 +49,8 @@ pub struct Arena {
     pub growth: Vec<(u64, u64)>,
     /// 0 if it was never announced.
     pub unit: u64,
+    /// It was announced, and as a buddy allocator.
+    pub has_buddies: bool,
     /// It may hold blocks that the trace never saw.
     pub is_older: bool,
     pub born: u64,
@@ -59,7 +61,7 @@ impl Arena {
     /// One that is known only by what happens in it.
     pub fn implied(span: Span, born: u64) -> Self {
         let is_older = span.arena != ArenaId::Direct;
-        Self { span, growth: Vec::new(), unit: 0, is_older, born, died: NEVER }
+        Self { span, growth: Vec::new(), unit: 0, has_buddies: false, is_older, born, died: NEVER }
     }
 
     fn grow(&mut self, end: u64, step: u64, stride: u64) {
@@ -91,9 +93,10 @@ pub struct Atlas {
 impl Atlas {
     pub fn event(&mut self, operation: Operation, step: u64, stride: u64) {
         match operation {
-            Operation::ArenaAdd { span, unit, is_older } => {
+            Operation::ArenaAdd { span, unit, has_buddies, is_older } => {
                 let arena = self.arenas.entry(span.arena).or_insert(Arena::implied(span, step));
                 (arena.unit, arena.is_older, arena.died) = (unit, is_older, NEVER);
+                arena.has_buddies = has_buddies;
                 let old_end = arena.span.end();
                 arena.grow(span.end(), step, stride);
                 self.heirs.remove(&span.arena);
