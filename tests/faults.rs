@@ -143,7 +143,9 @@ should_panic! {
     }
 
     "leaked 4096 heap bytes" fn a_test_that_leaks_a_block_fails() {
-        black_box(Box::leak(Box::new([0_u8; 3900])));
+        // With checked mode's red zone and trailer, it is the same size.
+        const BYTES: usize = if cfg!(feature = "checked") { 4096 - 144 } else { 4096 };
+        black_box(Box::leak(Box::new([0_u8; BYTES])));
     }
 
     "leaked 0 heap bytes and 1 frames" fn a_test_that_leaks_a_frame_fails() {
