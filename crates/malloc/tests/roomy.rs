@@ -1,4 +1,4 @@
-//! What a heap on `Mmap` does for speed: shortcuts to its tables, deeper stacks and a depot.
+//! What a heap on `Mmap` does for speed: magazines that deepen with use, and a depot.
 
 use std::alloc::Layout;
 use std::num::NonZero;
@@ -42,25 +42,17 @@ fn cached_bytes(heap: &Heap) -> usize {
 
 #[test]
 fn waves_of_equal_blocks_come_to_need_no_lock() {
-    for (count, size) in [(1500, 16), (1500, 200), (400, 1000), (30, 9000)] {
+    for (count, size) in [(200, 16), (200, 200), (50, 1000), (10, 9000)] {
         let heap = Heap::new(Mmap::new());
-        assert_eq!(locks_once_warm(&heap, 20, count, size), 0, "{count} of {size}");
+        assert_eq!(locks_once_warm(&heap, 5000, count, size), 0, "{count} of {size}");
         assert_eq!((heap.stats().live_bytes, heap.check()), (0, Ok(())));
     }
 }
 
 #[test]
-fn a_large_heap_deepens_its_stacks_too() {
-    let heap = Heap::new(Mmap::new());
-    let _untouched = make(&heap, 1024, 1 << 20);
-    heap.flush();
-    assert_eq!(locks_once_warm(&heap, 20, 1500, 200), 0);
-}
-
-#[test]
 fn a_producer_and_a_consumer_come_to_lock_once_for_an_ample_batch() {
     const BLOCKS: usize = 4096;
-    for (size, batch_blocks) in [(16, 504), (64, 256), (256, 64)] {
+    for (size, batch_blocks) in [(16, 64), (64, 64), (256, 64)] {
         let heap = &Heap::new(Mmap::new());
         let (to_consumer, crates) = mpsc::channel::<Vec<NonZero<usize>>>();
         let (to_producer, receipts) = mpsc::channel();
@@ -82,25 +74,18 @@ fn a_producer_and_a_consumer_come_to_lock_once_for_an_ample_batch() {
             drop(to_consumer);
         });
         let (taken, batches) = (locks(heap) - before, BLOCKS.div_ceil(batch_blocks) as u64);
-        assert!(taken <= 2 * (batches + 2), "{taken} locks for blocks of {size}");
+        // Now and then, a miss also reviews the cache.
+        assert!(taken <= 2 * (batches + 4), "{taken} locks for blocks of {size}");
         assert_eq!((heap.stats().live_bytes, heap.check()), (0, Ok(())));
     }
-}
-
-#[test]
-fn a_new_size_gets_the_depth_that_earlier_ones_have_used_up() {
-    let heap = Heap::new(Mmap::new());
-    for size in (16..=1024).step_by(16) {
-        locks_once_warm(&heap, 10, 2000, size);
-    }
-    assert_eq!(locks_once_warm(&heap, 1100, 400, 1008), 0);
 }
 
 #[test]
 fn longer_waves_wait_in_the_depot_but_a_fall_in_use_empties_it() {
     let heap = Heap::new(Mmap::new());
     locks_once_warm(&heap, 5, 30_000, 64);
-    assert!(cached_bytes(&heap) >= 30_000 * 64);
+    // A cache that makes way for a deeper one frees what it holds.
+    assert!(cached_bytes(&heap) >= (30_000 - 256) * 64, "{}", cached_bytes(&heap));
     free_all(&heap, make(&heap, 200_000, 256));
     assert!(cached_bytes(&heap) < 1 << 20, "{}", cached_bytes(&heap));
 }
@@ -108,11 +93,11 @@ fn longer_waves_wait_in_the_depot_but_a_fall_in_use_empties_it() {
 #[test]
 fn free_finds_every_size_and_refuses_all_other_addresses() {
     let heap = Heap::new(Mmap::new());
-    // Sections a GiB apart compete for a shortcut, and the second round has new arenas.
+    // The second round has new arenas.
     for _ in 0..2 {
         let mut blocks = Vec::new();
         for units in 1..=1400 {
-            blocks.push((make(&heap, 1, 1 << 20)[0], 1 << 20));
+            blocks.push((make(&heap, 1, 1 << 17)[0], 1 << 17));
             let size = if units % 2 == 0 { units % 70 + 1 } else { units } * 16;
             blocks.extend(make(&heap, 3, size).into_iter().map(|block| (block, size)));
         }

@@ -33,9 +33,9 @@ pub enum CacheGuard {
     /// locked path.
     BusyFlag,
     /// [`Platform::in_interrupt`], which must then be true in every handler that allocates. Handlers
-    /// always take the locked path, and all other calls save a load, and for frames two stores.
+    /// always take the locked path, and all other calls save a load.
     InInterrupt,
-    /// An atomic swap, for a platform that cannot tell CPUs apart: callers share up to 8 caches.
+    /// A compare-and-swap, for a platform that cannot tell CPUs apart: callers share up to 8 caches.
     /// [`Platform::cpu`] gives `None`, and handlers must not allocate.
     Shared,
 }
@@ -130,7 +130,7 @@ pub unsafe trait Platform: 'static {
         core::hint::spin_loop();
     }
 
-    /// The cheap half of an asymmetric fence, run by every use of a heap cache and every pop of a frame.
+    /// The cheap half of an asymmetric fence, run by every push and pop of a cache.
     /// Make it empty if you implement [`fence_cpu`](Self::fence_cpu).
     #[inline]
     fn fence_fast_path() {

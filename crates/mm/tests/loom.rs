@@ -166,6 +166,24 @@ fn remote_frees_spill_while_the_producer_refills() {
 }
 
 #[test]
+fn a_flush_and_a_refill_share_what_waits_in_the_depot() {
+    explore(HEAP_BYTES, |memory| {
+        let heap = heap(memory);
+        // Loom must see the other CPU's slot used before a thief looks at it.
+        CPU.with(|current| current.set(1));
+        let kept = allocate(heap);
+        CPU.with(|current| current.set(0));
+        let blocks = [(); 6].map(|()| allocate(heap));
+        blocks.into_iter().for_each(|block| free(heap, block));
+        // A magazine holds two.
+        assert!(heap.classes().any(|class| class.cached_blocks > 2));
+        let consumer = on_cpu(1, || allocate(heap));
+        heap.flush();
+        assert_only(heap, &[kept, consumer.join().unwrap()]);
+    });
+}
+
+#[test]
 fn reclaim_takes_no_block_that_its_owner_has() {
     explore(HEAP_BYTES, |memory| {
         let heap = heap(memory);

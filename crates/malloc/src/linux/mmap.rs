@@ -20,7 +20,7 @@ const ADDRESS_SHARE: usize = 64;
 /// From this size, an arena is committed in steps that Linux can back with huge pages.
 const LEAST_HUGE_ARENA_BYTES: usize = 16 << 20;
 /// What the heap commits at a time.
-const SECTION_BYTES: usize = 256 << 10;
+const CHUNK_BYTES: usize = 256 << 10;
 /// How far use must fall before memory goes back. It doubles each time, so that a program whose use
 /// swings soon stops paying for page faults.
 const IDLE_BYTES: Range<usize> = 4 << 20..40 << 20;
@@ -180,13 +180,13 @@ unsafe impl Source for Mmap {
 
     unsafe fn commit(&self, arena: NonNull<[u8]>, offsets: Range<usize>) -> bool {
         // Warm pages must not add to the process's peak, so they make way for fresh ones.
-        self.blocks.lock().cool(SECTION_BYTES);
+        self.blocks.lock().cool(CHUNK_BYTES);
         let start = addresses(arena).start;
         // SAFETY: the arena came from `pages`, and we stay within it.
         let commit = |end| unsafe { pages::commit(start + offsets.start..start + end) };
         let huge_end = offsets.end.next_multiple_of(Order::HUGE.bytes());
         arena.len() >= LEAST_HUGE_ARENA_BYTES && commit(huge_end)
-            || self.insist(SECTION_BYTES, || commit(offsets.end).then_some(())).is_some()
+            || self.insist(CHUNK_BYTES, || commit(offsets.end).then_some(())).is_some()
     }
 
     fn could_supply(&self, bytes: usize) -> bool {

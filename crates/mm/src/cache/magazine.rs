@@ -63,8 +63,18 @@ pub(crate) struct Magazine {
 
 impl Magazine {
     /// The newest item, if there is one and it has none of the bits of `unwanted`.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn pop(&self, unwanted: usize) -> Option<usize> {
+        self.announce_and_pop(unwanted, |_| {})
+    }
+
+    /// The same, but `announce` first gets the top that is about to move.
+    #[inline(always)]
+    pub(super) fn announce_and_pop(
+        &self,
+        unwanted: usize,
+        announce: impl FnOnce(usize),
+    ) -> Option<usize> {
         let top = self.top.load(Relaxed);
         if top as usize as u16 == self.floor {
             core::hint::cold_path();
@@ -76,6 +86,7 @@ impl Magazine {
             core::hint::cold_path();
             return None;
         }
+        announce(top as usize);
         self.top.store(newest, Release);
         Some(item)
     }
@@ -138,10 +149,17 @@ impl Magazine {
         }
     }
 
-    /// Takes up to `most` of the oldest items, but not the `spared` newest. Only for a closed cache.
-    pub(super) fn steal(&self, most: usize, spared: usize) -> Spill<'_> {
-        let ((places, height), first) = (self.places(), usize::from(self.stolen.get()));
-        let end = height.saturating_sub(spared).clamp(first, first + most);
+    /// Takes up to `most` of the oldest items, but not the one below a top that `is_claimed`. Only for a
+    /// closed cache.
+    pub(super) fn steal(&self, most: usize, is_claimed: impl FnOnce(usize) -> bool) -> Spill<'_> {
+        let (places, height) = self.places();
+        // If there is no claim, the owner may have moved the top since.
+        let height = match is_claimed(places.as_ptr().wrapping_add(height).addr()) {
+            true => height.saturating_sub(1),
+            false => self.places().1,
+        };
+        let first = usize::from(self.stolen.get());
+        let end = height.clamp(first, first + most);
         self.stolen.set(end as u16);
         Spill(&places[first..end])
     }

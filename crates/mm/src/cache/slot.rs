@@ -17,6 +17,7 @@
 //! | `IDLE` | will find the cache closed | every item, and may free the cache itself |
 //! | `PUSHING` | may add one item, for the next thief | every item |
 //! | a class | may take that magazine's newest item | every other item |
+//! | a magazine's top | takes the item below that, or has taken it | every other item |
 //!
 //! Unless the platform knows its handlers, the state also keeps out one that has interrupted its own
 //! CPU in a push or a pop. If CPUs have no numbers, it is a real lock.
@@ -42,6 +43,8 @@ pub(crate) struct Slot<C> {
     /// The allocator's lock guards the rest. A cache stays here while it is closed.
     cache: AtomicUsize,
     quota_bytes: AtomicUsize,
+    /// The quota that its owner has earned, where that counts.
+    pub(crate) earned_bytes: AtomicUsize,
     misses: AtomicU8,
     /// It is closed, but the owner may not have seen that.
     lacks_fence: AtomicBool,
@@ -65,6 +68,7 @@ impl<C: Classes> Slot<C> {
             open: ConstAtomicUsize::new(0),
             cache: AtomicUsize::new(0),
             quota_bytes: AtomicUsize::new(0),
+            earned_bytes: AtomicUsize::new(0),
             misses: AtomicU8::new(0),
             lacks_fence: AtomicBool::new(false),
             classes: PhantomData,
@@ -76,7 +80,9 @@ impl<C: Classes> Slot<C> {
     /// The newest item of a class, unless it has any of the bits of `unwanted`.
     #[inline(always)]
     pub(crate) fn pop<P: Platform>(&self, class: usize, unwanted: usize) -> Option<usize> {
-        let item = self.enter::<P>(class)?.magazine(class).pop(unwanted);
+        let cache = self.enter::<P>(class)?;
+        let item =
+            cache.magazine(class).announce_and_pop(unwanted, |top| self.state.store(top, Release));
         self.state.store(IDLE, Release);
         item
     }
@@ -211,16 +217,22 @@ impl<C: Classes> Slot<C> {
         take: impl FnOnce(usize, Spill<'_>),
     ) -> Theft {
         let Some(cache) = self.cache() else { return Theft::Incomplete };
-        let state = self.settled_state();
+        let is_idle = self.settled_state() == IDLE;
         for _ in 0..C::COUNT {
-            let (magazine, spared) = (cache.magazine(*class), usize::from(state == *class));
-            if magazine.len() > spared {
-                take(*class, magazine.steal(most, spared));
-                return Theft::More;
+            let magazine = cache.magazine(*class);
+            if magazine.len() != 0 {
+                // The state is read after the top, so a pop that has not yet named a top will take that one.
+                let is_claimed =
+                    |top| !is_idle && [*class, top].contains(&self.state.load(Acquire));
+                let items = magazine.steal(most, is_claimed);
+                if items.len() != 0 {
+                    take(*class, items);
+                    return Theft::More;
+                }
             }
             *class = (*class + 1) % C::COUNT;
         }
-        if state == IDLE { Theft::Complete } else { Theft::Incomplete }
+        if is_idle { Theft::Complete } else { Theft::Incomplete }
     }
 
     /// It waits only a moment, since the owner may have been interrupted.

@@ -6,7 +6,7 @@ use core::ops::Range;
 use super::address::{PAGE_BYTES, pointer};
 use super::arenas::Block;
 use super::backend::{Backend, Waiter};
-use super::classes::{Class, exact, rounded};
+use super::classes::{Class, exact};
 use super::mappings::in_whole_pages;
 use super::policy::{Policy, end_of_gap, place_in, start_of_gap};
 use super::source::Source;
@@ -94,6 +94,7 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
             }
             if address.is_some() {
                 if !has_turn {
+                    self.reward(&state);
                     self.note_miss(state);
                 }
                 return address;
@@ -124,7 +125,7 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
 
     #[inline]
     fn block_bytes(&self, state: &Locked<'_, P, S, A>, size: usize) -> usize {
-        if self.spare(state).is_plenty() { rounded(size) } else { exact(size) }
+        state.budget.block_bytes(self.spare(state), size)
     }
 
     /// Shrinks a block, or grows it into the free memory that follows: the arena's, or the source's.

@@ -5,6 +5,7 @@
 //! needed elsewhere or has the wrong size.
 
 use core::ops::Range;
+use core::sync::atomic::Ordering::Relaxed;
 
 use super::address::{PAGE_BYTES, UNIT_BYTES, pointer};
 use super::arenas::Arenas;
@@ -112,6 +113,9 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
         if most != 0
             && let Some(mut row) = state.arenas().allocate_row(bytes, align, node, most)
         {
+            if let Some(depot) = state.budget.depot(node) {
+                depot.missed_bytes = depot.missed_bytes.saturating_add(row.end - row.start);
+            }
             while row.start < row.end {
                 batch.push(row.start);
                 row.start += bytes;
@@ -128,14 +132,13 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
         };
         let (node, class) = (block.arena.node, Class::exactly(block.memory.end - address));
         if !class.is_some_and(|class| self.spill_and_push(&mut state, node, class, address)) {
+            state.budget.note_freed(block.memory.end - address);
             state.arenas().free(block);
         }
         let wants_trim = S::GROWS && self.has_use_fallen(&mut state, node);
         self.note_miss(state);
         if wants_trim {
-            // Each of the depot's blocks may keep a whole page.
-            self.flush_depots(None, None);
-            self.store.trim(None);
+            self.shrink();
         }
         Ok(())
     }
@@ -188,9 +191,34 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
             // SAFETY: it was in a magazine of that class.
             unsafe { depot.push(class, block) };
         }
-        if depot.bytes > limit_bytes {
+        if depot.bytes > limit_bytes.min(depot.missed_bytes) {
             self.shrink_depot(state, node);
+        } else {
+            self.reward(state);
         }
+    }
+
+    /// For a miss that a deeper magazine could have spared.
+    #[inline]
+    pub(super) fn reward(&self, state: &Locked<'_, P, S, A>) {
+        if matches!(self.spare(state), Spare::Allowed { .. })
+            && let Some(slot) = self.slots.own()
+        {
+            state.budget.reward(slot);
+        }
+    }
+
+    /// Starts over after a fall in use. Each cached block may keep several pages from going back.
+    #[cold]
+    fn shrink(&self) {
+        if let Some(cpu) = self.slots.own_number()
+            && let Some(slot) = self.slots.get(cpu.index())
+        {
+            slot.earned_bytes.store(0, Relaxed);
+            self.flush_cache(cpu, None);
+        }
+        self.flush_depots(None, None);
+        self.store.trim(None);
     }
 
     /// Frees a batch of `node`'s depot, and returns whether it had one.
@@ -257,10 +285,8 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
         let depot_bytes = state.budget.depot(node).map(|depot| depot.bytes);
         let depot_suits = depot_bytes.is_some_and(|bytes| bytes / 2 <= limit_bytes);
         let suits = self.slots.get(cpu.index()).is_some_and(|slot| {
-            let (budget, bytes) = (&state.budget, slot.quota_bytes());
-            slot.is_open()
-                && !budget.is_too_large(spare, bytes)
-                && !budget.is_too_small(spare, bytes)
+            let budget = &state.budget;
+            slot.is_open() && !budget.is_too_large(spare, slot) && !budget.is_too_small(spare, slot)
         });
         drop(state);
         if !depot_suits && depot_bytes.is_some() {
@@ -284,7 +310,9 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
         self.slots.note_nodes(self.store.nodes().len());
         let slot = self.provide_slot(state, cpu)?;
         if slot.cache_address().is_none() {
-            let quota_bytes = self.spare(state).quota_bytes(state.budget.caches + 1);
+            let quota_bytes = self
+                .spare(state)
+                .quota_bytes(state.budget.caches + 1, slot.earned_bytes.load(Relaxed));
             let (own_bytes, item_bytes) = Cache::<Sizes>::measure(quota_bytes);
             let block = self.cut_for_caches(state, own_bytes, node)?;
             // SAFETY: the block is new, and is freed only once it has left the slot.
@@ -365,7 +393,7 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
             };
             let mut state = self.store.lock();
             let spare = self.spare_now(&mut state);
-            if state.budget.is_too_large(spare, slot.quota_bytes()) {
+            if state.budget.is_too_large(spare, slot) {
                 drop(state);
                 self.flush_cache(CpuId::new(index as u8), None);
             }

@@ -4,8 +4,11 @@
 //! keeps cached blocks from scattering the live ones, and idle CPUs from holding much.
 
 use core::ptr::NonNull;
+use core::sync::atomic::Ordering::Relaxed;
 
+use super::classes::{Class, exact};
 use super::depot::Depot;
+use super::slots::Slot;
 use crate::NodeId;
 use crate::cache::quota_bytes;
 
@@ -22,24 +25,29 @@ const DEPOT_SHARE: usize = 4;
 const MOST_DEPOT_BYTES: usize = 64 << 20;
 /// Blocks are rounded up to their classes while this much is spare, beyond half of what is in use.
 const PLENTY_BYTES: usize = 24 << 20;
-/// On a source that cannot be looked into, no more than this many CPUs share one allowance.
-const MOST_SHARERS: usize = 8;
+/// Under an allowance, a quota starts at this. For each miss that a deeper magazine could have spared, it
+/// grows by a share of that, since many CPUs are more likely to be threads that will soon be idle.
+const FIRST_QUOTA_BYTES: usize = 16 << 10;
+const EARNED_BYTES: usize = 128;
+const LEAST_EARNED_BYTES: usize = 2;
+/// A class above this is long.
+const LONG_BYTES: usize = 64 << 10;
 
 /// What caches may draw on.
 #[derive(Clone, Copy)]
 pub(super) enum Spare {
     /// Free in the heap, and in its page allocator if it has one.
     Known { bytes: usize, used_bytes: usize },
-    /// Another source does not say what it has left, but names an allowance.
+    /// Another source does not say what it has left, but names an allowance, which each CPU must earn.
     Allowed { bytes: usize },
 }
 
 impl Spare {
-    pub(super) fn quota_bytes(self, cpus: usize) -> usize {
+    pub(super) fn quota_bytes(self, cpus: usize, earned_bytes: usize) -> usize {
         let bytes = match self {
             Self::Known { bytes, .. } if self.is_plenty() => quota_bytes(bytes, cpus),
             Self::Known { bytes, .. } => quota_bytes(bytes / TIGHT_SHARE, cpus),
-            Self::Allowed { bytes } => bytes / cpus.min(MOST_SHARERS),
+            Self::Allowed { bytes } => bytes.min(earned_bytes.saturating_add(FIRST_QUOTA_BYTES)),
         };
         bytes.clamp(LEAST_QUOTA_BYTES, MOST_QUOTA_BYTES)
     }
@@ -67,6 +75,8 @@ pub(super) struct Budget {
     pub(super) capacity_bytes: usize,
     /// What the page allocator had free at the last look.
     pub(super) source_bytes: usize,
+    /// A bit for each long class of which a block has been freed.
+    freed_classes: u32,
     depots: [Option<NonNull<Depot>>; NodeId::LIMIT],
 }
 
@@ -75,16 +85,41 @@ unsafe impl Send for Budget {}
 
 impl Budget {
     pub(super) const fn new() -> Self {
-        Self { caches: 0, capacity_bytes: 0, source_bytes: 0, depots: [None; _] }
+        Self { caches: 0, capacity_bytes: 0, source_bytes: 0, freed_classes: 0, depots: [None; _] }
     }
 
-    /// Whether a cache with a quota of `bytes` has far more than it would get now.
-    pub(super) fn is_too_large(&self, spare: Spare, bytes: usize) -> bool {
-        bytes / DRIFT >= spare.quota_bytes(self.caches)
+    /// Whether a slot's cache has far more than it would get now.
+    pub(super) fn is_too_large(&self, spare: Spare, slot: &Slot) -> bool {
+        slot.quota_bytes() / DRIFT
+            >= spare.quota_bytes(self.caches, slot.earned_bytes.load(Relaxed))
     }
 
-    pub(super) fn is_too_small(&self, spare: Spare, bytes: usize) -> bool {
-        bytes <= spare.quota_bytes(self.caches) / DRIFT
+    pub(super) fn is_too_small(&self, spare: Spare, slot: &Slot) -> bool {
+        slot.quota_bytes()
+            <= spare.quota_bytes(self.caches, slot.earned_bytes.load(Relaxed)) / DRIFT
+    }
+
+    /// The size of the block for a request. Rounding lets a cache take the block when it is freed, but costs
+    /// a long one whole pages. So that waits until its size has been seen to come back.
+    #[inline]
+    pub(super) fn block_bytes(&self, spare: Spare, size: usize) -> usize {
+        match Class::holding(size) {
+            Some(class) if spare.is_plenty() && long_bit(size) & !self.freed_classes == 0 => {
+                class.bytes()
+            }
+            _ => exact(size),
+        }
+    }
+
+    #[inline]
+    pub(super) fn note_freed(&mut self, block_bytes: usize) {
+        self.freed_classes |= long_bit(block_bytes);
+    }
+
+    pub(super) fn reward(&self, slot: &Slot) {
+        let more_bytes = LEAST_EARNED_BYTES.max(EARNED_BYTES / self.caches.max(1));
+        slot.earned_bytes
+            .store(slot.earned_bytes.load(Relaxed).saturating_add(more_bytes), Relaxed);
     }
 
     #[inline]
@@ -111,8 +146,18 @@ impl Budget {
         let mut bytes = self.capacity_bytes;
         for depot in self.depots.iter().flatten() {
             // SAFETY: as in `depot`.
-            bytes = bytes.saturating_add(unsafe { depot.as_ref() }.bytes + size_of::<Depot>());
+            bytes =
+                bytes.saturating_add(unsafe { depot.as_ref() }.bytes + exact(size_of::<Depot>()));
         }
         bytes
+    }
+}
+
+/// The bit of a long size's class, and otherwise 0.
+#[inline]
+fn long_bit(size: usize) -> u32 {
+    match Class::holding(size) {
+        Some(class) if size > LONG_BYTES => 1 << (class.index() % u32::BITS as usize),
+        _ => 0,
     }
 }

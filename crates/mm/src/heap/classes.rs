@@ -89,14 +89,6 @@ impl Class {
     }
 }
 
-/// `bytes` rounded up to its class, if it has one, and otherwise to whole units.
-pub(super) fn rounded(bytes: usize) -> usize {
-    match Class::holding(bytes) {
-        Some(class) => class.bytes(),
-        None => exact(bytes),
-    }
-}
-
 /// The smallest block that holds `bytes`, which is at most `isize::MAX`.
 #[inline]
 pub(super) fn exact(bytes: usize) -> usize {
@@ -118,7 +110,11 @@ mod tests {
     #[test]
     fn a_block_has_a_class_if_rounding_would_not_change_it() {
         for bytes in (UNIT_BYTES..=MAX_CLASS_BYTES).step_by(UNIT_BYTES) {
-            assert_eq!(Class::exactly(bytes).is_some(), rounded(bytes) == bytes, "{bytes}");
+            assert_eq!(
+                Class::exactly(bytes).is_some(),
+                Class::holding(bytes).unwrap().bytes() == bytes,
+                "{bytes}"
+            );
         }
     }
 }

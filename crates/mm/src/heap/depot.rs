@@ -33,6 +33,9 @@ pub(super) struct Depot {
     chains: [Chain; CLASSES],
     /// In all its blocks.
     pub(super) bytes: usize,
+    /// What refills have had to cut for want of blocks here. It holds no more, so a program that only frees
+    /// does not fill it.
+    pub(super) missed_bytes: usize,
     /// The number of the class that gave way last.
     hand: usize,
 }
@@ -107,7 +110,12 @@ mod tests {
     #[test]
     fn blocks_come_out_newest_first_and_only_holders_are_written() {
         assert_eq!(Class::all().filter(|class| class.bytes() <= MOST_BLOCK_BYTES).count(), CLASSES);
-        let mut depot = Depot { chains: [Chain { holder: 0, blocks: 0 }; _], bytes: 0, hand: 0 };
+        let mut depot = Depot {
+            chains: [Chain { holder: 0, blocks: 0 }; _],
+            bytes: 0,
+            missed_bytes: 0,
+            hand: 0,
+        };
         for class in [16, 48, 1024, 3840].map(|bytes| Class::exactly(bytes).unwrap()) {
             let mut blocks = std::vec![std::vec![0u128; class.bytes() / 16 + 1]; 700];
             let addresses = Vec::from_iter(

@@ -125,7 +125,7 @@ impl<P: Platform, S: Source, A: Policy> BuddyAllocatorManager<P, S, A> {
     ///
     /// Shrinking never fails, and frees the tail. A block shrinks in place, and grows in place if what
     /// follows it is free, unless at most 4 KiB is kept and the cache has a block of the new size. A
-    /// direct mapping is remapped, not copied.
+    /// direct mapping above 64 KiB is remapped, not copied.
     ///
     /// # Safety
     ///

@@ -23,7 +23,7 @@
 //! pages reclaimed, *flushes* the caches, searches every gap, and *trims* the heap.
 //!
 //! One lock guards the arenas and depots. Long work is cut into steps that each take it anew, so that
-//! interrupts are never masked for longer as the heap grows.
+//! a request does not mask interrupts for longer as the heap grows. Only compaction visits all tables at once.
 //!
 //! # The files, in reading order
 //!
@@ -36,8 +36,8 @@
 //!   arenas/                          marking what the policy places; holes, regions and walks
 //!   supply.rs                        arenas from the source, and pages back to it
 //!   address_map.rs mappings.rs       blocks with pages of their own
-//!   classes.rs depot.rs budget.rs    what is cached, and how much
-//!   slots.rs                         each CPU's way to its cache
+//!   classes.rs slots.rs              what is cached, and each CPU's way to its cache
+//!   depot.rs budget.rs               what overflows the caches, and how much all may hold
 //!   store.rs                         the lock, and long work in short steps
 //!   backend.rs                       refills, spills and flushes
 //!   attempts.rs                      the ways to serve a request

@@ -17,7 +17,7 @@ use crate::{Corruption, NodeId, Platform};
 pub struct HeapStats {
     /// In live blocks, direct mappings included, at their granted sizes.
     pub live_bytes: usize,
-    /// In the gaps between the arenas' blocks. Requests of 16 bytes can have all of it.
+    /// In the gaps between the arenas' blocks. In regions, requests of 16 bytes can have all of it.
     pub free_bytes: usize,
     /// The longest gap: the largest request that the heap can serve without growing.
     pub largest_free_bytes: usize,

@@ -66,7 +66,7 @@ impl<P: Platform> Slots<P> {
 
     /// For a pinned caller. There are no caches in checked mode.
     #[inline(always)]
-    fn own(&self) -> Option<&Slot> {
+    pub(super) fn own(&self) -> Option<&Slot> {
         if cfg!(feature = "checked") { None } else { self.get(self.spread.own_slot::<P>()) }
     }
 

@@ -1,7 +1,7 @@
 //! The heap's memory behind its one lock, and the work on it that takes more than one step.
 //!
-//! Each step holds the lock by itself and starts from what it finds. So interrupts are never masked
-//! for longer as the heap grows.
+//! Each step holds the lock by itself and starts from what it finds. So these mask interrupts
+//! no longer as the heap grows.
 
 use core::ops::{Deref, DerefMut, Range};
 

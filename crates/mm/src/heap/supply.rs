@@ -93,11 +93,16 @@ impl<S: Source> Supply<S> {
     ) -> Option<()> {
         self.provide_node(arenas, node)?;
         let end = if S::TAKES_PARTS_BACK { memory.end } else { self.commit(memory, memory.start)? };
-        let record = self.take_record(Arena::bookkeeping_bytes(memory, Kind::Grown))?;
+        let record_bytes = Arena::bookkeeping_bytes(memory, Kind::Grown);
+        let record = self.take_record(record_bytes)?;
         // SAFETY: the source gave us both, and the record goes only with the arena.
         let arena = arenas.directory.change(|| unsafe {
             Arena::apart(memory, end, Kind::Grown, record, arenas.set.new_id(), node)
         });
+        if !S::TAKES_PARTS_BACK && !arenas.provide_all(arena, &[memory.start]) {
+            self.give_back_record(record, record_bytes);
+            return None;
+        }
         arenas.add(arena);
         Some(())
     }
@@ -108,7 +113,11 @@ impl<S: Source> Supply<S> {
         arenas: &mut Arenas<'_, A>,
         arena: ArenaRef,
     ) -> Option<()> {
-        arenas.lengthen(arena, self.commit(&arena.memory(), arena.span().end)?);
+        let start = arena.span().end;
+        let end = self.commit(&arena.memory(), start)?;
+        // Such an arena cannot spare a page for its table later.
+        arenas.provide_all(arena, &[start]).then_some(())?;
+        arenas.lengthen(arena, end);
         Some(())
     }
 

@@ -9,12 +9,14 @@ mod concurrency;
 mod depots;
 #[cfg(not(feature = "checked"))]
 mod drawing;
+mod growth;
 #[cfg(target_pointer_width = "64")]
 mod guest;
 mod heap;
 mod high_memory;
 #[cfg(all(feature = "x86_64", feature = "allocator-api2"))]
 mod interop;
+mod layers;
 #[cfg(any(feature = "bootloader_api", feature = "fdt", feature = "limine", feature = "uefi"))]
 mod loaders;
 #[cfg(target_pointer_width = "64")]
@@ -24,6 +26,8 @@ mod models;
 mod numa;
 mod pages;
 mod placement;
+#[cfg(not(feature = "checked"))]
+mod policies;
 #[cfg(target_pointer_width = "64")]
 mod ranges;
 mod ready_made;

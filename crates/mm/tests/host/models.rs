@@ -37,7 +37,12 @@ proptest! {
     }
 
     #[test]
-    fn the_heap_follows_its_model(shape in 0..heap_model::SHAPES, seed: usize, steps in vec(any::<Step>(), 1..600)) {
+    fn a_best_fit_heap_follows_its_model(shape in heap_model::SHAPES / 2..heap_model::SHAPES, seed: usize, steps in vec(any::<Step>(), 1..600)) {
+        heap_model::run(shape, seed, &steps);
+    }
+
+    #[test]
+    fn a_buddy_heap_follows_its_model(shape in 0..heap_model::SHAPES / 2, seed: usize, steps in vec(any::<Step>(), 1..600)) {
         heap_model::run(shape, seed, &steps);
     }
 }

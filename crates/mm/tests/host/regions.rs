@@ -227,3 +227,24 @@ fn a_join_from_below_keeps_slots_for_high_cpus() {
     Blocks::new(&heap).allocate(layout(64, 8)).unwrap();
     assert!(heap.classes().any(|class| class.cached_blocks != 0) && heap.stats().arenas == 1);
 }
+
+#[test]
+fn arenas_that_come_and_go_in_any_order_are_found_and_listed_by_address() {
+    let (machine, mut random) = (Machine::new(256 * MIB, 0), Random(1));
+    let (heap, mut blocks) = (machine.heap, Blocks::new(machine.heap));
+    for round in 0..600 {
+        let bytes = (8 * KIB) << random.below(6);
+        heap.grow(bytes).unwrap();
+        blocks.allocate(layout(bytes - PADDING, 8)).unwrap();
+        if random.below(3) == 0 {
+            blocks.free(random.below(1 << 30), round % 2 == 0);
+            heap.trim();
+        }
+    }
+    let starts = Vec::from_iter(heap.arenas().skip(1).map(|arena| arena.address));
+    assert!(starts.len() > 100 && starts.is_sorted() && starts.len() + 1 == heap.stats().arenas);
+    assert!(blocks.extents().all(|block| heap.node_of(block.start as *const u8).is_some()));
+    drop(blocks);
+    machine.settled();
+    assert_eq!(heap.stats().arenas, 1);
+}

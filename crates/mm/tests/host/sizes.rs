@@ -85,7 +85,7 @@ fn large_and_aligned_blocks_come_back_without_a_lock() {
     with_region(128 * MIB, |heap| {
         heap.prepare_cpu();
         for (size, align) in [(65 * KIB, 8), (100 * KIB + 5, 8), (512 * KIB, 8), (64, 64 * KIB)] {
-            pair(heap, size, align);
+            (0..2).for_each(|_| pair(heap, size, align));
             let before = all(heap.locks());
             (0..100).for_each(|_| pair(heap, size, align));
             assert_eq!(all(heap.locks()), before, "{size} bytes, aligned to {align}");

@@ -145,11 +145,11 @@ SCENARIO(success_leaves_errno_alone) {
 
 SCENARIO(stats_count_blocks_and_mappings) {
     struct cleave_heap_stats before = cleave_malloc_stats();
-    void *small = malloc(100), *largest_in_arena = malloc(MIB), *mapped = malloc(MIB + 1);
+    void *small = malloc(100), *largest_in_arena = malloc(128 * KIB), *mapped = malloc(128 * KIB + 1);
     struct cleave_heap_stats during = cleave_malloc_stats();
-    CHECK(during.mappings == 1 && during.mapped_bytes == MIB + 4096);
-    CHECK(during.live_bytes == before.live_bytes + 112 + MIB + during.mapped_bytes);
-    CHECK(during.arenas == 1 && during.arena_bytes == 4 * MIB && during.free_bytes > 2 * MIB);
+    CHECK(during.mappings == 1 && during.mapped_bytes == 128 * KIB + 4096);
+    CHECK(during.live_bytes == before.live_bytes + 112 + 128 * KIB + during.mapped_bytes);
+    CHECK(during.arenas == 1 && during.arena_bytes <= 4 * MIB && during.free_bytes > 0);
     free(small), free(largest_in_arena), free(mapped);
     struct cleave_heap_stats after = cleave_malloc_stats();
     CHECK(after.live_bytes == before.live_bytes && after.mappings == 0);

@@ -275,7 +275,7 @@ static void exhaust_among_threads(int resource, size_t (*used_bytes)(void)) {
     CHECK(resource == RLIMIT_DATA || cleave_malloc_stats().free_bytes == 0);
 }
 
-static void *fill_lane(void *unused) {
+static void *fill_own_share(void *unused) {
     struct link *list = NULL;
     pthread_barrier_wait(&turn);
     fill(&list, 1, 66 * MIB, 16 * KIB, 1);
@@ -283,10 +283,10 @@ static void *fill_lane(void *unused) {
     return unused;
 }
 
-SCENARIO(lanes_leave_most_of_a_limit_to_a_large_block) {
+SCENARIO(threads_leave_most_of_a_limit_to_a_large_block) {
     CHECK(pthread_barrier_init(&turn, NULL, 8) == 0);
     for (int i = 0; i < 7; i++)
-        spawn(fill_lane, 0);
+        spawn(fill_own_share, 0);
     const struct rlimit limit = {address_space_bytes() + 900 * MIB, RLIM_INFINITY};
     CHECK(setrlimit(RLIMIT_AS, &limit) == 0);
     pthread_barrier_wait(&turn), pthread_barrier_wait(&turn);
@@ -304,7 +304,7 @@ SCENARIO(a_thread_gets_the_others_room_when_data_runs_out) {
 /* Run under `ulimit -d`. */
 SCENARIO(exhaustion_of_data_is_clean) { exhaust(RLIMIT_DATA, writable_bytes()); }
 
-/* What stacks and depot have earned must not keep pages when everything is freed in random order. */
+/* What magazines and depot have earned must not keep pages when everything is freed in random order. */
 SCENARIO(blocks_that_were_kept_for_speed_keep_few_pages) {
     const size_t count = 2 << 20, table_bytes = count * sizeof(void *);
     void **blocks = malloc(table_bytes);

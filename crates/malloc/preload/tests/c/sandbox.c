@@ -102,8 +102,8 @@ SCENARIO(calloc_clears_pages_though_madvise_only_pretends) {
 static pthread_barrier_t step;
 
 static void *call_in_two_bursts(void *unused) {
-    for (int i = 0; i < 100; i++)
-        free(malloc(200 * KIB));
+    for (int i = 0; i < 100000; i++)
+        free(malloc(100 * KIB));
     pthread_barrier_wait(&step), pthread_barrier_wait(&step);
     for (int i = 0; i < 32; i++)
         free(malloc(16));
@@ -116,10 +116,10 @@ SCENARIO(without_a_barrier_owners_free_their_own_caches) {
     pthread_barrier_init(&step, NULL, 2);
     pthread_t owner = spawn(call_in_two_bursts, 0);
     pthread_barrier_wait(&step);
-    for (int attempt = 0; attempt < 2; attempt++)
-        CHECK(cleave_malloc_stats().live_bytes > 200 * KIB);
+    size_t with_block = cleave_malloc_stats().live_bytes;
+    CHECK(with_block > 100 * KIB && cleave_malloc_stats().live_bytes == with_block);
     pthread_barrier_wait(&step), pthread_barrier_wait(&step);
-    CHECK(cleave_malloc_stats().live_bytes < 200 * KIB);
+    CHECK(cleave_malloc_stats().live_bytes < with_block - 90 * KIB);
     pthread_barrier_wait(&step);
     join(owner);
     trade_while_caches_are_emptied();

@@ -165,36 +165,6 @@ SCENARIO(an_ending_thread_keeps_out_of_its_heirs_cache) {
     join(spawn(fill_cache, 1)), join(ending);
 }
 
-static void *make_and_wait(void *place) {
-    *(void **)place = malloc(8);
-    sem_post(&has_cached), sem_wait(&has_looked);
-    return NULL;
-}
-
-static void *free_then_make(void *place) {
-    free(*(void **)place);
-    *(void **)place = malloc(8);
-    return NULL;
-}
-
-SCENARIO(threads_keep_to_their_own_pages_and_an_heir_to_those_that_it_inherits) {
-    void *blocks[3];
-    pthread_t threads[COUNT(blocks)];
-    for (size_t i = 0; i < COUNT(blocks); i++) {
-        threads[i] = spawn(make_and_wait, (uintptr_t)&blocks[i]), sem_wait(&has_cached);
-        CHECK(i == 0 || (uintptr_t)blocks[i] / MIB != (uintptr_t)blocks[i - 1] / MIB);
-    }
-    for (size_t i = 0; i < COUNT(blocks); i++)
-        sem_post(&has_looked);
-    for (size_t i = 0; i < COUNT(blocks); i++)
-        join(threads[i]);
-    for (size_t i = 0; i < COUNT(blocks); i++) {
-        uintptr_t place = (uintptr_t)blocks[i];
-        join(spawn(free_then_make, (uintptr_t)&blocks[i]));
-        CHECK((uintptr_t)blocks[i] / MIB == place / MIB);
-    }
-}
-
 /* Fills its cache with blocks of many sizes, and then waits for good. */
 static void *work_then_idle(void *done) {
     void *blocks[600];

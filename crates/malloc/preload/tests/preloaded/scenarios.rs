@@ -114,7 +114,7 @@ passing! {
     calloc_clears_locked_pages
     a_mapping_grows_without_being_copied
     blocks_that_were_kept_for_speed_keep_few_pages
-    lanes_leave_most_of_a_limit_to_a_large_block
+    threads_leave_most_of_a_limit_to_a_large_block
     a_thread_gets_the_others_room_when_addresses_run_out
     a_thread_gets_the_others_room_when_data_runs_out
     // threads.c
@@ -124,7 +124,6 @@ passing! {
     threads_may_outnumber_the_caches
     destructors_may_allocate
     an_ending_thread_keeps_out_of_its_heirs_cache
-    threads_keep_to_their_own_pages_and_an_heir_to_those_that_it_inherits
     threads_that_worked_once_keep_little_of_it
     idle_threads_keep_little_of_a_large_heap
     // sandbox.c

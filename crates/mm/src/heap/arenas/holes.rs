@@ -44,7 +44,7 @@ impl<A: Policy> Sparing<A> {
 
 impl<A: Policy> Arenas<'_, A> {
     /// Gives the chunk of each address its cells, and returns whether that worked.
-    pub(super) fn provide_all(&mut self, arena: ArenaRef, addresses: &[usize]) -> bool {
+    pub(in crate::heap) fn provide_all(&mut self, arena: ArenaRef, addresses: &[usize]) -> bool {
         for &address in addresses {
             if !arena.is_paged() {
                 arena.set_up_chunk(address);

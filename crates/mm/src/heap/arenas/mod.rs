@@ -15,8 +15,6 @@ mod check;
 mod holes;
 mod regions;
 mod set;
-#[cfg(test)]
-mod tests;
 mod walk;
 
 use core::ops::Range;

@@ -102,6 +102,7 @@ impl<A: Policy> ArenaSet<A> {
     /// # Safety
     ///
     /// `page` is writable, and the node's until another method gives it back.
+    #[inline(never)]
     pub(in crate::heap) unsafe fn add_node(&mut self, node: NodeId, page: usize) {
         const { assert!(size_of::<Node<A>>() <= PAGE_BYTES, "a policy is too large") };
         let new = Node { policy: self.first_node.policy, heads: Heads::new(true), arenas: 0 };

@@ -30,7 +30,7 @@ const LONG_BYTES: Range<usize> = 64 << 10..1 << 20;
 /// The default [`Policy`]: a buddy allocator that gives back what a request does not need.
 ///
 /// A power of two is placed as in the textbook, and so is aligned to its size, unless it would
-/// otherwise fail.
+/// otherwise fail, or the heap's source has no memory at hand.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Buddy;
 

@@ -36,7 +36,7 @@ pub(in crate::heap) struct Heads {
     filled: u64,
     /// Blocks from this size up may be idle. A heap that never grows has none.
     least_idle_bytes: usize,
-    /// The sizes of those blocks, each rounded down to whole pages.
+    /// The pages of those blocks that hold none of their links and sizes.
     page_bytes: usize,
     /// The least that this has been since the last trim, new memory apart.
     least_page_bytes: usize,
@@ -111,7 +111,7 @@ impl<'a> FreeLists<'a> {
         write(block.start + SIZE, bytes);
         write(block.end - PREVIOUS, bytes);
         if bytes >= self.heads.least_idle_bytes {
-            self.heads.page_bytes += bytes & !(PAGE_BYTES - 1);
+            self.heads.page_bytes += spare_bytes_in(bytes);
             if self.is_idle {
                 self.join_idle_list(block.start);
             }
@@ -124,7 +124,7 @@ impl<'a> FreeLists<'a> {
         self.unlink(block.start);
         let bytes = block.end - block.start;
         if bytes >= self.heads.least_idle_bytes {
-            self.heads.page_bytes -= bytes & !(PAGE_BYTES - 1);
+            self.heads.page_bytes -= spare_bytes_in(bytes);
             self.is_idle |= self.leave_idle_list(block.start);
         }
     }
@@ -319,6 +319,12 @@ pub(in crate::heap) fn start_of_gap(arena: ArenaRef, mut boundary: usize, enough
         }
     }
     boundary
+}
+
+/// Leaving out a block's two ends makes a merge count, which turns two of those into spare pages.
+#[inline]
+fn spare_bytes_in(block_bytes: usize) -> usize {
+    block_bytes.saturating_sub(2 * PAGE_BYTES) & !(PAGE_BYTES - 1)
 }
 
 /// The start of the next block, or 0.

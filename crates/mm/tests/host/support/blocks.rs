@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::ptr::NonNull;
 
+use cleave_mm::policy::{Buddy, Policy};
 use cleave_mm::{Heap, Source};
 
 use super::layout;
@@ -14,8 +15,8 @@ use super::sim::Sim;
 pub const PADDING: usize = if cfg!(feature = "checked") { 16 + 16 * size_of::<usize>() } else { 0 };
 
 /// Live blocks, each filled with a byte of its own. They are verified and freed on drop.
-pub struct Blocks<'h, S: Source> {
-    heap: &'h Heap<Sim, S>,
+pub struct Blocks<'h, S: Source, A: Policy = Buddy> {
+    heap: &'h Heap<Sim, S, A>,
     live: BTreeMap<usize, (Layout, u8)>,
     next_fill: u8,
 }
@@ -34,8 +35,8 @@ fn pointer(address: usize) -> NonNull<u8> {
     NonNull::new(std::ptr::with_exposed_provenance_mut(address)).unwrap()
 }
 
-impl<'h, S: Source> Blocks<'h, S> {
-    pub fn new(heap: &'h Heap<Sim, S>) -> Self {
+impl<'h, S: Source, A: Policy> Blocks<'h, S, A> {
+    pub fn new(heap: &'h Heap<Sim, S, A>) -> Self {
         Self { heap, live: BTreeMap::new(), next_fill: 0 }
     }
 
@@ -72,9 +73,8 @@ impl<'h, S: Source> Blocks<'h, S> {
             "{layout:?} at {address:#x}"
         );
         let exact = layout.size().next_multiple_of(16);
-        let is_tight = usable == exact
-            || (1024..=64 << 10).contains(&exact) && usable <= exact + exact / 8
-            || exact > 64 << 10 && usable <= exact + exact / 4;
+        let is_tight =
+            usable == exact || (1024..=1 << 20).contains(&exact) && usable <= exact + exact / 8;
         // Only a block with pages of its own lies in no arena.
         assert!(
             is_tight || usable == layout.size() || self.heap.node_of(block.as_ptr()).is_none(),
@@ -143,7 +143,7 @@ impl<'h, S: Source> Blocks<'h, S> {
     }
 }
 
-impl<S: Source> Drop for Blocks<'_, S> {
+impl<S: Source, A: Policy> Drop for Blocks<'_, S, A> {
     fn drop(&mut self) {
         while !self.live.is_empty() && !std::thread::panicking() {
             self.free(0, true);

@@ -4,6 +4,7 @@ use std::alloc::Layout;
 use std::ops::Range;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
+use cleave_mm::policy::{BestFit, Buddy, Policy};
 use cleave_mm::{Heap, Request, Source};
 
 use super::blocks::{Blocks, PADDING};
@@ -12,25 +13,38 @@ use super::rival::Rival;
 use super::sim::{CPU, Sim, become_cpu};
 use super::{KIB, MIB, Random, Step, layout};
 
-/// The kinds of heap that `run` knows.
-pub const SHAPES: u8 = 8;
+/// The kinds of heap that `run` knows: eight for each policy.
+pub const SHAPES: u8 = 16;
 const CPUS: [usize; 4] = [0, 1, 2, 9];
-/// The model cannot see a block's rounding in checked mode, and a heap rounds from 8 MiB.
+/// The model cannot see a block's rounding in checked mode, and a larger heap rounds.
 const MOST_REGION_BYTES: usize = if cfg!(feature = "checked") { 8 * MIB } else { 32 * MIB };
 
 /// `seed` chooses the heap's size and place.
 pub fn run(shape: u8, seed: usize, steps: &[Step]) {
-    let mut random = Random(seed as u64);
     match shape % SHAPES {
-        0..=2 => in_regions(&mut random, 1, false, steps),
-        3 => in_regions(&mut random, 40, false, steps),
-        4 | 5 => in_regions(&mut random, 12, true, steps),
-        grows => in_machine(if grows == 6 { 2 * MIB } else { 20 * MIB }, steps),
+        shape @ ..8 => run_with(Buddy, shape, seed, steps),
+        shape => run_with(BestFit, shape - 8, seed, steps),
+    }
+}
+
+pub fn run_with(policy: impl Policy, shape: u8, seed: usize, steps: &[Step]) {
+    let mut random = Random(seed as u64);
+    match shape {
+        0..=2 => in_regions(policy, &mut random, 1, false, steps),
+        3 => in_regions(policy, &mut random, 40, false, steps),
+        4 | 5 => in_regions(policy, &mut random, 12, true, steps),
+        grows => in_machine(policy, if grows == 6 { 2 * MIB } else { 20 * MIB }, steps),
     }
 }
 
 /// Regions that touch, of which the heap gets one at first and the others along the way.
-fn in_regions(random: &mut Random, count: usize, is_shuffled: bool, steps: &[Step]) {
+fn in_regions(
+    policy: impl Policy,
+    random: &mut Random,
+    count: usize,
+    is_shuffled: bool,
+    steps: &[Step],
+) {
     let most_bytes = (MOST_REGION_BYTES / count - 256) >> random.below(15);
     let (start, mut regions) = (16 + random.below(64 * KIB), Vec::new());
     let mut end = start;
@@ -43,7 +57,7 @@ fn in_regions(random: &mut Random, count: usize, is_shuffled: bool, steps: &[Ste
     }
     let ram = Ram::new(end + 64 * KIB);
     // SAFETY: the regions are ours and outlive the heap.
-    let heap = unsafe { Heap::with_region(ram.region(regions.pop().unwrap())) };
+    let heap = unsafe { Heap::with_region_and_policy(ram.region(regions.pop().unwrap()), policy) };
     let mut add_region = || {
         let region = ram.region(regions.pop()?);
         // SAFETY: as above.
@@ -64,7 +78,7 @@ fn in_regions(random: &mut Random, count: usize, is_shuffled: bool, steps: &[Ste
     });
     while add_region().is_some() {}
 
-    // Once all is free, all is one gap. Only a lobby that is in use keeps two regions apart.
+    // Once all is free, all is one gap. Only a reserve that is in use keeps two regions apart.
     let (stats, bytes) = (heap.stats(), end - start);
     assert!(
         stats.arenas == 1 || (is_shuffled && stats.arenas == 2 && bytes > 128 * KIB),
@@ -80,7 +94,7 @@ fn in_regions(random: &mut Random, count: usize, is_shuffled: bool, steps: &[Ste
 }
 
 /// What lies between the model's blocks in each arena, empty gaps too.
-fn gaps<S: Source>(heap: &Heap<Sim, S>, blocks: &Blocks<S>) -> Vec<Range<usize>> {
+fn gaps<S: Source, A: Policy>(heap: &Heap<Sim, S, A>, blocks: &Blocks<S, A>) -> Vec<Range<usize>> {
     let (mut gaps, extents) = (Vec::new(), Vec::from_iter(blocks.extents()));
     for arena in heap.arenas() {
         let (span, first) = (arena.address..arena.address + arena.bytes, gaps.len());
@@ -96,8 +110,8 @@ fn gaps<S: Source>(heap: &Heap<Sim, S>, blocks: &Blocks<S>) -> Vec<Range<usize>>
     gaps
 }
 
-fn in_machine(bytes: usize, steps: &[Step]) {
-    let machine = Machine::new(bytes, 10);
+fn in_machine(policy: impl Policy, bytes: usize, steps: &[Step]) {
+    let machine = Machine::with_policy(policy, bytes, 10);
     let at_start = machine.settled();
     exercise(machine.heap, 4 * MIB, steps, &mut || None, &|_, refused| {
         let sure_bytes = refused.size() + PADDING + refused.align().saturating_sub(16);
@@ -110,12 +124,12 @@ fn in_machine(bytes: usize, steps: &[Step]) {
     assert_eq!(machine.settled(), at_start);
 }
 
-fn exercise<S: Source>(
-    heap: &Heap<Sim, S>,
+fn exercise<S: Source, A: Policy>(
+    heap: &Heap<Sim, S, A>,
     max_size: usize,
     steps: &[Step],
     add_region: &mut dyn FnMut() -> Option<()>,
-    judge_refusal: &dyn Fn(&Blocks<S>, Layout),
+    judge_refusal: &dyn Fn(&Blocks<S, A>, Layout),
 ) {
     let mut blocks = Blocks::new(heap);
     let (rival, rival_failed, small) =
@@ -132,6 +146,9 @@ fn exercise<S: Source>(
         }
         let (a, b) = (a as usize, b as usize);
         let size = 1 + b / 32 % (2 << (b % max_size.ilog2() as usize));
+        // Nor can it see that a buddy heap has given a long block whole pages.
+        let is_hidden = PADDING != 0 && (60 * KIB..MIB).contains(&size);
+        let size = if is_hidden { 1 + size % (60 * KIB) } else { size };
         let wanted = layout(size, if a % 4 == 0 { 1 << (a / 4 % 15) } else { 8 });
         let mut outcome = Ok(());
         match kind % 32 {
@@ -143,7 +160,7 @@ fn exercise<S: Source>(
             }
             10 => outcome = allocate_many(&mut blocks, layout(1 + size % 3000, 8), a % 200).1,
             11 if a % 2 == 0 => {
-                // A phase that fills the heap, or overfills a stack, with one size, and leaves a few survivors.
+                // A phase that fills the heap, or overfills a magazine, with one size, and leaves a few survivors.
                 let least_size = if a % 3 == 0 { 1 } else { max_size / 400 + 1 };
                 let wanted = layout(least_size + size % 2000, wanted.align());
                 let (made, refusal) = allocate_many(&mut blocks, wanted, 1000);
@@ -175,8 +192,8 @@ fn exercise<S: Source>(
     assert_eq!(heap.stats().live_bytes, 0);
 }
 
-fn allocate_many<S: Source>(
-    blocks: &mut Blocks<S>,
+fn allocate_many<S: Source, A: Policy>(
+    blocks: &mut Blocks<S, A>,
     wanted: Layout,
     count: usize,
 ) -> (Vec<usize>, Result<(), Layout>) {

@@ -6,6 +6,7 @@ use std::mem::MaybeUninit;
 use std::ops::Range;
 use std::ptr;
 
+use cleave_mm::policy::{Buddy, Policy};
 use cleave_mm::{
     AreaFrameAllocator, FrameAllocator, Frames, Heap, MemoryMap, PageAllocator, PageSource,
     Platform, Request, Topology, ZoneStats,
@@ -103,9 +104,9 @@ pub fn free_blocks(pages: &PageAllocator<Sim>) -> Vec<ZoneStats> {
 }
 
 /// Set up as a kernel would. The allocators live in its RAM, and their references die with it.
-pub struct Machine {
+pub struct Machine<A: Policy = Buddy> {
     pub pages: &'static Pages,
-    pub heap: &'static Heap<Sim, PageSource<Sim>>,
+    pub heap: &'static Heap<Sim, PageSource<Sim>, A>,
     #[cfg(target_pointer_width = "64")]
     pub mappings: &'static DirectMappings<Sim, SoftMmu>,
     pub ram: Ram,
@@ -126,6 +127,25 @@ impl Machine {
 
     /// The frames of `map` lie in `ram`, at `offset`, which becomes its `start`.
     pub fn at_offset(
+        ram: Ram,
+        offset: usize,
+        map: MemoryMap,
+        topology: &Topology,
+        cpus: usize,
+    ) -> Self {
+        Self::build(Buddy, ram, offset, map, topology, cpus)
+    }
+}
+
+impl<A: Policy> Machine<A> {
+    pub fn with_policy(policy: A, bytes: usize, cpus: usize) -> Self {
+        let ram = Ram::new(bytes);
+        let offset = ram.start;
+        Self::build(policy, ram, offset, flat_map(bytes), &Topology::ONE_NODE, cpus)
+    }
+
+    fn build(
+        policy: A,
         mut ram: Ram,
         offset: usize,
         mut map: MemoryMap,
@@ -140,7 +160,7 @@ impl Machine {
                 as usize;
         // SAFETY: all frames are at `ram.start`, and nothing else uses them or the window.
         unsafe {
-            let heap = place(&ram, &mut map, |_| Heap::new(PageSource::new()));
+            let heap = place(&ram, &mut map, |_| Heap::with_policy(PageSource::new(), policy));
             #[cfg(target_pointer_width = "64")]
             let mappings = place(&ram, &mut map, |_| MaybeUninit::uninit());
             let pages = place(&ram, &mut map, |map| {
