@@ -68,8 +68,7 @@ test-host: setup-host-tests
 	cargo test --package cleave-mm --all-features
 	RUSTFLAGS="--cfg loom" cargo test --package cleave-mm --features loom --test loom --target-dir target/loom
 
-# Settings for the one package spare building its dependencies again. The last run, with assertions,
-# is for the code that only a build for size has.
+# Settings for the one package spare building its dependencies again.
 stack_test = cargo test --package cleave-mm --test stack $(foreach setting,$1,--config profile.dev.package.cleave-mm.$(setting)) -- --nocapture
 test-stack: setup-rust
 	$(call stack_test,opt-level=0)

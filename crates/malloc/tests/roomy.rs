@@ -121,3 +121,14 @@ fn free_finds_every_size_and_refuses_all_other_addresses() {
         }
     }
 }
+
+#[test]
+fn a_hopeless_request_commits_nothing() {
+    let heap = Heap::new(Mmap::new());
+    make(&heap, 100, 100_000);
+    let before = heap.stats().arena_bytes;
+    for (size, align) in [(isize::MAX as usize - 15, 16), (16, 1 << 62)] {
+        assert_eq!(heap.allocate(Layout::from_size_align(size, align).unwrap()), None);
+        assert!(heap.stats().arena_bytes <= before);
+    }
+}

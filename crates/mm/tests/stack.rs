@@ -23,7 +23,7 @@ const RAM_BYTES: usize = 256 * MIB;
 const LIMITS: [usize; 3] = if cfg!(debug_assertions) {
     [6 * KIB, 12 * KIB, 24 * KIB]
 } else {
-    [2 * KIB, 4 * KIB, 8 * KIB]
+    [3 * KIB / 2, 4 * KIB, 8 * KIB]
 };
 
 struct OneCpu;

@@ -5,8 +5,8 @@
 use core::sync::atomic::AtomicUsize;
 use core::sync::atomic::Ordering::{Acquire, SeqCst};
 
-/// Counts the reasons to keep caches empty. Owners read it under their cache's lock, so one that
-/// refills after a pause has begun does so before the pauser's theft, or not at all.
+/// Counts the reasons to keep caches empty. Owners read it under their allocator's lock before they
+/// open or make a cache, so that happens before the pauser's theft, or not at all.
 pub(crate) struct Pauses(AtomicUsize);
 
 impl Pauses {

@@ -33,7 +33,7 @@ use crate::{CacheGuard, CpuId, Platform};
 const IDLE: usize = usize::MAX;
 const PUSHING: usize = usize::MAX - 1;
 /// How often a thief looks at a busy slot before it leaves the owner its part.
-const PATIENCE: usize = if IS_MODEL { 1 } else { 1000 };
+const PATIENCE: usize = 1000;
 
 #[repr(C, align(64))]
 pub(crate) struct Slot<C> {
@@ -237,7 +237,7 @@ impl<C: Classes> Slot<C> {
 
     /// It waits only a moment, since the owner may have been interrupted.
     fn settled_state(&self) -> usize {
-        for _ in 1..PATIENCE {
+        for _ in 0..PATIENCE * usize::from(!IS_MODEL) {
             if !self.is_busy() {
                 break;
             }

@@ -4,9 +4,10 @@ use core::alloc::Layout;
 use core::ops::Range;
 
 use super::address::{PAGE_BYTES, pointer};
-use super::arenas::Block;
+use super::arenas::{Arenas, Block};
 use super::backend::{Backend, Waiter};
 use super::classes::{Class, exact};
+use super::directory::ArenaRef;
 use super::mappings::in_whole_pages;
 use super::policy::{Policy, end_of_gap, place_in, start_of_gap};
 use super::source::Source;
@@ -102,27 +103,6 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
         }
     }
 
-    /// Cuts a block, after growing if need be. `Some(None)` is growth that was not yet enough.
-    #[inline]
-    fn cut_or_grow(
-        &self,
-        state: &mut Locked<'_, P, S, A>,
-        bytes: usize,
-        align: usize,
-        node: NodeId,
-        may_grow: bool,
-    ) -> Option<Option<usize>> {
-        let arenas = &mut state.arenas();
-        if let address @ Some(_) = arenas.allocate(bytes, align, node) {
-            return Some(address);
-        }
-        if !may_grow {
-            return None;
-        }
-        self.store.supply.grow_for(arenas, bytes.max(align), node)?;
-        Some(arenas.allocate(bytes, align, node))
-    }
-
     #[inline]
     fn block_bytes(&self, state: &Locked<'_, P, S, A>, size: usize) -> usize {
         state.budget.block_bytes(self.spare(state), size)
@@ -139,26 +119,37 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
         } else if layout.size() > S::MAPPING_THRESHOLD || !has_turn && self.store.is_turn_taken() {
             return false;
         }
+        // Staying in place matters more than the size of a class.
+        if end_of_gap(arena, old_end, end) < end {
+            end = address.saturating_add(exact(layout.size()));
+        }
         let arenas = &mut state.arenas();
-        let free_end = end_of_gap(arena, old_end, end);
-        if free_end < end {
-            let Some(pages) = self.store.pages() else { return false };
-            if end > arena.span().end || !arena.table().is_hole(free_end) {
-                return false;
+        end == old_end
+            || self.make_free(arenas, arena, old_end..end) && arenas.resize(block, address..end)
+    }
+
+    /// Whether all of `memory`, which follows a block, is free once the holes in it have been regained.
+    fn make_free(&self, arenas: &mut Arenas<'_, A>, arena: ArenaRef, memory: Range<usize>) -> bool {
+        loop {
+            let start = end_of_gap(arena, memory.start, memory.end);
+            if start >= memory.end {
+                return true;
             }
-            let hole = free_end..end.next_multiple_of(PAGE_BYTES);
-            if !pages.take_exactly(hole.clone()) {
+            let Some(pages) = self.store.pages().filter(|_| memory.end <= arena.span().end) else {
+                return false;
+            };
+            let mut hole = start..start;
+            while hole.end < memory.end && arena.table().is_hole(hole.end) {
+                hole.end += PAGE_BYTES;
+            }
+            if hole.is_empty() || !pages.take_exactly(hole.clone()) {
                 return false;
             }
             if !arenas.regain(arena, hole.clone()) {
                 self.store.supply.give_back(hole);
-            }
-            // A table may have had to take the first of those pages.
-            if end_of_gap(arena, old_end, end) < end {
                 return false;
             }
         }
-        end == old_end || arenas.resize(block, address..end)
     }
 
     /// In one of the longest gaps. A power of two waits for the flush, which may give it an aligned place,

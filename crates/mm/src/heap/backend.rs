@@ -314,33 +314,40 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
                 .spare(state)
                 .quota_bytes(state.budget.caches + 1, slot.earned_bytes.load(Relaxed));
             let (own_bytes, item_bytes) = Cache::<Sizes>::measure(quota_bytes);
-            let block = self.cut_for_caches(state, own_bytes, node)?;
+            let block = self.cut_or_grow(state, exact(own_bytes), UNIT_BYTES, node, S::GROWS)??;
             // SAFETY: the block is new, and is freed only once it has left the slot.
             slot.install(unsafe { Cache::create(pointer(block).cast(), quota_bytes) }, quota_bytes);
             state.budget.caches += 1;
             state.budget.capacity_bytes += exact(own_bytes) + item_bytes;
         }
         if state.budget.depot(node).is_none() {
-            let block = self.cut_for_caches(state, size_of::<Depot>(), node)?;
+            let block =
+                self.cut_or_grow(state, exact(size_of::<Depot>()), UNIT_BYTES, node, S::GROWS)??;
             // SAFETY: likewise.
             unsafe { state.budget.set_depot(node, Some(Depot::create(block))) };
         }
         Some(())
     }
 
-    fn cut_for_caches(
+    /// Cuts a block, after growing if need be. `Some(None)` is growth that was not yet enough.
+    #[inline]
+    pub(super) fn cut_or_grow(
         &self,
         state: &mut Locked<'_, P, S, A>,
         bytes: usize,
+        align: usize,
         node: NodeId,
-    ) -> Option<usize> {
-        let (arenas, bytes) = (&mut state.arenas(), exact(bytes));
-        let address = arenas.allocate(bytes, UNIT_BYTES, node);
-        if address.is_some() || !S::GROWS {
-            return address;
+        may_grow: bool,
+    ) -> Option<Option<usize>> {
+        let arenas = &mut state.arenas();
+        if let address @ Some(_) = arenas.allocate(bytes, align, node) {
+            return Some(address);
         }
-        self.store.supply.grow_for(arenas, bytes, node)?;
-        arenas.allocate(bytes, UNIT_BYTES, node)
+        if !may_grow {
+            return None;
+        }
+        self.store.supply.grow_for(arenas, bytes, align, node)?;
+        Some(arenas.allocate(bytes, align, node))
     }
 
     /// Slots stay for good, so a page allocator gives them [at the start](Self::add_slots_for) or never.

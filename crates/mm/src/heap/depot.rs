@@ -33,7 +33,7 @@ pub(super) struct Depot {
     chains: [Chain; CLASSES],
     /// In all its blocks.
     pub(super) bytes: usize,
-    /// What refills have had to cut for want of blocks here. It holds no more, so a program that only frees
+    /// What refills have had to cut for want of blocks here. Beyond that, batches make way, so a program that only frees
     /// does not fill it.
     pub(super) missed_bytes: usize,
     /// The number of the class that gave way last.

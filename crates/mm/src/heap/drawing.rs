@@ -17,7 +17,7 @@
 use core::fmt;
 use core::ops::Range;
 
-use super::address::first_aligned_block;
+use super::address::{UNIT_BYTES, first_aligned_block};
 use super::arenas::Piece;
 use super::backend::Backend;
 use super::policy::Policy;
@@ -47,7 +47,9 @@ struct Pieces<'a, P, S, A> {
 
 impl<'a, P: Platform, S: Source, A: Policy> Pieces<'a, P, S, A> {
     fn new(backend: &'a Backend<P, S, A>, arena: &ArenaStats) -> Self {
-        let span = arena.address..arena.address + arena.bytes;
+        // The caller can have changed these.
+        let unit = |address: usize| address & !(UNIT_BYTES - 1);
+        let span = unit(arena.address)..unit(arena.address.saturating_add(arena.bytes));
         let addresses = span.start..span.start;
         Self {
             backend,
@@ -118,8 +120,8 @@ impl<'a, P: Platform, S: Source, A: Policy> Lines<'a, P, S, A> {
                 marked = survey.addresses.clone();
             }
         }
-        let (root, block) = (arena.address..arena.address, arena.address..arena.address);
         let pieces = Pieces::new(backend, arena);
+        let (root, block) = (pieces.addresses.clone(), pieces.addresses.clone());
         let joined_pieces = count.div_ceil(2 * MOST_SPLITS);
         Self { pieces, root, block, marked, folded_bytes: bytes_to_fold(&splits), joined_pieces }
     }

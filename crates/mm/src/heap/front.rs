@@ -123,8 +123,8 @@ impl<P: Platform, S: Source, A: Policy> BuddyAllocatorManager<P, S, A> {
 
     /// Resizes a block and keeps its contents. With `None`, the old block is intact.
     ///
-    /// Shrinking never fails, and frees the tail. A block shrinks in place, and grows in place if what
-    /// follows it is free, unless at most 4 KiB is kept and the cache has a block of the new size. A
+    /// Shrinking never fails, and frees the tail unless no page can be had for the arena's table. A block
+    /// shrinks in place, and grows in place if what follows it is free, unless at most 4 KiB is kept and the cache has a block of the new size. A
     /// direct mapping above 64 KiB is remapped, not copied.
     ///
     /// # Safety

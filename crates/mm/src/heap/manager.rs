@@ -32,7 +32,7 @@ pub type Heap<P = Portable, S = NoSource, A = Buddy> = BuddyAllocatorManager<P, 
 /// | larger | the policy | yes, unless no arena can hold it |
 /// | above [`Source::MAPPING_THRESHOLD`] | a direct mapping | no |
 ///
-/// Only a request of 4 KiB or more can become a direct mapping. A request fails only if no gap
+/// Only a request of 4 KiB or more, or aligned beyond that, can become a direct mapping. A request fails only if no gap
 /// between live blocks holds it: the caches give way first.
 #[repr(C)]
 pub struct BuddyAllocatorManager<P = Portable, S = NoSource, A = Buddy> {
@@ -108,7 +108,8 @@ impl<P: Platform, S: Source, A: Policy> BuddyAllocatorManager<P, S, A> {
     ///
     /// A region that starts where an earlier one ends joins that at once, so a block can lie across
     /// both. That moves the earlier one's bookkeeping, in short steps. A region that ends where an
-    /// earlier one starts joins it as soon as that has room at its top for the new bookkeeping.
+    /// earlier one starts joins it if that has room at its top for the new bookkeeping, or else at the
+    /// first [flush](Self::flush) that finds such room.
     ///
     /// ```
     /// let memory = Box::leak(Box::<[u8]>::new_uninit_slice(8192)).as_mut_ptr().cast::<u8>();

@@ -1,6 +1,6 @@
 //! The heap's record of its direct mappings: blocks with pages of their own, outside every arena.
 //!
-//! The source makes them with no lock of ours held, since it may trim the heap to do so.
+//! The source makes them without the heap's lock or ours, since it may trim the heap to do so.
 
 use core::alloc::Layout;
 use core::cell::Cell;

@@ -25,9 +25,20 @@
 //! One lock guards the arenas and depots. Long work is cut into steps that each take it anew, so that
 //! a request does not mask interrupts for longer as the heap grows. Only compaction visits all tables at once.
 //!
+//! # Kinds of source
+//!
+//! | source | arenas | free pages go back |
+//! | --- | --- | --- |
+//! | none | the caller's regions | never |
+//! | takes back only whole arenas, as `mmap` does | reserved, and committed a chunk at a time | by a purge |
+//! | takes back parts | taken whole | as holes, which the arena may regain |
+//! | a page allocator | likewise | likewise, and it has a slow path of its own |
+//!
+//! One request at a time is on a page allocator's slow path. That one has its *turn*.
+//!
 //! # The files, in reading order
 //!
-//! Each uses only those before it.
+//! Each uses only those before it. For the buddy allocator alone, `policy/buddy.rs` is enough.
 //!
 //! ```text
 //!   address.rs errors.rs source.rs   words that all share, and where memory comes from

@@ -165,7 +165,8 @@ pub unsafe trait Source: Sync {
 /// What a page allocator can do for a heap beyond [`Source`]. Only [`PageSource`](crate::PageSource) has
 /// one, and this cannot be named outside the crate.
 pub trait Pages {
-    /// Whether a request is on its slow path. Until that is done, no other may cut a block or grow a heap.
+    /// Whether a request is on its slow path. Until that is done, no other may grow a heap, or cut a block in
+    /// the ordinary way.
     fn is_turn_taken(&self) -> bool;
 
     /// Whether the slow path has come to `node`, which is not the nearest.

@@ -30,7 +30,7 @@ pub(super) struct State<A> {
     pending_region: Option<PendingRegion>,
     pub(super) regions: Regions<A>,
     pub(super) budget: Budget,
-    /// Where the last search of all gaps ended.
+    /// Where the last search of all gaps ended. Going on from there spares visiting the same ones every time.
     rover: usize,
     /// An address in the seed's memory, or 0.
     pub(super) seed: usize,
@@ -211,10 +211,13 @@ impl<P: Platform, S: Source, A: Policy> Store<P, S, A> {
     /// Cuts a block from any gap that holds it, by visiting them all.
     #[cold]
     pub(super) fn search_gaps(&self, bytes: usize, align: usize) -> Option<usize> {
-        // Going on from the last search spares visiting the same gaps every time.
-        let mut gaps = Gaps::from_address(self.lock().rover);
+        let (mut gaps, mut joins) = (Gaps::from_address(0), None);
         loop {
-            let mut state = self.lock();
+            let mut state = self.lock_at_rest();
+            // A join may put what has yet to be visited into an arena that the walk has left.
+            if joins.replace(state.regions.joins) != Some(state.regions.joins) {
+                gaps = Gaps::from_address(state.rover);
+            }
             let arenas = &mut state.arenas();
             if !arenas.may_have_gap_of(bytes) {
                 return None;
@@ -317,6 +320,8 @@ impl<P: Platform, S: Source, A: Policy> Store<P, S, A> {
                 regions.add(&mut arenas, &region, Self::RESERVE_BYTES, node);
             }
         }
+        // The region may have joined one of another node.
+        self.supply.forget_node_if_unused(&mut arenas, node);
         if is_seed {
             state.seed = region.start;
         }

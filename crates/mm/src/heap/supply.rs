@@ -14,7 +14,7 @@ use super::address::{
 use super::arenas::{Arenas, Block, Change, TablePages};
 use super::directory::table::{BLANK, CHUNK_BYTES};
 use super::directory::{Arena, ArenaRef, Cursor, Kind};
-use super::policy::{FreeLists, Policy, end_of_gap, start_of_gap};
+use super::policy::{FreeLists, Policy, end_of_gap, place_in, start_of_gap};
 use super::source::Source;
 use crate::NodeId;
 use crate::grace::wait_for_readers;
@@ -42,17 +42,23 @@ impl<S: Source> Supply<S> {
         &self,
         arenas: &mut Arenas<'_, A>,
         bytes: usize,
+        align: usize,
         node: NodeId,
     ) -> Option<()> {
         let mut cursor = Cursor::default();
         while !S::TAKES_PARTS_BACK
             && let Some(arena) = arenas.directory.next(&mut cursor)
         {
-            if arena.kind == Kind::Grown && arena.node == node && arena.span() != arena.memory() {
+            let (end, limit) = (arena.span().end, arena.limit.get());
+            if arena.kind == Kind::Grown
+                && arena.node == node
+                && end != limit
+                && place_in(&(start_of_gap(arena, end, 0)..limit), bytes, align).is_some()
+            {
                 return self.commit_chunk(arenas, arena);
             }
         }
-        let least = bytes.max(PAGE_BYTES).checked_next_power_of_two()?;
+        let least = bytes.max(align).max(PAGE_BYTES).checked_next_power_of_two()?;
         let most = least.max(1 << S::FIRST_GROWTH_BYTES.max(arenas.set.owned_bytes).ilog2());
         if most < MAX_ARENA_BYTES && self.grow(arenas, least..=most, node).is_some() {
             return Some(());
@@ -195,9 +201,9 @@ impl<S: Source> Supply<S> {
         self.forget_node_if_unused(arenas, node);
     }
 
-    /// A retired record keeps its size and the next one's address where its index was.
+    /// A retired record keeps its size and the next one's address at the end of its first page.
     fn retired_links(record: usize) -> &'static [AtomicUsize; 2] {
-        // SAFETY: the page is ours for good, and no reader looks at the index of an arena that has gone.
+        // SAFETY: the page is ours for good, and a reader relies on nothing in a record that has gone.
         unsafe { pointer(record + PAGE_BYTES - size_of::<[usize; 2]>()).cast().as_ref() }
     }
 
@@ -237,7 +243,11 @@ impl<S: Source> Supply<S> {
         Some(())
     }
 
-    fn forget_node_if_unused<A: Policy>(&self, arenas: &mut Arenas<'_, A>, node: NodeId) {
+    pub(super) fn forget_node_if_unused<A: Policy>(
+        &self,
+        arenas: &mut Arenas<'_, A>,
+        node: NodeId,
+    ) {
         if let Some(page) = arenas.set.remove_node_if_unused(node) {
             self.give_back_table(page);
         }

@@ -113,6 +113,8 @@ impl<P: Platform, M: Mmu> DirectMappings<P, M> {
         mapping
     }
 
+    /// Not inlined, since a removal is large and its callers go on to deeper calls.
+    #[inline(never)]
     pub(super) fn remove(&self, mapping: Range<usize>) {
         Removal::begin(self).slots(slots_of(&mapping), true);
     }

@@ -133,3 +133,16 @@ fn a_very_deep_tree_keeps_to_80_columns() {
         assert!(drawn.iter().any(|line| line.ends_with("`-16 B in use b <")), "{drawn:#?}");
     });
 }
+
+#[test]
+fn an_arena_whose_figures_were_changed_is_drawn_without_harm() {
+    with_region(64 * KIB, |heap| {
+        let mut blocks = Blocks::new(heap);
+        (0..20).for_each(|_| _ = blocks.allocate(layout(1024, 8)).unwrap());
+        for (shift, bytes) in [(8, 60_000), (4099, 1), (24, usize::MAX)] {
+            let mut arena = heap.arenas().next().unwrap();
+            (arena.address, arena.bytes) = (arena.address + shift, bytes);
+            assert!(lines(heap, &arena, None).len() < 500);
+        }
+    });
+}

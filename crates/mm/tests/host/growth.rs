@@ -42,7 +42,15 @@ fn a_block_grows_into_the_frames_behind_it_after_a_trim() {
     heap.grow(16 * MIB).unwrap();
     let address = blocks.allocate(layout(5 * MIB, 8)).unwrap();
     heap.trim();
-    blocks.resize(0, 9 * MIB).unwrap();
+    blocks.resize(0, 8 * MIB).unwrap();
+    // Then a hole follows it, and after that free memory of the arena.
+    heap.grow(8 * MIB).unwrap();
+    let next = heap.allocate(layout(4 * MIB, 8));
+    blocks.resize(0, 5 * MIB).unwrap();
+    heap.trim();
+    // SAFETY: it is live.
+    unsafe { heap.free(next.unwrap()) }.unwrap();
+    blocks.resize(0, 15 * MIB).unwrap();
     assert_eq!(blocks.extents().next().unwrap().start, address);
 }
 

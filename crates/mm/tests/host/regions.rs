@@ -2,12 +2,13 @@
 
 use std::cell::{Cell, RefCell};
 use std::ops::Range;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
 use cleave_mm::{GrowError, Heap, Request};
 
 use crate::support::blocks::{Blocks, PADDING};
 use crate::support::machine::{Machine, Ram};
+use crate::support::rival::Rival;
 use crate::support::sim::{HANDLER, MASKED, Sim, become_cpu};
 use crate::support::{KIB, MIB, Random, layout};
 
@@ -247,4 +248,36 @@ fn arenas_that_come_and_go_in_any_order_are_found_and_listed_by_address() {
     drop(blocks);
     machine.settled();
     assert_eq!(heap.stats().arenas, 1);
+}
+
+#[test]
+#[cfg_attr(feature = "checked", ignore = "the trailer takes its part")]
+fn a_join_during_the_search_of_all_gaps_hides_none() {
+    for delay in 0..120 {
+        let ram = &*Box::leak(Box::new(Ram::new(MIB)));
+        let heap = &*Box::leak(Box::new(Heap::empty()));
+        add(heap, ram, 0..256).unwrap();
+        add(heap, ram, 512..64 * KIB).unwrap();
+        let mut blocks = Blocks::new(heap);
+        let mut made = Vec::from_iter(std::iter::from_fn(|| blocks.allocate(layout(16, 8))));
+        made.sort_unstable();
+        // Only one gap holds the request. The longer free blocks of the others hide it from a quick look.
+        let start = ram.start + 60 * KIB + 16;
+        let is_freed = |address: usize| match address - ram.start {
+            offset @ 1024..0xc000 => offset % 512 < 256,
+            _ => (start..start + 272).contains(&address) || address >= made[made.len() - 4],
+        };
+        made.iter().filter(|&&at| is_freed(at)).for_each(|&at| blocks.free_at(at, true));
+        heap.flush();
+        let turns = AtomicUsize::new(0);
+        let join = || {
+            if turns.fetch_add(1, Relaxed) == delay {
+                add(heap, ram, 256..512).unwrap();
+            }
+        };
+        assert!(
+            Rival::Handler.during(&join, || heap.allocate(layout(272, 8))).is_some(),
+            "{delay}"
+        );
+    }
 }

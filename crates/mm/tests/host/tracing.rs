@@ -31,7 +31,8 @@ fn the_detailed_trace_shows_splits_and_merges() {
     // SAFETY: the region is ours and outlives the heap.
     let heap: Heap<Sim> = unsafe { Heap::with_region(ram.region(2 * KIB..8 * KIB)) };
     heap.set_trace(Level::Detail);
-    assert!(events(&ram)[0].starts_with("arena have addr=+21"));
+    let start = heap.arenas().next().unwrap().address - ram.start;
+    assert!(events(&ram)[0].starts_with(&format!("arena have addr=+{start} ")));
     // SAFETY: the block is live, with these sizes.
     unsafe {
         let block = heap.allocate(layout(2048, 4096)).unwrap();

@@ -28,6 +28,8 @@ pub(in crate::heap) struct Regions<A> {
     join_step: Option<JoinStep<A>>,
     slide: Option<Slide>,
     seams: usize,
+    /// How many arenas have become part of another.
+    pub(in crate::heap) joins: usize,
     /// The largest reserve: memory outside every span, for what the heap can never free.
     reserve: Range<usize>,
     is_reserve_taken: bool,
@@ -52,7 +54,14 @@ struct Slide {
 
 impl<A: Policy> Regions<A> {
     pub(in crate::heap) const fn new() -> Self {
-        Self { join_step: None, slide: None, seams: 0, reserve: 0..0, is_reserve_taken: false }
+        Self {
+            join_step: None,
+            slide: None,
+            seams: 0,
+            joins: 0,
+            reserve: 0..0,
+            is_reserve_taken: false,
+        }
     }
 
     pub(in crate::heap) fn is_usable(region: &Range<usize>) -> bool {
@@ -180,6 +189,7 @@ impl<A: Policy> Regions<A> {
             self.reserve = lower.reserve();
         }
         self.seams -= 1;
+        self.joins += 1;
         let room = if is_empty { span.start } else { layout.index }..span.end;
         if !room.is_empty() {
             arenas.take(upper, free_from, &room);
