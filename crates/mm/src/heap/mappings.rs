@@ -107,6 +107,10 @@ impl<P: Platform> Mappings<P> {
             self.record.lock().replace(&old, &addresses(new), supply);
             return Some(old.start);
         }
+        // A vain try would put the map's tables back where compaction has just cleared them away.
+        if supply.source.page_allocator().is_some_and(|pages| pages.is_run(old.start)) {
+            return None;
+        }
         let spares = Spares::new(supply)?;
         // The old range must leave the map first: once it moves, another CPU may be given it.
         self.remove(&old, supply);

@@ -93,4 +93,4 @@ pub use manager::{BuddyAllocatorManager, Frozen, Heap};
 pub use report::{ArenaStats, ClassStats, HeapStats};
 pub use source::{NoSource, Source};
 pub(crate) use source::{Pages, Shortage};
-pub(crate) use supply::Mover;
+pub(crate) use supply::{Lister, Mover};

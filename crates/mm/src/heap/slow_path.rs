@@ -1,4 +1,4 @@
-//! The slow path: what a request tries, in order, once [the ordinary way](Backend::try_nearby) has failed.
+//! The slow path: what a request tries, in order, once [the ordinary way](super::backend::Backend::try_nearby) has failed.
 
 #![forbid(unsafe_code)]
 
@@ -6,11 +6,12 @@ use core::alloc::Layout;
 
 use super::address::{PAGE_BYTES, UNIT_BYTES};
 use super::attempts::{Placed, Request};
-use super::backend::Backend;
 use super::directory::Arena;
 use super::manager::Heap;
-use super::policy::Policy;
+use super::mappings::in_whole_pages;
+use super::policy::{Policy, place_in};
 use super::source::{Shortage, Source};
+use super::supply::Lister;
 use super::tracer::Call;
 use crate::Platform;
 use crate::pages::Stage;
@@ -37,16 +38,17 @@ impl<P: Platform, S: Source, A: Policy> Heap<P, S, A> {
 
             // 2. A page allocator's slow path, which trims, reclaims and compacts.
             if let Some(pages) = pages {
-                let [block, pages_behind] = backend.shortages(request);
-                let placed = pages.first(block?, |stage| match stage {
+                let held_bytes =
+                    request.old.and_then(|old| backend.granted_bytes(old)).unwrap_or(0);
+                let shortage = Shortage::Block { layout: request.layout, held_bytes };
+                let anywhere = |_| attempt(&|| backend.try_anywhere(request, true));
+                let placed = pages.first(shortage, |stage| match stage {
                     Stage::Early => attempt(&|| backend.try_nearby(request, true)),
-                    _ => attempt(&|| backend.try_anywhere(request, true)),
+                    _ => anywhere(stage),
                 });
-                // 3. The same again for the frames right behind an old block, where a table may lie.
-                let grow_there = |shortage| {
-                    pages.first(shortage, |_| attempt(&|| backend.try_anywhere(request, true)))
-                };
-                if let placed @ Some(_) = placed.or_else(|| grow_there(pages_behind?)) {
+                // 3. The same again for the frames around an old block, where tables may lie.
+                let grow_there = || pages.first(self.room_to_grow(request)?, anywhere);
+                if let placed @ Some(_) = placed.or_else(grow_there) {
                     return placed;
                 }
             }
@@ -102,22 +104,33 @@ impl<P: Platform, S: Source, A: Policy> Heap<P, S, A> {
         let lacking_bytes = wanted_bytes.saturating_sub(self.reclaimable_bytes());
         lacking_bytes != 0 && !self.source().could_supply(lacking_bytes)
     }
-}
 
-impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
-    /// What a request needs of a page allocator: a block anywhere, or else the pages behind its old one.
-    fn shortages(&self, request: &Request) -> [Option<Shortage>; 2] {
-        let layout = request.layout;
-        let Some(old) = request.old else {
-            return [Some(Shortage::Block { layout, held_bytes: 0 }), None];
-        };
-        let Some(held_bytes) = self.granted_bytes(old) else { return [None, None] };
-        let address = (old + held_bytes).next_multiple_of(PAGE_BYTES);
-        let bytes = layout.size().saturating_sub(address - old);
-        [
-            Some(Shortage::Block { layout, held_bytes }),
-            (bytes != 0).then_some(Shortage::Pages { address, bytes }),
-        ]
+    /// Where an old block could grow if the tables beside it moved away, or else the pages behind it.
+    #[inline(never)]
+    fn room_to_grow(&self, request: &Request) -> Option<Shortage> {
+        let (pages, old) = (self.backend.store.pages()?, self.backend.locate(request.old?)?.0);
+        let (layout, held_bytes) = (in_whole_pages(request.layout)?, old.len());
+        if held_bytes >= request.layout.size() {
+            return None;
+        }
+        // A block may share its first and last page with free memory, which has not gone back.
+        let own = old.start & !(PAGE_BYTES - 1)..old.end.next_multiple_of(PAGE_BYTES);
+        let mut room = pages.with_free_neighbours(own)?;
+        loop {
+            let mut wider = room.clone();
+            self.move_tables(&mut Lister(|page| {
+                wider.start -= if page + PAGE_BYTES == wider.start { PAGE_BYTES } else { 0 };
+                wider.end += if page == wider.end { PAGE_BYTES } else { 0 };
+            }));
+            let place = place_in(&room, layout.size(), layout.align());
+            if place.is_some() || wider == room {
+                let place =
+                    place.unwrap_or(old.start..old.start.checked_add(request.layout.size())?);
+                let address = place.start & !(PAGE_BYTES - 1);
+                return Some(Shortage::Pages { address, bytes: place.end - address, held_bytes });
+            }
+            room = pages.with_free_neighbours(wider)?;
+        }
     }
 }
 

@@ -181,6 +181,12 @@ pub trait Pages {
     /// Takes these very pages, if all of them are free.
     fn take_exactly(&self, pages: Range<usize>) -> bool;
 
+    /// Whether a mapping is a run of frames, which cannot be remapped.
+    fn is_run(&self, address: usize) -> bool;
+
+    /// `pages`, with the free ones on both sides of them.
+    fn with_free_neighbours(&self, pages: Range<usize>) -> Option<Range<usize>>;
+
     /// The lowest place for a block among the caller's `pages` and the free ones that touch them. It takes
     /// what is not yet the caller's.
     fn take_around(&self, pages: Range<usize>, layout: Layout) -> Option<Range<usize>>;
@@ -191,8 +197,8 @@ pub trait Pages {
 pub enum Shortage {
     /// A block, which if it is being resized has some bytes already.
     Block { layout: Layout, held_bytes: usize },
-    /// The pages that follow a block.
-    Pages { address: usize, bytes: usize },
+    /// These very pages, of which a block that is being resized has some bytes already.
+    Pages { address: usize, bytes: usize, held_bytes: usize },
     /// An arena of this size, beside all that the heap has.
     Arena { bytes: usize },
 }

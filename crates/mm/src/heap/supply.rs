@@ -305,6 +305,18 @@ pub(crate) trait Mover {
     unsafe fn vacated(&mut self, page: usize);
 }
 
+/// Moves nothing, and only tells of each page.
+pub(crate) struct Lister<F>(pub(crate) F);
+
+impl<F: FnMut(usize)> Mover for Lister<F> {
+    fn destination(&mut self, page: usize) -> Option<usize> {
+        self.0(page);
+        None
+    }
+
+    unsafe fn vacated(&mut self, _: usize) {}
+}
+
 /// Moves a page that is read only under a lock that the caller holds, and gives where it is now.
 pub(super) fn move_page(mover: &mut dyn Mover, page: usize) -> usize {
     let Some(new) = mover.destination(page) else { return page };

@@ -123,9 +123,13 @@ impl<P: Platform> PageSource<P> {
                 spared_heap: backing.heap_address,
                 ..Need::block(backing.shape(bytes, bytes))
             },
-            Shortage::Pages { address, bytes } => {
+            Shortage::Pages { address, bytes, held_bytes } => {
                 let first = address.wrapping_sub(backing.physical_offset) / FRAME_BYTES;
-                Need::block(Shape::at(first..first.saturating_add(bytes.div_ceil(FRAME_BYTES))))
+                let shape = Shape::at(first..first.saturating_add(bytes.div_ceil(FRAME_BYTES)));
+                Need {
+                    frames: bytes.saturating_sub(held_bytes) / FRAME_BYTES,
+                    ..Need::block(shape)
+                }
             }
             Shortage::Block { layout, held_bytes } => {
                 let frames = layout.size().saturating_sub(held_bytes) / FRAME_BYTES;
@@ -299,13 +303,23 @@ impl<P: Platform> Pages for PageSource<P> {
             .is_some_and(|backing| backing.pages.acquire_exactly(backing.numbers(pages)).is_some())
     }
 
-    fn take_around(&self, pages: Range<usize>, layout: Layout) -> Option<Range<usize>> {
-        if self.mappings.get().is_some_and(|mappings| mappings.includes(pages.start)) {
+    fn is_run(&self, address: usize) -> bool {
+        !self.mappings.get().is_some_and(|mappings| mappings.includes(address))
+    }
+
+    fn with_free_neighbours(&self, pages: Range<usize>) -> Option<Range<usize>> {
+        if !self.is_run(pages.start) {
             return None;
         }
         let backing = self.backing.get()?;
+        let room = backing.pages.with_free_neighbours(backing.numbers(pages));
+        Some(addresses(backing.memory(FrameRange::from_numbers(room))?))
+    }
+
+    fn take_around(&self, pages: Range<usize>, layout: Layout) -> Option<Range<usize>> {
+        let backing = self.backing.get()?;
+        let room = backing.numbers(self.with_free_neighbours(pages.clone())?);
         let (own, shape) = (backing.numbers(pages), backing.shape(layout.size(), layout.align()));
-        let room = backing.pages.with_free_neighbours(own.clone());
         // Staying where it is spares a copy.
         let start = shape.fit(own.start, room.end).filter(|&start| start == own.start);
         let start =

@@ -1,6 +1,6 @@
 //! A heap's tables as movable frames, so that they never split the memory that a request needs.
 
-use crate::heap::Mover;
+use crate::heap::{Lister, Mover};
 use crate::{Compactor, FRAME_BYTES, Frame, Movable, Platform};
 
 pub(super) struct Tables<'a> {
@@ -10,8 +10,8 @@ pub(super) struct Tables<'a> {
 }
 
 impl Movable for Tables<'_> {
-    fn for_each_frame(&mut self, visit: impl FnMut(Frame)) {
-        (self.visit)(&mut Lister(visit, self.physical_offset));
+    fn for_each_frame(&mut self, mut visit: impl FnMut(Frame)) {
+        (self.visit)(&mut Lister(|page| visit(frame_of(page, self.physical_offset))));
     }
 
     fn relocate<P: Platform>(&mut self, compactor: &mut Compactor<'_, '_, P>) {
@@ -21,18 +21,6 @@ impl Movable for Tables<'_> {
 
 fn frame_of(page: usize, physical_offset: usize) -> Frame {
     Frame(page.wrapping_sub(physical_offset) / FRAME_BYTES)
-}
-
-/// Moves nothing, and only tells of each frame.
-struct Lister<F>(F, usize);
-
-impl<F: FnMut(Frame)> Mover for Lister<F> {
-    fn destination(&mut self, page: usize) -> Option<usize> {
-        self.0(frame_of(page, self.1));
-        None
-    }
-
-    unsafe fn vacated(&mut self, _: usize) {}
 }
 
 struct Relocator<'c, 'p, 'a, P>(&'c mut Compactor<'p, 'a, P>, usize);

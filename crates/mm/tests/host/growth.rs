@@ -55,6 +55,19 @@ fn a_block_grows_into_the_frames_behind_it_after_a_trim() {
 }
 
 #[test]
+#[cfg_attr(feature = "checked", ignore = "the quarantine keeps the old blocks")]
+fn tables_on_both_sides_of_a_block_make_way_for_it() {
+    for (lower, upper) in [(1, 1), (1, 3), (3, 2), (4, 3), (2, 4), (2, 6), (6, 5), (6, 6)] {
+        let machine = Machine::new(15 * MIB, 1);
+        let mut blocks = Blocks::new(machine.heap);
+        let first = blocks.allocate(layout(lower * MIB - 5000, 8)).unwrap();
+        blocks.allocate(layout(upper * MIB - 5000, 8)).unwrap();
+        blocks.free_at(first, true);
+        assert_eq!(blocks.resize(0, 13 * MIB), Ok(()), "{lower} and {upper} MiB");
+    }
+}
+
+#[test]
 fn the_largest_run_comes_back_after_many_cpus_have_used_the_heap() {
     let machine = Machine::new(128 * MIB, 64);
     let is_served = |frames| machine.pages.allocate(Request::exact(frames)).is_ok();

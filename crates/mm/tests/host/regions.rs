@@ -261,13 +261,13 @@ fn a_join_during_the_search_of_all_gaps_hides_none() {
         let mut blocks = Blocks::new(heap);
         let mut made = Vec::from_iter(std::iter::from_fn(|| blocks.allocate(layout(16, 8))));
         made.sort_unstable();
-        // Only one gap holds the request. The longer free blocks of the others hide it from a quick look.
+        // Only one gap holds the request. The others have the same free blocks, and hide it from a quick look.
         let start = ram.start + 60 * KIB + 16;
         let is_freed = |address: usize| match address - ram.start {
-            offset @ 1024..0xc000 => offset % 512 < 256,
+            offset @ 1024..0xc000 => (16..272).contains(&(offset % 512)),
             _ => (start..start + 272).contains(&address) || address >= made[made.len() - 4],
         };
-        made.iter().filter(|&&at| is_freed(at)).for_each(|&at| blocks.free_at(at, true));
+        made.iter().rev().filter(|&&at| is_freed(at)).for_each(|&at| blocks.free_at(at, true));
         heap.flush();
         let turns = AtomicUsize::new(0);
         let join = || {

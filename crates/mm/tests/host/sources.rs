@@ -69,6 +69,22 @@ fn a_source_with_only_large_pieces_serves_and_is_trimmed_only_after_frees() {
     heap.check().unwrap();
 }
 
+#[test]
+fn an_arena_spares_pages_for_its_table_beyond_a_block_and_not_in_it() {
+    for kib in (200..1500).step_by(52).chain([512, 768, 1024]) {
+        let heap = heap_on_chunks();
+        let mut blocks = Blocks::new(&heap);
+        let address = blocks.allocate(layout(100 * KIB, 8)).unwrap();
+        // Now the source has neither arenas nor bookkeeping.
+        heap.source().arenas.store(8, Relaxed);
+        heap.source().bookkeeping_bytes.store(MIB, Relaxed);
+        blocks.resize(0, 400 * KIB).unwrap();
+        assert!(PADDING != 0 || blocks.extents().next().unwrap().start == address);
+        assert!(blocks.allocate(layout(kib * KIB - PADDING, 8)).is_some(), "{kib} KiB");
+        heap.check().unwrap();
+    }
+}
+
 /// A block of 12 KiB at the start of an arena, and one that is a run of frames in the hole behind it.
 fn block_and_run(
     machine: &Machine,

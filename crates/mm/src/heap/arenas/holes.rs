@@ -13,7 +13,7 @@ use crate::NodeId;
 use crate::heap::address::{PAGE_BYTES, UNIT_BYTES, whole_pages};
 use crate::heap::directory::table::{ABSENT, BLANK, CHUNK_BYTES, Table, first_chunk_of};
 use crate::heap::directory::{ArenaRef, Kind};
-use crate::heap::policy::{Fit, Policy, end_of_gap, start_of_gap};
+use crate::heap::policy::{Policy, end_of_gap, start_of_gap};
 
 /// Single pages for tables.
 pub(in crate::heap) trait TablePages {
@@ -31,13 +31,13 @@ pub(in crate::heap) trait TablePages {
 /// How an arena spares pages for its table. Behind pointers, so that a heap that never grows links neither.
 #[derive(Clone, Copy)]
 pub(super) struct Sparing<A> {
-    pub(super) page_from: fn(&mut Arenas<'_, A>, ArenaRef, Fit) -> Option<()>,
+    pub(super) pages_of_gap: fn(&mut Arenas<'_, A>, &Block, usize) -> Option<()>,
     pub(super) pages_of_tail: fn(&mut Arenas<'_, A>, &Block, usize) -> Option<Range<usize>>,
 }
 
 impl<A: Policy> Sparing<A> {
     pub(super) const NEW: Self = Self {
-        page_from: |arenas, arena, fit| arenas.spare_page_from(arena, fit),
+        pages_of_gap: |arenas, block, boundary| arenas.spare_pages_of_gap(block, boundary),
         pages_of_tail: |arenas, block, end| arenas.spare_pages_of_tail(block, end),
     };
 }
@@ -56,19 +56,21 @@ impl<A: Policy> Arenas<'_, A> {
         true
     }
 
-    /// For a block that lacks cells: makes a table of one free page beside it or at its end. The block must
-    /// then be placed anew.
-    fn spare_page_from(&mut self, arena: ArenaRef, fit: Fit) -> Option<()> {
-        let lacking =
-            Table::cells_of(&fit.block).into_iter().find(|&at| !arena.table().has_cells(at))?;
-        // All of a chunk without cells is free, and its page is taken where it parts the gap least.
-        let chunk = arena.chunk_of(lacking);
-        let page =
-            if chunk.contains(&fit.block.start) { chunk.start } else { chunk.end - PAGE_BYTES };
-        self.pages?.adopt_table().then_some(())?;
-        let start = start_of_gap(arena, fit.free.start, page);
-        self.take(arena, start, &(page..page + PAGE_BYTES));
-        self.spare(arena, page, page);
+    /// For a new block that lacks cells: makes tables of the last pages of the gap that goes on from
+    /// `boundary`, if they lie beyond the block.
+    fn spare_pages_of_gap(&mut self, block: &Block, boundary: usize) -> Option<()> {
+        let arena = block.arena;
+        for address in Table::cells_of(&block.memory) {
+            while !arena.table().has_cells(address) {
+                let end = end_of_gap(arena, boundary, usize::MAX) & !(PAGE_BYTES - 1);
+                let page = end
+                    .checked_sub(PAGE_BYTES)
+                    .filter(|&page| page >= block.memory.end.max(boundary))?;
+                self.pages?.adopt_table().then_some(())?;
+                self.take(arena, boundary, &(page..end));
+                self.spare(arena, page, address);
+            }
+        }
         Some(())
     }
 

@@ -49,16 +49,19 @@ pub(super) struct Arenas<'a, A> {
 impl<A: Policy> Arenas<'_, A> {
     /// Cuts a block of `bytes`, a multiple of 16, where the policy puts it.
     pub(super) fn allocate(&mut self, bytes: usize, align: usize, node: NodeId) -> Option<usize> {
-        loop {
-            let fit = self.find(bytes, align, node)?;
-            let arena = self.directory.arena_of(fit.block.start)?;
-            if self.provide_cells(arena, &fit.block) {
-                self.take(arena, fit.free.start, &fit.block);
-                self.mark(arena, &fit.block);
-                return Some(fit.block.start);
-            }
-            (self.set.sparing?.page_from)(self, arena, fit)?;
+        let fit = self.find(bytes, align, node)?;
+        self.cut(self.directory.arena_of(fit.block.start)?, fit.free.start, fit.block)
+    }
+
+    /// Makes a block of free memory, in the gap that goes on from `boundary`.
+    #[inline]
+    fn cut(&mut self, arena: ArenaRef, boundary: usize, block: Range<usize>) -> Option<usize> {
+        if !self.provide_cells(arena, boundary, &block) {
+            return None;
         }
+        self.take(arena, boundary, &block);
+        self.mark(arena, &block);
+        Some(block.start)
     }
 
     /// Cuts up to `most` blocks of `bytes` side by side, from the gap where the policy puts the first.
@@ -71,12 +74,13 @@ impl<A: Policy> Arenas<'_, A> {
     ) -> Option<Range<usize>> {
         let fit = self.find(bytes, align, node)?;
         let (arena, start) = (self.directory.arena_of(fit.block.start)?, fit.block.start);
-        if fit.block.end != start + bytes || !self.provide_cells(arena, &fit.block) {
+        if fit.block.end != start + bytes || !self.provide_cells(arena, fit.free.start, &fit.block)
+        {
             return None;
         }
         // The chunks beyond this one may have no cells.
         let limit = ((fit.block.end - 1) | (CHUNK_BYTES - 1)).min(start + most * bytes - 1) + 1;
-        let room = end_of_gap(arena, fit.free.end, limit).min(limit) - start;
+        let room = end_of_gap(arena, fit.free.start, limit).min(limit) - start;
         let row = start..start + room - room % bytes;
         self.take(arena, fit.free.start, &row);
         let mut address = start;
@@ -89,13 +93,7 @@ impl<A: Policy> Arenas<'_, A> {
 
     /// Cuts a block from the start of `gap`, if it fits, whatever the policy would choose.
     pub(super) fn allocate_in(&mut self, gap: &Block, bytes: usize, align: usize) -> Option<usize> {
-        let (arena, block) = (gap.arena, place_in(&gap.memory, bytes, align)?);
-        if !self.provide_cells(arena, &block) {
-            return None;
-        }
-        self.take(arena, gap.memory.start, &block);
-        self.mark(arena, &block);
-        Some(block.start)
+        self.cut(gap.arena, gap.memory.start, place_in(&gap.memory, bytes, align)?)
     }
 
     /// The live block that starts at `address`, if one does.
@@ -150,8 +148,10 @@ impl<A: Policy> Arenas<'_, A> {
     pub(super) fn resize(&mut self, block: Block, new: Range<usize>) -> bool {
         let (arena, old) = (block.arena, block.memory.clone());
         let mut tail = [new.end..old.end, 0..0];
-        if !self.provide_cells(arena, &new) {
-            let Some(sparing) = self.set.sparing.filter(|_| new.start == old.start) else {
+        if !self.provide_cells(arena, old.end, &new) {
+            let Some(sparing) =
+                self.set.sparing.filter(|_| new.start == old.start && new.end < old.end)
+            else {
                 return false;
             };
             let Some(pages) = (sparing.pages_of_tail)(self, &block, new.end) else { return false };
@@ -229,17 +229,22 @@ impl<A: Policy> Arenas<'_, A> {
         self.set.used_bytes -= block.end - block.start;
     }
 
-    /// Sees to it that the table has cells for a block's marks. That fails if the source lacks a page.
+    /// Sees to it that the table has cells for a block's marks. If the source lacks a page for that, the gap
+    /// that goes on from `boundary` may spare one.
     #[inline]
-    fn provide_cells(&mut self, arena: ArenaRef, block: &Range<usize>) -> bool {
+    fn provide_cells(&mut self, arena: ArenaRef, boundary: usize, block: &Range<usize>) -> bool {
         let is_in_one_chunk = block.start ^ (block.end - 1) < CHUNK_BYTES;
         is_in_one_chunk && arena.table().has_cells(block.start)
-            || self.provide_new_cells(arena, block)
+            || self.provide_new_cells(&Block { arena, memory: block.clone() }, boundary)
     }
 
     #[cold]
-    fn provide_new_cells(&mut self, arena: ArenaRef, block: &Range<usize>) -> bool {
-        self.provide_all(arena, &Table::cells_of(block))
+    fn provide_new_cells(&mut self, block: &Block, boundary: usize) -> bool {
+        self.provide_all(block.arena, &Table::cells_of(&block.memory))
+            || self
+                .set
+                .sparing
+                .is_some_and(|sparing| (sparing.pages_of_gap)(self, block, boundary).is_some())
     }
 
     /// Enters a new arena, with all of its span free. Its node [is known](ArenaSet::has_node).
