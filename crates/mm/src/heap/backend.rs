@@ -56,10 +56,11 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
         A::IS_BUDDY && bytes.is_power_of_two()
     }
 
-    /// Whether a cache may take a block of this class. A buddy heap's hands out only aligned powers of two.
+    /// Whether a cache may take a block of a class's size. A buddy heap's hands out only aligned powers of two.
     #[inline(always)]
-    pub(super) fn may_cache(class: Class, address: usize) -> bool {
-        !A::IS_BUDDY || address & class.alignment_mask() == 0
+    pub(super) fn may_cache(bytes: usize, address: usize) -> bool {
+        // With one branch, since sizes often come in no order.
+        !A::IS_BUDDY || address & ((bytes - 1) * usize::from(bytes & (bytes - 1) == 0)) == 0
     }
 
     /// Frees a block into this CPU's cache without the lock, if it can. The block's size is looked up.
@@ -68,7 +69,7 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
         let Some(block) = self.store.find(address) else { return false };
         let Some(class) = Class::exactly(block.bytes) else { return false };
         self.store.is_local(block.node)
-            && Self::may_cache(class, address)
+            && Self::may_cache(block.bytes, address)
             && self.slots.push(class, address)
     }
 
@@ -152,7 +153,7 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
         class: Class,
         address: usize,
     ) -> bool {
-        if !self.store.is_local(node) || !Self::may_cache(class, address) {
+        if !self.store.is_local(node) || !Self::may_cache(class.bytes(), address) {
             return false;
         }
         let pushed = self.slots.with_magazine(class, |magazine| {

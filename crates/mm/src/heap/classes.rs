@@ -79,14 +79,6 @@ impl Class {
         let step_bytes = FINEST_STEP_BYTES << (steps / STEPS_PER_DOUBLING);
         (STEPS_PER_DOUBLING + 1 + steps % STEPS_PER_DOUBLING) * step_bytes
     }
-
-    /// If its size is a power of two, the bits that a block which is aligned to that does not have.
-    #[inline(always)]
-    pub(super) fn alignment_mask(self) -> usize {
-        let bytes = self.bytes();
-        // With no branch, since sizes often come in no order.
-        (bytes - 1) * usize::from(bytes & (bytes - 1) == 0)
-    }
 }
 
 /// The smallest block that holds `bytes`, which is at most `isize::MAX`.

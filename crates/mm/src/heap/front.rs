@@ -65,15 +65,16 @@ impl<P: Platform, S: Source, A: Policy> BuddyAllocatorManager<P, S, A> {
     /// aligned beyond a page may be a mapping, and with several nodes any may be another node's.
     #[inline(always)]
     fn push_by_layout(&self, address: usize, layout: Layout) -> bool {
-        let size = layout.size();
-        let is_known = size <= MAX_EXACT_BYTES
-            && (!S::GROWS || layout.align() <= PAGE_BYTES && self.backend.slots.has_one_node());
-        match Class::holding(size) {
-            Some(class) if is_known && Backend::<P, S, A>::may_cache(class, address) => {
-                self.backend.slots.push(class, address)
-            }
-            _ => false,
+        let Some(class) = Class::holding(layout.size()) else { return false };
+        if layout.size() > MAX_EXACT_BYTES || !Backend::<P, S, A>::may_cache(class.bytes(), address)
+        {
+            return false;
         }
+        if S::GROWS && (layout.align() > PAGE_BYTES || !self.backend.slots.has_one_node()) {
+            core::hint::cold_path();
+            return false;
+        }
+        self.backend.slots.push(class, address)
     }
 
     /// Frees a block whose size the caller does not know, as C's `free` does. It refuses a pointer
@@ -180,7 +181,7 @@ impl<P: Platform, S: Source, A: Policy> BuddyAllocatorManager<P, S, A> {
     }
 
     fn fills(&self, address: usize, class: Class) -> bool {
-        self.backend.store.find(address).is_some_and(|block| block.bytes == class.bytes())
+        self.backend.granted_bytes(address) == Some(class.bytes())
     }
 
     /// Allocates a block, or resizes an `old` one.
@@ -231,9 +232,15 @@ impl<P: Platform, S: Source, A: Policy> BuddyAllocatorManager<P, S, A> {
 
     #[inline(never)]
     fn deallocate_slowly(&self, address: usize, size: usize) {
-        if !(self.backend.slots.has_open_cache() && self.backend.try_to_cache(address)) {
+        if !(self.backend.slots.has_open_cache() && self.look_up_and_cache(address)) {
             self.free_under_lock(address, Some(size)).unwrap_or_else(|error| error.panic());
         }
+    }
+
+    /// Keeps the look-up's locals off the stack of what follows.
+    #[inline]
+    fn look_up_and_cache(&self, address: usize) -> bool {
+        self.backend.try_to_cache(address)
     }
 
     #[inline(never)]

@@ -201,7 +201,7 @@ impl<P: Platform, S: Source, A: Policy> Store<P, S, A> {
     }
 
     /// The live block at `address`, found without the lock. With `None`, ask under the lock.
-    #[inline]
+    #[inline(always)]
     pub(super) fn find(&self, address: usize) -> Option<Found> {
         let _reading =
             if S::GROWS && S::TAKES_PARTS_BACK { Some(Reading::<P>::begin()) } else { None };

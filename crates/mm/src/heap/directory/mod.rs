@@ -48,7 +48,7 @@ impl Directory {
     }
 
     /// The arena whose span includes `address`, unless a reader finds that the tree `is_unchanged` no more.
-    #[inline]
+    #[inline(always)]
     fn search(&self, address: usize, is_unchanged: &impl Fn() -> bool) -> Option<ArenaRef> {
         match descend(&self.given, address, is_unchanged) {
             None => descend(&self.grown, address, is_unchanged),
@@ -63,7 +63,7 @@ impl Directory {
     }
 
     /// The live block at `address`, found without the lock. With `None`, ask under the lock.
-    #[inline]
+    #[inline(always)]
     pub(super) fn block_at(&self, address: usize) -> Option<Found> {
         let version = self.version.load(Acquire) & !1;
         let is_unchanged = || {
@@ -159,7 +159,7 @@ impl Directory {
     }
 }
 
-#[inline]
+#[inline(always)]
 fn descend(
     root: &AtomicUsize,
     address: usize,

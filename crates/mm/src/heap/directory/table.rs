@@ -48,6 +48,11 @@ struct Cell {
 }
 
 impl Cell {
+    #[inline]
+    fn read(&self) -> Marks {
+        Marks { firsts: self.firsts.load(Relaxed), lasts: self.lasts.load(Relaxed) }
+    }
+
     fn write(&self, firsts: usize, lasts: usize) {
         self.firsts.store(firsts, Relaxed);
         self.lasts.store(lasts, Relaxed);
@@ -155,13 +160,12 @@ impl Table {
         self.cell_in(self.entry(address), address)
     }
 
-    #[inline]
+    #[inline(always)]
     fn marks_in(self, entry: usize, address: usize) -> Marks {
         if entry & BLANK != 0 {
             return Marks { firsts: 0, lasts: if entry == ABSENT { HOLE } else { 0 } };
         }
-        let cell = self.cell_in(entry, address);
-        Marks { firsts: cell.firsts.load(Relaxed), lasts: cell.lasts.load(Relaxed) }
+        self.cell_in(entry, address).read()
     }
 
     #[inline]
@@ -217,7 +221,7 @@ impl Table {
 
     /// The size of the live block that starts at `address`, if one does. A caller without the lock is
     /// asked whether the table `is_unmoved` before anything that was read from it is relied on.
-    #[inline]
+    #[inline(always)]
     pub(in crate::heap) fn block_bytes(
         self,
         address: usize,
@@ -227,8 +231,8 @@ impl Table {
         if entry & BLANK != 0 || !address.is_multiple_of(UNIT_BYTES) || !is_unmoved() {
             return None;
         }
-        let marks = self.marks_in(entry, address);
-        if marks.firsts >> bit & 1 == 0 || marks.holds_a_size() || !is_unmoved() {
+        let marks = self.cell_in(entry, address).read();
+        if marks.firsts >> bit & 1 == 0 || (bit == 0 && marks.holds_a_size()) || !is_unmoved() {
             return None;
         }
         if marks.lasts >> bit != 0 {
