@@ -29,10 +29,14 @@ impl<'h, H: GlobalAlloc> Player<'h, H> {
     pub fn play(&mut self, &Call { slot, bytes, align }: &Call) -> Option<()> {
         let (place, stamp) = (&mut self.slots[slot as usize], slot as u8);
         // SAFETY: a held block is live, stamped, and from this heap with this layout. A trace has
-        // only valid layouts, and a size of 0 only for a full slot.
+        // only valid layouts.
         unsafe {
             let layout = |bytes| Layout::from_size_align_unchecked(bytes as usize, align as usize);
             let Some(held) = place else {
+                // A warm-up that was stopped early has left out this block's allocation.
+                if bytes == 0 {
+                    return Some(());
+                }
                 let start = NonNull::new(self.heap.alloc(layout(bytes)))?;
                 start.write_volatile(stamp);
                 *place = Some(Held { start, bytes, align });
