@@ -13,7 +13,7 @@ use core::mem::MaybeUninit;
 use core::ptr::NonNull;
 
 use crate::sync::Ordering::{Acquire, Relaxed, Release};
-use crate::sync::{AtomicPtr, AtomicUsize};
+use crate::sync::{AtomicPtr, AtomicUsize, ConstAtomicUsize};
 
 /// `loom` needs so few items that it reaches a refill and a spill, and must see each atomic made.
 pub(crate) const IS_MODEL: bool = cfg!(all(loom, feature = "loom"));
@@ -57,8 +57,8 @@ pub(crate) struct Magazine {
     /// The low bits of `top` when it is empty, and when it is full.
     floor: u16,
     limit: u16,
-    /// How many of the oldest items thieves have taken. The allocator's lock guards it.
-    stolen: Cell<u16>,
+    /// How many of the oldest items a spill or a thief has taken. The allocator's lock guards it.
+    taken: Cell<u16>,
 }
 
 impl Magazine {
@@ -107,11 +107,13 @@ impl Magazine {
         true
     }
 
-    pub(crate) fn depth(&self) -> usize {
+    #[inline]
+    fn depth(&self) -> usize {
         usize::from(self.limit.wrapping_sub(self.floor)) / ITEM_BYTES
     }
 
     /// All its places, and how many of them lie below the top.
+    #[inline]
     fn places(&self) -> (&[Item], usize) {
         let top = self.top.load(Acquire);
         let height = usize::from((top.addr() as u16).wrapping_sub(self.floor)) / ITEM_BYTES;
@@ -121,82 +123,68 @@ impl Magazine {
 
     /// Exact for the owner; a recent value for anyone else.
     pub(crate) fn len(&self) -> usize {
-        if self.floor == self.limit { 0 } else { self.places().1 - usize::from(self.stolen.get()) }
+        if self.floor == self.limit { 0 } else { self.places().1 - usize::from(self.taken.get()) }
     }
 
     // The allocator's lock is held in all that follows.
 
-    /// If it is empty, lets `supply` add up to `most` items. They come out in the order they went in.
+    /// How many items a refill should push: half of what it holds if it is empty, and otherwise none.
     #[inline]
-    pub(crate) fn refill(&self, most: usize, supply: impl FnOnce(&mut Refill<'_>)) {
-        let (places, height) = self.places();
-        if height == 0 {
-            let end = most.min(places.len().div_ceil(2));
-            let mut batch = Refill(&places[..end]);
-            supply(&mut batch);
-            self.keep(places, batch.0.len(), end);
+    pub(crate) fn wanted(&self) -> usize {
+        if self.top.load(Relaxed) as usize as u16 == self.floor {
+            self.depth().div_ceil(2)
+        } else {
+            0
         }
     }
 
-    /// If it is full, hands `take` up to `most` of the oldest items, which are the coldest.
-    #[inline]
-    pub(crate) fn spill(&self, most: usize, take: impl FnOnce(Spill<'_>)) {
+    /// Has the items come out in the order in which they went in.
+    pub(crate) fn reverse(&self) {
         let (places, height) = self.places();
-        if height == places.len() && height != 0 {
-            let count = most.min(height.div_ceil(2));
-            take(Spill(&places[..count]));
-            self.keep(places, count, height);
+        for low in 0..height / 2 {
+            let (item, high) = (places[low].load(Relaxed), &places[height - 1 - low]);
+            places[low].store(high.load(Relaxed), Relaxed);
+            high.store(item, Relaxed);
         }
     }
 
-    /// Takes up to `most` of the oldest items, but not the one below a top that `is_claimed`. Only for a
-    /// closed cache.
-    pub(super) fn steal(&self, most: usize, is_claimed: impl FnOnce(usize) -> bool) -> Spill<'_> {
+    /// If it is full, takes the older half, which is the colder, or `most` of that. The owner then
+    /// [closes up](Self::close_up).
+    #[inline]
+    pub(crate) fn spill(&self, most: usize) -> Spill<'_> {
         let (places, height) = self.places();
-        // If there is no claim, the owner may have moved the top since.
-        let height = match is_claimed(places.as_ptr().wrapping_add(height).addr()) {
-            true => height.saturating_sub(1),
-            false => self.places().1,
-        };
-        let first = usize::from(self.stolen.get());
-        let end = height.clamp(first, first + most);
-        self.stolen.set(end as u16);
+        let count = if height == places.len() { most.min(height.div_ceil(2)) } else { 0 };
+        self.taken.set(count as u16);
+        Spill(&places[..count])
+    }
+
+    /// Takes up to `most` of the oldest items, but not one that the owner's `state` claims: it does so
+    /// by being the top above that item, or `class`. Only for a closed cache.
+    pub(super) fn steal(&self, most: usize, state: &ConstAtomicUsize, class: usize) -> Spill<'_> {
+        let (places, mut height) = self.places();
+        // The state is read after the top, so a pop that has not yet named a top will take that one.
+        let state = state.load(Acquire);
+        if state == class || state == places.as_ptr().wrapping_add(height).addr() {
+            height = height.saturating_sub(1);
+        } else {
+            // The owner may have moved the top since.
+            height = self.places().1;
+        }
+        let first = usize::from(self.taken.get());
+        let end = height.max(first).min(first + most);
+        self.taken.set(end as u16);
         Spill(&places[first..end])
     }
 
-    /// Closes up after a theft, so that the owner can use it again.
-    pub(super) fn forget_stolen(&self) {
-        if self.stolen.get() != 0 {
-            let (places, height) = self.places();
-            self.keep(places, self.stolen.take().into(), height);
-        }
-    }
-
-    /// Keeps only the items from `first` up to `end`.
-    fn keep(&self, places: &[Item], first: usize, end: usize) {
-        let mut from = first;
-        while first != 0 && from < end {
-            places[from - first].store(places[from].load(Relaxed), Relaxed);
+    /// For the owner, after a spill or a theft: moves the rest down to the floor.
+    pub(crate) fn close_up(&self) {
+        let ((places, height), taken) = (self.places(), usize::from(self.taken.take()));
+        let mut from = taken;
+        while taken != 0 && from < height {
+            places[from - taken].store(places[from].load(Relaxed), Relaxed);
             from += 1;
         }
-        self.top.store(places.as_ptr().wrapping_add(end - first).cast_mut(), Release);
-    }
-}
-
-/// The places that a refill has yet to fill.
-pub(crate) struct Refill<'a>(&'a [Item]);
-
-impl Refill<'_> {
-    #[inline]
-    pub(crate) fn wanted(&self) -> usize {
-        self.0.len()
-    }
-
-    #[inline]
-    pub(crate) fn push(&mut self, item: usize) {
-        let [rest @ .., place] = self.0 else { panic!("a refill gives no more than is wanted") };
-        place.store(item, Relaxed);
-        self.0 = rest;
+        self.top.store(places.as_ptr().wrapping_add(height - taken).cast_mut(), Release);
     }
 }
 
@@ -251,7 +239,7 @@ impl<C: Classes> Cache<C> {
                     floor.add(place).write(Item::new(0));
                 }
                 let (low, limit) = (floor.addr() as u16, floor.add(depth).addr() as u16);
-                headers.add(class).write(Magazine { top, floor: low, limit, stolen: Cell::new(0) });
+                headers.add(class).write(Magazine { top, floor: low, limit, taken: Cell::new(0) });
                 floor = floor.add(depth);
             }
         }
@@ -273,9 +261,9 @@ impl<C: Classes> Cache<C> {
     }
 
     #[inline(always)]
-    pub(crate) fn magazine(&self, class: usize) -> &Magazine {
+    pub(super) fn magazine<'a>(&self, class: usize) -> &'a Magazine {
         assert!(class < C::COUNT);
-        // SAFETY: `create` wrote one for every class.
+        // SAFETY: `create` wrote one for every class, and the slot uses it only while the cache stays.
         unsafe { self.0.add(class).as_ref() }
     }
 }

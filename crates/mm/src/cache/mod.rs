@@ -16,7 +16,7 @@ mod pause;
 mod slot;
 mod spread;
 
-pub(crate) use magazine::{Cache, Classes, IS_MODEL, Magazine, Refill, Spill, depth, quota_bytes};
+pub(crate) use magazine::{Cache, Classes, IS_MODEL, Spill, depth, quota_bytes};
 pub(crate) use pause::{Pause, Pauses};
-pub(crate) use slot::{Slot, Theft};
+pub(crate) use slot::{Entered, Slot, Theft};
 pub(crate) use spread::{SHARED_CACHES, Spread};

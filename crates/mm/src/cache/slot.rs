@@ -23,7 +23,8 @@
 //! CPU in a push or a pop. If CPUs have no numbers, it is a real lock.
 
 use core::marker::PhantomData;
-use core::sync::atomic::{AtomicBool, AtomicU8, AtomicUsize, compiler_fence};
+use core::ops::Deref;
+use core::sync::atomic::{AtomicBool, AtomicUsize, compiler_fence};
 
 use super::magazine::{Cache, Classes, IS_MODEL, Magazine, Spill};
 use crate::sync::Ordering::{Acquire, Relaxed, Release, SeqCst};
@@ -43,22 +44,42 @@ pub(crate) struct Slot<C> {
     /// The allocator's lock guards the rest. A cache stays here while it is closed.
     cache: AtomicUsize,
     quota_bytes: AtomicUsize,
-    /// The quota that its owner has earned, where that counts.
-    pub(crate) earned_bytes: AtomicUsize,
-    misses: AtomicU8,
+    misses: AtomicUsize,
     /// It is closed, but the owner may not have seen that.
     lacks_fence: AtomicBool,
     classes: PhantomData<fn() -> C>,
 }
 
 /// How one step of a theft ends.
-#[derive(PartialEq)]
-pub(crate) enum Theft {
-    More,
+pub(crate) enum Theft<'a> {
+    /// Items for the thief to free. There may be more.
+    Batch(Spill<'a>),
     /// The cache is empty, and its owner will never touch it again.
     Complete,
     /// The owner was in the middle of a call, and keeps what that needs.
     Incomplete,
+}
+
+/// A magazine of an open cache, for its owner.
+pub(crate) struct Entered<'a> {
+    magazine: &'a Magazine,
+    state: &'a ConstAtomicUsize,
+}
+
+impl Deref for Entered<'_> {
+    type Target = Magazine;
+
+    #[inline]
+    fn deref(&self) -> &Magazine {
+        self.magazine
+    }
+}
+
+impl Drop for Entered<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        self.state.store(IDLE, Release);
+    }
 }
 
 impl<C: Classes> Slot<C> {
@@ -68,8 +89,7 @@ impl<C: Classes> Slot<C> {
             open: ConstAtomicUsize::new(0),
             cache: AtomicUsize::new(0),
             quota_bytes: AtomicUsize::new(0),
-            earned_bytes: AtomicUsize::new(0),
-            misses: AtomicU8::new(0),
+            misses: AtomicUsize::new(0),
             lacks_fence: AtomicBool::new(false),
             classes: PhantomData,
         }
@@ -98,14 +118,8 @@ impl<C: Classes> Slot<C> {
 
     /// For a refill or a spill, under the allocator's lock.
     #[inline]
-    pub(crate) fn with_magazine<P: Platform, R>(
-        &self,
-        class: usize,
-        work: impl FnOnce(&Magazine) -> Option<R>,
-    ) -> Option<R> {
-        let result = work(self.enter::<P>(PUSHING)?.magazine(class));
-        self.state.store(IDLE, Release);
-        result
+    pub(crate) fn magazine<P: Platform>(&self, class: usize) -> Option<Entered<'_>> {
+        Some(Entered { magazine: self.enter::<P>(PUSHING)?.magazine(class), state: &self.state })
     }
 
     /// The cache, if it is open. The caller then sets the state back.
@@ -184,7 +198,7 @@ impl<C: Classes> Slot<C> {
             && self.announce::<P>(PUSHING)
         {
             for class in 0..C::COUNT {
-                cache.magazine(class).forget_stolen();
+                cache.magazine(class).close_up();
             }
             self.open.store(cache.address(), Release);
             self.state.store(IDLE, Release);
@@ -208,26 +222,19 @@ impl<C: Classes> Slot<C> {
         is_fenced
     }
 
-    /// One step of emptying a closed cache: hands `take` up to `most` items of one class. It looks from
-    /// `class` on, and leaves there the one that it found.
-    pub(crate) fn steal(
-        &self,
-        class: &mut usize,
-        most: usize,
-        take: impl FnOnce(usize, Spill<'_>),
-    ) -> Theft {
+    /// One step of emptying a closed cache: takes up to `most` items of one class. It looks from `class`
+    /// on, and leaves there the one that it found.
+    pub(crate) fn steal(&self, class: &mut usize, most: usize) -> Theft<'_> {
         let Some(cache) = self.cache() else { return Theft::Incomplete };
         let is_idle = self.settled_state() == IDLE;
         for _ in 0..C::COUNT {
             let magazine = cache.magazine(*class);
             if magazine.len() != 0 {
-                // The state is read after the top, so a pop that has not yet named a top will take that one.
-                let is_claimed =
-                    |top| !is_idle && [*class, top].contains(&self.state.load(Acquire));
-                let items = magazine.steal(most, is_claimed);
+                // An owner that was idle claims nothing, whatever it announces before it finds the cache closed.
+                let items =
+                    magazine.steal(most, &self.state, if is_idle { C::COUNT } else { *class });
                 if items.len() != 0 {
-                    take(*class, items);
-                    return Theft::More;
+                    return Theft::Batch(items);
                 }
             }
             *class = (*class + 1) % C::COUNT;
@@ -256,12 +263,15 @@ impl<C: Classes> Slot<C> {
         self.quota_bytes.load(Relaxed)
     }
 
-    /// Counts a call that the cache did not serve, and gives the count, which wraps.
+    /// How many calls the cache has not served.
     #[inline]
-    pub(crate) fn count_miss(&self) -> u8 {
-        let misses = self.misses.load(Relaxed).wrapping_add(1);
+    pub(crate) fn misses(&self) -> usize {
+        self.misses.load(Relaxed)
+    }
+
+    #[inline]
+    pub(crate) fn set_misses(&self, misses: usize) {
         self.misses.store(misses, Relaxed);
-        misses
     }
 
     /// Lets a new owner in after the old one vanished, perhaps halfway through a push or a pop.

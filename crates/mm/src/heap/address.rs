@@ -38,3 +38,8 @@ pub(super) fn whole_pages(memory: &Range<usize>) -> Range<usize> {
 pub(super) fn first_aligned_block(memory: &Range<usize>) -> Range<usize> {
     memory.start..memory.start + (1 << memory.len().ilog2().min(memory.start.trailing_zeros()))
 }
+
+/// A power of two as it is written: 2 and "K" for 2,048.
+pub(super) fn with_prefix(bytes: usize) -> (usize, &'static str) {
+    (1 << (bytes.ilog2() % 10), ["", "K", "M", "G", "T", "P", "E"][bytes.ilog2() as usize / 10])
+}

@@ -6,6 +6,7 @@ use core::cell::Cell;
 
 use super::address::{PAGE_BYTES, pointer};
 use super::arenas::TablePages;
+use super::moving::{Mover, move_page};
 
 const ENTRIES: usize = PAGE_BYTES / size_of::<usize>();
 /// The levels of tables, and so the most tables that one `set` adds.
@@ -17,20 +18,17 @@ pub(super) const KEY_MASK: usize = usize::MAX >> (usize::BITS - shift(LEVELS));
 type Entry = Cell<usize>;
 
 pub(super) struct AddressMap {
-    root: Entry,
+    pub(super) root: Entry,
 }
 
 impl AddressMap {
-    pub(super) const fn new() -> Self {
-        Self { root: Cell::new(0) }
-    }
-
     /// The value for an address with the same key, or 0.
     pub(super) fn get(&self, address: usize) -> usize {
         let mut entry = &self.root;
         for level in (0..LEVELS).rev() {
-            let Some(table) = self.table(entry) else { return 0 };
-            entry = &table[slot(address, level)];
+            if entry.get() != 0 {
+                entry = &table(entry)[slot(address, level)];
+            }
         }
         entry.get()
     }
@@ -42,57 +40,52 @@ impl AddressMap {
         value: usize,
         pages: &dyn TablePages,
     ) -> Option<()> {
-        // The entries that lead down, for pruning on the way back.
-        let (mut path, mut level) = ([&self.root; LEVELS + 1], LEVELS);
-        while level > 0
-            && let Some(table) = self.table_or_new(path[level], pages)
-        {
-            level -= 1;
-            path[level] = &table[slot(address, level)];
-        }
-        if level == 0 {
-            path[0].set(value);
-        }
-        let is_set = level == 0;
-        while (value == 0 || !is_set) && level < LEVELS {
-            level += 1;
-            if self.table(path[level])?.iter().any(|entry| entry.get() != 0) {
-                break;
-            }
-            pages.give_back_table(path[level].take());
-        }
-        is_set.then_some(())
+        set_below(&self.root, LEVELS, address, value, pages)
     }
 
-    /// Offers each table to `relocate`, which gives where its contents are now.
-    pub(super) fn move_tables(&mut self, relocate: &mut dyn FnMut(usize) -> usize) {
-        self.move_below(&self.root, LEVELS, relocate);
+    pub(super) fn move_tables(&mut self, mover: &mut dyn Mover) {
+        move_below(&self.root, LEVELS, mover);
     }
+}
 
-    fn move_below(&self, entry: &Entry, level: usize, relocate: &mut dyn FnMut(usize) -> usize) {
-        if level == 0 || entry.get() == 0 {
-            return;
-        }
-        entry.set(relocate(entry.get()));
-        for entry in self.table(entry).into_iter().flatten() {
-            self.move_below(entry, level - 1, relocate);
-        }
+fn set_below(
+    entry: &Entry,
+    levels: usize,
+    address: usize,
+    value: usize,
+    pages: &dyn TablePages,
+) -> Option<()> {
+    let Some(level) = levels.checked_sub(1) else {
+        entry.set(value);
+        return Some(());
+    };
+    if entry.get() == 0 {
+        entry.set(pages.take_table()?);
+        // SAFETY: the page is ours, and zeros are empty entries.
+        unsafe { pointer(entry.get()).write_bytes(0, PAGE_BYTES) };
     }
+    let below = &table(entry)[slot(address, level)];
+    let outcome = set_below(below, level, address, value, pages);
+    if below.get() == 0 && table(entry).iter().all(|entry| entry.get() == 0) {
+        pages.give_back_table(entry.take());
+    }
+    outcome
+}
 
-    fn table_or_new(&self, entry: &Entry, pages: &dyn TablePages) -> Option<&[Entry; ENTRIES]> {
-        if entry.get() == 0 {
-            entry.set(pages.take_table()?);
-            // SAFETY: the page is ours, and zeros are empty entries.
-            unsafe { pointer(entry.get()).write_bytes(0, PAGE_BYTES) };
+fn move_below(entry: &Entry, levels: usize, mover: &mut dyn Mover) {
+    if levels != 0 && entry.get() != 0 {
+        // SAFETY: the entry is all that leads to the page, and the map is borrowed.
+        unsafe { move_page(mover, entry.get(), |new| entry.set(new)) };
+        for entry in table(entry) {
+            move_below(entry, levels - 1, mover);
         }
-        self.table(entry)
     }
+}
 
-    /// For an entry above the last level.
-    fn table(&self, entry: &Entry) -> Option<&[Entry; ENTRIES]> {
-        // SAFETY: that page was made a table, and is not used once it has left its entry.
-        (entry.get() != 0).then(|| unsafe { pointer(entry.get()).cast().as_ref() })
-    }
+/// For an entry above the last level that is not empty.
+fn table(entry: &Entry) -> &[Entry; ENTRIES] {
+    // SAFETY: that page was made a table, and is not used once it has left its entry.
+    unsafe { pointer(entry.get()).cast().as_ref() }
 }
 
 const fn shift(level: usize) -> u32 {
@@ -132,7 +125,7 @@ mod tests {
         let pages: Vec<_> =
             memory.iter_mut().map(|page| (&raw mut *page).expose_provenance()).collect();
         let (pages, spares) = (RefCell::new(pages[2..].to_vec()), &pages[..2]);
-        let (mut map, low, high) = (AddressMap::new(), 0x4000_3000, 0x4800_0000);
+        let (mut map, low, high) = (AddressMap { root: Cell::new(0) }, 0x4000_3000, 0x4800_0000);
         assert_eq!(map.set(low, 2, &pages), None);
         assert_eq!((pages.borrow().len(), map.get(low)), (LEVELS - 1, 0));
 

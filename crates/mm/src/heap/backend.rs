@@ -1,24 +1,21 @@
-//! What lies behind the fast path: the caches' dealings with the arenas.
+//! What lies behind the fast path: the caches' dealings with the depot and the arenas.
 //!
 //! An empty magazine is *refilled* from the depot or the arenas, and a full one *spills* to them. A cache
 //! is made when its CPU has missed a few dozen times, and is *flushed*, with all that it holds, when it is
 //! needed elsewhere or has the wrong size.
 
-use core::ops::Range;
-use core::sync::atomic::Ordering::Relaxed;
-
-use super::address::{PAGE_BYTES, UNIT_BYTES, pointer};
-use super::arenas::Arenas;
-use super::budget::Spare;
+use super::address::{UNIT_BYTES, pointer};
+use super::arenas::Block;
 use super::classes::{Class, Sizes, exact};
 use super::depot::{Depot, MOST_BLOCK_BYTES};
+use super::directory::Found;
 use super::errors::NotAllocated;
-use super::mappings::Mappings;
 use super::policy::Policy;
+use super::quota::Pressure;
 use super::slots::{FIRST_SLOTS, MORE_SLOTS_BYTES, Slot, Slots};
 use super::source::Source;
-use super::store::{Locked, Store};
-use crate::cache::{Cache, Refill, Spill, Theft};
+use super::store::{Locked, State, Store};
+use crate::cache::{Cache, Theft};
 use crate::{CpuId, NodeId, Platform};
 
 /// The most blocks that move under one hold of the lock.
@@ -26,36 +23,15 @@ const BATCH_BLOCKS: usize = 64;
 /// A refill cuts no more than this.
 const REFILL_BYTES: usize = 16 << 10;
 /// A CPU's cache is made or reviewed once in this many misses, so one that seldom calls costs nothing.
-const MISSES_FOR_A_REVIEW: u8 = 32;
+const MISSES_FOR_A_REVIEW: usize = 32;
 
 #[repr(C)]
-pub(super) struct Backend<P, S, A> {
+pub(super) struct Backend<P, S, A: 'static> {
     pub(super) slots: Slots<P>,
     pub(super) store: Store<P, S, A>,
-    pub(super) mappings: Mappings<P>,
-}
-
-/// The request that a flush is for. What each step frees is offered to it before the lock goes.
-pub(super) struct Waiter {
-    pub(super) bytes: usize,
-    pub(super) align: usize,
-    pub(super) address: Option<usize>,
 }
 
 impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
-    pub(super) const fn new(source: S, policy: A, region: Option<*mut [u8]>) -> Self {
-        Self {
-            slots: Slots::new(),
-            store: Store::new(source, policy, region),
-            mappings: Mappings::new(),
-        }
-    }
-
-    /// Whether such a block is to be aligned to its size, unless it would otherwise fail.
-    pub(super) fn is_textbook(bytes: usize) -> bool {
-        A::IS_BUDDY && bytes.is_power_of_two()
-    }
-
     /// Whether a cache may take a block of a class's size. A buddy heap's hands out only aligned powers of two.
     #[inline(always)]
     pub(super) fn may_cache(bytes: usize, address: usize) -> bool {
@@ -63,211 +39,142 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
         !A::IS_BUDDY || address & ((bytes - 1) * usize::from(bytes & (bytes - 1) == 0)) == 0
     }
 
-    /// Frees a block into this CPU's cache without the lock, if it can. The block's size is looked up.
+    /// The class that this CPU's cache would keep a block in.
     #[inline(always)]
-    pub(super) fn try_to_cache(&self, address: usize) -> bool {
-        let Some(block) = self.store.find(address) else { return false };
-        let Some(class) = Class::exactly(block.bytes) else { return false };
-        self.store.is_local(block.node)
-            && Self::may_cache(block.bytes, address)
-            && self.slots.push(class, address)
+    pub(super) fn class_of(&self, address: usize, block: &Found) -> Option<Class> {
+        let is_local = !S::GROWS || block.node == self.store.local_node();
+        if is_local && Self::may_cache(block.bytes, address) {
+            Class::exactly(block.bytes)
+        } else {
+            None
+        }
     }
 
-    /// Pops a block of `class`, after refilling the magazine if it is empty.
     #[inline]
-    pub(super) fn refill(
-        &self,
-        state: &mut Locked<'_, P, S, A>,
-        node: NodeId,
-        class: Class,
-        align: usize,
-    ) -> Option<usize> {
-        self.slots.with_magazine(class, |magazine| {
-            // Neighbours could not all be aligned, or would take each other's room to grow.
-            if class.bytes() & (align - 1) == 0 && class.bytes() <= MOST_BLOCK_BYTES {
-                magazine.refill(BATCH_BLOCKS, |batch| Self::fill(state, node, class, align, batch));
-            }
-            magazine.pop(align - 1)
-        })
+    pub(super) fn pressure(&self, state: &State<A>) -> Pressure {
+        if S::GROWS && self.store.pages().is_none() {
+            return Pressure::Unknown { allowed_bytes: S::FIRST_GROWTH_BYTES };
+        }
+        let free_bytes = state.set.owned_bytes - state.set.used_bytes;
+        Pressure::of(free_bytes.saturating_add(state.source_bytes), state.set.used_bytes)
     }
 
-    fn fill(
-        state: &mut Locked<'_, P, S, A>,
-        node: NodeId,
-        class: Class,
+    /// A block of `bytes` on `node`. If its magazine is empty, that is refilled on the way.
+    pub(super) fn allocate(
+        &self,
+        state: &mut State<A>,
+        bytes: usize,
         align: usize,
-        batch: &mut Refill<'_>,
-    ) {
-        if let Some(depot) = state.budget.depot(node)
-            && depot.len(class) != 0
+        node: NodeId,
+    ) -> Option<usize> {
+        let (mut magazine, mut more) = (None, 0);
+        if let Some(class) = Class::exactly(bytes)
+            && node == self.store.local_node()
+            && let Some(own) = self.slots.magazine(class)
         {
-            while batch.wanted() != 0
-                && let Some(block) = depot.pop(class)
-            {
-                batch.push(block);
+            // Neighbours could not all be aligned, or would take each other's room to grow.
+            if bytes & (align - 1) == 0 && bytes <= MOST_BLOCK_BYTES {
+                more = own.wanted().min(BATCH_BLOCKS);
             }
-            return;
+            if let Some(chain) = state.depot.chain(node, class) {
+                while more != 0
+                    && let Some(block) = state.depot.pop(chain)
+                {
+                    own.push(block);
+                    more -= 1;
+                }
+            }
+            if let address @ Some(_) = own.pop(align - 1) {
+                return address;
+            }
+            (magazine, more) = (Some(own), more.min(REFILL_BYTES / bytes).saturating_sub(1));
         }
-        let (bytes, wanted) = (class.bytes(), batch.wanted());
-        let most = wanted.min(REFILL_BYTES / bytes);
-        // One search serves the whole batch.
-        if most != 0
-            && let Some(mut row) = state.arenas().allocate_row(bytes, align, node, most)
-        {
-            if let Some(depot) = state.budget.depot(node) {
-                depot.missed_bytes = depot.missed_bytes.saturating_add(row.end - row.start);
-            }
-            while row.start < row.end {
-                batch.push(row.start);
-                row.start += bytes;
+        let fit = self.store.find_or_grow(state, bytes, align, node)?;
+        more = self.store.arenas(state).cut(&fit, more)?;
+        if let Some(magazine) = &magazine {
+            state.depot.missed_bytes = state.depot.missed_bytes.saturating_add((more + 1) * bytes);
+            while more != 0 {
+                magazine.push(fit.block.start + more * (fit.block.end - fit.block.start));
+                more -= 1;
             }
         }
+        Some(fit.block.start)
     }
 
     /// Frees a block into this CPU's cache if it suits that, and otherwise where it came from.
     pub(super) fn free(&self, address: usize) -> Result<(), NotAllocated> {
         let mut state = self.store.lock();
-        let Some(block) = state.arenas().block_at(address) else {
+        let Some(block) = self.store.directory.look_up(address) else {
             drop(state);
-            return self.unmap(address);
+            return self.store.unmap(address);
         };
-        let (node, class) = (block.arena.node, Class::exactly(block.memory.end - address));
-        if !class.is_some_and(|class| self.spill_and_push(&mut state, node, class, address)) {
-            state.budget.note_freed(block.memory.end - address);
-            state.arenas().free(block);
+        if !self.spill_and_push(&mut state, address, &block) {
+            self.store
+                .arenas(&mut state)
+                .free(Block { arena: block.arena, memory: address..address + block.bytes });
         }
-        let wants_trim = S::GROWS && self.has_use_fallen(&mut state, node);
-        self.note_miss(state);
+        let wants_trim = S::GROWS && self.has_use_fallen(&mut state, block.node);
+        self.end_miss(state);
         if wants_trim {
-            self.shrink();
+            self.start_over();
         }
         Ok(())
     }
 
     /// Returns whether this CPU's cache took the block.
     #[inline]
-    fn spill_and_push(
-        &self,
-        state: &mut Locked<'_, P, S, A>,
-        node: NodeId,
-        class: Class,
-        address: usize,
-    ) -> bool {
-        if !self.store.is_local(node) || !Self::may_cache(class.bytes(), address) {
-            return false;
+    fn spill_and_push(&self, state: &mut State<A>, address: usize, block: &Found) -> bool {
+        let Some(class) = self.class_of(address, block) else { return false };
+        let Some(magazine) = self.slots.magazine(class) else { return false };
+        let chain =
+            if self.slots.pauses.any() { None } else { state.depot.chain(block.node, class) };
+        for oldest in magazine.spill(BATCH_BLOCKS) {
+            match chain {
+                // SAFETY: it was in a magazine of that class.
+                Some(chain) => unsafe { state.depot.push(chain, oldest) },
+                None => self.release(state, oldest),
+            }
         }
-        let pushed = self.slots.with_magazine(class, |magazine| {
-            magazine.spill(BATCH_BLOCKS, |mut batch| self.deposit(state, node, class, &mut batch));
-            magazine.push(address).then_some(())
-        });
-        pushed.is_some()
+        magazine.close_up();
+        magazine.push(address)
     }
 
-    fn has_use_fallen(&self, state: &mut Locked<'_, P, S, A>, node: NodeId) -> bool {
-        let (used_bytes, arenas) = (state.set.used_bytes, state.arenas());
-        let Some((_, mut lists)) = arenas.set.node(node, arenas.directory) else { return false };
-        let idle_bytes = lists.idle_bytes();
-        let has_fallen =
-            idle_bytes != 0 && self.store.supply.source.wants_trim(idle_bytes, used_bytes);
-        if has_fallen {
-            lists.set_idle_bytes(0);
+    /// Frees a block that the heap has held back. It may be a direct mapping that has shrunk.
+    pub(super) fn release(&self, state: &mut State<A>, address: usize) {
+        let mut arenas = self.store.arenas(state);
+        match arenas.block_at(address) {
+            Some(block) => arenas.free(block),
+            None => self.store.unmap(address).unwrap_or_else(|error| error.panic()),
         }
+    }
+
+    fn has_use_fallen(&self, state: &mut State<A>, node: NodeId) -> bool {
+        let (used_bytes, mut arenas) = (state.set.used_bytes, self.store.arenas(state));
+        let idle_bytes = &mut arenas.lists(node).heads.idle_bytes;
+        let has_fallen = *idle_bytes > 0
+            && self.store.supply.source.wants_trim(idle_bytes.cast_unsigned(), used_bytes);
+        *idle_bytes = if has_fallen { 0 } else { *idle_bytes };
         has_fallen
     }
 
-    /// Puts a spilled batch in the depot, where another makes way if need be, or else frees it.
-    fn deposit(
-        &self,
-        state: &mut Locked<'_, P, S, A>,
-        node: NodeId,
-        class: Class,
-        batch: &mut Spill<'_>,
-    ) {
-        let limit_bytes = self.spare(state).depot_bytes(self.store.nodes().len());
-        let is_wanted = class.bytes() <= MOST_BLOCK_BYTES && !self.slots.pauses.any();
-        let Some(depot) = state.budget.depot(node).filter(|_| is_wanted) else {
-            return self.free_all(&mut state.arenas(), batch);
-        };
-        for block in batch {
-            // SAFETY: it was in a magazine of that class.
-            unsafe { depot.push(class, block) };
-        }
-        if depot.bytes > limit_bytes.min(depot.missed_bytes) {
-            self.shrink_depot(state, node);
-        } else {
-            self.reward(state);
-        }
-    }
-
-    /// For a miss that a deeper magazine could have spared.
-    #[inline]
-    pub(super) fn reward(&self, state: &Locked<'_, P, S, A>) {
-        if matches!(self.spare(state), Spare::Allowed { .. })
-            && let Some(slot) = self.slots.own()
-        {
-            state.budget.reward(slot);
-        }
-    }
-
-    /// Starts over after a fall in use. Each cached block may keep several pages from going back.
+    /// After a fall in use. Each cached block may keep several pages from going back.
     #[cold]
-    fn shrink(&self) {
-        if let Some(cpu) = self.slots.own_number()
-            && let Some(slot) = self.slots.get(cpu.index())
+    fn start_over(&self) {
+        if let Some(cpu) = self.slots.own_number() {
+            self.flush_cache(cpu, true);
+        }
+        self.flush_depot();
+        self.store.trim(NodeId::all());
+    }
+
+    /// Ends a call that took the lock in the ordinary way. It holds the depot to its limit, and now and
+    /// then sees to the caller's cache.
+    pub(super) fn end_miss(&self, mut state: Locked<'_, P, A>) {
+        if state.depot.bytes != 0
+            && state.depot.bytes > self.pressure(&state).depot_bytes().min(state.depot.missed_bytes)
         {
-            slot.earned_bytes.store(0, Relaxed);
-            self.flush_cache(cpu, None);
+            self.shrink_depot(&mut state);
         }
-        self.flush_depots(None, None);
-        self.store.trim(None);
-    }
-
-    /// Frees a batch of `node`'s depot, and returns whether it had one.
-    fn shrink_depot(&self, state: &mut Locked<'_, P, S, A>, node: NodeId) -> bool {
-        let (budget, mut arenas) = state.budget_and_arenas();
-        let Some(depot) = budget.depot(node) else { return false };
-        let Some(class) = depot.next_to_give_way() else { return false };
-        self.free_all(
-            &mut arenas,
-            &mut core::iter::from_fn(|| depot.pop(class)).take(BATCH_BLOCKS),
-        );
-        true
-    }
-
-    /// Frees blocks that leave a cache. A direct mapping that has shrunk may be among them.
-    fn free_all(&self, arenas: &mut Arenas<'_, A>, blocks: &mut dyn Iterator<Item = usize>) {
-        arenas.free_all(blocks, &|stray| self.unmap(stray).unwrap_or_else(|error| error.panic()));
-    }
-
-    fn unmap(&self, address: usize) -> Result<(), NotAllocated> {
-        let mapping = self.mapping_at(address).ok_or(NotAllocated(address))?;
-        self.mappings.unmap(&self.store.supply, mapping);
-        Ok(())
-    }
-
-    #[inline]
-    pub(super) fn spare(&self, state: &Locked<'_, P, S, A>) -> Spare {
-        if S::GROWS && self.store.pages().is_none() {
-            return Spare::Allowed { bytes: S::FIRST_GROWTH_BYTES };
-        }
-        let (owned_bytes, used_bytes) = (state.set.owned_bytes, state.set.used_bytes);
-        Spare::Known {
-            bytes: (owned_bytes - used_bytes).saturating_add(state.budget.source_bytes),
-            used_bytes,
-        }
-    }
-
-    /// The same after a new look at the page allocator, which reads counters that other CPUs write.
-    fn spare_now(&self, state: &mut Locked<'_, P, S, A>) -> Spare {
-        if let Some(pages) = self.store.pages() {
-            state.budget.source_bytes = pages.spare_bytes();
-        }
-        self.spare(state)
-    }
-
-    /// Ends a call that took the lock in the ordinary way. Now and then, it sees to the caller's cache.
-    #[inline]
-    pub(super) fn note_miss(&self, state: Locked<'_, P, S, A>) {
         if let Some(cpu) = self.slots.own_number()
             && self.slots.count_miss(cpu).is_multiple_of(MISSES_FOR_A_REVIEW)
         {
@@ -276,208 +183,180 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
         }
     }
 
-    /// Gives `cpu` a cache that suits what is spare now, and holds its node's depot to the same.
-    #[cold]
-    pub(super) fn review(&self, cpu: CpuId) {
-        let Some(&node) = self.store.nodes().first() else { return };
-        let mut state = self.store.lock();
-        let spare = self.spare_now(&mut state);
-        let limit_bytes = spare.depot_bytes(self.store.nodes().len());
-        let depot_bytes = state.budget.depot(node).map(|depot| depot.bytes);
-        let depot_suits = depot_bytes.is_some_and(|bytes| bytes / 2 <= limit_bytes);
-        let suits = self.slots.get(cpu.index()).is_some_and(|slot| {
-            let budget = &state.budget;
-            slot.is_open() && !budget.is_too_large(spare, slot) && !budget.is_too_small(spare, slot)
-        });
-        drop(state);
-        if !depot_suits && depot_bytes.is_some() {
-            self.flush_depots(Some(node), None);
+    /// The quota that a slot would get now, after a new look at the page allocator's counters.
+    pub(super) fn quota_bytes(&self, state: &mut State<A>, slot: &Slot) -> usize {
+        if let Some(pages) = self.store.pages() {
+            state.source_bytes = pages.spare_bytes();
         }
-        if !suits {
-            self.flush_cache(cpu, None);
-        }
-        if !suits || !depot_suits {
-            self.make_cache(cpu, node);
-        }
+        let cpus = state.caches + usize::from(slot.cache_address().is_none());
+        self.pressure(state).quota_bytes(cpus, slot.misses())
     }
 
-    /// Makes `cpu` a cache and `node` a depot, where they have none.
-    fn make_cache(&self, cpu: CpuId, node: NodeId) -> Option<()> {
-        // Each is cut and installed under one hold of the lock, so that a flush can always reach it.
-        let state = &mut self.store.lock();
-        if cfg!(feature = "checked") || self.slots.pauses.any() || self.store.is_turn_taken() {
+    /// Gives `cpu` a new cache, unless the one that it has is within a factor of two of its quota.
+    #[cold]
+    pub(super) fn review(&self, cpu: CpuId) {
+        if let Some(slot) = self.slots.get(cpu.index())
+            && slot.is_open()
+        {
+            let (state, has_bytes) = (&mut *self.store.lock(), slot.quota_bytes());
+            let due_bytes = self.quota_bytes(state, slot);
+            if has_bytes / 2 < due_bytes
+                && due_bytes / 2 < has_bytes
+                && state.depot.memory().is_some()
+            {
+                return;
+            }
+        }
+        self.flush_cache(cpu, false);
+        self.make_cache(&mut self.store.lock(), cpu);
+    }
+
+    /// Makes `cpu` a cache, and opens the depot. Each is cut and installed under one hold of the lock, so
+    /// that a flush can always reach it.
+    fn make_cache(&self, state: &mut State<A>, cpu: CpuId) -> Option<()> {
+        let (node, mut nodes) = (self.store.local_node(), 1);
+        if cfg!(feature = "checked") || self.slots.pauses.any() || !self.store.is_open(node, false)
+        {
             return None;
         }
+        for node in self.store.nodes() {
+            nodes = nodes.max(node.index() + 1);
+        }
         self.slots.note_nodes(self.store.nodes().len());
-        let slot = self.provide_slot(state, cpu)?;
+        // Slots stay for good, so a page allocator gives them at the start or never.
+        if cpu.index() >= FIRST_SLOTS && self.store.pages().is_none() {
+            self.add_slots(state, MORE_SLOTS_BYTES);
+        }
+        let slot = self.slots.get(cpu.index())?;
         if slot.cache_address().is_none() {
-            let quota_bytes = self
-                .spare(state)
-                .quota_bytes(state.budget.caches + 1, slot.earned_bytes.load(Relaxed));
+            let quota_bytes = self.quota_bytes(state, slot);
             let (own_bytes, item_bytes) = Cache::<Sizes>::measure(quota_bytes);
-            let block = self.cut_or_grow(state, exact(own_bytes), UNIT_BYTES, node, S::GROWS)??;
+            let block = self.cut_own(state, own_bytes, node)?;
             // SAFETY: the block is new, and is freed only once it has left the slot.
             slot.install(unsafe { Cache::create(pointer(block).cast(), quota_bytes) }, quota_bytes);
-            state.budget.caches += 1;
-            state.budget.capacity_bytes += exact(own_bytes) + item_bytes;
+            state.caches += 1;
+            state.capacity_bytes += exact(own_bytes) + item_bytes;
         }
-        if state.budget.depot(node).is_none() {
-            let block =
-                self.cut_or_grow(state, exact(size_of::<Depot>()), UNIT_BYTES, node, S::GROWS)??;
-            // SAFETY: likewise.
-            unsafe { state.budget.set_depot(node, Some(Depot::create(block))) };
+        if state.depot.memory().is_none() {
+            // SAFETY: the block is new, and is freed only once the depot has been replaced.
+            state.depot = unsafe {
+                Depot::open(self.cut_own(state, nodes * Depot::NODE_BYTES, node)?, nodes)
+            };
+            state.capacity_bytes += nodes * Depot::NODE_BYTES + UNIT_BYTES;
         }
         Some(())
     }
 
-    /// Cuts a block, after growing if need be. `Some(None)` is growth that was not yet enough.
-    #[inline]
-    pub(super) fn cut_or_grow(
-        &self,
-        state: &mut Locked<'_, P, S, A>,
-        bytes: usize,
-        align: usize,
-        node: NodeId,
-        may_grow: bool,
-    ) -> Option<Option<usize>> {
-        let arenas = &mut state.arenas();
-        if let address @ Some(_) = arenas.allocate(bytes, align, node) {
-            return Some(address);
-        }
-        if !may_grow {
-            return None;
-        }
-        self.store.supply.grow_for(arenas, bytes, align, node)?;
-        Some(arenas.allocate(bytes, align, node))
+    fn cut_own(&self, state: &mut State<A>, bytes: usize, node: NodeId) -> Option<usize> {
+        let fit = self.store.find_or_grow(state, exact(bytes), UNIT_BYTES, node);
+        self.store.cut(state, &fit)
     }
 
-    /// Slots stay for good, so a page allocator gives them [at the start](Self::add_slots_for) or never.
-    fn provide_slot(&self, state: &mut Locked<'_, P, S, A>, cpu: CpuId) -> Option<&Slot> {
-        if cpu.index() >= FIRST_SLOTS
-            && self.slots.len() == FIRST_SLOTS
-            && self.store.pages().is_none()
-        {
-            let memory = match S::GROWS {
-                true => self.store.supply.take_bookkeeping(MORE_SLOTS_BYTES)?,
-                false => state.regions.take_reserve(2 * size_of::<Slot>())?,
-            };
-            // SAFETY: neither is ever given back, and the lock keeps others from adding slots.
-            unsafe { self.slots.add_more(memory) };
-        }
-        self.slots.get(cpu.index())
+    /// Gives CPUs beyond the first few their slots: in `bytes` from the source, or in a region's reserve.
+    pub(super) fn add_slots(&self, state: &mut State<A>, bytes: usize) -> Option<()> {
+        let regions = &mut state.set.regions;
+        (self.slots.len() == FIRST_SLOTS).then_some(())?;
+        let memory = if S::GROWS {
+            self.store.supply.take_bookkeeping(bytes).map(|start| start..start + bytes)?
+        } else {
+            regions.is_reserve_taken = regions.reserve.len() >= 2 * size_of::<Slot>();
+            regions.is_reserve_taken.then_some(regions.reserve.clone())?
+        };
+        // SAFETY: neither is ever given back, and the lock keeps others from adding slots.
+        unsafe { self.slots.add_more(memory) };
+        Some(())
     }
 
-    pub(super) fn add_slots_for(&self, cpus: usize) {
-        let _state = self.store.lock();
-        if cpus > FIRST_SLOTS
-            && self.slots.len() == FIRST_SLOTS
-            && let Some(memory) =
-                self.store.supply.take_bookkeeping((cpus - FIRST_SLOTS) * size_of::<Slot>())
-        {
-            // SAFETY: as in `provide_slot`.
-            unsafe { self.slots.add_more(memory) };
+    /// One step of a flush: frees a batch of `cpu`'s cache, or at last the cache. It looks from `class` on.
+    /// Returns whether it has freed anything.
+    pub(super) fn shrink_cache(&self, state: &mut State<A>, cpu: CpuId, class: &mut usize) -> bool {
+        let Some(slot) = self.slots.get(cpu.index()) else { return false };
+        if !slot.close::<P>(cpu, P::try_fence_cpu) {
+            return false;
         }
-    }
-
-    /// Frees every cache and depot with all that they hold, then joins the regions that were waiting for room.
-    #[cold]
-    pub(super) fn flush(&self, mut waiter: Option<&mut Waiter>) {
-        let _pause = self.slots.pauses.begin();
-        // Whoever has not seen the pause has made its cache by the time we get the lock.
-        drop(self.store.lock());
-        self.flush_depots(None, waiter.as_deref_mut());
-        for index in 0..self.slots.len() {
-            self.flush_cache(CpuId::new(index as u8), waiter.as_deref_mut());
-        }
-        self.store.join_regions(0..usize::MAX);
-    }
-
-    /// Frees the caches that were made in a time of plenty.
-    pub(super) fn flush_large_caches(&self) {
-        for index in 0..self.slots.len() {
-            let Some(slot) = self.slots.get(index).filter(|slot| slot.cache_address().is_some())
-            else {
-                continue;
-            };
-            let mut state = self.store.lock();
-            let spare = self.spare_now(&mut state);
-            if state.budget.is_too_large(spare, slot) {
-                drop(state);
-                self.flush_cache(CpuId::new(index as u8), None);
-            }
-        }
-    }
-
-    pub(super) fn flush_cache(&self, cpu: CpuId, mut waiter: Option<&mut Waiter>) {
-        let Some(slot) = self.slots.get(cpu.index()) else { return };
-        let (mut class, mut theft) = (0, Theft::More);
-        while theft == Theft::More && slot.cache_address().is_some() {
-            let state = &mut self.store.lock();
-            if !slot.close::<P>(cpu, P::try_fence_cpu) {
-                return;
-            }
-            theft = slot.steal(&mut class, BATCH_BLOCKS, |_, mut blocks| {
-                self.free_all(&mut state.arenas(), &mut blocks)
-            });
-            if theft == Theft::Complete {
-                let (own_bytes, item_bytes) = Cache::<Sizes>::measure(slot.quota_bytes());
-                state.budget.caches -= 1;
-                state.budget.capacity_bytes -= exact(own_bytes) + item_bytes;
-                self.free_all(&mut state.arenas(), &mut Some(slot.uninstall()).into_iter());
-            }
-            self.offer(state, waiter.as_deref_mut());
-        }
-    }
-
-    /// Frees the depot of one node or of all.
-    #[cold]
-    pub(super) fn flush_depots(&self, only: Option<NodeId>, mut waiter: Option<&mut Waiter>) {
-        let _pause = self.slots.pauses.begin();
-        for node in NodeId::all() {
-            let mut has_more =
-                only.is_none_or(|only| only == node) && (S::GROWS || node == NodeId::FIRST);
-            while has_more {
-                let state = &mut self.store.lock();
-                has_more = self.shrink_depot(state, node);
-                if !has_more {
-                    // SAFETY: that leaves the node none.
-                    let depot = unsafe { state.budget.set_depot(node, None) };
-                    self.free_all(&mut state.arenas(), &mut depot.into_iter());
+        match slot.steal(class, BATCH_BLOCKS) {
+            Theft::Batch(blocks) => {
+                for block in blocks {
+                    self.release(state, block);
                 }
-                self.offer(state, waiter.as_deref_mut());
             }
+            Theft::Complete => {
+                let (own_bytes, item_bytes) = Cache::<Sizes>::measure(slot.quota_bytes());
+                state.caches -= 1;
+                state.capacity_bytes -= exact(own_bytes) + item_bytes;
+                self.release(state, slot.uninstall());
+            }
+            Theft::Incomplete => return false,
+        }
+        true
+    }
+
+    /// The same for the depot.
+    pub(super) fn shrink_depot(&self, state: &mut State<A>) -> bool {
+        let Some(memory) = state.depot.memory() else { return false };
+        let Some(chain) = state.depot.next_to_give_way() else {
+            state.depot = Depot::closed();
+            state.capacity_bytes -= memory.len() + UNIT_BYTES;
+            self.release(state, memory.start);
+            return true;
+        };
+        for _ in 0..BATCH_BLOCKS {
+            let Some(block) = state.depot.pop(chain) else { break };
+            self.release(state, block);
+        }
+        true
+    }
+
+    /// Frees `cpu`'s cache. If it `forgets_misses`, the next one starts small.
+    pub(super) fn flush_cache(&self, cpu: CpuId, forgets_misses: bool) {
+        let (Some(slot), mut class) = (self.slots.get(cpu.index()), 0) else { return };
+        while slot.cache_address().is_some()
+            && self.shrink_cache(&mut self.store.lock(), cpu, &mut class)
+        {}
+        if forgets_misses {
+            slot.set_misses(0);
         }
     }
 
-    fn offer(&self, state: &mut Locked<'_, P, S, A>, waiter: Option<&mut Waiter>) {
-        if let Some(Waiter { bytes, align, address: address @ None }) = waiter
-            && let Some(&node) = self.store.nodes().first()
-        {
-            *address = match Self::is_textbook(*bytes) {
-                true => state.arenas().allocate(*bytes, *align, node),
-                false => state.arenas().allocate_in_long_gap(*bytes, *align, node),
-            };
+    pub(super) fn flush_depot(&self) {
+        let _pause = self.slots.pauses.begin();
+        while self.shrink_depot(&mut self.store.lock()) {}
+    }
+
+    /// Frees the depot and every cache, then joins the regions that were waiting for room. What each step
+    /// frees is offered to `waiter` before the lock goes.
+    #[cold]
+    pub(super) fn flush(&self, waiter: &mut dyn FnMut(&mut State<A>)) {
+        let (_pause, mut cpu, mut class, mut seams) =
+            (self.slots.pauses.begin(), 0, 0, 0..usize::MAX);
+        #[cfg(feature = "checked")]
+        self.shrink_quarantine(self.store.lock(), 0);
+        loop {
+            let state = &mut *self.store.lock();
+            if !self.shrink_depot(state) {
+                while cpu < self.slots.len()
+                    && !self.shrink_cache(state, CpuId::new(cpu as u8), &mut class)
+                {
+                    cpu += 1;
+                }
+                if cpu == self.slots.len() && !self.store.join_step(state, &mut seams) {
+                    return;
+                }
+            }
+            waiter(state);
         }
     }
 
-    /// The memory of the live block or direct mapping at `address`, and its arena's number.
-    pub(super) fn locate(&self, address: usize) -> Option<(Range<usize>, Option<u64>)> {
-        if let Some(block) = self.store.lock().arenas().block_at(address) {
-            return Some((block.memory, Some(block.arena.id)));
+    /// Frees the oldest blocks in quarantine until it holds at most `bytes`, and reports any write to them.
+    #[cfg(feature = "checked")]
+    pub(super) fn shrink_quarantine<'a>(&'a self, mut state: Locked<'a, P, A>, bytes: usize) {
+        while let Some(block) = state.quarantine.pop_beyond(bytes) {
+            state.capacity_bytes -= block.memory.len();
+            let damage = block.damage_since_freed();
+            self.release(&mut state, block.memory.start);
+            drop(state);
+            block.report_write_after_free(damage);
+            state = self.store.lock();
         }
-        Some((self.mapping_at(address)?, None))
-    }
-
-    #[inline]
-    pub(super) fn granted_bytes(&self, address: usize) -> Option<usize> {
-        match self.store.find(address) {
-            Some(block) => Some(block.bytes),
-            None => Some(self.locate(address)?.0.len()),
-        }
-    }
-
-    pub(super) fn mapping_at(&self, address: usize) -> Option<Range<usize>> {
-        let may_be_mapping = S::GROWS && address.is_multiple_of(PAGE_BYTES);
-        if may_be_mapping { self.mappings.starting_at(address) } else { None }
     }
 }

@@ -40,16 +40,23 @@ impl Class {
     /// The smallest class whose blocks hold `bytes`. There is none for 0.
     #[inline(always)]
     pub(super) fn holding(bytes: usize) -> Option<Self> {
-        let last_byte = bytes.wrapping_sub(1);
-        if last_byte < MAX_EXACT_BYTES {
-            return Some(Self(last_byte / UNIT_BYTES));
+        if let small @ Some(_) = Self::small(bytes) {
+            return small;
         }
+        let last_byte = bytes.wrapping_sub(1);
         if last_byte >= MAX_CLASS_BYTES {
             return None;
         }
         let doublings = (last_byte.ilog2() - MAX_EXACT_BYTES.ilog2()) as usize;
         let steps = (last_byte >> doublings) / FINEST_STEP_BYTES % STEPS_PER_DOUBLING;
         Some(Self(EXACT_CLASSES + doublings * STEPS_PER_DOUBLING + steps))
+    }
+
+    /// The same, if that class wastes nothing.
+    #[inline(always)]
+    pub(super) fn small(bytes: usize) -> Option<Self> {
+        let last_byte = bytes.wrapping_sub(1);
+        if last_byte < MAX_EXACT_BYTES { Some(Self(last_byte / UNIT_BYTES)) } else { None }
     }
 
     /// The class whose blocks have just this size, a multiple of 16.
@@ -60,6 +67,11 @@ impl Class {
             return None;
         }
         Self::holding(bytes)
+    }
+
+    #[inline]
+    pub(super) fn at(index: usize) -> Self {
+        Self(index % Sizes::COUNT)
     }
 
     pub(super) fn all() -> impl Iterator<Item = Self> {

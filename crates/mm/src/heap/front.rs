@@ -1,19 +1,25 @@
 //! The calls that allocate and free: a few lines of fast path each, and the way to the slow one.
 
 use core::alloc::{GlobalAlloc, Layout};
+use core::cell::Cell;
 use core::mem::MaybeUninit;
 use core::ptr::{self, NonNull};
 
 use super::address::{PAGE_BYTES, pointer, slice};
-use super::attempts::{Placed, Request};
+use super::attempts::{Request, Way};
 use super::backend::Backend;
+#[cfg(feature = "checked")]
+use super::checker::Checker;
 use super::classes::{Class, MAX_EXACT_BYTES};
+use super::directory::Found;
 use super::errors::NotAllocated;
 use super::manager::BuddyAllocatorManager;
 use super::policy::Policy;
 use super::source::Source;
-use super::tracer::Call;
+use super::store::Store;
+use super::tracer::Event;
 use crate::Platform;
+use crate::trace::CallSite;
 
 /// Copying this much costs less than resizing a block in its arena.
 const CHEAP_COPY_BYTES: usize = 4 << 10;
@@ -23,12 +29,9 @@ impl<P: Platform, S: Source, A: Policy> BuddyAllocatorManager<P, S, A> {
     #[inline(always)]
     pub fn allocate(&self, layout: Layout) -> Option<NonNull<u8>> {
         match self.allocate_from_cache(layout) {
-            Some(block) => Some(block),
-            None => {
-                core::hint::cold_path();
-                // SAFETY: there is no old block.
-                unsafe { self.serve(layout, None) }
-            }
+            // SAFETY: there is no old block.
+            None => unsafe { self.serve(layout, None) },
+            block => block,
         }
     }
 
@@ -65,15 +68,17 @@ impl<P: Platform, S: Source, A: Policy> BuddyAllocatorManager<P, S, A> {
     /// aligned beyond a page may be a mapping, and with several nodes any may be another node's.
     #[inline(always)]
     fn push_by_layout(&self, address: usize, layout: Layout) -> bool {
-        let Some(class) = Class::holding(layout.size()) else { return false };
-        if layout.size() > MAX_EXACT_BYTES || !Backend::<P, S, A>::may_cache(class.bytes(), address)
-        {
-            return false;
-        }
-        if S::GROWS && (layout.align() > PAGE_BYTES || !self.backend.slots.has_one_node()) {
-            core::hint::cold_path();
-            return false;
-        }
+        let Some(class) = Class::small(layout.size()) else { return false };
+        Backend::<P, S, A>::may_cache(class.bytes(), address)
+            && (!S::GROWS || layout.align() <= PAGE_BYTES && self.backend.slots.has_one_node())
+            && self.backend.slots.push(class, address)
+    }
+
+    /// Caches a block that has been looked up.
+    #[inline(always)]
+    fn push_found(&self, address: usize, found: Option<Found>) -> bool {
+        let Some(found) = found else { return false };
+        let Some(class) = self.backend.class_of(address, &found) else { return false };
         self.backend.slots.push(class, address)
     }
 
@@ -86,7 +91,8 @@ impl<P: Platform, S: Source, A: Policy> BuddyAllocatorManager<P, S, A> {
     /// takes back only whole arenas, `block` does not point into one that has no live block.
     #[inline(always)]
     pub unsafe fn free(&self, block: NonNull<u8>) -> Result<(), NotAllocated> {
-        if self.backend.try_to_cache(block.addr().get()) {
+        // SAFETY: passed on from the caller.
+        if unsafe { self.free_to_cache(block.as_ptr()) } {
             return Ok(());
         }
         core::hint::cold_path();
@@ -109,7 +115,8 @@ impl<P: Platform, S: Source, A: Policy> BuddyAllocatorManager<P, S, A> {
     #[doc(hidden)]
     #[inline(always)]
     pub unsafe fn free_to_cache(&self, block: *mut u8) -> bool {
-        self.backend.try_to_cache(block.addr())
+        let _reading = Store::<P, S, A>::begin_reading();
+        self.push_found(block.addr(), self.backend.store.directory.look_up_inline(block.addr()))
     }
 
     /// How many bytes of a live block its owner may use: at least what was asked for.
@@ -119,7 +126,11 @@ impl<P: Platform, S: Source, A: Policy> BuddyAllocatorManager<P, S, A> {
     /// If a block of this heap starts at `block`, it is live and the caller's.
     #[inline]
     pub unsafe fn usable_size(&self, block: NonNull<u8>) -> Result<usize, NotAllocated> {
-        self.checker.usable_bytes(&self.backend, block.addr().get())
+        #[cfg(feature = "checked")]
+        let bytes = Checker(&self.backend).usable_bytes(block.addr().get());
+        #[cfg(not(feature = "checked"))]
+        let bytes = self.backend.store.granted_bytes(block.addr().get());
+        bytes.ok_or(NotAllocated(block.addr().get()))
     }
 
     /// Resizes a block and keeps its contents. With `None`, the old block is intact.
@@ -163,9 +174,8 @@ impl<P: Platform, S: Source, A: Policy> BuddyAllocatorManager<P, S, A> {
         if cfg!(feature = "checked") || self.tracer.is_on() {
             return None;
         }
-        if Class::holding(old.size()) == Some(class)
-            && (new.size() <= MAX_EXACT_BYTES || self.fills(block.addr().get(), class))
-        {
+        let fills = || self.backend.store.granted_bytes(block.addr().get()) == Some(class.bytes());
+        if Class::holding(old.size()) == Some(class) && (new.size() <= MAX_EXACT_BYTES || fills()) {
             return Some(block);
         }
         if kept_bytes > CHEAP_COPY_BYTES {
@@ -180,10 +190,6 @@ impl<P: Platform, S: Source, A: Policy> BuddyAllocatorManager<P, S, A> {
         Some(moved)
     }
 
-    fn fills(&self, address: usize, class: Class) -> bool {
-        self.backend.granted_bytes(address) == Some(class.bytes())
-    }
-
     /// Allocates a block, or resizes an `old` one.
     ///
     /// # Safety
@@ -191,66 +197,66 @@ impl<P: Platform, S: Source, A: Policy> BuddyAllocatorManager<P, S, A> {
     /// The caller owns the old block.
     #[cold]
     #[inline(never)]
-    unsafe fn serve(&self, new: Layout, old: Option<&(usize, Layout)>) -> Option<NonNull<u8>> {
-        let mut traced_site = MaybeUninit::uninit();
-        let (backend, call) = (&self.backend, self.tracer.begin(new, old, &mut traced_site));
-        let site = self.checker.begin(backend, old);
-        let kept_bytes = old.map_or(0, |(_, layout)| layout.size().min(new.size()));
-        let placed = match self.checker.padded(new) {
-            Some(layout) => {
-                self.place(&Request { layout, old: old.map(|old| old.0), kept_bytes }, &call)
-            }
-            None => None,
+    unsafe fn serve(&self, layout: Layout, old: Option<&(usize, Layout)>) -> Option<NonNull<u8>> {
+        let mut site = MaybeUninit::uninit();
+        let request = &mut self.request(layout, old, &mut site);
+        #[cfg(feature = "checked")]
+        let old_site = Checker(&self.backend).prepare(request);
+        let address = match self.attempt(request, Way::Nearby) {
+            Some(address) => address,
+            None => self.slow_path(request)?,
         };
-        let Some(placed) = placed else {
-            self.tracer.report_failure(backend, &call);
-            return None;
-        };
-        self.checker.stamp(backend, placed, kept_bytes, new.size(), &site);
-        if let Some(&(address, layout)) = old
-            && placed.is_new
+        #[cfg(feature = "checked")]
+        Checker(&self.backend).stamp(address, request, old_site);
+        if let Some(&(old, layout)) = old
+            && !request.is_resized.get()
         {
             // SAFETY: both blocks are live, so they are disjoint, and each has at least this size.
-            unsafe { pointer(address).copy_to_nonoverlapping(pointer(placed.address), kept_bytes) };
-            if !self.push_by_layout(address, layout) {
-                self.checker
-                    .free(backend, address, Some(layout.size()))
-                    .unwrap_or_else(|error| error.panic());
-            }
+            unsafe { pointer(old).copy_to_nonoverlapping(pointer(address), request.kept_bytes()) };
+            self.free_untraced(old, Some(layout.size())).unwrap_or_else(|error| error.panic());
         }
-        Some(pointer(placed.address))
+        Some(pointer(address))
     }
 
+    /// The site is taken as a call begins, since the slow path is deeper than a site reaches.
     #[inline]
-    fn place(&self, request: &Request, call: &Call) -> Option<Placed> {
-        match self.tracer.attempt(&self.backend, call, &|| self.backend.try_nearby(request, false))
-        {
-            None => self.slow_path(request, call),
-            placed => placed,
-        }
+    fn request<'a>(
+        &self,
+        layout: Layout,
+        old: Option<&'a (usize, Layout)>,
+        site: &'a mut MaybeUninit<CallSite>,
+    ) -> Request<'a> {
+        let needs_site = cfg!(feature = "checked") || self.tracer.is_on();
+        let site = if needs_site { Some(&*site.write(P::call_site())) } else { None };
+        Request { size: layout.size(), layout, old, is_resized: Cell::new(false), site }
     }
 
     #[inline(never)]
     fn deallocate_slowly(&self, address: usize, size: usize) {
-        if !(self.backend.slots.has_open_cache() && self.look_up_and_cache(address)) {
+        let reading = Store::<P, S, A>::begin_reading();
+        // A small block is here since its magazine is full, unless it might have been another node's.
+        let may_fit = size > MAX_EXACT_BYTES || S::GROWS && !self.backend.slots.has_one_node();
+        if !(may_fit && self.push_found(address, self.backend.store.directory.look_up(address))) {
+            drop(reading);
             self.free_under_lock(address, Some(size)).unwrap_or_else(|error| error.panic());
         }
     }
 
-    /// Keeps the look-up's locals off the stack of what follows.
-    #[inline]
-    fn look_up_and_cache(&self, address: usize) -> bool {
-        self.backend.try_to_cache(address)
-    }
-
     #[inline(never)]
     fn free_under_lock(&self, address: usize, size: Option<usize>) -> Result<(), NotAllocated> {
-        let (backend, checker) = (&self.backend, &self.checker);
-        if !self.tracer.is_on() {
-            return checker.free(backend, address, size);
+        let trace = self.tracer.lock();
+        if let Some(report) = trace.as_deref().copied().flatten() {
+            report(&self.backend.store, Event::Free(address, size));
         }
-        let traced_size = size.map_or_else(|| checker.usable_bytes(backend, address), Ok)?;
-        self.tracer.free(backend, address, traced_size, &|| checker.free(backend, address, size))
+        self.free_untraced(address, size)
+    }
+
+    #[inline]
+    fn free_untraced(&self, address: usize, _size: Option<usize>) -> Result<(), NotAllocated> {
+        #[cfg(feature = "checked")]
+        return Checker(&self.backend).free(address, _size);
+        #[cfg(not(feature = "checked"))]
+        self.backend.free(address)
     }
 }
 

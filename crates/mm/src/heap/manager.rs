@@ -1,22 +1,23 @@
 //! The heap's type, and its calls other than those that allocate and free.
 
 use core::fmt::Display;
+use core::sync::atomic::Ordering::Relaxed;
 
 use spin::Once;
 
 use super::address::region_addresses;
 use super::backend::Backend;
-use super::checker::Checker;
 use super::classes::Class;
-use super::drawing;
+use super::drawing::Lines;
 use super::errors::GrowError;
 use super::mappings::Record;
+use super::moving::{self, Mover};
 use super::policy::{Buddy, Policy};
-use super::report::{self, ArenaStats, ClassStats, HeapStats};
+use super::report::{ArenaStats, ClassStats, HeapStats, Report};
+use super::slots::{FIRST_SLOTS, Slot, Slots};
 use super::source::{NoSource, Source};
-use super::store::Locked;
-use super::supply::{self, Mover};
-use super::tracer::{OrderGuard, Tracer};
+use super::store::{Locked, Store};
+use super::tracer::{Reporter, Tracer};
 use crate::trace::Level;
 use crate::{Corruption, CpuId, LockGuard, LockStats, NodeId, Platform, Portable};
 
@@ -35,9 +36,8 @@ pub type Heap<P = Portable, S = NoSource, A = Buddy> = BuddyAllocatorManager<P, 
 /// Only a request of 4 KiB or more, or aligned beyond that, can become a direct mapping. A request fails only if no gap
 /// between live blocks holds it: the caches give way first.
 #[repr(C)]
-pub struct BuddyAllocatorManager<P = Portable, S = NoSource, A = Buddy> {
+pub struct BuddyAllocatorManager<P = Portable, S = NoSource, A: 'static = Buddy> {
     pub(super) backend: Backend<P, S, A>,
-    pub(super) checker: Checker<P>,
     pub(super) tracer: Tracer<P, S, A>,
     pub(super) grow_hook: Once<fn(&Self, usize)>,
 }
@@ -95,12 +95,8 @@ impl<P: Platform, S: Source, A: Policy> BuddyAllocatorManager<P, S, A> {
     }
 
     const fn build(source: S, policy: A, region: Option<*mut [u8]>) -> Self {
-        Self {
-            backend: Backend::new(source, policy, region),
-            checker: Checker::new(),
-            tracer: Tracer::new(),
-            grow_hook: Once::new(),
-        }
+        let backend = Backend { slots: Slots::new(), store: Store::new(source, policy, region) };
+        Self { backend, tracer: Tracer::new(), grow_hook: Once::new() }
     }
 
     /// Adds `region`, of any alignment and any size from 256 bytes, at any time and on any CPU. It is
@@ -181,13 +177,12 @@ impl<P: Platform, S: Source, A: Policy> BuddyAllocatorManager<P, S, A> {
         if let Some(slot) = self.backend.slots.get(cpu.index()) {
             slot.forget_owner();
         }
-        self.backend.flush_cache(cpu, None);
+        self.backend.flush_cache(cpu, true);
     }
 
     /// Returns every CPU's cached blocks to their arenas, and frees the caches themselves.
     pub fn flush(&self) {
-        let _pause = self.checker.flush(&self.backend);
-        self.backend.flush(None);
+        self.backend.flush(&mut |_| {});
     }
 
     /// Flushes, then gives every free page back to the source, even from arenas that are partly in
@@ -195,44 +190,56 @@ impl<P: Platform, S: Source, A: Policy> BuddyAllocatorManager<P, S, A> {
     pub fn trim(&self) {
         let _pause = self.backend.slots.pauses.begin();
         self.flush();
-        self.backend.store.trim(None);
+        self.backend.store.trim(NodeId::all());
         self.source().trim();
     }
 
     /// Gives back the free pages of one node. It disturbs CPUs only if their caches date from a time of
-    /// plenty.
-    pub(crate) fn trim_lightly(&self, node: NodeId) {
-        self.backend.flush_large_caches();
-        self.backend.flush_depots(Some(node), None);
-        self.backend.store.trim(Some(node));
+    /// plenty, or else with `all_caches` if they take up that node's memory.
+    pub(crate) fn trim_node(&self, node: NodeId, all_caches: bool) {
+        let backend = &self.backend;
+        for cpu in 0..backend.slots.len() {
+            if let Some(slot) = backend.slots.get(cpu)
+                && let Some(address) = slot.cache_address()
+                && (slot.quota_bytes() / 2 >= backend.quota_bytes(&mut backend.store.lock(), slot)
+                    || all_caches
+                        && self.node_of(core::ptr::without_provenance(address)) == Some(node))
+            {
+                backend.flush_cache(CpuId::new(cpu as u8), false);
+            }
+        }
+        backend.flush_depot();
+        backend.store.trim([node]);
     }
 
     /// No less than [`trim`](Self::trim) would give back or bring together. It disturbs no CPU.
     pub(crate) fn reclaimable_bytes(&self) -> usize {
-        self.checker.held_bytes().saturating_add(report::reclaimable_bytes(&self.backend))
+        let (store, state) = (&self.backend.store, self.backend.store.lock());
+        let mapped_bytes = if state.capacity_bytes == 0 {
+            0
+        } else {
+            store.mappings.record.lock().cacheable_bytes
+        };
+        let table_bytes = store.supply.bookkeeping_bytes.load(Relaxed);
+        state.most_free_bytes().saturating_add(table_bytes).saturating_add(mapped_bytes)
     }
 
-    /// Frees the caches that take up memory of one node.
-    pub(crate) fn flush_node(&self, node: NodeId) {
-        let slots = &self.backend.slots;
-        for index in 0..slots.len() {
-            if let Some(address) = slots.get(index).and_then(|slot| slot.cache_address())
-                && self.node_of(core::ptr::without_provenance(address)) == Some(node)
-            {
-                self.backend.flush_cache(CpuId::new(index as u8), None);
-            }
+    /// Takes what stays for good, before it can split anything: slots for that many CPUs, and the nodes' lists.
+    pub(crate) fn take_lasting_tables(&self, cpus: usize) {
+        let (store, state) = (&self.backend.store, &mut *self.backend.store.lock());
+        for &node in store.nodes() {
+            store.supply.provide_node(&mut state.set, node);
         }
-    }
-
-    /// Takes the slots for that many CPUs, which stay for good.
-    pub(crate) fn add_slots_for(&self, cpus: usize) {
-        self.backend.add_slots_for(cpus);
+        if cpus > FIRST_SLOTS {
+            self.backend.add_slots(state, (cpus - FIRST_SLOTS) * size_of::<Slot>());
+        }
     }
 
     /// Offers `mover` each page of the heap's tables.
     pub(crate) fn move_tables(&self, mover: &mut dyn Mover) {
-        supply::move_tables(&mut self.backend.store.lock().arenas(), mover);
-        self.backend.mappings.move_tables(mover);
+        let (store, _state) = (&self.backend.store, self.backend.store.lock());
+        moving::move_tables(&store.directory, mover);
+        store.mappings.record.lock().map.move_tables(mover);
     }
 
     /// Holds every lock until the result drops, so that `fork` copies a heap that nobody is changing.
@@ -241,10 +248,8 @@ impl<P: Platform, S: Source, A: Policy> BuddyAllocatorManager<P, S, A> {
         crate::lock::ensure_guards_may_be_lent::<P>();
         Frozen {
             _order: self.tracer.order.lock(),
-            #[cfg(feature = "checked")]
-            _quarantine: self.checker.quarantine.lock(),
             _state: self.backend.store.lock(),
-            _mappings: self.backend.mappings.record.lock(),
+            _mappings: self.backend.store.mappings.record.lock(),
         }
     }
 
@@ -259,13 +264,13 @@ impl<P: Platform, S: Source, A: Policy> BuddyAllocatorManager<P, S, A> {
     pub fn stats(&self) -> HeapStats {
         let _pause = self.backend.slots.pauses.begin();
         self.flush();
-        report::heap(&self.backend)
+        Report(&self.backend).heap()
     }
 
     /// Flushes, and lists the seed, then the other arenas by address. No lock is held between items.
     pub fn arenas(&self) -> impl Iterator<Item = ArenaStats> {
         self.flush();
-        report::arenas(&self.backend)
+        Report(&self.backend).arenas()
     }
 
     /// Draws one of the [`arenas`](Self::arenas) from its table and the free lists, in lines of at most
@@ -292,30 +297,24 @@ impl<P: Platform, S: Source, A: Policy> BuddyAllocatorManager<P, S, A> {
         arena: &ArenaStats,
         marked: Option<usize>,
     ) -> impl Iterator<Item = impl Display> {
-        drawing::Lines::new(&self.backend, arena, marked)
+        Lines::new(&self.backend.store, arena, marked)
     }
 
     /// Every size class, smallest first. No lock is held between items.
     pub fn classes(&self) -> impl Iterator<Item = ClassStats> {
-        Class::all().map(|class| report::class(&self.backend, class))
+        Class::all().map(|class| Report(&self.backend).class(class))
     }
 
     /// Every lock.
     pub fn locks(&self) -> impl Iterator<Item = LockStats> {
-        [
-            self.backend.store.lock_stats(),
-            self.backend.mappings.record.stats(),
-            self.tracer.order.stats(),
-            #[cfg(feature = "checked")]
-            self.checker.quarantine.stats(),
-        ]
-        .into_iter()
+        let store = &self.backend.store;
+        [store.state.stats(), store.mappings.record.stats(), self.tracer.order.stats()].into_iter()
     }
 
     /// The node of a live block, or `None` for a direct mapping or a foreign address.
     pub fn node_of(&self, address: *const u8) -> Option<NodeId> {
-        let mut state = self.backend.store.lock();
-        let arena = state.arenas().directory.arena_of(address.addr())?;
+        let _state = self.backend.store.lock();
+        let arena = self.backend.store.directory.arena_of(address.addr())?;
         (!arena.table().is_hole(address.addr())).then_some(arena.node)
     }
 
@@ -323,17 +322,15 @@ impl<P: Platform, S: Source, A: Policy> BuddyAllocatorManager<P, S, A> {
     /// compared only if none does.
     pub fn check(&self) -> Result<(), Corruption> {
         self.flush();
-        report::check(&self.backend)
+        Report(&self.backend).check()
     }
 }
 
 /// A heap with all its locks held. See [`BuddyAllocatorManager::freeze`].
 #[must_use]
-pub struct Frozen<'a, P: Platform, S: Source, A = Buddy> {
+pub struct Frozen<'a, P: Platform, S: Source, A: 'static = Buddy> {
     // They drop in this order, so the first lock taken is the one that restores interrupts.
     _mappings: LockGuard<'a, Record, P>,
-    _state: Locked<'a, P, S, A>,
-    #[cfg(feature = "checked")]
-    _quarantine: LockGuard<'a, super::checker::Quarantine, P>,
-    _order: OrderGuard<'a, P, S, A>,
+    _state: Locked<'a, P, A>,
+    _order: LockGuard<'a, Reporter<P, S, A>, P>,
 }

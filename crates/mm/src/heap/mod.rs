@@ -45,21 +45,21 @@
 //!   directory/                       an arena's record and table, and the way from an address to them
 //!   policy/                          the free lists, the trait, Buddy and BestFit
 //!   arenas/                          marking what the policy places; holes, regions and walks
-//!   supply.rs                        arenas from the source, and pages back to it
+//!   supply.rs moving.rs              arenas from the source, pages back to it, and tables out of the way
 //!   address_map.rs mappings.rs       blocks with pages of their own
 //!   classes.rs slots.rs              what is cached, and each CPU's way to its cache
-//!   depot.rs budget.rs               what overflows the caches, and how much all may hold
+//!   depot.rs quota.rs                what overflows the caches, and how much all may hold
+//!   checked.rs                       red zones and a quarantine, if that feature is on
 //!   store.rs                         the lock, and long work in short steps
 //!   backend.rs                       refills, spills and flushes
-//!   attempts.rs                      the ways to serve a request
+//!   attempts.rs checker.rs           the ways to serve a request, and checked mode's part in it
 //!   report.rs drawing.rs tracer.rs   figures, pictures and events
-//!   checked/ unchecked.rs            red zones and a quarantine, if that feature is on
 //!   manager.rs                       the public type
 //!   slow_path.rs                     the order of the attempts
 //!   front.rs                         the calls that allocate and free
 //! ```
 //!
-//! Locks are taken in this order: the page allocator's turn, trace, quarantine, arenas, mappings, and then
+//! Locks are taken in this order: the page allocator's turn, trace, arenas, mappings, and then
 //! the source's own.
 
 mod address;
@@ -67,9 +67,9 @@ mod address_map;
 mod arenas;
 mod attempts;
 mod backend;
-mod budget;
-#[cfg_attr(feature = "checked", path = "checked/mod.rs")]
-#[cfg_attr(not(feature = "checked"), path = "unchecked.rs")]
+#[cfg(feature = "checked")]
+mod checked;
+#[cfg(feature = "checked")]
 mod checker;
 mod classes;
 mod depot;
@@ -79,7 +79,9 @@ mod errors;
 mod front;
 mod manager;
 mod mappings;
+mod moving;
 pub mod policy;
+mod quota;
 mod report;
 mod slots;
 mod slow_path;
@@ -90,7 +92,7 @@ mod tracer;
 
 pub use errors::{GrowError, NotAllocated};
 pub use manager::{BuddyAllocatorManager, Frozen, Heap};
+pub(crate) use moving::Mover;
 pub use report::{ArenaStats, ClassStats, HeapStats};
 pub use source::{NoSource, Source};
 pub(crate) use source::{Pages, Shortage};
-pub(crate) use supply::{Lister, Mover};

@@ -2,8 +2,10 @@
 
 #![forbid(unsafe_code)]
 
+use core::sync::atomic::Ordering::Relaxed;
+
 use super::address::UNIT_BYTES;
-use super::arenas::{Check, Gaps};
+use super::arenas::Check;
 use super::backend::Backend;
 use super::classes::Class;
 use super::directory::{ArenaRef, Cursor};
@@ -77,140 +79,99 @@ pub struct ClassStats {
     pub cached_blocks: usize,
 }
 
-pub(super) fn heap<P: Platform, S: Source, A: Policy>(backend: &Backend<P, S, A>) -> HeapStats {
-    let largest_free_bytes = largest_gap(backend);
-    let (mappings, mapped_bytes) = {
-        let record = backend.mappings.record.lock();
-        (record.count as usize, record.bytes)
-    };
-    let set = &backend.store.lock_at_rest().set;
-    HeapStats {
-        live_bytes: set.used_bytes + mapped_bytes,
-        free_bytes: set.owned_bytes - set.used_bytes,
-        largest_free_bytes,
-        arenas: set.count,
-        arena_bytes: set.owned_bytes,
-        bookkeeping_bytes: backend.store.supply.bookkeeping_bytes(),
-        mappings,
-        mapped_bytes,
-    }
-}
+pub(super) struct Report<'a, P, S, A: 'static>(pub(super) &'a Backend<P, S, A>);
 
-/// It stops once the lists show that no gap can be longer.
-fn largest_gap<P: Platform, S: Source, A: Policy>(backend: &Backend<P, S, A>) -> usize {
-    let (mut gaps, mut largest) = (Gaps::from_address(0), 0);
-    loop {
-        let mut state = backend.store.lock_at_rest();
-        let (arenas, wanted) = (&mut state.arenas(), largest + UNIT_BYTES);
-        match gaps.step(arenas, wanted, UNIT_BYTES) {
-            Some(gap) if arenas.may_have_gap_of(wanted) => largest = largest.max(gap.memory.len()),
-            _ => return largest,
+impl<'a, P: Platform, S: Source, A: Policy> Report<'a, P, S, A> {
+    pub(super) fn heap(self) -> HeapStats {
+        let (store, mut stats) = (&self.0.store, HeapStats::default());
+        for arena in self.arenas() {
+            stats.arenas += 1;
+            stats.largest_free_bytes = stats.largest_free_bytes.max(arena.largest_free_bytes);
+        }
+        let set = &store.lock_at_rest().set;
+        let mappings = store.mappings.record.lock();
+        HeapStats {
+            live_bytes: set.used_bytes + mappings.bytes,
+            free_bytes: set.owned_bytes - set.used_bytes,
+            arena_bytes: set.owned_bytes,
+            bookkeeping_bytes: store.supply.bookkeeping_bytes.load(Relaxed),
+            mappings: mappings.count,
+            mapped_bytes: mappings.bytes,
+            ..stats
         }
     }
-}
 
-/// No less than a trim would give back, or than a flush would leave free in the arenas.
-pub(super) fn reclaimable_bytes<P: Platform, S: Source, A: Policy>(
-    backend: &Backend<P, S, A>,
-) -> usize {
-    let state = backend.store.lock();
-    let mut bytes =
-        state.most_free_bytes().saturating_add(backend.store.supply.bookkeeping_bytes());
-    if state.budget.most_cached_bytes() != 0 {
-        bytes = bytes.saturating_add(backend.mappings.record.lock().cached_bytes());
-    }
-    bytes
-}
-
-/// The seed, then the other arenas by address.
-pub(super) fn arenas<P: Platform, S: Source, A: Policy>(
-    backend: &Backend<P, S, A>,
-) -> impl Iterator<Item = ArenaStats> {
-    let seed_id = {
-        let mut state = backend.store.lock();
-        // A seed of odd alignment begins a little later.
-        let address = state.seed.next_multiple_of(UNIT_BYTES);
-        state.arenas().directory.given_from(address).map(|seed| seed.id)
-    };
-    let seed =
-        seed_id.and_then(|seed_id| next_arena(backend, &mut Cursor::default(), |id| id == seed_id));
-    let mut cursor = Cursor::default();
-    let others = move || next_arena(backend, &mut cursor, |id| Some(id) != seed_id);
-    seed.into_iter().chain(core::iter::from_fn(others))
-}
-
-fn next_arena<P: Platform, S: Source, A: Policy>(
-    backend: &Backend<P, S, A>,
-    cursor: &mut Cursor,
-    is_wanted: impl Fn(u64) -> bool,
-) -> Option<ArenaStats> {
-    let (mut stats, mut gaps) = loop {
-        let (gaps, mut state) = (Gaps::from_arena(*cursor), backend.store.lock());
-        let arena = state.arenas().directory.next(cursor)?;
-        if is_wanted(arena.id) {
-            break (describe(arena), gaps);
-        }
-    };
-    loop {
-        let mut state = backend.store.lock();
-        match gaps.step(&mut state.arenas(), UNIT_BYTES, UNIT_BYTES) {
-            Some(gap) if gap.arena.id == stats.id => {
-                stats.used_bytes = stats.used_bytes.saturating_sub(gap.memory.len());
-                stats.largest_free_bytes = stats.largest_free_bytes.max(gap.memory.len());
+    /// The seed, then the other arenas by address.
+    pub(super) fn arenas(self) -> impl Iterator<Item = ArenaStats> + use<'a, P, S, A> {
+        let (directory, mut cursor) = (&self.0.store.directory, Cursor::at(0));
+        let seed = self.arena(&mut |seed| directory.given_after(seed).filter(|_| seed != 0));
+        let mut next = move |_| loop {
+            let arena = directory.next(&mut cursor)?;
+            if seed.is_none_or(|seed| seed.id != arena.id.get()) {
+                return Some(arena);
             }
-            _ => return Some(stats),
+        };
+        seed.into_iter().chain(core::iter::from_fn(move || self.arena(&mut next)))
+    }
+
+    /// The arena that `choose` finds under the lock. That is told where the seed is.
+    fn arena(&self, choose: &mut dyn FnMut(usize) -> Option<ArenaRef>) -> Option<ArenaStats> {
+        let (store, state) = (&self.0.store, self.0.store.lock_at_rest());
+        let arena = choose(state.seed)?;
+        let mut stats = ArenaStats {
+            id: arena.id.get(),
+            node: arena.node,
+            address: arena.span().start,
+            bytes: arena.span().len(),
+            owned_bytes: arena.owned_bytes.get(),
+            used_bytes: arena.owned_bytes.get(),
+            unit_bytes: UNIT_BYTES,
+            largest_free_bytes: 0,
+        };
+        let mut cursor = Cursor::at(usize::MAX);
+        *cursor.in_tree_of(arena) = arena.first;
+        drop(state);
+        while let state = &mut *store.lock()
+            && let Some(gap) = store.arenas(state).next_gap(&mut cursor)
+            && gap.arena.id.get() == stats.id
+        {
+            stats.used_bytes = stats.used_bytes.saturating_sub(gap.memory.len());
+            stats.largest_free_bytes = stats.largest_free_bytes.max(gap.memory.len());
+        }
+        Some(stats)
+    }
+
+    #[expect(deprecated, reason = "the fields stay for those who read them")]
+    pub(super) fn class(self, class: Class) -> ClassStats {
+        let (slots, depot, mut cached_blocks) = (&self.0.slots, &self.0.store.lock().depot, 0);
+        for index in 0..slots.len() {
+            cached_blocks += slots.get(index).map_or(0, |slot| slot.len(class.index()));
+        }
+        for node in NodeId::all() {
+            cached_blocks += depot.chain(node, class).map_or(0, |chain| depot.len(chain));
+        }
+        let block_bytes = class.bytes();
+        ClassStats {
+            block_bytes,
+            slabs: 0,
+            slab_bytes: 0,
+            blocks: 0,
+            taken_blocks: 0,
+            cached_blocks,
         }
     }
-}
 
-/// As if the arena had no gaps, which the caller then counts in.
-fn describe(arena: ArenaRef) -> ArenaStats {
-    ArenaStats {
-        id: arena.id,
-        node: arena.node,
-        address: arena.span().start,
-        bytes: arena.span().len(),
-        owned_bytes: arena.owned_bytes.get(),
-        used_bytes: arena.owned_bytes.get(),
-        unit_bytes: UNIT_BYTES,
-        largest_free_bytes: 0,
-    }
-}
-
-#[expect(deprecated, reason = "the fields stay for those who read them")]
-pub(super) fn class<P: Platform, S: Source, A: Policy>(
-    backend: &Backend<P, S, A>,
-    class: Class,
-) -> ClassStats {
-    let (mut state, mut cached_blocks) = (backend.store.lock(), 0);
-    for index in 0..backend.slots.len() {
-        cached_blocks += backend.slots.get(index).map_or(0, |slot| slot.len(class.index()));
-    }
-    for node in NodeId::all() {
-        cached_blocks += state.budget.depot(node).map_or(0, |depot| depot.len(class));
-    }
-    ClassStats {
-        block_bytes: class.bytes(),
-        slabs: 0,
-        slab_bytes: 0,
-        blocks: 0,
-        taken_blocks: 0,
-        cached_blocks,
-    }
-}
-
-pub(super) fn check<P: Platform, S: Source, A: Policy>(
-    backend: &Backend<P, S, A>,
-) -> Result<(), Corruption> {
-    let (mut check, mut expected) = (Check::default(), None);
-    loop {
-        let mut state = backend.store.lock_at_rest();
-        // Anyone else who takes the lock puts its count ahead of ours for good.
-        let acquisitions = backend.store.lock_stats().acquisitions;
-        let ours = expected.unwrap_or(acquisitions);
-        expected = Some(ours + 1);
-        if !check.step(&mut state.arenas(), acquisitions == ours)? {
-            return Ok(());
+    pub(super) fn check(self) -> Result<(), Corruption> {
+        let (store, mut check, mut expected) = (&self.0.store, Check::new(), None);
+        loop {
+            let state = &mut *store.lock_at_rest();
+            // Anyone else who takes the lock puts its count ahead of ours for good.
+            let acquisitions = store.state.stats().acquisitions;
+            let ours = expected.unwrap_or(acquisitions);
+            expected = Some(ours + 1);
+            if !check.step(&mut store.arenas(state), acquisitions == ours)? {
+                return Ok(());
+            }
         }
     }
 }

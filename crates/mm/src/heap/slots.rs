@@ -9,7 +9,7 @@ use core::sync::atomic::{AtomicBool, AtomicU16, AtomicUsize};
 
 use super::address::{UNIT_BYTES, pointer};
 use super::classes::{Class, Sizes};
-use crate::cache::{Magazine, Pauses, SHARED_CACHES, Spread};
+use crate::cache::{Entered, Pauses, SHARED_CACHES, Spread};
 use crate::{CacheGuard, CpuId, Platform};
 
 pub(super) type Slot = crate::cache::Slot<Sizes>;
@@ -106,15 +106,6 @@ impl<P: Platform> Slots<P> {
         }
     }
 
-    /// Whether a push might succeed.
-    #[inline]
-    pub(super) fn has_open_cache(&self) -> bool {
-        P::pin();
-        let is_open = self.own().is_some_and(Slot::is_open);
-        P::unpin();
-        is_open
-    }
-
     /// The number of the calling CPU, or of the cache that it shares.
     #[inline]
     pub(super) fn own_number(&self) -> Option<CpuId> {
@@ -129,23 +120,20 @@ impl<P: Platform> Slots<P> {
     // The heap's lock is held in all that follows.
 
     #[inline]
-    pub(super) fn with_magazine<R>(
-        &self,
-        class: Class,
-        work: impl FnOnce(&Magazine) -> Option<R>,
-    ) -> Option<R> {
-        self.own()?.with_magazine::<P, R>(class.index(), work)
+    pub(super) fn magazine(&self, class: Class) -> Option<Entered<'_>> {
+        self.own()?.magazine::<P>(class.index())
     }
 
-    /// Counts a call that `cpu`'s cache did not serve, and gives the count, which wraps.
+    /// Counts a call that `cpu`'s cache did not serve, and gives the count.
     #[inline]
-    pub(super) fn count_miss(&self, cpu: CpuId) -> u8 {
+    pub(super) fn count_miss(&self, cpu: CpuId) -> usize {
         // Those without a slot borrow the last one's counter.
         let slot = self.get(cpu.index()).unwrap_or(&self.first[FIRST_SLOTS - 1]);
         if Self::IS_SHARED && slot.is_busy() {
             self.spread.deal_again();
         }
-        slot.count_miss()
+        slot.set_misses(slot.misses().wrapping_add(1));
+        slot.misses()
     }
 
     /// # Safety

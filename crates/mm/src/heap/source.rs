@@ -1,12 +1,11 @@
 //! Where a heap gets its memory.
 
 use core::alloc::Layout;
-use core::cell::Cell;
 use core::ops::{Range, RangeInclusive};
 use core::ptr::NonNull;
 
 use crate::NodeId;
-use crate::pages::{Stage, keep_first};
+use crate::pages::Stage;
 
 /// Supplies a heap with arenas, bookkeeping and direct mappings.
 ///
@@ -165,55 +164,40 @@ pub unsafe trait Source: Sync {
 /// What a page allocator can do for a heap beyond [`Source`]. Only [`PageSource`](crate::PageSource) has
 /// one, and this cannot be named outside the crate.
 pub trait Pages {
-    /// Whether a request is on its slow path. Until that is done, no other may grow a heap, or cut a block in
-    /// the ordinary way.
-    fn is_turn_taken(&self) -> bool;
-
-    /// Whether the slow path has come to `node`, which is not the nearest.
-    fn has_opened(&self, node: NodeId) -> bool;
+    /// Whether a request may cut blocks and grow on `node` in the ordinary way. While one request is on the
+    /// slow path only that one may, which `has_turn`, and it alone goes beyond the nearest node.
+    fn is_open(&self, node: NodeId, has_turn: bool) -> bool;
 
     /// What is free above low memory, if every node had as little as the one with the least.
     fn spare_bytes(&self) -> usize;
 
-    /// Takes the slow path, and makes an `attempt` after each of its steps until that returns true.
-    fn run(&self, shortage: Shortage, attempt: &dyn Fn(Stage) -> bool);
-
-    /// Takes these very pages, if all of them are free.
-    fn take_exactly(&self, pages: Range<usize>) -> bool;
+    /// Takes the slow path, and after each of its steps makes an `attempt`, until that gives an address.
+    fn slow_path(
+        &self,
+        shortage: Shortage,
+        attempt: &dyn Fn(Stage) -> Option<usize>,
+    ) -> Option<usize>;
 
     /// Whether a mapping is a run of frames, which cannot be remapped.
     fn is_run(&self, address: usize) -> bool;
 
-    /// `pages`, with the free ones on both sides of them.
-    fn with_free_neighbours(&self, pages: Range<usize>) -> Option<Range<usize>>;
-
-    /// The lowest place for a block among the caller's `pages` and the free ones that touch them. It takes
-    /// what is not yet the caller's.
-    fn take_around(&self, pages: Range<usize>, layout: Layout) -> Option<Range<usize>>;
+    /// Gives `run` the longer `layout` with the free frames behind it, or if it `may_slide`, with those on both
+    /// sides. Nothing changes unless the caller can `record` the new place.
+    fn grow_run(
+        &self,
+        run: Range<usize>,
+        layout: Layout,
+        may_slide: bool,
+        record: &dyn Fn(&Range<usize>) -> Option<()>,
+    ) -> Option<usize>;
 }
 
 /// What a heap is short of.
-#[derive(Clone, Copy)]
 pub enum Shortage {
-    /// A block, which if it is being resized has some bytes already.
-    Block { layout: Layout, held_bytes: usize },
-    /// These very pages, of which a block that is being resized has some bytes already.
-    Pages { address: usize, bytes: usize, held_bytes: usize },
+    /// A block, which if it is being resized holds some memory already.
+    Block { layout: Layout, held: Range<usize> },
     /// An arena of this size, beside all that the heap has.
     Arena { bytes: usize },
-}
-
-impl dyn Pages + '_ {
-    /// The outcome of the first attempt that has one.
-    pub(super) fn first<R: Copy>(
-        &self,
-        shortage: Shortage,
-        attempt: impl Fn(Stage) -> Option<R>,
-    ) -> Option<R> {
-        let outcome = Cell::new(None);
-        self.run(shortage, &|stage| keep_first(&outcome, || attempt(stage)));
-        outcome.get()
-    }
 }
 
 /// The source of a heap that has only the regions that it is given.

@@ -3,38 +3,46 @@
 //! Each step holds the lock by itself and starts from what it finds. So these mask interrupts
 //! no longer as the heap grows.
 
-use core::ops::{Deref, DerefMut, Range};
+use core::ops::Range;
 
-use super::address::{PAGE_BYTES, region_addresses};
-use super::arenas::{ArenaSet, Arenas, Gaps, Regions};
-use super::budget::Budget;
-use super::directory::{Directory, Found};
-use super::errors::GrowError;
-use super::policy::Policy;
+use super::address::{PAGE_BYTES, UNIT_BYTES, region_addresses};
+use super::arenas::{ArenaSet, Arenas, is_usable};
+use super::depot::Depot;
+use super::directory::{Arena, Cursor, Directory, Kind};
+use super::errors::{GrowError, NotAllocated};
+use super::mappings::Mappings;
+use super::policy::{Fit, Policy};
 use super::slots::MORE_SLOTS_BYTES;
 use super::source::{Pages, Shortage, Source};
 use super::supply::{MAX_ARENA_BYTES, Supply};
 use crate::grace::Reading;
-use crate::{CacheGuard, Lock, LockGuard, LockStats, NodeId, Platform};
+use crate::{CacheGuard, Lock, LockGuard, NodeId, Platform};
 
 #[repr(C)]
-pub(super) struct Store<P, S, A> {
-    directory: Directory,
+pub(super) struct Store<P, S, A: 'static> {
+    pub(super) directory: Directory,
     pub(super) supply: Supply<S>,
-    state: Lock<State<A>, P>,
+    pub(super) state: Lock<State<A>, P>,
+    pub(super) mappings: Mappings<P>,
 }
 
 #[repr(C)]
-pub(super) struct State<A> {
+pub(super) struct State<A: 'static> {
     /// A region given in a `const`, which could not yet write to it.
     pending_region: Option<PendingRegion>,
-    pub(super) regions: Regions<A>,
-    pub(super) budget: Budget,
+    /// How many caches there are, and the most that they and the depot's chains can take up.
+    pub(super) caches: usize,
+    pub(super) capacity_bytes: usize,
+    /// What the page allocator had to spare at the last look.
+    pub(super) source_bytes: usize,
+    pub(super) depot: Depot,
     /// Where the last search of all gaps ended. Going on from there spares visiting the same ones every time.
     rover: usize,
     /// An address in the seed's memory, or 0.
     pub(super) seed: usize,
     pub(super) set: ArenaSet<A>,
+    #[cfg(feature = "checked")]
+    pub(super) quarantine: super::checked::Quarantine,
 }
 
 struct PendingRegion(*mut [u8]);
@@ -42,78 +50,17 @@ struct PendingRegion(*mut [u8]);
 // SAFETY: the region is the heap's, whichever CPU sets it up.
 unsafe impl Send for PendingRegion {}
 
-/// The heap's lock, held.
-pub(super) struct Locked<'a, P: Platform, S, A> {
-    state: LockGuard<'a, State<A>, P>,
-    store: &'a Store<P, S, A>,
-}
+pub(super) type Locked<'a, P, A> = LockGuard<'a, State<A>, P>;
 
-impl<P: Platform, S, A> Deref for Locked<'_, P, S, A> {
-    type Target = State<A>;
-
-    #[inline]
-    fn deref(&self) -> &State<A> {
-        &self.state
-    }
-}
-
-impl<P: Platform, S, A> DerefMut for Locked<'_, P, S, A> {
-    #[inline]
-    fn deref_mut(&mut self) -> &mut State<A> {
-        &mut self.state
-    }
-}
-
-impl<P: Platform, S: Source, A: Policy> Locked<'_, P, S, A> {
-    #[inline]
-    pub(super) fn arenas(&mut self) -> Arenas<'_, A> {
-        self.regions_and_arenas().1
-    }
-
-    #[inline]
-    fn regions_and_arenas(&mut self) -> (&mut Regions<A>, Arenas<'_, A>) {
-        let State { regions, set, .. } = &mut *self.state;
-        (regions, self.store.arenas(set))
-    }
-
-    pub(super) fn budget_and_arenas(&mut self) -> (&mut Budget, Arenas<'_, A>) {
-        let State { budget, set, .. } = &mut *self.state;
-        (budget, self.store.arenas(set))
-    }
-
-    /// One step of joining the regions within `addresses`. Returns whether there was anything to do.
-    fn join_step(&mut self, addresses: &mut Range<usize>) -> bool {
-        let (regions, mut arenas) = self.regions_and_arenas();
-        regions.join_step(&mut arenas, addresses)
-    }
-
+impl<A> State<A> {
     /// No gap can be longer than this, even after a flush.
     pub(super) fn most_free_bytes(&self) -> usize {
         // A join frees bookkeeping too.
-        if self.regions.has_work() {
+        if self.set.regions.join_step.is_some() {
             return usize::MAX;
         }
-        self.set.owned_bytes - self.set.used_bytes.saturating_sub(self.budget.most_cached_bytes())
-    }
-
-    #[cold]
-    fn add_pending_region(&mut self) {
-        let Some(PendingRegion(region)) = self.pending_region.take() else { return };
-        let region = region_addresses(region);
-        // With too small a region the heap stays empty, which is all that a `const` can report.
-        if Regions::<A>::is_usable(&region) {
-            let (regions, mut arenas) = self.regions_and_arenas();
-            // SAFETY: whoever made the heap gave it the region, and nothing has come before it.
-            unsafe {
-                regions.add_apart(
-                    &mut arenas,
-                    &region,
-                    Store::<P, S, A>::RESERVE_BYTES,
-                    NodeId::FIRST,
-                )
-            };
-            self.seed = region.start;
-        }
+        let cached_bytes = self.capacity_bytes.saturating_add(self.depot.bytes);
+        self.set.owned_bytes - self.set.used_bytes.saturating_sub(cached_bytes)
     }
 }
 
@@ -124,54 +71,70 @@ impl<P: Platform, S: Source, A: Policy> Store<P, S, A> {
 
     pub(super) const fn new(source: S, policy: A, region: Option<*mut [u8]>) -> Self {
         let state = State {
-            pending_region: match region {
-                Some(region) => Some(PendingRegion(region)),
-                None => None,
+            pending_region: if let Some(region) = region {
+                Some(PendingRegion(region))
+            } else {
+                None
             },
-            regions: Regions::new(),
-            budget: Budget::new(),
+            caches: 0,
+            capacity_bytes: 0,
+            source_bytes: 0,
+            depot: Depot::closed(),
             rover: 0,
             seed: 0,
             set: ArenaSet::new(policy, S::GROWS),
+            #[cfg(feature = "checked")]
+            quarantine: super::checked::Quarantine::EMPTY,
         };
         Self {
             directory: Directory::new(),
             supply: Supply::new(source),
             state: Lock::for_our_own_use("arenas", state),
+            mappings: Mappings::new(),
         }
     }
 
-    #[inline]
-    pub(super) fn lock(&self) -> Locked<'_, P, S, A> {
-        let mut locked = Locked { state: self.state.lock(), store: self };
-        if locked.pending_region.is_some() {
-            locked.add_pending_region();
+    pub(super) fn lock(&self) -> Locked<'_, P, A> {
+        let mut state = self.state.lock();
+        if state.pending_region.is_some() {
+            self.add_pending_region(&mut state);
         }
-        locked
+        state
     }
 
-    #[inline]
-    fn arenas<'a>(&'a self, set: &'a mut ArenaSet<A>) -> Arenas<'a, A> {
-        Arenas {
-            set,
-            directory: &self.directory,
-            pages: if S::GROWS { Some(&self.supply) } else { None },
+    /// With too small a region the heap stays empty, which is all that a `const` can report.
+    #[cold]
+    fn add_pending_region(&self, state: &mut State<A>) {
+        if let Some(PendingRegion(region)) = state.pending_region.take()
+            && let region = region_addresses(region)
+            && is_usable(&region)
+        {
+            // SAFETY: whoever made the heap gave it the region, and nothing has come before it.
+            unsafe { self.arenas(state).add_apart(&region, Self::RESERVE_BYTES, NodeId::FIRST) };
+            state.seed = region.start;
         }
     }
 
     /// Takes the lock at a moment when no table is sliding.
-    pub(super) fn lock_at_rest(&self) -> Locked<'_, P, S, A> {
+    pub(super) fn lock_at_rest(&self) -> Locked<'_, P, A> {
         loop {
             let mut state = self.lock();
             // With no addresses to look at, a step only moves a sliding table on.
-            if !state.join_step(&mut (0..0)) {
+            if !self.join_step(&mut state, &mut (0..0)) {
                 return state;
             }
         }
     }
 
-    pub(super) fn lock_stats(&self) -> LockStats {
-        self.state.stats()
+    /// One step of joining the regions within `addresses`. Returns whether there was anything to do.
+    pub(super) fn join_step(&self, state: &mut State<A>, addresses: &mut Range<usize>) -> bool {
+        let Some(step) = state.set.regions.join_step else { return false };
+        step(&mut self.arenas(state), addresses)
+    }
+
+    #[inline]
+    pub(super) fn arenas<'a>(&'a self, state: &'a mut State<A>) -> Arenas<'a, A> {
+        Arenas { set: &mut state.set, directory: &self.directory, pages: &self.supply }
     }
 
     /// The nodes that have memory, nearest to the calling CPU first.
@@ -180,10 +143,10 @@ impl<P: Platform, S: Source, A: Policy> Store<P, S, A> {
         self.supply.source.nodes_by_distance(P::node())
     }
 
-    /// Whether `node` is the nearest, whose memory the calling CPU's cache is for.
+    /// The nearest, whose memory the calling CPU's cache is for.
     #[inline]
-    pub(super) fn is_local(&self, node: NodeId) -> bool {
-        !S::GROWS || self.nodes().first() == Some(&node)
+    pub(super) fn local_node(&self) -> NodeId {
+        if let [node, ..] = self.nodes() { *node } else { NodeId::FIRST }
     }
 
     #[inline]
@@ -191,59 +154,102 @@ impl<P: Platform, S: Source, A: Policy> Store<P, S, A> {
         self.supply.source.page_allocator()
     }
 
-    /// Ask under the lock, before taking anything without the turn.
+    /// As [`Pages::is_open`]. Ask under the lock.
     #[inline]
-    pub(super) fn is_turn_taken(&self) -> bool {
-        match self.pages() {
-            Some(pages) => pages.is_turn_taken(),
-            None => false,
+    pub(super) fn is_open(&self, node: NodeId, has_turn: bool) -> bool {
+        if let Some(pages) = self.pages() { pages.is_open(node, has_turn) } else { true }
+    }
+
+    /// Keeps the tables where they are, for a look into the directory without the lock.
+    #[inline(always)]
+    pub(super) fn begin_reading() -> Option<Reading<P>> {
+        if S::GROWS && S::TAKES_PARTS_BACK { Some(Reading::begin()) } else { None }
+    }
+
+    /// The memory of the live block or direct mapping at `address`, and its arena's number.
+    pub(super) fn locate(&self, address: usize) -> Option<(Range<usize>, Option<u64>)> {
+        if let Some(block) = self.arenas(&mut self.lock()).block_at(address) {
+            return Some((block.memory, Some(block.arena.id.get())));
+        }
+        Some((self.mapping_at(address)?, None))
+    }
+
+    /// Its size, found without the lock if that can be done.
+    pub(super) fn granted_bytes(&self, address: usize) -> Option<usize> {
+        if let (_reading, Some(block)) = (Self::begin_reading(), self.directory.look_up(address)) {
+            return Some(block.bytes);
+        }
+        Some(self.locate(address)?.0.len())
+    }
+
+    #[inline]
+    pub(super) fn mapping_at(&self, address: usize) -> Option<Range<usize>> {
+        let may_be_mapping = S::GROWS && address.is_multiple_of(PAGE_BYTES);
+        if may_be_mapping { self.mappings.starting_at(address) } else { None }
+    }
+
+    pub(super) fn unmap(&self, address: usize) -> Result<(), NotAllocated> {
+        let Some(mapping) = self.mapping_at(address) else { return Err(NotAllocated(address)) };
+        self.mappings.unmap(&self.supply, mapping);
+        Ok(())
+    }
+
+    /// Where the policy puts a block, after growing if it finds no place.
+    #[inline]
+    pub(super) fn find_or_grow(
+        &self,
+        state: &mut State<A>,
+        bytes: usize,
+        align: usize,
+        node: NodeId,
+    ) -> Option<Fit> {
+        let arenas = &mut self.arenas(state);
+        loop {
+            match arenas.find(bytes, align, node) {
+                None if S::GROWS => self.supply.grow_for(arenas, bytes, align, node)?,
+                fit => return fit,
+            }
         }
     }
 
-    /// The live block at `address`, found without the lock. With `None`, ask under the lock.
-    #[inline(always)]
-    pub(super) fn find(&self, address: usize) -> Option<Found> {
-        let _reading =
-            if S::GROWS && S::TAKES_PARTS_BACK { Some(Reading::<P>::begin()) } else { None };
-        self.directory.block_at(address)
+    /// Makes a block in that place, if there is one.
+    pub(super) fn cut(&self, state: &mut State<A>, fit: &Option<Fit>) -> Option<usize> {
+        let Some(fit) = fit else { return None };
+        self.arenas(state).cut(fit, 0)?;
+        Some(fit.block.start)
     }
 
     /// Cuts a block from any gap that holds it, by visiting them all.
     #[cold]
     pub(super) fn search_gaps(&self, bytes: usize, align: usize) -> Option<usize> {
-        let (mut gaps, mut joins) = (Gaps::from_address(0), None);
+        let mut from = self.lock().rover;
+        let mut cursor = Cursor::at(from);
         loop {
-            let mut state = self.lock_at_rest();
-            // A join may put what has yet to be visited into an arena that the walk has left.
-            if joins.replace(state.regions.joins) != Some(state.regions.joins) {
-                gaps = Gaps::from_address(state.rover);
-            }
-            let arenas = &mut state.arenas();
-            if !arenas.may_have_gap_of(bytes) {
-                return None;
-            }
-            let Some(gap) = gaps.step(arenas, bytes, align) else {
-                if gaps.start_again() {
-                    continue;
+            let state = &mut *self.lock_at_rest();
+            self.arenas(state).may_have_gap_of(bytes).then_some(())?;
+            match self.arenas(state).next_gap(&mut cursor) {
+                None if from == 0 => return None,
+                None => (from, cursor) = (0, Cursor::at(0)),
+                Some(gap) => {
+                    if let Some(address) =
+                        self.cut(state, &Fit::at_start_of(gap.memory, bytes, align))
+                    {
+                        state.rover = address;
+                        return Some(address);
+                    }
                 }
-                return None;
-            };
-            if let Some(address) = arenas.allocate_in(&gap, bytes, align) {
-                state.rover = address;
-                return Some(address);
             }
         }
     }
 
-    /// Gives back the free pages of one node or of all.
+    /// Gives back the free pages of these nodes.
     #[cold]
-    pub(super) fn trim(&self, only: Option<NodeId>) {
+    pub(super) fn trim(&self, nodes: impl IntoIterator<Item = NodeId>) {
         // Each step deals with a page or more, so only others who go on using the heap can make it take more.
         let mut steps = if S::GROWS { self.lock().set.owned_bytes / PAGE_BYTES } else { 0 };
-        for node in NodeId::all() {
+        for node in nodes {
             while steps != 0
-                && only.is_none_or(|only| only == node)
-                && self.supply.trim_step(&mut self.lock().arenas(), node)
+                && self.supply.trim_step(&mut self.arenas(&mut self.lock()), node).is_some()
             {
                 steps -= 1;
             }
@@ -255,22 +261,21 @@ impl<P: Platform, S: Source, A: Policy> Store<P, S, A> {
         if !bytes.is_power_of_two() || !(PAGE_BYTES..=MAX_ARENA_BYTES).contains(&bytes) {
             return Err(GrowError::BadSize);
         }
-        let attempt = || {
-            let grow_on = |&node| self.supply.grow(&mut self.lock().arenas(), bytes..=bytes, node);
-            self.nodes().iter().find_map(grow_on)
-        };
+        let grow_on =
+            |&node| self.supply.grow(&mut self.arenas(&mut self.lock()), bytes..=bytes, node);
         let start = match self.pages() {
-            Some(pages) => pages.first(Shortage::Arena { bytes }, |_| attempt()),
-            None => attempt(),
+            Some(pages) => pages
+                .slow_path(Shortage::Arena { bytes }, &|_| self.nodes().iter().find_map(grow_on)),
+            None => self.nodes().iter().find_map(grow_on),
         };
         let start = start.ok_or(GrowError::OutOfMemory)?;
-        loop {
-            let mut state = self.lock();
-            let reserved =
-                self.directory.grown_around(start).filter(|arena| arena.span() != arena.memory());
-            let Some(arena) = reserved else { return Ok(()) };
-            self.supply.commit_chunk(&mut state.arenas(), arena).ok_or(GrowError::OutOfMemory)?;
+        while let state = &mut *self.lock()
+            && let Some(arena) = self.directory.grown_around(start)
+            && arena.span() != arena.memory()
+        {
+            self.supply.lengthen(&mut self.arenas(state), arena).ok_or(GrowError::OutOfMemory)?;
         }
+        Ok(())
     }
 
     /// # Safety
@@ -278,58 +283,36 @@ impl<P: Platform, S: Source, A: Policy> Store<P, S, A> {
     /// `region` is writable, and the heap's for ever.
     pub(super) unsafe fn add_region(
         &self,
-        region: Range<usize>,
+        mut region: Range<usize>,
         is_seed: bool,
     ) -> Result<(), GrowError> {
-        // SAFETY: passed on from the caller. After that error, the region is not in use.
-        let attempt = || match unsafe { self.try_to_add_region(region.clone(), is_seed) } {
-            Err(GrowError::OutOfMemory) => None,
-            outcome => Some(outcome),
-        };
-        // The first region on a node needs a page for that node's lists.
-        let shortage = Shortage::Arena { bytes: PAGE_BYTES };
-        let outcome = attempt().or_else(|| self.pages()?.first(shortage, |_| attempt()));
-        outcome.unwrap_or(Err(GrowError::OutOfMemory))?;
-        self.join_regions(region);
-        Ok(())
-    }
-
-    /// # Safety
-    ///
-    /// As for [`add_region`](Self::add_region).
-    unsafe fn try_to_add_region(
-        &self,
-        region: Range<usize>,
-        is_seed: bool,
-    ) -> Result<(), GrowError> {
-        let mut state = self.lock_at_rest();
+        let (mut state, node) = (self.lock_at_rest(), self.local_node());
         if is_seed && state.seed != 0 {
             return Err(GrowError::AlreadySeeded);
         }
-        if is_seed && region.len() < PAGE_BYTES {
+        if !is_usable(&region) || is_seed && region.len() < PAGE_BYTES {
             return Err(GrowError::BadSize);
         }
-        let (regions, mut arenas) = state.regions_and_arenas();
-        Regions::admit(&arenas, &region)?;
-        let node = self.nodes().first().copied().unwrap_or(NodeId::FIRST);
-        self.supply.provide_node(&mut arenas, node).ok_or(GrowError::OutOfMemory)?;
-        // SAFETY: passed on from the caller. The node is known, and no table is sliding.
-        unsafe {
-            if !(S::GROWS && is_seed && self.supply.add_seed(&mut arenas, &region, node).is_some())
-            {
-                regions.add(&mut arenas, &region, Self::RESERVE_BYTES, node);
-            }
+        if self.directory.given_after(region.start).is_some_and(|arena| arena.first < region.end) {
+            return Err(GrowError::Overlap);
         }
-        // The region may have joined one of another node.
-        self.supply.forget_node_if_unused(&mut arenas, node);
+        self.supply.provide_node(&mut state.set, node).ok_or(GrowError::OutOfMemory)?;
         if is_seed {
             state.seed = region.start;
+            let span = region.start.next_multiple_of(UNIT_BYTES)..region.end & !(UNIT_BYTES - 1);
+            if let Some(record) =
+                self.supply.take_bookkeeping(Arena::bookkeeping_bytes(&span, Kind::Seed))
+            {
+                // SAFETY: passed on from the caller, and the bookkeeping never goes back.
+                self.arenas(&mut state)
+                    .add(unsafe { Arena::create(record, Kind::Seed, &span, node) });
+                return Ok(());
+            }
         }
+        // SAFETY: passed on from the caller. The node is known, and no table is sliding.
+        unsafe { self.arenas(&mut state).add_region(&region, Self::RESERVE_BYTES, node) };
+        drop(state);
+        while self.join_step(&mut self.lock(), &mut region) {}
         Ok(())
-    }
-
-    /// Closes every seam within `addresses` that can be closed.
-    pub(super) fn join_regions(&self, mut addresses: Range<usize>) {
-        while self.lock().join_step(&mut addresses) {}
     }
 }

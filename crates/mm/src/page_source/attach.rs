@@ -2,8 +2,9 @@
 
 use spin::Once;
 
-use super::tables::Tables;
+use super::tables::HasTables;
 use super::{Backing, PageSource};
+use crate::heap::Mover;
 use crate::pages::AttachedHeap;
 use crate::policy::Policy;
 use crate::{
@@ -91,11 +92,10 @@ impl<P: Platform, A: Policy> BuddyAllocatorManager<P, PageSource<P>, A> {
             physical_offset.is_multiple_of(Order::HUGE.bytes()),
             "the physical offset must be a multiple of 2 MiB"
         );
-        let heap_address = core::ptr::from_ref(self).addr();
         let backing =
-            self.source().backing.call_once(|| Backing { pages, physical_offset, heap_address });
+            self.source().backing.call_once(|| Backing { pages, physical_offset, heap: self });
         backing.pages.add_heap(self);
-        self.add_slots_for(pages.cpus());
+        self.take_lasting_tables(pages.cpus());
     }
 
     /// Sends requests above 64 MiB, and those that no arena can hold, to `mappings`. Those above
@@ -110,25 +110,21 @@ impl<P: Platform, A: Policy> BuddyAllocatorManager<P, PageSource<P>, A> {
 impl<P: Platform, A: Policy> Reclaim for BuddyAllocatorManager<P, PageSource<P>, A> {
     fn release(&self, node: Option<NodeId>) {
         match node {
-            Some(node) => self.trim_lightly(node),
+            Some(node) => self.trim_node(node, false),
             None => self.trim(),
         }
     }
 
     fn drop_caches(&self, node: NodeId) {
-        self.flush_node(node);
+        self.trim_node(node, true);
     }
 
     fn compact(&self, goal: Compaction) {
         if let Some(mappings) = self.source().mappings.get() {
             mappings.compact(goal);
         }
-        if let Some(Backing { pages, physical_offset, .. }) = self.source().backing.get() {
-            let mut tables = Tables {
-                visit: &|mover| self.move_tables(mover),
-                physical_offset: *physical_offset,
-            };
-            pages.compact_anywhere(&mut tables, goal);
+        if let Some(backing) = self.source().backing.get() {
+            backing.pages.compact_anywhere(&mut backing.tables(), goal);
         }
     }
 
@@ -140,5 +136,11 @@ impl<P: Platform, A: Policy> Reclaim for BuddyAllocatorManager<P, PageSource<P>,
 impl<P: Platform, A: Policy> AttachedHeap for BuddyAllocatorManager<P, PageSource<P>, A> {
     fn next(&self) -> &Once<&'static dyn AttachedHeap> {
         &self.source().next_heap
+    }
+}
+
+impl<P: Platform, A: Policy> HasTables for BuddyAllocatorManager<P, PageSource<P>, A> {
+    fn move_tables(&self, mover: &mut dyn Mover) {
+        self.move_tables(mover);
     }
 }

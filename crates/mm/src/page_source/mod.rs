@@ -1,6 +1,7 @@
 //! A heap's source that takes its memory from a page allocator.
 
 mod attach;
+mod runs;
 mod tables;
 
 use core::alloc::Layout;
@@ -8,6 +9,7 @@ use core::ops::{Range, RangeInclusive};
 use core::ptr::NonNull;
 
 use spin::Once;
+use tables::{HasTables, Tables};
 
 use crate::frame::{addresses, as_slice, page_bytes};
 use crate::heap::{Pages, Shortage};
@@ -36,7 +38,7 @@ pub struct PageSource<P: Platform> {
 struct Backing<P: 'static> {
     pages: &'static PageAllocator<'static, P>,
     physical_offset: usize,
-    heap_address: usize,
+    heap: &'static dyn HasTables,
 }
 
 /// Keeps the page-table format out of the heap's type. The methods are those of [`DirectMappings`].
@@ -117,25 +119,17 @@ impl<P: Platform> PageSource<P> {
         self.mappings.get().copied().filter(|mappings| mappings.includes(mapping.addr().get()))
     }
 
-    fn need(&self, backing: &Backing<P>, shortage: Shortage) -> Need {
-        match shortage {
+    fn need(&self, backing: &Backing<P>, shortage: &Shortage) -> Need {
+        match *shortage {
             Shortage::Arena { bytes } => Need {
-                spared_heap: backing.heap_address,
+                spared_heap: core::ptr::from_ref(backing.heap).addr(),
                 ..Need::block(backing.shape(bytes, bytes))
             },
-            Shortage::Pages { address, bytes, held_bytes } => {
-                let first = address.wrapping_sub(backing.physical_offset) / FRAME_BYTES;
-                let shape = Shape::at(first..first.saturating_add(bytes.div_ceil(FRAME_BYTES)));
-                Need {
-                    frames: bytes.saturating_sub(held_bytes) / FRAME_BYTES,
-                    ..Need::block(shape)
-                }
-            }
-            Shortage::Block { layout, held_bytes } => {
-                let frames = layout.size().saturating_sub(held_bytes) / FRAME_BYTES;
+            Shortage::Block { layout, ref held } => {
+                let frames = layout.size().saturating_sub(held.len()) / FRAME_BYTES;
                 let can_map =
                     self.mappings.get().is_some_and(|mappings| mappings.has_room_for(layout));
-                if can_map || layout.size() <= held_bytes {
+                if can_map || layout.size() <= held.len() {
                     return Need::scattered(frames);
                 }
                 Need { frames, ..Need::block(backing.shape(layout.size(), layout.align())) }
@@ -155,6 +149,10 @@ impl<P: Platform> PageSource<P> {
 }
 
 impl<P: Platform> Backing<P> {
+    fn tables(&self) -> Tables {
+        Tables { heap: self.heap, physical_offset: self.physical_offset }
+    }
+
     fn memory(&self, range: FrameRange) -> Option<NonNull<[u8]>> {
         let start = range.start().memory(self.physical_offset);
         Some(NonNull::slice_from_raw_parts(NonNull::new(start)?, range.bytes()))
@@ -278,12 +276,14 @@ unsafe impl<P: Platform> Source for PageSource<P> {
 
 impl<P: Platform> Pages for PageSource<P> {
     #[inline]
-    fn is_turn_taken(&self) -> bool {
-        self.backing.get().is_some_and(|backing| backing.pages.is_turn_taken())
-    }
-
-    fn has_opened(&self, node: NodeId) -> bool {
-        self.backing.get().is_some_and(|backing| backing.pages.has_opened(node))
+    fn is_open(&self, node: NodeId, has_turn: bool) -> bool {
+        let Some(Backing { pages, .. }) = self.backing.get() else { return true };
+        let is_nearest = pages.nodes_by_distance(P::node()).first() == Some(&node);
+        if has_turn {
+            is_nearest || pages.has_opened(node)
+        } else {
+            is_nearest && !pages.is_turn_taken()
+        }
     }
 
     fn spare_bytes(&self) -> usize {
@@ -292,50 +292,37 @@ impl<P: Platform> Pages for PageSource<P> {
             .map_or(0, |backing| backing.pages.spare_frames().saturating_mul(FRAME_BYTES))
     }
 
-    fn run(&self, shortage: Shortage, attempt: &dyn Fn(Stage) -> bool) {
-        let Some(backing) = self.backing.get() else { return };
-        backing.pages.run_slow_path(&self.need(backing, shortage), attempt);
-    }
-
-    fn take_exactly(&self, pages: Range<usize>) -> bool {
-        self.backing
-            .get()
-            .is_some_and(|backing| backing.pages.acquire_exactly(backing.numbers(pages)).is_some())
+    fn slow_path(
+        &self,
+        shortage: Shortage,
+        attempt: &dyn Fn(Stage) -> Option<usize>,
+    ) -> Option<usize> {
+        let backing = self.backing.get()?;
+        if let address @ Some(_) = backing.pages.slow_path(&self.need(backing, &shortage), attempt)
+        {
+            return address;
+        }
+        // No room for a second block could be made, but the old one may grow if the tables beside it move.
+        let Shortage::Block { layout, held } = shortage else { return None };
+        let is_growing_run = (1..layout.size()).contains(&held.len()) && self.is_run(held.start);
+        let need = is_growing_run.then(|| backing.room_to_grow(held, layout))??;
+        backing.pages.slow_path(&need, &|_| attempt(Stage::Late))
     }
 
     fn is_run(&self, address: usize) -> bool {
         !self.mappings.get().is_some_and(|mappings| mappings.includes(address))
     }
 
-    fn with_free_neighbours(&self, pages: Range<usize>) -> Option<Range<usize>> {
-        if !self.is_run(pages.start) {
-            return None;
-        }
-        let backing = self.backing.get()?;
-        let room = backing.pages.with_free_neighbours(backing.numbers(pages));
-        Some(addresses(backing.memory(FrameRange::from_numbers(room))?))
-    }
-
-    fn take_around(&self, pages: Range<usize>, layout: Layout) -> Option<Range<usize>> {
-        let backing = self.backing.get()?;
-        let room = backing.numbers(self.with_free_neighbours(pages.clone())?);
-        let (own, shape) = (backing.numbers(pages), backing.shape(layout.size(), layout.align()));
-        // Staying where it is spares a copy.
-        let start = shape.fit(own.start, room.end).filter(|&start| start == own.start);
-        let start =
-            start.or(shape.fit(room.start, room.end)).filter(|&start| start <= own.start)?;
-        let new = start..start + shape.frames;
-        let (below, above) = (new.start..new.end.min(own.start), own.end..new.end);
-        let take = |frames: &Range<usize>| {
-            frames.is_empty() || backing.pages.acquire_exactly(frames.clone()).is_some()
-        };
-        take(&below).then_some(())?;
-        if !take(&above) {
-            if !below.is_empty() {
-                backing.pages.release_to_pool(FrameRange::from_numbers(below));
-            }
-            return None;
-        }
-        Some(addresses(backing.memory(FrameRange::from_numbers(new))?))
+    fn grow_run(
+        &self,
+        run: Range<usize>,
+        layout: Layout,
+        may_slide: bool,
+        record: &dyn Fn(&Range<usize>) -> Option<()>,
+    ) -> Option<usize> {
+        self.backing
+            .get()
+            .filter(|_| self.is_run(run.start))?
+            .grow_run(run, layout, may_slide, record)
     }
 }

@@ -1,22 +1,39 @@
 //! A heap's tables as movable frames, so that they never split the memory that a request needs.
 
-use crate::heap::{Lister, Mover};
+use crate::heap::Mover;
 use crate::{Compactor, FRAME_BYTES, Frame, Movable, Platform};
 
-pub(super) struct Tables<'a> {
-    /// Offers each of their pages.
-    pub(super) visit: &'a dyn Fn(&mut dyn Mover),
+/// A heap, whatever its policy.
+pub(super) trait HasTables: Sync {
+    /// Offers `mover` each page of its tables.
+    fn move_tables(&self, mover: &mut dyn Mover);
+}
+
+pub(super) struct Tables {
+    pub(super) heap: &'static dyn HasTables,
     pub(super) physical_offset: usize,
 }
 
-impl Movable for Tables<'_> {
+impl Movable for Tables {
     fn for_each_frame(&mut self, mut visit: impl FnMut(Frame)) {
-        (self.visit)(&mut Lister(|page| visit(frame_of(page, self.physical_offset))));
+        self.heap.move_tables(&mut Lister(|page| visit(frame_of(page, self.physical_offset))));
     }
 
     fn relocate<P: Platform>(&mut self, compactor: &mut Compactor<'_, '_, P>) {
-        (self.visit)(&mut Relocator(compactor, self.physical_offset));
+        self.heap.move_tables(&mut Relocator(compactor, self.physical_offset));
     }
+}
+
+/// Moves nothing, and only tells of each page.
+struct Lister<F>(F);
+
+impl<F: FnMut(usize)> Mover for Lister<F> {
+    fn destination(&mut self, page: usize) -> Option<usize> {
+        self.0(page);
+        None
+    }
+
+    unsafe fn vacated(&mut self, _: usize) {}
 }
 
 fn frame_of(page: usize, physical_offset: usize) -> Frame {

@@ -135,18 +135,24 @@ impl<P: Platform> PageAllocator<'_, P> {
             {
                 return None;
             }
-            let (_lock, mut is_refilled) = (self.open(list)?, false);
-            let start = list.slot.with_magazine::<P, _>(bin, |magazine| {
-                magazine.refill(batch_of(bin), |batch| {
-                    let mut want = Want::new(request.frames, request.mobility, list.owner.index());
-                    want.blocks = batch.wanted();
-                    let may_take = || !self.turns.is_taken();
-                    is_refilled = self.pools[pool].take(&want, mixing, &may_take, &mut |starts| {
-                        starts.for_each(|start| batch.push(start));
-                    });
-                });
-                magazine.pop(0)
-            })?;
+            let (_lock, magazine) = (self.open(list)?, list.slot.magazine::<P>(bin)?);
+            let mut want = Want::new(request.frames, request.mobility, list.owner.index());
+            want.blocks = magazine.wanted().min(batch_of(bin));
+            let is_refilled = want.blocks != 0
+                && self.pools[pool].take(
+                    &want,
+                    mixing,
+                    &|| !self.turns.is_taken(),
+                    &mut |starts| {
+                        for start in starts {
+                            assert!(magazine.push(start), "a pool gives no more than is wanted");
+                        }
+                    },
+                );
+            if is_refilled {
+                magazine.reverse();
+            }
+            let start = magazine.pop(0)?;
             if is_refilled {
                 list.accept(self.span_of(start)?);
             }
@@ -164,10 +170,10 @@ impl<P: Platform> PageAllocator<'_, P> {
                 list.accept(self.span_of(range.start).filter(|span| span.pool() == best_pool)?);
             }
             let _lock = self.open(Some(list).filter(|list| list.accepts(range.start))?)?;
-            list.slot.with_magazine::<P, _>(bin, |magazine| {
-                magazine.spill(batch_of(bin), |oldest| self.free_blocks(oldest, bin));
-                magazine.push(range.start).then_some(())
-            })
+            let magazine = list.slot.magazine::<P>(bin)?;
+            self.free_blocks(magazine.spill(batch_of(bin)), bin);
+            magazine.close_up();
+            magazine.push(range.start).then_some(())
         });
         if cached.is_none() {
             self.free_to_pool(range.numbers());
@@ -210,11 +216,10 @@ impl<P: Platform> PageAllocator<'_, P> {
             P::fence_cpu(cpu);
             true
         });
-        let mut take = |bin, starts: Spill<'_>| {
+        while let Theft::Batch(starts) = list.slot.steal(&mut bin, u16::MAX.into()) {
             frames += starts.len() * frames_in(bin);
             self.free_blocks(starts, bin);
-        };
-        while list.slot.steal(&mut bin, u16::MAX.into(), &mut take) == Theft::More {}
+        }
         frames
     }
 

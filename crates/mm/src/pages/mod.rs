@@ -50,7 +50,7 @@ pub use reclaim::Reclaim;
 pub use report::{PageStats, ZoneStats};
 pub use request::{Mobility, Request, Zone};
 pub use shared::{SharedFrame, SharedFrames};
-pub(crate) use slow_path::{Stage, keep_first};
+pub(crate) use slow_path::Stage;
 
 use crate::cache::{Pauses, Spread};
 use crate::counter::Counter;

@@ -48,7 +48,7 @@ impl<P: Platform> PageAllocator<'_, P> {
     }
 
     /// The same for an `attempt` that [keeps](keep_first) its own outcome.
-    pub(crate) fn run_slow_path(&self, need: &Need, attempt: &dyn Fn(Stage) -> bool) {
+    fn run_slow_path(&self, need: &Need, attempt: &dyn Fn(Stage) -> bool) {
         let steps = Steps { pages: self, need, attempt, open_turn: None };
         let (mut patience, mut repeats) = (Patience::default(), 0);
         loop {
@@ -73,10 +73,7 @@ impl<P: Platform> PageAllocator<'_, P> {
 
 /// Makes no further attempt after a success, which may have been a handler's on our behalf.
 #[inline(always)]
-pub(crate) fn keep_first<R: Copy>(
-    outcome: &Cell<Option<R>>,
-    attempt: impl FnOnce() -> Option<R>,
-) -> bool {
+fn keep_first<R: Copy>(outcome: &Cell<Option<R>>, attempt: impl FnOnce() -> Option<R>) -> bool {
     if outcome.get().is_none() {
         outcome.set(attempt());
     }

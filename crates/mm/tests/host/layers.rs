@@ -29,9 +29,7 @@ fn names_after(source: &str, prefix: &str) -> Vec<String> {
 fn no_file_of_the_heap_uses_a_later_one() {
     let heap = Path::new(env!("CARGO_MANIFEST_DIR")).join("src/heap");
     let (order, mut uses) = (reading_order(&heap), 0);
-    let rank = |name: &str| {
-        order.iter().position(|listed| listed == name.replace("checker", "unchecked").as_str())
-    };
+    let rank = |name: &str| order.iter().position(|listed| listed == name);
     for entry in fs::read_dir(&heap).unwrap().map(|entry| entry.unwrap().path()) {
         let name = entry.file_stem().unwrap().to_str().unwrap();
         if name == "mod" {

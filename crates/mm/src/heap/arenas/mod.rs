@@ -5,13 +5,11 @@
 //!   mod.rs       allocating, resizing and freeing a block
 //!   holes.rs     pages that go back to the source and return, and pages for the tables
 //!   regions.rs   the caller's regions, and joining those that touch
-//!   walk.rs      visiting gaps and blocks in short steps
-//!   check.rs     the invariants
+//!   walk.rs      visiting gaps and blocks in short steps, and checking them
 //! ```
 //!
 //! Nothing here knows a source or a cache. Each method is one short step, since the heap's lock is held.
 
-mod check;
 mod holes;
 mod regions;
 mod set;
@@ -19,19 +17,21 @@ mod walk;
 
 use core::ops::Range;
 
-pub(super) use check::Check;
 pub(super) use holes::TablePages;
-pub(super) use regions::Regions;
-pub(super) use set::{ArenaSet, Change};
-pub(super) use walk::{Gaps, Piece};
+pub(super) use regions::is_usable;
+pub(super) use set::ArenaSet;
+pub(super) use walk::{Check, next_boundary};
 
 use super::address::UNIT_BYTES;
-use super::directory::table::{CHUNK_BYTES, Table};
+use super::directory::table::CHUNK_BYTES;
 use super::directory::{ArenaRef, Directory, Kind};
-use super::policy::{Fit, FreeLists, Policy, block_from, end_of_gap, place_in, start_of_gap};
+use super::policy::{Fit, FreeLists, Policy, block_from, end_of_gap, shortest_gap, start_of_gap};
 use crate::NodeId;
 
-/// A live block.
+/// How many blocks of each list a request looks at, if the policy has found no place for it.
+const MORE_CANDIDATES: [usize; 6] = [32; _];
+
+/// A block, and the arena that it is in.
 #[derive(Clone)]
 pub(super) struct Block {
     pub(super) arena: ArenaRef,
@@ -39,156 +39,89 @@ pub(super) struct Block {
 }
 
 /// The arenas, for the holder of the heap's lock.
-pub(super) struct Arenas<'a, A> {
+pub(super) struct Arenas<'a, A: 'static> {
     pub(super) set: &'a mut ArenaSet<A>,
     pub(super) directory: &'a Directory,
-    /// `None` if no arena is ever paged.
-    pub(super) pages: Option<&'a dyn TablePages>,
+    pub(super) pages: &'a dyn TablePages,
 }
 
 impl<A: Policy> Arenas<'_, A> {
-    /// Cuts a block of `bytes`, a multiple of 16, where the policy puts it.
-    pub(super) fn allocate(&mut self, bytes: usize, align: usize, node: NodeId) -> Option<usize> {
-        let fit = self.find(bytes, align, node)?;
-        self.cut(self.directory.arena_of(fit.block.start)?, fit.free.start, fit.block)
-    }
-
-    /// Makes a block of free memory, in the gap that goes on from `boundary`.
+    /// Where the policy puts a block of `bytes`, a multiple of 16.
     #[inline]
-    fn cut(&mut self, arena: ArenaRef, boundary: usize, block: Range<usize>) -> Option<usize> {
-        if !self.provide_cells(arena, boundary, &block) {
-            return None;
-        }
-        self.take(arena, boundary, &block);
-        self.mark(arena, &block);
-        Some(block.start)
+    pub(super) fn find(&mut self, bytes: usize, align: usize, node: NodeId) -> Option<Fit> {
+        self.set.has_node(node).then_some(())?;
+        let (policy, lists) = self.set.node(node, self.directory);
+        policy.find(&lists, bytes, align.max(UNIT_BYTES))
     }
 
-    /// Cuts up to `most` blocks of `bytes` side by side, from the gap where the policy puts the first.
-    pub(super) fn allocate_row(
+    /// A place that the policy may have missed, by a longer look at the lists.
+    pub(super) fn find_in_more_gaps(
         &mut self,
         bytes: usize,
         align: usize,
         node: NodeId,
-        most: usize,
-    ) -> Option<Range<usize>> {
-        let fit = self.find(bytes, align, node)?;
-        let (arena, start) = (self.directory.arena_of(fit.block.start)?, fit.block.start);
-        if fit.block.end != start + bytes || !self.provide_cells(arena, fit.free.start, &fit.block)
-        {
-            return None;
-        }
-        // The chunks beyond this one may have no cells.
-        let limit = ((fit.block.end - 1) | (CHUNK_BYTES - 1)).min(start + most * bytes - 1) + 1;
-        let room = end_of_gap(arena, fit.free.start, limit).min(limit) - start;
-        let row = start..start + room - room % bytes;
-        self.take(arena, fit.free.start, &row);
-        let mut address = start;
-        while address < row.end {
-            self.mark(arena, &(address..address + bytes));
-            address += bytes;
-        }
-        Some(row)
+    ) -> Option<Fit> {
+        self.set.has_node(node).then_some(())?;
+        shortest_gap(&self.lists(node), A::first_list_for(bytes), &MORE_CANDIDATES, bytes, align)
     }
 
-    /// Cuts a block from the start of `gap`, if it fits, whatever the policy would choose.
-    pub(super) fn allocate_in(&mut self, gap: &Block, bytes: usize, align: usize) -> Option<usize> {
-        self.cut(gap.arena, gap.memory.start, place_in(&gap.memory, bytes, align)?)
+    /// Makes a block in that place, and up to `more` of its size behind it, while the gap goes on. So one
+    /// search serves a whole refill. It returns how many more it has made.
+    pub(super) fn cut(&mut self, fit: &Fit, mut more: usize) -> Option<usize> {
+        let (start, end) = (fit.block.start, fit.block.end);
+        let (arena, bytes) = (self.directory.arena_of(start)?, end - start);
+        self.provide_cells(arena, fit)?;
+        if more != 0 {
+            // The chunks beyond this one may have no cells.
+            let limit = end + (more * bytes).min(end.wrapping_neg() % CHUNK_BYTES);
+            more = (end_of_gap(arena, fit.free.start, limit).min(limit) - end) / bytes;
+        }
+        let mut row = start..end + more * bytes;
+        self.take(arena, fit.free.start, &row);
+        while row.start < row.end {
+            self.mark(arena, &(row.start..row.start + bytes));
+            row.start += bytes;
+        }
+        Some(more)
     }
 
     /// The live block that starts at `address`, if one does.
-    #[inline(always)]
+    #[inline]
     pub(super) fn block_at(&self, address: usize) -> Option<Block> {
-        let arena = self.directory.arena_of(address)?;
-        Some(Block { arena, memory: address..address + arena.block_bytes(address)? })
+        let found = self.directory.look_up(address)?;
+        Some(Block { arena: found.arena, memory: address..address + found.bytes })
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn free(&mut self, block: Block) {
         self.unmark(block.arena, &block.memory);
         self.release(block.arena, block.memory);
     }
 
-    /// Frees blocks, and those that lie side by side as one. `stray` gets each address where none starts.
-    pub(super) fn free_all(
-        &mut self,
-        addresses: &mut dyn Iterator<Item = usize>,
-        stray: &dyn Fn(usize),
-    ) {
-        let mut row: Option<Block> = None;
-        for address in addresses {
-            let Some(block) = self.block_at(address) else {
-                stray(address);
-                continue;
-            };
-            // The policy must not meet this block unmarked while it frees the row.
-            let memory = block.memory.clone();
-            match &mut row {
-                Some(row) if row.arena == block.arena && row.memory.end == memory.start => {
-                    row.memory.end = memory.end;
-                }
-                Some(row) if row.arena == block.arena && row.memory.start == memory.end => {
-                    row.memory.start = memory.start;
-                }
-                _ => self.release_row(row.replace(block.clone())),
-            }
-            self.unmark(block.arena, &memory);
-        }
-        self.release_row(row);
-    }
-
-    fn release_row(&mut self, row: Option<Block>) {
-        if let Some(row) = row {
-            self.release(row.arena, row.memory);
-        }
-    }
-
-    /// Makes `new` the block's memory, and returns whether it could. `new` starts no later than the block
-    /// does, and what it adds is free.
-    pub(super) fn resize(&mut self, block: Block, new: Range<usize>) -> bool {
-        let (arena, old) = (block.arena, block.memory.clone());
-        let mut tail = [new.end..old.end, 0..0];
-        if !self.provide_cells(arena, old.end, &new) {
-            let Some(sparing) =
-                self.set.sparing.filter(|_| new.start == old.start && new.end < old.end)
-            else {
-                return false;
-            };
-            let Some(pages) = (sparing.pages_of_tail)(self, &block, new.end) else { return false };
-            tail = [new.end..pages.start, pages.end..old.end];
-        }
+    /// Makes `new` the block's memory. That starts no later than the block does, and what it adds is free.
+    pub(super) fn resize(&mut self, block: &Block, new: &Range<usize>) -> Option<()> {
+        let (arena, old) = (block.arena, &block.memory);
+        self.provide_cells(arena, &Fit { free: old.end..old.end, block: new.clone() })?;
         if new.start < old.start {
-            let start = start_of_gap(arena, old.start, new.start);
-            self.take(arena, start, &(new.start..old.start));
+            self.take(arena, start_of_gap(arena, old.start, new.start), &(new.start..old.start));
         }
-        if new.end > old.end {
-            self.take(arena, old.end, &(old.end..new.end));
+        self.take(arena, old.end, &(old.end..new.end));
+        self.unmark(arena, old);
+        self.mark(arena, new);
+        if new.end < old.end {
+            self.release(arena, new.end..old.end);
         }
-        self.unmark(arena, &old);
-        self.mark(arena, &new);
-        for part in tail {
-            if part.start < part.end {
-                self.release(arena, part);
-            }
-        }
-        true
+        Some(())
     }
 
     #[inline]
-    fn find(&mut self, bytes: usize, align: usize, node: NodeId) -> Option<Fit> {
-        let (policy, lists) = self.set.node(node, self.directory)?;
-        policy.find(&lists, bytes, align.max(UNIT_BYTES))
-    }
-
-    #[inline]
-    pub(super) fn lists(&mut self, arena: ArenaRef) -> FreeLists<'_> {
-        self.set.node_of(arena, self.directory).1
+    pub(super) fn lists(&mut self, node: NodeId) -> FreeLists<'_> {
+        self.set.node(node, self.directory).1
     }
 
     /// Takes `part` off the lists. A free block starts at `boundary`, and all is free from there to its end.
-    #[inline]
     fn take(&mut self, arena: ArenaRef, mut boundary: usize, part: &Range<usize>) {
-        let (policy, mut lists) = self.set.node_of(arena, self.directory);
+        let (policy, mut lists) = self.set.node(arena.node, self.directory);
         while boundary < part.end {
             let free = block_from(boundary);
             boundary = free.end;
@@ -197,24 +130,23 @@ impl<A: Policy> Arenas<'_, A> {
                 policy.allocate(&mut lists, free, share);
             }
         }
-        lists.note_peak();
+        lists.heads.idle_bytes = lists.heads.idle_bytes.max(0);
     }
 
     /// Puts unmarked memory on the lists.
-    #[inline]
     fn release(&mut self, arena: ArenaRef, memory: Range<usize>) {
-        let (policy, mut lists) = self.set.node_of(arena, self.directory);
+        let (policy, mut lists) = self.set.node(arena.node, self.directory);
         lists.is_idle = arena.kind == Kind::Grown;
         policy.free(&mut lists, memory);
     }
 
     /// Gives an arena more memory, which lies in its span and has no marks.
-    fn stock(&mut self, arena: ArenaRef, memory: Range<usize>) {
-        let idle_bytes = self.lists(arena).idle_bytes();
+    pub(super) fn stock(&mut self, arena: ArenaRef, memory: Range<usize>) {
+        let idle_bytes = self.lists(arena.node).heads.idle_bytes;
         self.set.count_owned(arena, memory.len().cast_signed());
         self.release(arena, memory);
         // Use has not fallen.
-        self.lists(arena).set_idle_bytes(idle_bytes);
+        self.lists(arena.node).heads.idle_bytes = idle_bytes;
     }
 
     #[inline]
@@ -229,43 +161,22 @@ impl<A: Policy> Arenas<'_, A> {
         self.set.used_bytes -= block.end - block.start;
     }
 
-    /// Sees to it that the table has cells for a block's marks. If the source lacks a page for that, the gap
-    /// that goes on from `boundary` may spare one.
+    /// Sees to it that the table has cells for a new block's marks.
     #[inline]
-    fn provide_cells(&mut self, arena: ArenaRef, boundary: usize, block: &Range<usize>) -> bool {
-        let is_in_one_chunk = block.start ^ (block.end - 1) < CHUNK_BYTES;
-        is_in_one_chunk && arena.table().has_cells(block.start)
-            || self.provide_new_cells(&Block { arena, memory: block.clone() }, boundary)
-    }
-
-    #[cold]
-    fn provide_new_cells(&mut self, block: &Block, boundary: usize) -> bool {
-        self.provide_all(block.arena, &Table::cells_of(&block.memory))
-            || self
-                .set
-                .sparing
-                .is_some_and(|sparing| (sparing.pages_of_gap)(self, block, boundary).is_some())
+    fn provide_cells(&mut self, arena: ArenaRef, fit: &Fit) -> Option<()> {
+        let is_in_one_chunk = fit.block.start ^ (fit.block.end - 1) < CHUNK_BYTES;
+        if is_in_one_chunk && arena.table().has_cells(fit.block.start) {
+            return Some(());
+        }
+        (self.set.provide_cells)(self, arena, fit)
     }
 
     /// Enters a new arena, with all of its span free. Its node [is known](ArenaSet::has_node).
     pub(super) fn add(&mut self, arena: ArenaRef) {
+        arena.id.set(self.set.next_id);
+        self.set.next_id += 1;
         self.directory.change(|| self.directory.insert(arena));
-        self.set.count_arena(arena, 1);
-        self.set.report(Change::Added, arena, &arena.span());
+        self.set.report("add", arena, &arena.span());
         self.stock(arena, arena.span());
-    }
-
-    /// Forgets an arena that owns nothing.
-    pub(super) fn remove(&mut self, arena: ArenaRef) {
-        self.directory.change(|| self.directory.remove(arena));
-        self.set.count_arena(arena, -1);
-    }
-
-    /// Has an arena's span end later, at `end`.
-    pub(super) fn lengthen(&mut self, arena: ArenaRef, end: usize) {
-        let old_end = arena.span().end;
-        arena.set_end(end);
-        self.set.report(Change::Joined(None), arena, &arena.span());
-        self.stock(arena, old_end..end);
     }
 }

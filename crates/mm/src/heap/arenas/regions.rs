@@ -13,32 +13,36 @@
 
 use core::ops::Range;
 
-use super::{Arenas, Change};
+use super::Arenas;
 use crate::NodeId;
 use crate::heap::address::{UNIT_BYTES, pointer};
 use crate::heap::directory::table::{BLANK, CELL_BYTES, CHUNK_BYTES, ENTRY_BYTES, Table};
 use crate::heap::directory::{Arena, ArenaRef, Kind, TableLayout};
-use crate::heap::errors::GrowError;
 use crate::heap::policy::{Policy, start_of_gap};
 
 const LEAST_REGION_BYTES: usize = 256;
+/// A region sets this part of itself aside as a reserve, if it is asked to.
+const RESERVE_SHARE: usize = 1024;
 
-pub(in crate::heap) struct Regions<A> {
-    /// [`Regions::step`], from the second region on. A program that has one region does not link it.
-    join_step: Option<JoinStep<A>>,
+pub(in crate::heap) struct Regions<A: 'static> {
+    /// [`join_step`], while there is a seam or a slide. A program that has one region does not link it.
+    pub(in crate::heap) join_step: Option<JoinStep<A>>,
     slide: Option<Slide>,
     seams: usize,
-    /// How many arenas have become part of another.
-    pub(in crate::heap) joins: usize,
-    /// The largest reserve: memory outside every span, for what the heap can never free.
-    reserve: Range<usize>,
-    is_reserve_taken: bool,
+    /// The largest reserve: memory at the start of a region, for what the heap can never free.
+    pub(in crate::heap) reserve: Range<usize>,
+    pub(in crate::heap) is_reserve_taken: bool,
 }
 
 // SAFETY: the arenas that it points to are the heap's own, whichever CPU holds the lock.
 unsafe impl<A> Send for Regions<A> {}
 
-type JoinStep<A> = fn(&mut Regions<A>, &mut Arenas<'_, A>, &mut Range<usize>) -> bool;
+impl<A> Regions<A> {
+    pub(super) const NONE: Self =
+        Self { join_step: None, slide: None, seams: 0, reserve: 0..0, is_reserve_taken: false };
+}
+
+type JoinStep<A> = fn(&mut Arenas<'_, A>, &mut Range<usize>) -> bool;
 
 /// A join that has begun.
 struct Slide {
@@ -52,73 +56,31 @@ struct Slide {
     limit: usize,
 }
 
-impl<A: Policy> Regions<A> {
-    pub(in crate::heap) const fn new() -> Self {
-        Self {
-            join_step: None,
-            slide: None,
-            seams: 0,
-            joins: 0,
-            reserve: 0..0,
-            is_reserve_taken: false,
-        }
-    }
+pub(in crate::heap) fn is_usable(region: &Range<usize>) -> bool {
+    region.len() >= LEAST_REGION_BYTES && region.start != 0
+}
 
-    pub(in crate::heap) fn is_usable(region: &Range<usize>) -> bool {
-        region.len() >= LEAST_REGION_BYTES && region.start != 0
-    }
-
-    /// Refuses a region that is too small, or that the heap has already.
-    pub(in crate::heap) fn admit(
-        arenas: &Arenas<'_, A>,
-        region: &Range<usize>,
-    ) -> Result<(), GrowError> {
-        if !Self::is_usable(region) {
-            return Err(GrowError::BadSize);
-        }
-        match arenas.directory.given_from(region.end - 1) {
-            Some(arena) if arena.limit.get() > region.start => Err(GrowError::Overlap),
-            _ => Ok(()),
-        }
-    }
-
-    /// Whether any regions have yet to be joined.
-    pub(in crate::heap) fn has_work(&self) -> bool {
-        self.seams != 0 || self.slide.is_some()
-    }
-
-    /// Hands the reserve over for good, if it has `least_bytes`.
-    pub(in crate::heap) fn take_reserve(&mut self, least_bytes: usize) -> Option<Range<usize>> {
-        if self.is_reserve_taken || self.reserve.len() < least_bytes {
-            return None;
-        }
-        self.is_reserve_taken = true;
-        Some(self.reserve.clone())
-    }
-
+impl<A: Policy> Arenas<'_, A> {
     /// Adds `region` to the one that ends where it starts, or else as an arena of its own.
     ///
     /// # Safety
     ///
     /// As for [`add_apart`](Self::add_apart). No table is sliding.
-    pub(in crate::heap) unsafe fn add(
+    pub(in crate::heap) unsafe fn add_region(
         &mut self,
-        arenas: &mut Arenas<'_, A>,
         region: &Range<usize>,
         reserve_bytes: usize,
         mut node: NodeId,
     ) {
-        if let Some(upper) = arenas.directory.given_from(region.end)
-            && (upper.kind, upper.first) == (Kind::Region, region.end)
-        {
-            self.seams += 1;
+        if let Some(upper) = self.region_at(region.end) {
+            self.set.regions.seams += 1;
             node = upper.node;
         }
-        self.join_step = Some(Self::step);
-        match region_ending_at(arenas, region.start) {
-            Some(lower) => self.begin_slide(arenas, lower, region.end, None, None),
+        self.set.regions.join_step = Some(join_step);
+        match self.region_at(region.start - 1) {
+            Some(lower) => self.begin_slide(lower, region.end, None, None),
             // SAFETY: passed on from the caller.
-            None => unsafe { self.add_apart(arenas, region, reserve_bytes, node) },
+            None => unsafe { self.add_apart(region, reserve_bytes, node) },
         }
     }
 
@@ -126,89 +88,66 @@ impl<A: Policy> Regions<A> {
     ///
     /// # Safety
     ///
-    /// `region` [is usable](Self::is_usable), writable, and the heap's for ever. `node` is known.
+    /// `region` [is usable](is_usable), writable, and the heap's for ever. `node` is known.
     pub(in crate::heap) unsafe fn add_apart(
         &mut self,
-        arenas: &mut Arenas<'_, A>,
         region: &Range<usize>,
         reserve_bytes: usize,
         node: NodeId,
     ) {
-        let reserve_bytes = if self.is_reserve_taken { 0 } else { reserve_bytes };
-        // SAFETY: passed on from the caller.
-        let arena = unsafe { Arena::in_region(region, reserve_bytes, arenas.set.new_id(), node) };
-        if arena.reserve().len() > self.reserve.len() {
-            self.reserve = arena.reserve();
-        }
-        arenas.add(arena);
-    }
-
-    /// One step of a slide that has begun, or of closing the seams in `range` from its end down. Returns
-    /// whether there was anything to do.
-    pub(in crate::heap) fn join_step(
-        &mut self,
-        arenas: &mut Arenas<'_, A>,
-        range: &mut Range<usize>,
-    ) -> bool {
-        self.join_step.is_some_and(|step| step(self, arenas, range))
-    }
-
-    fn step(&mut self, arenas: &mut Arenas<'_, A>, range: &mut Range<usize>) -> bool {
-        if let Some(slide) = &mut self.slide {
-            if slide.unmoved_end > slide.described.start {
-                arenas.directory.change(|| slide.move_chunk());
-            } else if let Some(slide) = self.slide.take() {
-                slide.finish(arenas);
+        let (regions, mut record) =
+            (&mut self.set.regions, region.start.next_multiple_of(UNIT_BYTES));
+        if reserve_bytes != 0 && !regions.is_reserve_taken {
+            let share =
+                (TableLayout::in_region(region.start, region.end).index - record) / RESERVE_SHARE;
+            record += reserve_bytes.min(share) & !(UNIT_BYTES - 1);
+            if record - region.start > regions.reserve.len() {
+                regions.reserve = region.start..record;
             }
-            return true;
         }
-        let Some(upper) = arenas.directory.given_from(range.end) else { return false };
-        if self.seams == 0 || upper.first < range.start {
-            return false;
-        }
-        if let Some(lower) = region_ending_at(arenas, upper.first)
-            && (upper.kind, upper.node) == (Kind::Region, lower.node)
-            && self.begin_join(arenas, lower, upper)
-        {
-            return true;
-        }
-        range.end = upper.first - 1;
-        true
+        // SAFETY: passed on from the caller. The least region has room for a record and a table.
+        self.add(unsafe { Arena::create(record, Kind::Region, region, node) });
     }
 
-    /// Begins to make `upper` part of `lower`, if it has room for both tables.
-    fn begin_join(&mut self, arenas: &mut Arenas<'_, A>, lower: ArenaRef, upper: ArenaRef) -> bool {
-        let (span, limit) = (upper.span(), upper.limit.get());
+    /// The region that includes `address`.
+    fn region_at(&self, address: usize) -> Option<ArenaRef> {
+        let arena = self.directory.given_after(address)?;
+        (arena.kind == Kind::Region && arena.first <= address).then_some(arena)
+    }
+
+    /// Begins to make the region that touches `lower` part of it, if that has room for both tables.
+    fn begin_join(&mut self, lower: ArenaRef) -> Option<()> {
+        let upper = self.region_at(lower.limit.get())?;
+        let (span, limit, regions) = (upper.span(), upper.limit.get(), &mut self.set.regions);
         let layout = TableLayout::in_region(lower.first, limit);
         let free_from = start_of_gap(upper, span.end, span.start);
-        let (is_empty, has_reserve) = (free_from == span.start, upper.reserve() == self.reserve);
-        if (layout.index < free_from && !is_empty) || (has_reserve && self.is_reserve_taken) {
-            return false;
+        let (is_empty, has_reserve) =
+            (free_from == span.start, upper.first == regions.reserve.start);
+        if (lower.kind, lower.node) != (Kind::Region, upper.node)
+            || (layout.index < free_from && !is_empty)
+            || (has_reserve && regions.is_reserve_taken)
+        {
+            return None;
         }
         if has_reserve {
-            self.reserve = lower.reserve();
+            regions.reserve = lower.first..lower.record();
         }
-        self.seams -= 1;
-        self.joins += 1;
-        let room = if is_empty { span.start } else { layout.index }..span.end;
-        if !room.is_empty() {
-            arenas.take(upper, free_from, &room);
-            arenas.set.count_owned(upper, -room.len().cast_signed());
-        }
-        let id = upper.id;
-        if is_empty {
-            arenas.remove(upper);
-        } else {
-            arenas.directory.change(|| make_way(upper, lower.first, &layout));
-        }
-        self.begin_slide(arenas, lower, limit, Some(upper).filter(|_| !is_empty), Some(id));
-        true
+        regions.seams -= 1;
+        let (id, room) =
+            (upper.id.get(), if is_empty { span.start } else { layout.index }..span.end);
+        self.take(upper, free_from, &room);
+        self.set.count_owned(upper, -room.len().cast_signed());
+        self.directory.change(|| match is_empty {
+            true => self.directory.remove(upper),
+            false => make_way(upper, lower.first, &layout),
+        });
+        self.begin_slide(lower, limit, (!is_empty).then_some(upper), Some(id));
+        Some(())
     }
 
     /// Moves the top chunk's cells, which may have to join those of `upper` or of new memory.
     fn begin_slide(
         &mut self,
-        arenas: &Arenas<'_, A>,
         lower: ArenaRef,
         limit: usize,
         upper: Option<ArenaRef>,
@@ -219,7 +158,7 @@ impl<A: Policy> Regions<A> {
         let mut slide =
             Slide { lower, unmoved_end: described.end, described, upper, upper_id, limit };
         lower.set_up_chunk(last);
-        arenas.directory.change(|| {
+        self.directory.change(|| {
             let Some(upper) = upper else {
                 lower.limit.set(limit);
                 slide.move_chunk();
@@ -234,8 +173,33 @@ impl<A: Policy> Regions<A> {
             }
             slide.move_chunk();
         });
-        self.slide = Some(slide);
+        self.set.regions.slide = Some(slide);
     }
+}
+
+/// One step of a slide that has begun, or of closing the seams above the regions that reach into
+/// `addresses`. Returns whether there was anything to do.
+fn join_step<A: Policy>(arenas: &mut Arenas<'_, A>, addresses: &mut Range<usize>) -> bool {
+    let regions = &mut arenas.set.regions;
+    if let Some(slide) = &mut regions.slide {
+        if slide.unmoved_end > slide.described.start {
+            arenas.directory.change(|| slide.move_chunk());
+        } else if let Some(slide) = regions.slide.take() {
+            slide.finish(arenas);
+        }
+        return true;
+    }
+    if regions.seams == 0 {
+        regions.join_step = None;
+        return false;
+    }
+    let Some(lower) = arenas.directory.given_after(addresses.start) else { return false };
+    if lower.first >= addresses.end {
+        return false;
+    }
+    // After a join there may be room for the region below as well.
+    addresses.start = arenas.begin_join(lower).map_or(lower.limit.get(), |()| lower.first - 1);
+    true
 }
 
 impl Slide {
@@ -269,7 +233,7 @@ impl Slide {
             let owned_bytes = upper.owned_bytes.get().cast_signed();
             arenas.set.count_owned(upper, -owned_bytes);
             arenas.set.count_owned(lower, owned_bytes);
-            arenas.remove(upper);
+            arenas.directory.change(|| arenas.directory.remove(upper));
         }
         // SAFETY: the old index lies at the old end. The new one is below the cells, and beyond every block.
         arenas.directory.change(|| unsafe {
@@ -279,7 +243,9 @@ impl Slide {
             lower.limit.set(self.limit);
             lower.set_end(layout.index);
         });
-        arenas.set.report(Change::Joined(self.upper_id), lower, &lower.span());
+        if let Some(watcher) = arenas.set.watcher {
+            watcher("join", lower, &lower.span(), self.upper_id);
+        }
         arenas.stock(lower, between);
     }
 }
@@ -296,11 +262,6 @@ fn make_way(upper: ArenaRef, first: usize, layout: &TableLayout) {
         upper.set_table(Table::new(layout.index, first));
     }
     upper.set_end(layout.index);
-}
-
-fn region_ending_at<A: Policy>(arenas: &Arenas<'_, A>, address: usize) -> Option<ArenaRef> {
-    let arena = arenas.directory.given_from(address - 1)?;
-    (arena.kind == Kind::Region && arena.limit.get() == address).then_some(arena)
 }
 
 fn cell_of(layout: &TableLayout, address: usize) -> usize {

@@ -1,167 +1,129 @@
 //! Visiting gaps and blocks in short steps, between which the lock may go and anything may change.
 //!
 //! Free memory has no marks, so an address from an earlier step proves nothing. Each step therefore finds
-//! its footing where the table marks a block, and reads the free blocks before that from their ends.
+//! its footing at a *boundary*: where the table says that a block or a hole starts, or where the arena
+//! ends. It reads the free blocks before that from their ends. No free can move a gap's end backwards, so
+//! a walk misses no gap.
 
 #![forbid(unsafe_code)]
 
-use core::ops::Range;
-
 use super::{Arenas, Block};
 use crate::NodeId;
+use crate::corruption::{Corruption, ensure};
 use crate::heap::address::UNIT_BYTES;
 use crate::heap::directory::table::first_chunk_of;
 use crate::heap::directory::{ArenaRef, Cursor};
-use crate::heap::policy::{FreeLists, Policy, place_in, start_of_gap};
+use crate::heap::policy::{Policy, free_block_until, start_of_gap};
 
-/// How many of the longest free blocks a request looks at in one step.
-const LONG_CANDIDATES: usize = 64;
-
-/// A walk over the gaps of all arenas. It goes by their ends, which no free can move behind it.
-pub(in crate::heap) struct Gaps {
-    /// It leaves out the gaps that end up to here.
-    from_address: usize,
-    /// Before the arena that it is in.
-    arenas: Cursor,
-    address: usize,
-}
-
-impl Gaps {
-    pub(in crate::heap) fn from_address(address: usize) -> Self {
-        Self { from_address: address, arenas: Cursor::default(), address }
+/// One step towards the first boundary from `position` on, which passes what it has looked at. With
+/// `after_free`, it may leave out those that end no gap.
+pub(in crate::heap) fn next_boundary(
+    arena: ArenaRef,
+    position: &mut usize,
+    after_free: bool,
+) -> Option<usize> {
+    let span = arena.span();
+    let part = first_chunk_of(&(span.start.max(position.next_multiple_of(UNIT_BYTES))..span.end));
+    let found =
+        if part.is_empty() { None } else { arena.table().next_taken(part.clone(), after_free) };
+    if let Some(start) = found {
+        // Short of the next unit, which may be the arena's end.
+        *position = start + 1;
+        return found;
     }
-
-    /// A walk from the arena that comes next at this cursor.
-    pub(in crate::heap) fn from_arena(arenas: Cursor) -> Self {
-        Self { arenas, ..Self::from_address(0) }
-    }
-
-    /// Starts from the very first gap, and returns whether that had been left out.
-    pub(in crate::heap) fn start_again(&mut self) -> bool {
-        core::mem::replace(self, Self::from_address(0)).from_address != 0
-    }
-
-    /// The next gap, which is empty if this step has met none, or `None` at the end. It passes over arenas
-    /// that could not hold `bytes` at a multiple of `align` if they were empty.
-    pub(in crate::heap) fn step<A: Policy>(
-        &mut self,
-        arenas: &mut Arenas<'_, A>,
-        bytes: usize,
-        align: usize,
-    ) -> Option<Block> {
-        let mut after = self.arenas;
-        let arena = arenas.directory.next(&mut after)?;
-        let span = arena.span();
-        let (rest, mut end) = (self.address.max(span.start) + UNIT_BYTES..span.end, span.end);
-        if rest.is_empty() || place_in(&span, bytes, align).is_none() {
-            (self.arenas, self.address) = (after, self.from_address);
-        } else {
-            let part = first_chunk_of(&rest);
-            let Some(taken) = arena.table().next_taken(part.clone(), true) else {
-                self.address = part.end - UNIT_BYTES;
-                return Some(Block { arena, memory: 0..0 });
-            };
-            (self.address, end) = (taken, taken);
-        }
-        Some(Block { arena, memory: start_of_gap(arena, end, 0)..end })
-    }
-}
-
-/// What a part of an arena is.
-#[derive(Clone, Copy, PartialEq)]
-pub(in crate::heap) enum Piece {
-    /// One block of a free list.
-    Free,
-    Block,
-    /// It has gone back to the source.
-    Hole,
+    *position = if part.end == span.end { arena.limit.get() } else { part.end };
+    (part.end == span.end).then_some(span.end)
 }
 
 impl<A: Policy> Arenas<'_, A> {
+    /// The next gap, which is empty if this step has met none, or `None` after the last arena.
+    pub(in crate::heap) fn next_gap(&self, cursor: &mut Cursor) -> Option<Block> {
+        let arena = self.directory.at(cursor)?;
+        let memory = match next_boundary(arena, cursor.in_tree_of(arena), true) {
+            Some(end) => start_of_gap(arena, end, 0)..end,
+            None => 0..0,
+        };
+        Some(Block { arena, memory })
+    }
+
     /// Whether the lists have a block that could be part of a gap of `bytes`.
     pub(in crate::heap) fn may_have_gap_of(&mut self, bytes: usize) -> bool {
         for node in NodeId::all() {
-            if let Some((_, lists)) = self.set.node(node, self.directory)
-                && lists.first_filled(A::first_list_for(bytes)).is_some()
-            {
+            let list = A::first_list_for(bytes);
+            if self.set.has_node(node) && self.lists(node).first_filled(list).is_some() {
                 return true;
             }
         }
         false
     }
+}
 
-    /// Cuts a block from the gap around one of the longest free blocks, whatever the policy would choose.
-    pub(in crate::heap) fn allocate_in_long_gap(
-        &mut self,
-        bytes: usize,
-        align: usize,
-        node: NodeId,
-    ) -> Option<usize> {
-        let (lists, mut left) = (self.set.node(node, self.directory)?.1, LONG_CANDIDATES);
-        let mut found = None;
-        'search: for list in (A::first_list_for(bytes)..FreeLists::COUNT).rev() {
-            for free in lists.blocks(list).take(left) {
-                left -= 1;
-                found = lists.gap_around(&free).filter(|gap| place_in(gap, bytes, align).is_some());
-                if found.is_some() {
-                    break 'search;
-                }
-            }
-        }
-        let memory = found?;
-        self.allocate_in(
-            &Block { arena: self.directory.arena_of(memory.start)?, memory },
-            bytes,
-            align,
-        )
+/// Adds up the tables and the lists, and compares that with the totals that the arenas keep.
+pub(in crate::heap) struct Check {
+    cursor: Cursor,
+    used_bytes: usize,
+    free_bytes: usize,
+    /// What the arenas that it has left own, by their own count.
+    owned_bytes: usize,
+}
+
+impl Check {
+    pub(in crate::heap) fn new() -> Self {
+        Self { cursor: Cursor::at(0), used_bytes: 0, free_bytes: 0, owned_bytes: 0 }
     }
 
-    /// One step of finding the piece that starts at `address`, and its end. `ahead` keeps the search's
-    /// place from call to call. A hole comes a chunk at a time.
-    pub(in crate::heap) fn piece_at(
+    /// Checks one block and the gap before it, and returns whether there is more. Sums mean something
+    /// only if the arenas have been `undisturbed` since the first step.
+    pub(in crate::heap) fn step<A: Policy>(
         &mut self,
-        arena: ArenaRef,
-        address: usize,
-        ahead: &mut usize,
-    ) -> Option<(Piece, usize)> {
-        let (table, span) = (arena.table(), arena.span());
-        if !span.contains(&address) {
-            return Some((Piece::Hole, usize::MAX));
+        arenas: &mut Arenas<'_, A>,
+        undisturbed: bool,
+    ) -> Result<bool, Corruption> {
+        let Some(arena) = arenas.directory.at(&self.cursor) else {
+            let kept = (arenas.set.owned_bytes, arenas.set.used_bytes);
+            let adds_up = kept == (self.owned_bytes, self.used_bytes);
+            return ensure(!undisturbed || adds_up, "the heap's totals add up", 0).map(|()| false);
+        };
+        // It goes on inside a block, so that a stray mark there upsets the sums.
+        let Some(start) = next_boundary(arena, self.cursor.in_tree_of(arena), false) else {
+            return Ok(true);
+        };
+        self.check_gap_before(arenas, arena, start)?;
+        if start == arena.span().end {
+            self.owned_bytes += arena.owned_bytes.get();
+            let is_whole = self.used_bytes + self.free_bytes == self.owned_bytes;
+            ensure(
+                !undisturbed || is_whole,
+                "every byte of an arena is used or free",
+                arena.first,
+            )?;
+        } else if let Some(bytes) = arena.table().block_bytes(start, || true) {
+            let has_end = (UNIT_BYTES..=arena.span().end - start).contains(&bytes)
+                && !arena.table().is_free(start + bytes - UNIT_BYTES);
+            ensure(has_end, "a block has its size", start)?;
+            self.used_bytes += bytes;
         }
-        if let Some(bytes) = arena.block_bytes(address) {
-            return Some((Piece::Block, address + bytes));
-        }
-        if table.is_hole(address) {
-            let mut pages = first_chunk_of(&(address..span.end));
-            while pages.start < pages.end && table.is_hole(pages.start) {
-                pages.start = (pages.start | (crate::FRAME_BYTES - 1)) + 1;
-            }
-            return Some((Piece::Hole, pages.start));
-        }
-        let mut boundary = self.next_boundary(arena, &mut *ahead, address)?;
-        while let Some(free) = self.lists(arena).ending_at(arena, boundary) {
-            if free.start <= address {
-                return Some((Piece::Free, free.end));
-            }
-            boundary = free.start;
-        }
-        // The arena has changed since the caller saw a piece end here.
-        Some((Piece::Block, boundary))
+        Ok(true)
     }
 
-    /// One step towards the first place after `address` where a block or a hole starts, or the arena ends.
-    pub(super) fn next_boundary(
-        &self,
+    fn check_gap_before<A: Policy>(
+        &mut self,
+        arenas: &mut Arenas<'_, A>,
         arena: ArenaRef,
-        ahead: &mut usize,
-        address: usize,
-    ) -> Option<usize> {
-        let end = arena.span().end;
-        let part: Range<usize> =
-            first_chunk_of(&((*ahead).max(address + UNIT_BYTES).min(end)..end));
-        let found =
-            if part.is_empty() { Some(end) } else { arena.table().next_taken(part.clone(), false) };
-        *ahead = found.unwrap_or(part.end);
-        found
+        mut boundary: usize,
+    ) -> Result<(), Corruption> {
+        let (lists, mut upper_bytes) = (arenas.lists(arena.node), 0);
+        while let Some(free) = free_block_until(arena, boundary) {
+            lists.check(arena, &free)?;
+            let (start, bytes) = (free.start, free.len());
+            if A::IS_BUDDY {
+                let is_aligned = bytes.is_power_of_two() && start.is_multiple_of(bytes);
+                ensure(is_aligned, "a buddy block is a power of two, aligned to its size", start)?;
+                ensure(bytes != upper_bytes || start & bytes != 0, "free buddies merge", start)?;
+            }
+            self.free_bytes += bytes;
+            (boundary, upper_bytes) = (start, bytes);
+        }
+        Ok(())
     }
 }

@@ -3,7 +3,7 @@
 //! A region holds its own bookkeeping. Every other arena has that apart, in pages from the source.
 //!
 //! ```text
-//!   a region    | record | reserve | blocks ...            | index | cells |
+//!   a region    | reserve | record | blocks ...            | index | cells |
 //!               ^ first            ^ start             end ^         limit ^
 //!   apart       | record | index | cells, unless each chunk gets a page for them |
 //! ```
@@ -19,8 +19,6 @@ use crate::NodeId;
 use crate::heap::address::{PAGE_BYTES, UNIT_BYTES, pointer};
 
 const RECORD_BYTES: usize = size_of::<Arena>().next_multiple_of(UNIT_BYTES);
-/// A region sets this part of itself aside as a reserve, if it is asked to.
-const RESERVE_SHARE: usize = 1024;
 
 /// Whose memory an arena has, and where its bookkeeping is.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -39,11 +37,11 @@ pub(in crate::heap) struct Arena {
     pub(super) end: AtomicUsize,
     table: AtomicUsize,
     /// The records below it in the directory's tree, or 0.
-    pub(super) children: [AtomicUsize; 2],
+    pub(in crate::heap) children: [AtomicUsize; 2],
     pub(super) rank: u32,
     pub(in crate::heap) node: NodeId,
     pub(in crate::heap) kind: Kind,
-    pub(in crate::heap) id: u64,
+    pub(in crate::heap) id: Cell<u64>,
     pub(in crate::heap) first: usize,
     pub(in crate::heap) limit: Cell<usize>,
     /// The span, less what has gone back to the source.
@@ -93,87 +91,53 @@ impl Arena {
         bytes.checked_add(bytes / 32 + RECORD_BYTES + 8 * UNIT_BYTES)
     }
 
-    /// An arena within `region`, with a reserve of at most `reserve_bytes`.
-    ///
-    /// # Safety
-    ///
-    /// `region` has 256 bytes or more, is writable, and is the arena's for ever.
-    pub(in crate::heap) unsafe fn in_region(
-        region: &Range<usize>,
-        reserve_bytes: usize,
-        id: u64,
-        node: NodeId,
-    ) -> ArenaRef {
-        let record = region.start.next_multiple_of(UNIT_BYTES);
-        let layout = TableLayout::in_region(region.start, region.end);
-        let reserve_bytes = reserve_bytes.min((layout.index - record) / RESERVE_SHARE);
-        let span = record + RECORD_BYTES + (reserve_bytes & !(UNIT_BYTES - 1))..layout.index;
-        // SAFETY: the record and the table lie in the region, apart from the span and each other.
-        unsafe {
-            let table = Table::new(layout.index, region.start);
-            layout.blank(table, region.start..region.end & !(UNIT_BYTES - 1));
-            Self::create(record, Kind::Region, region, span, table, id, node)
-        }
-    }
-
-    /// What [`apart`](Self::apart) needs, in whole pages.
+    /// What an arena that is no region needs for its bookkeeping, in whole pages.
     pub(in crate::heap) fn bookkeeping_bytes(memory: &Range<usize>, kind: Kind) -> usize {
         let cells = if is_paged(memory, kind) { 0 } else { memory.len() / CELL_SPAN + 2 };
         (RECORD_BYTES + index_bytes(memory) + cells * CELL_BYTES).next_multiple_of(PAGE_BYTES)
     }
 
-    /// An arena over `memory`, whose ends are aligned to 16 bytes. Its span ends at `end` for now.
+    /// Writes the record and the index of an arena over `memory`.
     ///
     /// # Safety
     ///
-    /// The span, and as much from `record` on as `bookkeeping_bytes` gives, are writable, and are the
-    /// arena's until the last use of any handle to it.
-    pub(in crate::heap) unsafe fn apart(
-        memory: &Range<usize>,
-        end: usize,
-        kind: Kind,
-        record: usize,
-        id: u64,
-        node: NodeId,
-    ) -> ArenaRef {
-        let index = record + RECORD_BYTES;
-        let cells_origin =
-            (index + index_bytes(memory)).wrapping_sub(Table::offset_of(memory.start));
-        // SAFETY: `bookkeeping_bytes` made room for these. A paged table ignores where its entries lead.
-        unsafe {
-            let table = Table::new(index, memory.start);
-            TableLayout { index, cells_origin }.blank(table, memory.clone());
-            Self::create(record, kind, memory, memory.start..end, table, id, node)
-        }
-    }
-
-    /// # Safety
-    ///
-    /// `record` is aligned and has room for an arena.
-    unsafe fn create(
+    /// `record` is aligned to 16 bytes. In a region it leaves room for blocks before the table. Otherwise
+    /// the ends of `memory` are aligned too, and the record has as much room as `bookkeeping_bytes` gives.
+    /// All of it is the arena's until the last use of any handle to it.
+    pub(in crate::heap) unsafe fn create(
         record: usize,
         kind: Kind,
         memory: &Range<usize>,
-        span: Range<usize>,
-        table: Table,
-        id: u64,
         node: NodeId,
     ) -> ArenaRef {
-        let arena = Self {
-            start: AtomicUsize::new(span.start),
-            end: AtomicUsize::new(span.end),
-            table: AtomicUsize::new(table.to_word()),
-            children: [AtomicUsize::new(0), AtomicUsize::new(0)],
-            rank: rank_of(memory),
-            node,
-            kind,
-            id,
-            first: memory.start,
-            limit: Cell::new(memory.end),
-            owned_bytes: Cell::new(0),
+        let (index, mut span) = (record + RECORD_BYTES, memory.clone());
+        let layout = if kind == Kind::Region {
+            let layout = TableLayout::in_region(memory.start, memory.end);
+            span = index..layout.index;
+            layout
+        } else {
+            // A paged table ignores where its entries lead.
+            let cells = index + index_bytes(memory);
+            TableLayout { index, cells_origin: cells.wrapping_sub(Table::offset_of(memory.start)) }
         };
-        // SAFETY: passed on from the caller.
-        unsafe { pointer(record).cast().write(arena) };
+        // SAFETY: the caller has made room for the record and the table.
+        unsafe {
+            let table = Table::new(layout.index, memory.start);
+            layout.blank(table, memory.start..memory.end & !(UNIT_BYTES - 1));
+            pointer(record).cast().write(Self {
+                start: AtomicUsize::new(span.start),
+                end: AtomicUsize::new(span.end),
+                table: AtomicUsize::new(table.0),
+                children: [AtomicUsize::new(0), AtomicUsize::new(0)],
+                rank: rank_of(memory),
+                node,
+                kind,
+                id: Cell::new(0),
+                first: memory.start,
+                limit: Cell::new(memory.end),
+                owned_bytes: Cell::new(0),
+            });
+        }
         ArenaRef(pointer(record).cast())
     }
 
@@ -194,11 +158,11 @@ impl Arena {
 
     #[inline]
     pub(in crate::heap) fn table(&self) -> Table {
-        Table::from_word(self.table.load(Relaxed))
+        Table(self.table.load(Relaxed))
     }
 
     pub(in crate::heap) fn set_table(&self, table: Table) {
-        self.table.store(table.to_word(), Relaxed);
+        self.table.store(table.0, Relaxed);
     }
 
     /// Whether each of its chunks gets a page for its cells.
@@ -219,12 +183,6 @@ impl Arena {
             // SAFETY: the entry has led to their place from the start.
             unsafe { table.set_up(self.chunk_of(address), table.entry(address) & !BLANK) };
         }
-    }
-
-    /// The size of the live block that starts at `address`, if one does. The caller has the lock.
-    #[inline]
-    pub(in crate::heap) fn block_bytes(&self, address: usize) -> Option<usize> {
-        self.table().block_bytes(address, || true)
     }
 }
 
@@ -255,36 +213,25 @@ impl ArenaRef {
     }
 
     /// The arena that a link leads to.
-    #[inline]
-    pub(super) fn behind(link: &AtomicUsize) -> Option<Self> {
-        NonNull::new(core::ptr::with_exposed_provenance_mut(link.load(Relaxed))).map(Self)
+    #[inline(always)]
+    pub(in crate::heap) fn behind(link: &AtomicUsize) -> Option<Self> {
+        Some(Self(NonNull::new(core::ptr::with_exposed_provenance_mut(link.load(Relaxed)))?))
     }
 
-    /// Memory of a region that is no part of its span. Empty in other arenas.
-    pub(in crate::heap) fn reserve(self) -> Range<usize> {
-        if self.kind == Kind::Region {
-            self.record() + RECORD_BYTES..self.span().start
-        } else {
-            0..0
-        }
-    }
-
-    /// A copy of an arena whose bookkeeping is one page.
+    /// Makes an arena of a copy of its bookkeeping, which is one page.
     ///
     /// # Safety
     ///
-    /// As for [`Arena::apart`], with `page` for the record. The original is not written to again.
-    pub(in crate::heap) unsafe fn copy_to(self, page: usize) -> Self {
+    /// `page` has that copy, and is the arena's from now on. The original is not written to again.
+    pub(in crate::heap) unsafe fn copied_to(self, page: usize) -> Self {
         let (copy, distance) = (Self(pointer(page).cast()), page.wrapping_sub(self.record()));
-        let mut rest = if self.is_paged() { 0..0 } else { self.memory() };
         // SAFETY: passed on from the caller. What led into the old page now leads into the new one.
         unsafe {
-            self.0.cast::<u8>().copy_to_nonoverlapping(pointer(page), PAGE_BYTES);
             copy.set_table(Table::new(page + RECORD_BYTES, self.first));
-            while !rest.is_empty() {
-                let entry = self.table().entry(rest.start);
-                copy.table().set_entry(rest.start, entry.wrapping_add(distance));
-                rest.start = first_chunk_of(&rest).end;
+            // An arena that is not paged lies in one chunk.
+            if !self.is_paged() {
+                copy.table()
+                    .set_entry(self.first, self.table().entry(self.first).wrapping_add(distance));
             }
         }
         copy

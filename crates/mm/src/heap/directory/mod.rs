@@ -25,17 +25,26 @@ pub(super) struct Directory {
     grown: AtomicUsize,
 }
 
-/// A live block, as far as its owner can know it without the lock.
+/// A live block.
 pub(super) struct Found {
-    pub(super) bytes: usize,
+    /// Only for the holder of the lock.
+    pub(super) arena: ArenaRef,
     pub(super) node: NodeId,
+    pub(super) bytes: usize,
 }
 
-/// A place in the order of all arenas, which outlasts any change to them.
-#[derive(Clone, Copy, Default)]
-pub(super) struct Cursor {
-    given: usize,
-    grown: usize,
+/// A place in each tree, which outlasts any change to them: all below it has been visited.
+#[derive(Clone, Copy)]
+pub(super) struct Cursor([usize; 2]);
+
+impl Cursor {
+    pub(super) fn at(address: usize) -> Self {
+        Self([address; 2])
+    }
+
+    pub(super) fn in_tree_of(&mut self, arena: ArenaRef) -> &mut usize {
+        &mut self.0[usize::from(arena.kind == Kind::Grown)]
+    }
 }
 
 impl Directory {
@@ -57,14 +66,19 @@ impl Directory {
     }
 
     /// The arena whose span includes `address`. The caller has the lock.
-    #[inline]
     pub(super) fn arena_of(&self, address: usize) -> Option<ArenaRef> {
         self.search(address, &|| true)
     }
 
-    /// The live block at `address`, found without the lock. With `None`, ask under the lock.
+    /// The live block that starts at `address`, if one does. A caller without the lock may get `None` all
+    /// the same, and then asks again under the lock.
+    pub(super) fn look_up(&self, address: usize) -> Option<Found> {
+        self.look_up_inline(address)
+    }
+
+    /// The same, for C's `free`.
     #[inline(always)]
-    pub(super) fn block_at(&self, address: usize) -> Option<Found> {
+    pub(super) fn look_up_inline(&self, address: usize) -> Option<Found> {
         let version = self.version.load(Acquire) & !1;
         let is_unchanged = || {
             fence(Acquire);
@@ -75,7 +89,7 @@ impl Directory {
         if !is_unchanged() {
             return None;
         }
-        Some(Found { bytes: table.block_bytes(address, is_unchanged)?, node })
+        Some(Found { arena, node, bytes: table.block_bytes(address, is_unchanged)? })
     }
 
     /// Runs `change`, and has every reader that overlaps it give up.
@@ -136,25 +150,28 @@ impl Directory {
         unsafe { &*core::ptr::from_ref(&arena.children[side]) }
     }
 
-    /// The last of the caller's arenas whose memory begins at or before `address`.
-    pub(super) fn given_from(&self, address: usize) -> Option<ArenaRef> {
-        neighbours(&self.given, address)[0]
+    /// The first of the caller's arenas whose memory ends after `address`.
+    pub(super) fn given_after(&self, address: usize) -> Option<ArenaRef> {
+        first_after(&self.given, address)
     }
 
-    /// The source's arena whose span includes `address`, even if a region lies there.
+    /// The source's arena whose memory includes `address`, even if a region lies there.
     pub(super) fn grown_around(&self, address: usize) -> Option<ArenaRef> {
-        descend(&self.grown, address, &|| true)
+        first_after(&self.grown, address).filter(|arena| arena.first <= address)
     }
 
-    /// The next arena in address order.
+    /// The lowest arena that `cursor` has not passed.
+    pub(super) fn at(&self, cursor: &Cursor) -> Option<ArenaRef> {
+        match (first_after(&self.given, cursor.0[0]), first_after(&self.grown, cursor.0[1])) {
+            (Some(given), Some(grown)) if grown.first < given.first => Some(grown),
+            (given, grown) => given.or(grown),
+        }
+    }
+
+    /// The same, and `cursor` passes it.
     pub(super) fn next(&self, cursor: &mut Cursor) -> Option<ArenaRef> {
-        let given = neighbours(&self.given, cursor.given)[1];
-        let (place, arena) = match (given, neighbours(&self.grown, cursor.grown)[1]) {
-            (Some(given), Some(grown)) if grown.first < given.first => (&mut cursor.grown, grown),
-            (Some(given), _) => (&mut cursor.given, given),
-            (None, grown) => (&mut cursor.grown, grown?),
-        };
-        *place = arena.first;
+        let arena = self.at(cursor)?;
+        *cursor.in_tree_of(arena) = arena.limit.get();
         Some(arena)
     }
 }
@@ -178,12 +195,11 @@ fn descend(
     }
 }
 
-/// The last arena that begins at or before `address`, and the first that begins after it.
-fn neighbours(root: &AtomicUsize, address: usize) -> [Option<ArenaRef>; 2] {
-    let (mut next, mut found) = (ArenaRef::behind(root), [None; 2]);
+fn first_after(root: &AtomicUsize, address: usize) -> Option<ArenaRef> {
+    let (mut next, mut found) = (ArenaRef::behind(root), None);
     while let Some(arena) = next {
-        let is_after = arena.first > address;
-        found[usize::from(is_after)] = next;
+        let is_after = arena.limit.get() > address;
+        found = if is_after { next } else { found };
         next = ArenaRef::behind(&arena.children[usize::from(!is_after)]);
     }
     found

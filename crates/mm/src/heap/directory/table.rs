@@ -79,7 +79,7 @@ impl Marks {
 
 /// Where the index's entry for address 0 would be. Its methods take only addresses in the arena.
 #[derive(Clone, Copy)]
-pub(in crate::heap) struct Table(usize);
+pub(in crate::heap) struct Table(pub(super) usize);
 
 impl Table {
     /// The table whose entry for `first` lies at `index`.
@@ -90,15 +90,6 @@ impl Table {
     /// aligned, and are its alone.
     pub(in crate::heap) unsafe fn new(index: usize, first: usize) -> Self {
         Self(index.wrapping_sub(first / CHUNK_BYTES * ENTRY_BYTES))
-    }
-
-    pub(super) fn to_word(self) -> usize {
-        self.0
-    }
-
-    #[inline]
-    pub(super) fn from_word(word: usize) -> Self {
-        Self(word)
     }
 
     /// Where the cell for `address` would lie if all cells lay side by side from 0.
@@ -174,7 +165,6 @@ impl Table {
     }
 
     /// Marks a block, or takes its marks away. The chunks of its [`cells`](Self::cells_of) have theirs.
-    #[inline]
     pub(in crate::heap) fn flip(self, block: &Range<usize>) {
         let last = block.end - UNIT_BYTES;
         flip_bit(&self.cell(block.start).firsts, block.start);
@@ -250,8 +240,8 @@ impl Table {
         if is_unmoved() { Some(bytes) } else { None }
     }
 
-    /// Where the first block or hole starts in `range`, which lies in one chunk. With `after_free`, only
-    /// one counts that follows free memory, and the unit before `range` must be in the arena.
+    /// Where the first block or hole starts in `range`, which lies in one chunk. With `after_free`, it may
+    /// pass over one that follows no free memory.
     pub(in crate::heap) fn next_taken(
         self,
         range: Range<usize>,
@@ -267,8 +257,8 @@ impl Table {
                 marks => marks.firsts,
             };
             let mut later = firsts >> bit_of(address);
-            if after_free && later & 1 != 0 && !self.is_free(address - UNIT_BYTES) {
-                later ^= 1;
+            if after_free && later & 1 != 0 && address > range.start {
+                later ^= usize::from(!self.is_free(address - UNIT_BYTES));
             }
             if later != 0 {
                 let found = address + later.trailing_zeros() as usize * UNIT_BYTES;

@@ -81,7 +81,6 @@ fn shortest_on(lists: &FreeLists<'_>, list: usize, bytes: usize, align: usize) -
     best
 }
 
-#[inline]
 fn push(lists: &mut FreeLists<'_>, block: Range<usize>) {
     lists.push(list_of(block.end - block.start), block);
 }

@@ -45,7 +45,8 @@ unsafe impl Policy for Buddy {
             (bytes, align) = (bytes.next_multiple_of(PAGE_BYTES), align.max(PAGE_BYTES));
         }
         if !bytes.is_power_of_two()
-            && let Some(fit) = shortest_gap(lists, bytes, align)
+            && let Some(fit) =
+                shortest_gap(lists, order_holding(bytes / 3), &CANDIDATES, bytes, align)
         {
             return Some(fit);
         }
@@ -96,7 +97,6 @@ unsafe impl Policy for Buddy {
 }
 
 /// Halves `block` until only what `part` has of it is left.
-#[inline]
 fn split(lists: &mut FreeLists<'_>, mut block: Range<usize>, part: &Range<usize>) {
     while block.start < part.start || part.end < block.end {
         let order = (block.end - block.start).trailing_zeros() as usize - 1;
@@ -116,32 +116,32 @@ fn split(lists: &mut FreeLists<'_>, mut block: Range<usize>, part: &Range<usize>
     }
 }
 
-/// Among the gaps around the first few blocks of about its size, the one that holds the request most tightly.
-#[inline]
-fn shortest_gap(lists: &FreeLists<'_>, bytes: usize, align: usize) -> Option<Fit> {
+/// Among the gaps around the first few blocks of the lists from `list` on, the one that holds the request
+/// most tightly.
+pub(in crate::heap) fn shortest_gap(
+    lists: &FreeLists<'_>,
+    mut list: usize,
+    candidates: &[usize],
+    bytes: usize,
+    align: usize,
+) -> Option<Fit> {
     let (mut best, mut best_bytes) = (0..0, usize::MAX);
-    let (mut next_order, enough_bytes) =
-        (order_holding(bytes / 3), bytes + SLACK_BYTES.max(bytes / SLACK_SHARE));
-    'search: for candidates in &CANDIDATES {
-        let Some(order) = lists.first_filled(next_order) else { break };
-        if best_bytes <= 1 << order {
-            break;
-        }
-        for free in lists.blocks(order).take(*candidates) {
+    let enough_bytes = bytes + SLACK_BYTES.max(bytes / SLACK_SHARE);
+    'search: for &count in candidates {
+        let Some(filled) = lists.first_filled(list) else { break };
+        for free in lists.blocks(filled).take(count) {
+            if best_bytes <= enough_bytes.max(free.end - free.start) {
+                break 'search;
+            }
             if free.start.wrapping_sub(best.start) < best.end - best.start {
                 continue;
             }
             let gap = lists.gap_around(&free)?;
-            if (bytes..best_bytes).contains(&(gap.end - gap.start))
-                && place_in(&gap, bytes, align).is_some()
-            {
+            if gap.end - gap.start < best_bytes && place_in(&gap, bytes, align).is_some() {
                 (best_bytes, best) = (gap.end - gap.start, gap);
-                if best_bytes <= enough_bytes {
-                    break 'search;
-                }
             }
         }
-        next_order = order + 1;
+        list = filled + 1;
     }
     Fit::at_start_of(best, bytes, align)
 }

@@ -34,54 +34,33 @@ pub(in crate::heap) struct Heads {
     first: [usize; IDLE_LIST + 1],
     /// A bit for each list that is not empty.
     filled: u64,
-    /// Blocks from this size up may be idle. A heap that never grows has none.
-    least_idle_bytes: usize,
-    /// The pages of those blocks that hold none of their links and sizes.
-    page_bytes: usize,
-    /// The least that this has been since the last trim, new memory apart.
-    least_page_bytes: usize,
+    /// How far use has fallen from its peak since the last trim. Only whole pages count, since a few
+    /// survivors can keep all the rest. It dips below 0 while a block is being cut.
+    pub(in crate::heap) idle_bytes: isize,
 }
 
 impl Heads {
-    pub(in crate::heap) const fn new(gives_pages_back: bool) -> Self {
-        let least_idle_bytes = if gives_pages_back { PAGE_BYTES } else { usize::MAX };
-        Self { first: [0; _], filled: 0, least_idle_bytes, page_bytes: 0, least_page_bytes: 0 }
-    }
+    pub(in crate::heap) const EMPTY: Self = Self { first: [0; _], filled: 0, idle_bytes: 0 };
 }
 
-/// What a buddy policy tells a trace.
-#[derive(Clone, Copy)]
-pub(in crate::heap) enum Step {
-    Split,
-    Merge,
-}
-
-pub(in crate::heap) type StepWatcher = fn(Step, &FreeLists<'_>, &Range<usize>);
+/// Is told that a block has been split or merged.
+pub(in crate::heap) type StepWatcher = fn(&str, &FreeLists<'_>, &Range<usize>);
 
 /// The free blocks of a heap, or of one of its nodes, as a [`Policy`](super::Policy) sees them.
 ///
 /// There are [`COUNT`](Self::COUNT) lists, and the policy decides what each is for. All arenas share
 /// them, but neighbours are always in the same arena. A *gap* is all the free blocks between two live ones.
 pub struct FreeLists<'a> {
-    heads: &'a mut Heads,
+    pub(in crate::heap) heads: &'a mut Heads,
     pub(in crate::heap) directory: &'a Directory,
     /// Whether the blocks that are pushed may hold pages that no trim has seen.
     pub(in crate::heap) is_idle: bool,
-    watcher: Option<StepWatcher>,
+    pub(in crate::heap) watcher: Option<StepWatcher>,
 }
 
-impl<'a> FreeLists<'a> {
+impl FreeLists<'_> {
     /// The number of lists.
     pub const COUNT: usize = 63;
-
-    #[inline]
-    pub(in crate::heap) fn new(
-        heads: &'a mut Heads,
-        directory: &'a Directory,
-        watcher: Option<StepWatcher>,
-    ) -> Self {
-        Self { heads, directory, is_idle: false, watcher }
-    }
 
     /// The first list from `list` on that is not empty.
     #[inline]
@@ -100,7 +79,6 @@ impl<'a> FreeLists<'a> {
     }
 
     /// Puts `block` first on a list. It must be memory that the policy was given, or has removed.
-    #[inline]
     pub fn push(&mut self, list: usize, block: Range<usize>) {
         let bytes = block.end - block.start;
         assert!(list < Self::COUNT && bytes != 0, "a free block needs a list and a size");
@@ -110,8 +88,8 @@ impl<'a> FreeLists<'a> {
         }
         write(block.start + SIZE, bytes);
         write(block.end - PREVIOUS, bytes);
-        if bytes >= self.heads.least_idle_bytes {
-            self.heads.page_bytes += spare_bytes_in(bytes);
+        if bytes >= PAGE_BYTES {
+            self.heads.idle_bytes += spare_bytes_in(bytes);
             if self.is_idle {
                 self.join_idle_list(block.start);
             }
@@ -119,12 +97,10 @@ impl<'a> FreeLists<'a> {
     }
 
     /// Takes `block` off its list. It must be on one, just as it was pushed.
-    #[inline]
     pub fn remove(&mut self, block: &Range<usize>) {
         self.unlink(block.start);
-        let bytes = block.end - block.start;
-        if bytes >= self.heads.least_idle_bytes {
-            self.heads.page_bytes -= spare_bytes_in(bytes);
+        if block.end - block.start >= PAGE_BYTES {
+            self.heads.idle_bytes -= spare_bytes_in(block.end - block.start);
             self.is_idle |= self.leave_idle_list(block.start);
         }
     }
@@ -132,13 +108,15 @@ impl<'a> FreeLists<'a> {
     /// The free block that ends where `block` starts. Whatever is free there must be on a list.
     #[inline]
     pub fn before(&self, block: &Range<usize>) -> Option<Range<usize>> {
-        self.ending_at(self.directory.arena_of(block.start)?, block.start)
+        free_block_until(self.directory.arena_of(block.start)?, block.start)
     }
 
     /// The free block that starts where `block` ends. Whatever is free there must be on a list.
     #[inline]
     pub fn after(&self, block: &Range<usize>) -> Option<Range<usize>> {
-        self.starting_at(self.directory.arena_of(block.start)?, block.end)
+        let arena = self.directory.arena_of(block.start)?;
+        let is_free = block.end != arena.span().end && arena.table().is_free(block.end);
+        if is_free { Some(block_from(block.end)) } else { None }
     }
 
     /// The gap that the free block `free` is part of.
@@ -153,7 +131,7 @@ impl<'a> FreeLists<'a> {
     #[inline]
     pub fn trace_split(&self, block: &Range<usize>) {
         if let Some(watcher) = self.watcher {
-            watcher(Step::Split, self, block);
+            watcher("split", self, block);
         }
     }
 
@@ -161,55 +139,12 @@ impl<'a> FreeLists<'a> {
     #[inline]
     pub fn trace_merge(&self, block: &Range<usize>) {
         if let Some(watcher) = self.watcher {
-            watcher(Step::Merge, self, block);
+            watcher("merge", self, block);
         }
-    }
-
-    /// `boundary` is where a block, a hole or a free block ends, or where the arena starts.
-    #[inline]
-    pub(in crate::heap) fn starting_at(
-        &self,
-        arena: ArenaRef,
-        boundary: usize,
-    ) -> Option<Range<usize>> {
-        if boundary == arena.span().end || !arena.table().is_free(boundary) {
-            return None;
-        }
-        Some(block_from(boundary))
-    }
-
-    /// `boundary` is where a block, a hole or a free block starts, or where the arena ends.
-    #[inline]
-    pub(in crate::heap) fn ending_at(
-        &self,
-        arena: ArenaRef,
-        boundary: usize,
-    ) -> Option<Range<usize>> {
-        if boundary == arena.span().start || !arena.table().is_free(boundary - UNIT_BYTES) {
-            return None;
-        }
-        Some(block_until(boundary))
     }
 
     pub(in crate::heap) fn first_idle(&self) -> Option<Range<usize>> {
         Some(block_from(self.heads.first[IDLE_LIST].checked_sub(IDLE_LINKS)?))
-    }
-
-    /// How far use has fallen from its peak since the last trim, in a heap that grows. Only whole pages
-    /// count, since a few survivors can keep all the rest.
-    #[inline]
-    pub(in crate::heap) fn idle_bytes(&self) -> usize {
-        self.heads.page_bytes.saturating_sub(self.heads.least_page_bytes)
-    }
-
-    pub(in crate::heap) fn set_idle_bytes(&mut self, bytes: usize) {
-        self.heads.least_page_bytes = self.heads.page_bytes.saturating_sub(bytes);
-    }
-
-    /// After blocks have been taken.
-    #[inline]
-    pub(in crate::heap) fn note_peak(&mut self) {
-        self.heads.least_page_bytes = self.heads.least_page_bytes.min(self.heads.page_bytes);
     }
 
     /// For a free block of a page or more that is not on that list.
@@ -262,7 +197,7 @@ impl<'a> FreeLists<'a> {
         }
     }
 
-    /// Checks a block that [`ending_at`](Self::ending_at) has found, and follows no link that is wild.
+    /// Checks a block that [`free_block_until`] has found, and follows no link that is wild.
     pub(in crate::heap) fn check(
         &self,
         arena: ArenaRef,
@@ -294,8 +229,14 @@ impl<'a> FreeLists<'a> {
     }
 }
 
-/// Where the free memory from `boundary` on ends. It may stop at any free block from `enough` on.
+/// The free block before `boundary`, where a block, a hole or a free block starts, or the arena ends.
 #[inline]
+pub(in crate::heap) fn free_block_until(arena: ArenaRef, boundary: usize) -> Option<Range<usize>> {
+    let is_free = boundary != arena.span().start && arena.table().is_free(boundary - UNIT_BYTES);
+    if is_free { Some(block_until(boundary)) } else { None }
+}
+
+/// Where the free memory from `boundary` on ends. It may stop at any free block from `enough` on.
 pub(in crate::heap) fn end_of_gap(arena: ArenaRef, mut boundary: usize, enough: usize) -> usize {
     let (table, end) = (arena.table(), arena.span().end);
     while boundary < enough && boundary < end {
@@ -309,7 +250,6 @@ pub(in crate::heap) fn end_of_gap(arena: ArenaRef, mut boundary: usize, enough: 
 }
 
 /// The same, downwards.
-#[inline]
 pub(in crate::heap) fn start_of_gap(arena: ArenaRef, mut boundary: usize, enough: usize) -> usize {
     let (table, start) = (arena.table(), arena.span().start);
     while boundary > enough && boundary > start {
@@ -323,8 +263,8 @@ pub(in crate::heap) fn start_of_gap(arena: ArenaRef, mut boundary: usize, enough
 
 /// Leaving out a block's two ends makes a merge count, which turns two of those into spare pages.
 #[inline]
-fn spare_bytes_in(block_bytes: usize) -> usize {
-    block_bytes.saturating_sub(2 * PAGE_BYTES) & !(PAGE_BYTES - 1)
+fn spare_bytes_in(block_bytes: usize) -> isize {
+    (block_bytes.saturating_sub(2 * PAGE_BYTES) & !(PAGE_BYTES - 1)).cast_signed()
 }
 
 /// The start of the next block, or 0.

@@ -51,8 +51,11 @@ use core::ops::Range;
 
 pub use best_fit::BestFit;
 pub use buddy::Buddy;
+pub(super) use buddy::shortest_gap;
 pub use lists::FreeLists;
-pub(super) use lists::{Heads, Step, StepWatcher, block_from, end_of_gap, start_of_gap};
+pub(super) use lists::{
+    Heads, StepWatcher, block_from, end_of_gap, free_block_until, start_of_gap,
+};
 
 /// Decides where blocks go, by keeping all free memory on [lists](FreeLists) as *free blocks*.
 ///
