@@ -69,11 +69,15 @@ test-host: setup-host-tests
 	RUSTFLAGS="--cfg loom" cargo test --package cleave-mm --features loom --test loom --target-dir target/loom
 
 # Settings for the one package spare building its dependencies again.
-stack_test = cargo test --package cleave-mm --test stack $(foreach setting,$1,--config profile.dev.package.cleave-mm.$(setting)) -- --nocapture
+stack_settings = --package cleave-mm --test stack $(foreach setting,$1,--config profile.dev.package.cleave-mm.$(setting))
 test-stack: setup-rust
-	$(call stack_test,opt-level=0)
-	$(call stack_test,opt-level=3 debug-assertions=false overflow-checks=false)
-	$(call stack_test,opt-level=\"s\")
+	cargo test $(call stack_settings,opt-level=0) -- --nocapture
+	cargo test $(call stack_settings,opt-level=3 debug-assertions=false overflow-checks=false) -- --nocapture
+	cargo test $(call stack_settings,opt-level=\"s\") -- --nocapture
+	@# Only the library is optimised here. Its generic code is compiled with its caller, and so is not.
+	rm -f target/debug/deps/stack-*
+	cargo rustc $(call stack_settings,opt-level=3) -- -C opt-level=0 --emit link=target/debug/stack-mixed
+	target/debug/stack-mixed --nocapture
 
 # Leaving out std's `backtrace` feature shortens the build.
 test-32: setup-32

@@ -12,32 +12,15 @@ use core::marker::PhantomData;
 use core::mem::MaybeUninit;
 use core::ptr::NonNull;
 
+use super::quota::depth;
 use crate::sync::Ordering::{Acquire, Relaxed, Release};
 use crate::sync::{AtomicPtr, AtomicUsize, ConstAtomicUsize};
 
 /// `loom` needs so few items that it reaches a refill and a spill, and must see each atomic made.
 pub(crate) const IS_MODEL: bool = cfg!(all(loom, feature = "loom"));
 
-/// Fewer than there are classes, since few magazines are ever full at once.
-const QUOTA_PARTS: usize = 16;
-const MOST_ITEMS: usize = 256;
-/// Beyond a few items, a magazine holds no more than this.
-const MOST_BYTES: usize = 1 << 20;
-const FEW_ITEMS: usize = 8;
-
 type Item = AtomicUsize;
 const ITEM_BYTES: usize = size_of::<Item>();
-
-/// The first half of the rule that sizes all magazines: CPUs have equal shares in half of what is spare.
-pub(crate) fn quota_bytes(spare_bytes: usize, cpus: usize) -> usize {
-    spare_bytes / 2 / cpus.max(1)
-}
-
-/// The second half: each magazine holds an equal part of the quota, up to a limit.
-pub(crate) fn depth(quota_bytes: usize, item_bytes: usize) -> usize {
-    let most = (MOST_BYTES / item_bytes).clamp(FEW_ITEMS, MOST_ITEMS);
-    most.min(quota_bytes / QUOTA_PARTS / item_bytes)
-}
 
 /// The kinds of item that a cache has magazines for, numbered from 0.
 pub(crate) trait Classes {

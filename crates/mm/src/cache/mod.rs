@@ -4,19 +4,25 @@
 //! owner pushes and pops with no lock. When a magazine is empty or full, the owner takes its allocator's
 //! lock and moves a batch. Anyone who holds that lock may steal all of a cache, without the owner's help.
 //!
+//! Batches go to a *depot*, where any CPU's refill finds them unmerged. The heap chains its blocks through
+//! their own memory. A frame may not be mapped, so for frames that is the bitmap of a pool.
+//!
 //! ```text
-//!   magazine.rs   one stack, and the rule that gives its depth
+//!   quota.rs      the rule that gives each magazine its depth
+//!   magazine.rs   one stack
 //!   slot.rs       a CPU's way into its cache, and the handshake with a thief
-//!   spread.rs     which slot a caller uses if CPUs have no numbers
+//!   per_cpu.rs    which slot is the caller's
 //!   pause.rs      keeping caches empty for a while
 //! ```
 
 mod magazine;
 mod pause;
+mod per_cpu;
+mod quota;
 mod slot;
-mod spread;
 
-pub(crate) use magazine::{Cache, Classes, IS_MODEL, Spill, depth, quota_bytes};
+pub(crate) use magazine::{Cache, Classes, IS_MODEL, Spill};
 pub(crate) use pause::{Pause, Pauses};
+pub(crate) use per_cpu::{PerCpu, SHARED_CACHES};
+pub(crate) use quota::{Pressure, depth};
 pub(crate) use slot::{Entered, Slot, Theft};
-pub(crate) use spread::{SHARED_CACHES, Spread};

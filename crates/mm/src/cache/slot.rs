@@ -276,6 +276,7 @@ impl<C: Classes> Slot<C> {
 
     /// Lets a new owner in after the old one vanished, perhaps halfway through a push or a pop.
     pub(crate) fn forget_owner(&self) {
+        self.set_misses(0);
         self.state.store(IDLE, Release);
     }
 }

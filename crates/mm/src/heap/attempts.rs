@@ -2,17 +2,18 @@
 
 use core::alloc::Layout;
 use core::cell::Cell;
-use core::ops::Range;
+use core::sync::atomic::Ordering::Relaxed;
 
-use super::address::{PAGE_BYTES, pointer};
+use super::address::{PAGE_BYTES, UNIT_BYTES, pointer};
+use super::arenas::Shape;
 use super::backend::Backend;
-use super::classes::{MAX_CLASS_BYTES, exact};
+use super::classes::{MAX_CLASS_BYTES, MAX_EXACT_BYTES, block_bytes, exact};
 use super::directory::Kind;
 use super::policy::{Policy, end_of_gap, place_in, start_of_gap};
 use super::source::Source;
 use super::store::State;
-use crate::Platform;
 use crate::trace::CallSite;
+use crate::{NodeId, Platform};
 
 /// A direct mapping that shrinks to this or less is better moved into an arena.
 const LEAST_REMAPPED_BYTES: usize = 64 << 10;
@@ -30,6 +31,11 @@ pub(super) struct Request<'a> {
 }
 
 impl Request<'_> {
+    #[inline]
+    pub(super) fn shape(&self, node: NodeId) -> Shape {
+        Shape { bytes: exact(self.layout.size()), align: self.layout.align().max(UNIT_BYTES), node }
+    }
+
     #[inline]
     pub(super) fn kept_bytes(&self) -> usize {
         if let Some((_, old)) = self.old { old.size().min(self.size) } else { 0 }
@@ -56,16 +62,14 @@ pub(super) enum Way {
 
 impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
     /// The address of the block, if the request can be served in that way.
-    #[inline(always)]
+    #[inline]
     pub(super) fn attempt(&self, request: &Request, way: Way) -> Option<usize> {
         match way {
             Way::Nearby | Way::InTurn => self.try_nearby(request, way),
-            Way::MoreGaps => self.try_more_gaps(&mut self.store.lock(), request.layout, false),
-            Way::Flush => self.try_flush(request.layout),
+            Way::MoreGaps => self.try_more_gaps(&mut self.store.lock(), request, way),
+            Way::Flush => self.try_flush(request),
             Way::Anywhere | Way::FromSource => self.try_anywhere(request, way),
-            Way::EveryGap => {
-                self.store.search_gaps(exact(request.layout.size()), request.layout.align())
-            }
+            Way::EveryGap => self.store.search_gaps(&request.shape(NodeId::FIRST)),
         }
     }
 
@@ -86,17 +90,15 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
         if size > S::MAPPING_THRESHOLD {
             return if needs_turn { None } else { self.map(request.layout) };
         }
-        // Only a block that starts with a page can later grow over free frames.
-        let align = request.layout.align().max(if S::GROWS && size > MAX_CLASS_BYTES {
-            PAGE_BYTES
-        } else {
-            0
-        });
         for &node in self.store.nodes() {
-            let mut state = self.store.lock();
-            let bytes = self.pressure(&state).block_bytes(size);
+            let (mut state, mut shape) = (self.store.lock(), request.shape(node));
+            shape.bytes = block_bytes(size, self.pressure(&state));
+            // Only a block that starts with a page can later grow over free frames.
+            if S::GROWS && size > MAX_CLASS_BYTES {
+                shape.align = shape.align.max(PAGE_BYTES);
+            }
             if self.store.is_open(node, has_turn)
-                && let address @ Some(_) = self.allocate(&mut state, bytes, align, node)
+                && let address @ Some(_) = self.allocate(&mut state, &shape)
             {
                 self.end_miss(state);
                 return address;
@@ -105,35 +107,27 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
         None
     }
 
-    /// A power of two waits for an aligned place until the caches have gone, unless a trim would take the
-    /// gap's pages before that.
-    fn try_more_gaps(
-        &self,
-        state: &mut State<A>,
-        layout: Layout,
-        is_flushing: bool,
-    ) -> Option<usize> {
-        let (bytes, node) = (exact(layout.size()), self.store.local_node());
-        if layout.size() > S::MAPPING_THRESHOLD || !is_flushing && !self.store.is_open(node, false)
-        {
-            return None;
-        }
-        let fit = match A::IS_BUDDY
-            && !S::GROWS
-            && bytes.is_power_of_two()
-            && state.capacity_bytes != 0
-        {
-            true => self.store.arenas(state).find(bytes, layout.align(), node),
-            false => self.store.arenas(state).find_in_more_gaps(bytes, layout.align(), node),
+    fn try_more_gaps(&self, state: &mut State<A>, request: &Request, way: Way) -> Option<usize> {
+        let shape = request.shape(self.store.local_node());
+        let is_open = way == Way::Flush || self.store.is_open(shape.node, false);
+        // A power of two waits for the flush, which may give it an aligned place, unless a trim would take
+        // the gap's pages before that.
+        let waits = A::IS_BUDDY && !S::GROWS && shape.bytes.is_power_of_two();
+        let fit = if !is_open || shape.bytes > S::MAPPING_THRESHOLD {
+            None
+        } else if waits && state.most_held_bytes() != 0 {
+            self.store.arenas(state).find(&shape)
+        } else {
+            self.store.arenas(state).find_in_more_gaps(&shape)
         };
         self.store.cut(state, &fit)
     }
 
-    fn try_flush(&self, layout: Layout) -> Option<usize> {
+    fn try_flush(&self, request: &Request) -> Option<usize> {
         let mut address = None;
         self.flush(&mut |state| {
             if address.is_none() {
-                address = self.try_more_gaps(state, layout, true);
+                address = self.try_more_gaps(state, request, Way::Flush);
             }
         });
         address
@@ -153,23 +147,31 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
             return address;
         }
         for &node in self.store.nodes() {
-            let (state, bytes) = (&mut *self.store.lock(), exact(layout.size()));
+            let state = &mut *self.store.lock();
             let fit = match may_grow {
-                true => self.store.find_or_grow(state, bytes, layout.align(), node),
-                false => self.store.arenas(state).find(bytes, layout.align(), node),
+                true => self.store.find_or_grow(state, &request.shape(node)),
+                false => self.store.arenas(state).find(&request.shape(node)),
             };
             if let address @ Some(_) = self.store.cut(state, &fit) {
                 return address;
             }
         }
         // An arena that was committed in vain may hold all that the source had left.
-        may_grow.then(|| self.store.trim(crate::NodeId::all()))?;
+        may_grow.then(|| self.store.trim(NodeId::all()))?;
         self.map(layout)
     }
 
     fn map(&self, layout: Layout) -> Option<usize> {
         let is_worth_a_page = layout.size() >= PAGE_BYTES || layout.align() > PAGE_BYTES;
-        if is_worth_a_page { self.store.mappings.map(&self.store.supply, layout) } else { None }
+        is_worth_a_page.then(|| self.note_mapping(layout))?;
+        self.store.mappings.map(&self.store.supply, layout)
+    }
+
+    /// A small mapping's owner would take it for a block that a cache can have.
+    fn note_mapping(&self, layout: Layout) {
+        if layout.size() <= MAX_EXACT_BYTES {
+            self.needs_look_up.store(true, Relaxed);
+        }
     }
 
     /// Resizes the old block or mapping without a second one beside it.
@@ -178,6 +180,7 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
             None => self.resize_block(old, request, way),
             Some(mapping) if mapping.len() < request.layout.size() && way == Way::Anywhere => None,
             Some(mapping) => {
+                self.note_mapping(request.layout);
                 let fits = (mapping.len() >= request.layout.size()).then_some(old);
                 self.store.mappings.remap(&self.store.supply, mapping, request.layout).or(fits)
             }
@@ -195,7 +198,7 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
             (request.layout.size(), matches!(way, Way::Anywhere | Way::FromSource));
         loop {
             let mut state = self.store.lock();
-            let wanted_end = address.saturating_add(self.pressure(&state).block_bytes(size));
+            let wanted_end = address.saturating_add(block_bytes(size, self.pressure(&state)));
             let mut arenas = self.store.arenas(&mut state);
             let block = arenas.block_at(address)?;
             if size <= block.memory.end - address {
@@ -228,32 +231,25 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
     /// outgrow its arena, and needs no room for a copy.
     #[inline(never)]
     fn grow_over_frames(&self, address: usize, layout: Layout, way: Way) -> Option<usize> {
-        let (pages, store) = (self.store.pages()?, &self.store);
-        let is_open =
-            way == Way::FromSource || pages.is_open(store.local_node(), way == Way::InTurn);
-        (is_open && layout.size() > MAX_CLASS_BYTES).then_some(())?;
-        let own = store.mapping_at(address).or_else(|| self.fill_pages(address))?;
-        pages.grow_run(own.clone(), layout, way == Way::FromSource, &|new| {
+        let (pages, store, is_short) = (self.store.pages()?, &self.store, way == Way::FromSource);
+        let is_open = is_short || pages.is_open(store.local_node(), way == Way::InTurn);
+        if !is_open || layout.size() <= MAX_CLASS_BYTES || !address.is_multiple_of(PAGE_BYTES) {
+            return None;
+        }
+        let own = address..address + store.granted_bytes(address)?.next_multiple_of(PAGE_BYTES);
+        pages.grow_run(own.clone(), layout, is_short, &|new| {
             let state = &mut *store.lock();
-            let Some(block) = store.arenas(state).block_at(address) else {
+            let mut growth = store.growth(state);
+            let Some(block) = growth.arenas.block_at(address) else {
                 return store.mappings.replace(&own, new, &store.supply);
             };
+            let (arena, end) = (block.arena, block.memory.end);
+            (arena.kind == Kind::Grown && end_of_gap(arena, end, own.end) >= own.end)
+                .then_some(())?;
             store.mappings.replace(&(0..0), new, &store.supply)?;
-            store.arenas(state).give_up_block(block.clone());
-            store.supply.remove_if_spent(&mut store.arenas(state), block.arena);
+            growth.arenas.give_up_block(block, &own);
+            growth.remove_if_spent(arena);
             Some(())
         })
-    }
-
-    /// Has a block of the source's that starts with a page end with one, if what follows is free.
-    fn fill_pages(&self, address: usize) -> Option<Range<usize>> {
-        let state = &mut *self.store.lock();
-        let block = self.store.arenas(state).block_at(address)?;
-        let pages = address..block.memory.end.next_multiple_of(PAGE_BYTES);
-        let is_fit = block.arena.kind == Kind::Grown && address.is_multiple_of(PAGE_BYTES);
-        (is_fit && end_of_gap(block.arena, block.memory.end, pages.end) >= pages.end)
-            .then_some(())?;
-        self.store.arenas(state).resize(&block, &pages)?;
-        Some(pages)
     }
 }

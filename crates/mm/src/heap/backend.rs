@@ -4,18 +4,18 @@
 //! is made when its CPU has missed a few dozen times, and is *flushed*, with all that it holds, when it is
 //! needed elsewhere or has the wrong size.
 
+use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
 use super::address::{UNIT_BYTES, pointer};
-use super::arenas::Block;
-use super::classes::{Class, Sizes, exact};
+use super::arenas::{Block, Shape};
+use super::classes::{Class, MORE_SLOTS_BYTES, Sizes, Slot, exact};
 use super::depot::{Depot, MOST_BLOCK_BYTES};
 use super::directory::Found;
 use super::errors::NotAllocated;
 use super::policy::Policy;
-use super::quota::Pressure;
-use super::slots::{FIRST_SLOTS, MORE_SLOTS_BYTES, Slot, Slots};
 use super::source::Source;
 use super::store::{Locked, State, Store};
-use crate::cache::{Cache, Theft};
+use crate::cache::{Cache, Entered, Pauses, PerCpu, Pressure, SHARED_CACHES, Theft};
 use crate::{CpuId, NodeId, Platform};
 
 /// The most blocks that move under one hold of the lock.
@@ -25,13 +25,24 @@ const REFILL_BYTES: usize = 16 << 10;
 /// A CPU's cache is made or reviewed once in this many misses, so one that seldom calls costs nothing.
 const MISSES_FOR_A_REVIEW: usize = 32;
 
+/// To its arena, a cached block is live. It is at least as long as its class.
 #[repr(C)]
 pub(super) struct Backend<P, S, A: 'static> {
-    pub(super) slots: Slots<P>,
+    pub(super) slots: PerCpu<'static, Slot, P, SHARED_CACHES>,
+    /// A layout no longer tells that a small block may be cached: it may be another node's, or a direct
+    /// mapping. This is set before such a block can be freed into a cache, and stays so.
+    pub(super) needs_look_up: AtomicBool,
+    /// While there are any, no cache is made and the depot is not fed.
+    pub(super) pauses: Pauses,
     pub(super) store: Store<P, S, A>,
 }
 
 impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
+    pub(super) const fn new(store: Store<P, S, A>) -> Self {
+        let slots = PerCpu::new([const { Slot::new() }; _], &[]);
+        Self { slots, needs_look_up: AtomicBool::new(false), pauses: Pauses::new(), store }
+    }
+
     /// Whether a cache may take a block of a class's size. A buddy heap's hands out only aligned powers of two.
     #[inline(always)]
     pub(super) fn may_cache(bytes: usize, address: usize) -> bool {
@@ -43,77 +54,91 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
     #[inline(always)]
     pub(super) fn class_of(&self, address: usize, block: &Found) -> Option<Class> {
         let is_local = !S::GROWS || block.node == self.store.local_node();
-        if is_local && Self::may_cache(block.bytes, address) {
-            Class::exactly(block.bytes)
-        } else {
-            None
+        if !is_local || !Self::may_cache(block.bytes, address) {
+            return None;
         }
+        Class::exactly(block.bytes)
     }
 
     #[inline]
     pub(super) fn pressure(&self, state: &State<A>) -> Pressure {
         if S::GROWS && self.store.pages().is_none() {
-            return Pressure::Unknown { allowed_bytes: S::FIRST_GROWTH_BYTES };
+            return Pressure::Unknown { limit_bytes: S::FIRST_GROWTH_BYTES };
         }
         let free_bytes = state.set.owned_bytes - state.set.used_bytes;
         Pressure::of(free_bytes.saturating_add(state.source_bytes), state.set.used_bytes)
     }
 
-    /// A block of `bytes` on `node`. If its magazine is empty, that is refilled on the way.
-    pub(super) fn allocate(
-        &self,
-        state: &mut State<A>,
-        bytes: usize,
-        align: usize,
-        node: NodeId,
-    ) -> Option<usize> {
-        let (mut magazine, mut more) = (None, 0);
-        if let Some(class) = Class::exactly(bytes)
-            && node == self.store.local_node()
-            && let Some(own) = self.slots.magazine(class)
+    /// The caller's magazine. The heap's lock is held, so the caller stays pinned.
+    #[inline]
+    fn magazine(&self, class: Class) -> Option<Entered<'_>> {
+        self.slots.own()?.into_inner().magazine::<P>(class.index())
+    }
+
+    /// Makes a block. If its magazine is empty, that is refilled on the way.
+    pub(super) fn allocate(&self, state: &mut State<A>, shape: &Shape) -> Option<usize> {
+        let (mut magazine, mut wanted) = (None, 0);
+        if let Some(class) = Class::exactly(shape.bytes)
+            && shape.node == self.store.local_node()
+            && let Some(own) = self.magazine(class)
         {
-            // Neighbours could not all be aligned, or would take each other's room to grow.
-            if bytes & (align - 1) == 0 && bytes <= MOST_BLOCK_BYTES {
-                more = own.wanted().min(BATCH_BLOCKS);
-            }
-            if let Some(chain) = state.depot.chain(node, class) {
-                while more != 0
-                    && let Some(block) = state.depot.pop(chain)
-                {
-                    own.push(block);
-                    more -= 1;
-                }
-            }
-            if let address @ Some(_) = own.pop(align - 1) {
+            wanted = Self::refill_from_depot(&mut state.depot, &own, class, shape);
+            if let address @ Some(_) = own.pop(shape.align - 1) {
                 return address;
             }
-            (magazine, more) = (Some(own), more.min(REFILL_BYTES / bytes).saturating_sub(1));
+            magazine = Some(own);
         }
-        let fit = self.store.find_or_grow(state, bytes, align, node)?;
-        more = self.store.arenas(state).cut(&fit, more)?;
-        if let Some(magazine) = &magazine {
-            state.depot.missed_bytes = state.depot.missed_bytes.saturating_add((more + 1) * bytes);
-            while more != 0 {
-                magazine.push(fit.block.start + more * (fit.block.end - fit.block.start));
-                more -= 1;
-            }
+        let fit = self.store.find_or_grow(state, shape)?;
+        let mut more = self.store.arenas(state).cut(&fit, wanted.saturating_sub(1))?;
+        while more != 0
+            && let Some(magazine) = &magazine
+        {
+            magazine.push(fit.block.start + more * (fit.block.end - fit.block.start));
+            more -= 1;
         }
         Some(fit.block.start)
     }
 
-    /// Frees a block into this CPU's cache if it suits that, and otherwise where it came from.
-    pub(super) fn free(&self, address: usize) -> Result<(), NotAllocated> {
-        let mut state = self.store.lock();
-        let Some(block) = self.store.directory.look_up(address) else {
-            drop(state);
-            return self.store.unmap(address);
-        };
-        if !self.spill_and_push(&mut state, address, &block) {
-            self.store
-                .arenas(&mut state)
-                .free(Block { arena: block.arena, memory: address..address + block.bytes });
+    /// Returns how many blocks are left to be cut.
+    fn refill_from_depot(
+        depot: &mut Depot,
+        magazine: &Entered,
+        class: Class,
+        shape: &Shape,
+    ) -> usize {
+        // Neighbours could not all be aligned, or would take each other's room to grow.
+        if shape.bytes & (shape.align - 1) != 0 || shape.bytes > MOST_BLOCK_BYTES {
+            return 0;
         }
-        let wants_trim = S::GROWS && self.has_use_fallen(&mut state, block.node);
+        let wanted = magazine.wanted().min(BATCH_BLOCKS);
+        if let Some(chain) = depot.chain(shape.node, class)
+            && depot.len(chain) != 0
+        {
+            depot.take(chain, wanted, |block| _ = magazine.push(block));
+            return 0;
+        }
+        let wanted = wanted.min(REFILL_BYTES / shape.bytes);
+        depot.missed_bytes = depot.missed_bytes.saturating_add(wanted * shape.bytes);
+        wanted
+    }
+
+    /// Frees a block into this CPU's cache if it suits that, and otherwise where it came from.
+    pub(super) fn free(
+        &self,
+        mut state: Locked<'_, P, A>,
+        address: usize,
+    ) -> Result<(), NotAllocated> {
+        let Some(found) = self.store.directory.look_up(address) else {
+            drop(state);
+            let mapping = self.store.mapping_at(address).ok_or(NotAllocated(address))?;
+            self.store.mappings.unmap(&self.store.supply, mapping);
+            return Ok(());
+        };
+        if !self.spill_and_push(&mut state, address, &found) {
+            let block = Block { arena: found.arena, memory: address..address + found.bytes };
+            self.store.arenas(&mut state).free(block);
+        }
+        let wants_trim = S::GROWS && self.has_use_fallen(&mut state, found.node);
         self.end_miss(state);
         if wants_trim {
             self.start_over();
@@ -122,30 +147,17 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
     }
 
     /// Returns whether this CPU's cache took the block.
-    #[inline]
     fn spill_and_push(&self, state: &mut State<A>, address: usize, block: &Found) -> bool {
         let Some(class) = self.class_of(address, block) else { return false };
-        let Some(magazine) = self.slots.magazine(class) else { return false };
-        let chain =
-            if self.slots.pauses.any() { None } else { state.depot.chain(block.node, class) };
-        for oldest in magazine.spill(BATCH_BLOCKS) {
-            match chain {
-                // SAFETY: it was in a magazine of that class.
-                Some(chain) => unsafe { state.depot.push(chain, oldest) },
-                None => self.release(state, oldest),
-            }
+        let Some(magazine) = self.magazine(class) else { return false };
+        let oldest = magazine.spill(BATCH_BLOCKS);
+        match state.depot.chain(block.node, class) {
+            // SAFETY: they were in a magazine of that class.
+            Some(chain) if !self.pauses.any() => unsafe { state.depot.put(chain, oldest) },
+            _ => oldest.for_each(|block| self.store.arenas(state).free_held(block)),
         }
         magazine.close_up();
         magazine.push(address)
-    }
-
-    /// Frees a block that the heap has held back. It may be a direct mapping that has shrunk.
-    pub(super) fn release(&self, state: &mut State<A>, address: usize) {
-        let mut arenas = self.store.arenas(state);
-        match arenas.block_at(address) {
-            Some(block) => arenas.free(block),
-            None => self.store.unmap(address).unwrap_or_else(|error| error.panic()),
-        }
     }
 
     fn has_use_fallen(&self, state: &mut State<A>, node: NodeId) -> bool {
@@ -161,7 +173,7 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
     #[cold]
     fn start_over(&self) {
         if let Some(cpu) = self.slots.own_number() {
-            self.flush_cache(cpu, true);
+            self.flush_cache(cpu).inspect(|slot| slot.set_misses(0));
         }
         self.flush_depot();
         self.store.trim(NodeId::all());
@@ -170,14 +182,20 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
     /// Ends a call that took the lock in the ordinary way. It holds the depot to its limit, and now and
     /// then sees to the caller's cache.
     pub(super) fn end_miss(&self, mut state: Locked<'_, P, A>) {
-        if state.depot.bytes != 0
-            && state.depot.bytes > self.pressure(&state).depot_bytes().min(state.depot.missed_bytes)
-        {
+        let Depot { bytes, missed_bytes, .. } = state.depot;
+        if bytes != 0 && bytes > missed_bytes.min(self.pressure(&state).depot_bytes()) {
             self.shrink_depot(&mut state);
         }
-        if let Some(cpu) = self.slots.own_number()
-            && self.slots.count_miss(cpu).is_multiple_of(MISSES_FOR_A_REVIEW)
-        {
+        let Some(cpu) = self.slots.own_number() else { return };
+        // Those without a slot borrow another's counter.
+        let Some(slot) = self.slots.get(cpu.index()).or(self.slots.get(SHARED_CACHES - 1)) else {
+            return;
+        };
+        if slot.is_busy() {
+            self.slots.deal_again();
+        }
+        slot.set_misses(slot.misses().wrapping_add(1));
+        if slot.misses().is_multiple_of(MISSES_FOR_A_REVIEW) {
             drop(state);
             self.review(cpu);
         }
@@ -195,75 +213,73 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
     /// Gives `cpu` a new cache, unless the one that it has is within a factor of two of its quota.
     #[cold]
     pub(super) fn review(&self, cpu: CpuId) {
-        if let Some(slot) = self.slots.get(cpu.index())
-            && slot.is_open()
-        {
-            let (state, has_bytes) = (&mut *self.store.lock(), slot.quota_bytes());
-            let due_bytes = self.quota_bytes(state, slot);
-            if has_bytes / 2 < due_bytes
-                && due_bytes / 2 < has_bytes
-                && state.depot.memory().is_some()
+        if cfg!(feature = "checked") {
+            return;
+        }
+        if let Some(slot) = self.slots.get(cpu.index()) {
+            let due_bytes = self.quota_bytes(&mut self.store.lock(), slot);
+            if slot.quota_bytes() / 2 >= due_bytes
+                || due_bytes / 2 >= slot.quota_bytes()
+                || !slot.is_open()
             {
-                return;
+                self.flush_cache(cpu);
             }
         }
-        self.flush_cache(cpu, false);
         self.make_cache(&mut self.store.lock(), cpu);
     }
 
-    /// Makes `cpu` a cache, and opens the depot. Each is cut and installed under one hold of the lock, so
-    /// that a flush can always reach it.
+    /// Makes `cpu` a cache and opens the depot, if that is still to do. Each is cut and installed under one
+    /// hold of the lock, so that a flush can always reach it.
     fn make_cache(&self, state: &mut State<A>, cpu: CpuId) -> Option<()> {
-        let (node, mut nodes) = (self.store.local_node(), 1);
-        if cfg!(feature = "checked") || self.slots.pauses.any() || !self.store.is_open(node, false)
-        {
+        let is_open = self.store.is_open(self.store.local_node(), false);
+        if self.pauses.any() || !is_open {
             return None;
         }
-        for node in self.store.nodes() {
-            nodes = nodes.max(node.index() + 1);
+        if self.store.nodes().len() > 1 {
+            self.needs_look_up.store(true, Relaxed);
         }
-        self.slots.note_nodes(self.store.nodes().len());
         // Slots stay for good, so a page allocator gives them at the start or never.
-        if cpu.index() >= FIRST_SLOTS && self.store.pages().is_none() {
+        if cpu.index() >= SHARED_CACHES && self.store.pages().is_none() {
             self.add_slots(state, MORE_SLOTS_BYTES);
         }
         let slot = self.slots.get(cpu.index())?;
         if slot.cache_address().is_none() {
             let quota_bytes = self.quota_bytes(state, slot);
             let (own_bytes, item_bytes) = Cache::<Sizes>::measure(quota_bytes);
-            let block = self.cut_own(state, own_bytes, node)?;
+            let block = pointer(self.cut_own(state, own_bytes)?).cast();
             // SAFETY: the block is new, and is freed only once it has left the slot.
-            slot.install(unsafe { Cache::create(pointer(block).cast(), quota_bytes) }, quota_bytes);
+            slot.install(unsafe { Cache::create(block, quota_bytes) }, quota_bytes);
             state.caches += 1;
             state.capacity_bytes += exact(own_bytes) + item_bytes;
         }
         if state.depot.memory().is_none() {
+            let nodes = if self.store.nodes() == [NodeId::FIRST] { 1 } else { NodeId::LIMIT };
+            let block = self.cut_own(state, nodes * Depot::NODE_BYTES)?;
             // SAFETY: the block is new, and is freed only once the depot has been replaced.
-            state.depot = unsafe {
-                Depot::open(self.cut_own(state, nodes * Depot::NODE_BYTES, node)?, nodes)
-            };
-            state.capacity_bytes += nodes * Depot::NODE_BYTES + UNIT_BYTES;
+            state.depot = unsafe { Depot::open(block, nodes) };
         }
         Some(())
     }
 
-    fn cut_own(&self, state: &mut State<A>, bytes: usize, node: NodeId) -> Option<usize> {
-        let fit = self.store.find_or_grow(state, exact(bytes), UNIT_BYTES, node);
+    fn cut_own(&self, state: &mut State<A>, bytes: usize) -> Option<usize> {
+        let shape = Shape { bytes: exact(bytes), align: UNIT_BYTES, node: self.store.local_node() };
+        let fit = self.store.find_or_grow(state, &shape);
         self.store.cut(state, &fit)
     }
 
     /// Gives CPUs beyond the first few their slots: in `bytes` from the source, or in a region's reserve.
     pub(super) fn add_slots(&self, state: &mut State<A>, bytes: usize) -> Option<()> {
         let regions = &mut state.set.regions;
-        (self.slots.len() == FIRST_SLOTS).then_some(())?;
-        let memory = if S::GROWS {
+        let memory = if self.slots.len() != SHARED_CACHES {
+            return None;
+        } else if S::GROWS {
             self.store.supply.take_bookkeeping(bytes).map(|start| start..start + bytes)?
         } else {
             regions.is_reserve_taken = regions.reserve.len() >= 2 * size_of::<Slot>();
             regions.is_reserve_taken.then_some(regions.reserve.clone())?
         };
         // SAFETY: neither is ever given back, and the lock keeps others from adding slots.
-        unsafe { self.slots.add_more(memory) };
+        unsafe { self.slots.add_more(memory, Slot::new) };
         Some(())
     }
 
@@ -276,15 +292,13 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
         }
         match slot.steal(class, BATCH_BLOCKS) {
             Theft::Batch(blocks) => {
-                for block in blocks {
-                    self.release(state, block);
-                }
+                blocks.for_each(|block| self.store.arenas(state).free_held(block))
             }
             Theft::Complete => {
                 let (own_bytes, item_bytes) = Cache::<Sizes>::measure(slot.quota_bytes());
                 state.caches -= 1;
                 state.capacity_bytes -= exact(own_bytes) + item_bytes;
-                self.release(state, slot.uninstall());
+                self.store.arenas(state).free_held(slot.uninstall());
             }
             Theft::Incomplete => return false,
         }
@@ -294,32 +308,29 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
     /// The same for the depot.
     pub(super) fn shrink_depot(&self, state: &mut State<A>) -> bool {
         let Some(memory) = state.depot.memory() else { return false };
-        let Some(chain) = state.depot.next_to_give_way() else {
-            state.depot = Depot::closed();
-            state.capacity_bytes -= memory.len() + UNIT_BYTES;
-            self.release(state, memory.start);
-            return true;
-        };
-        for _ in 0..BATCH_BLOCKS {
-            let Some(block) = state.depot.pop(chain) else { break };
-            self.release(state, block);
+        let mut depot = core::mem::replace(&mut state.depot, Depot::closed());
+        let mut arenas = self.store.arenas(state);
+        match depot.next_to_give_way() {
+            Some(chain) => {
+                depot.take(chain, BATCH_BLOCKS, |block| arenas.free_held(block));
+                state.depot = depot;
+            }
+            None => arenas.free_held(memory.start),
         }
         true
     }
 
-    /// Frees `cpu`'s cache. If it `forgets_misses`, the next one starts small.
-    pub(super) fn flush_cache(&self, cpu: CpuId, forgets_misses: bool) {
-        let (Some(slot), mut class) = (self.slots.get(cpu.index()), 0) else { return };
+    /// Frees `cpu`'s cache, and gives its slot.
+    pub(super) fn flush_cache(&self, cpu: CpuId) -> Option<&Slot> {
+        let (slot, mut class) = (self.slots.get(cpu.index())?, 0);
         while slot.cache_address().is_some()
             && self.shrink_cache(&mut self.store.lock(), cpu, &mut class)
         {}
-        if forgets_misses {
-            slot.set_misses(0);
-        }
+        Some(slot)
     }
 
     pub(super) fn flush_depot(&self) {
-        let _pause = self.slots.pauses.begin();
+        let _pause = self.pauses.begin();
         while self.shrink_depot(&mut self.store.lock()) {}
     }
 
@@ -327,8 +338,8 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
     /// frees is offered to `waiter` before the lock goes.
     #[cold]
     pub(super) fn flush(&self, waiter: &mut dyn FnMut(&mut State<A>)) {
-        let (_pause, mut cpu, mut class, mut seams) =
-            (self.slots.pauses.begin(), 0, 0, 0..usize::MAX);
+        let _pause = self.pauses.begin();
+        let (mut cpu, mut class, mut seams) = (0, 0, 0..usize::MAX);
         #[cfg(feature = "checked")]
         self.shrink_quarantine(self.store.lock(), 0);
         loop {
@@ -353,8 +364,7 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
         while let Some(block) = state.quarantine.pop_beyond(bytes) {
             state.capacity_bytes -= block.memory.len();
             let damage = block.damage_since_freed();
-            self.release(&mut state, block.memory.start);
-            drop(state);
+            self.free(state, block.memory.start).expect("a held block is live");
             block.report_write_after_free(damage);
             state = self.store.lock();
         }

@@ -49,11 +49,11 @@ impl<P: Platform, S: Source, A: Policy> Checker<'_, P, S, A> {
         }
         let (mut state, bytes) = (self.0.store.lock(), block.memory.len());
         let limit_bytes = (state.set.owned_bytes / HEAP_SHARE).min(MOST_HELD_BYTES);
-        let is_held = !is_mapping && bytes <= limit_bytes && !self.0.slots.pauses.any();
+        let is_held = !is_mapping && bytes <= limit_bytes && !self.0.pauses.any();
         state.quarantine.push(block, is_held);
         state.capacity_bytes += if is_held { bytes } else { 0 };
         self.0.shrink_quarantine(state, limit_bytes);
-        if is_held { Ok(()) } else { self.0.free(address) }
+        if is_held { Ok(()) } else { self.0.free(self.0.store.lock(), address) }
     }
 
     pub(super) fn usable_bytes(&self, address: usize) -> Option<usize> {

@@ -5,7 +5,8 @@
 #![forbid(unsafe_code)]
 
 use super::address::UNIT_BYTES;
-use crate::cache::Classes;
+use crate::CpuId;
+use crate::cache::{Classes, Pressure, SHARED_CACHES};
 
 /// Up to here, a class wastes nothing that a block would not waste anyway.
 pub(super) const MAX_EXACT_BYTES: usize = 1 << 10;
@@ -13,6 +14,10 @@ pub(super) const MAX_CLASS_BYTES: usize = 512 << 10;
 const EXACT_CLASSES: usize = MAX_EXACT_BYTES / UNIT_BYTES;
 const STEPS_PER_DOUBLING: usize = 8;
 const FINEST_STEP_BYTES: usize = MAX_EXACT_BYTES / STEPS_PER_DOUBLING;
+
+pub(super) type Slot = crate::cache::Slot<Sizes>;
+/// The memory for the slots of all CPUs but those in the heap's own struct, however it is aligned.
+pub(super) const MORE_SLOTS_BYTES: usize = (CpuId::LIMIT - SHARED_CACHES + 1) * size_of::<Slot>();
 
 /// The classes of a heap's cache.
 pub(super) struct Sizes;
@@ -97,6 +102,15 @@ impl Class {
 #[inline]
 pub(super) fn exact(bytes: usize) -> usize {
     (bytes.saturating_sub(1) | (UNIT_BYTES - 1)) + 1
+}
+
+/// The size of the block for a request. Rounding it up to its class lets a cache take it later, but wastes memory.
+#[inline]
+pub(super) fn block_bytes(size: usize, pressure: Pressure) -> usize {
+    match Class::holding(size) {
+        Some(class) if !matches!(pressure, Pressure::High { .. }) => class.bytes(),
+        _ => exact(size),
+    }
 }
 
 #[cfg(test)]

@@ -24,7 +24,7 @@ const CLASSES: usize = 79;
 struct Chain {
     holder: usize,
     /// Holders included.
-    blocks: usize,
+    len: usize,
 }
 
 pub(super) struct Depot {
@@ -74,33 +74,38 @@ impl Depot {
     }
 
     pub(super) fn len(&self, chain: usize) -> usize {
-        self.chains[chain].blocks
+        self.chains[chain].len
     }
 
     /// # Safety
     ///
-    /// `block` is of the chain's class, and the caller gives it up.
+    /// The `blocks` are of the chain's class, and the caller gives them up.
     #[inline]
-    pub(super) unsafe fn push(&mut self, chain: usize, block: usize) {
-        let (bytes, chain) = (Class::at(chain % CLASSES).bytes(), &mut self.chains[chain]);
-        let place = place_in_holder(chain.blocks, bytes);
-        let word = if place == 0 { core::mem::replace(&mut chain.holder, block) } else { block };
-        // SAFETY: the holder is the depot's, and has that place.
-        unsafe { pointer(chain.holder).cast::<usize>().add(place).write(word) };
-        chain.blocks += 1;
-        self.bytes += bytes;
+    pub(super) unsafe fn put(&mut self, chain: usize, blocks: impl Iterator<Item = usize>) {
+        let (bytes, Chain { holder, len }) =
+            (Class::at(chain % CLASSES).bytes(), &mut self.chains[chain]);
+        for block in blocks {
+            let place = *len & last_place(bytes);
+            let word = if place == 0 { core::mem::replace(holder, block) } else { block };
+            // SAFETY: the holder is the depot's, and has that place.
+            unsafe { pointer(*holder).cast::<usize>().add(place).write(word) };
+            (*len, self.bytes) = (*len + 1, self.bytes + bytes);
+        }
     }
 
-    /// The newest block of a chain.
+    /// Hands `receive` up to `most` blocks of a chain, newest first.
     #[inline]
-    pub(super) fn pop(&mut self, chain: usize) -> Option<usize> {
-        let (bytes, chain) = (Class::at(chain % CLASSES).bytes(), &mut self.chains[chain]);
-        chain.blocks = chain.blocks.checked_sub(1)?;
-        self.bytes -= bytes;
-        let place = place_in_holder(chain.blocks, bytes);
-        // SAFETY: `push` wrote it.
-        let word = unsafe { pointer(chain.holder).cast::<usize>().add(place).read() };
-        Some(if place == 0 { core::mem::replace(&mut chain.holder, word) } else { word })
+    pub(super) fn take(&mut self, chain: usize, most: usize, mut receive: impl FnMut(usize)) {
+        let (bytes, Chain { holder, len }) =
+            (Class::at(chain % CLASSES).bytes(), &mut self.chains[chain]);
+        let rest = len.saturating_sub(most);
+        while *len != rest {
+            (*len, self.bytes) = (*len - 1, self.bytes - bytes);
+            let place = *len & last_place(bytes);
+            // SAFETY: `put` wrote it.
+            let word = unsafe { pointer(*holder).cast::<usize>().add(place).read() };
+            receive(if place == 0 { core::mem::replace(holder, word) } else { word });
+        }
     }
 
     /// A chain that has blocks. They come round in order, so a class that is no longer asked for does not
@@ -118,8 +123,8 @@ impl Depot {
 
 /// A holder has a power of two of places, which spares a division.
 #[inline]
-fn place_in_holder(older_blocks: usize, block_bytes: usize) -> usize {
-    older_blocks & ((1 << (block_bytes / size_of::<usize>()).ilog2()) - 1)
+fn last_place(block_bytes: usize) -> usize {
+    (1 << (block_bytes / size_of::<usize>()).ilog2()) - 1
 }
 
 #[cfg(test)]
@@ -143,11 +148,13 @@ mod tests {
                 blocks.iter_mut().map(|block| block.as_mut_ptr().expose_provenance()),
             );
             // SAFETY: each is larger than the class, and outlives its stay.
-            addresses.iter().for_each(|&block| unsafe { depot.push(chain, block) });
+            unsafe { depot.put(chain, addresses.iter().copied()) };
             assert_eq!((depot.bytes, depot.next_to_give_way()), (700 * class.bytes(), Some(chain)));
-            assert!(core::iter::from_fn(|| depot.pop(chain)).eq(addresses.into_iter().rev()));
+            let mut taken = Vec::new();
+            (0..11).for_each(|_| depot.take(chain, 64, |block| taken.insert(0, block)));
+            assert_eq!(taken, addresses);
             let written = blocks.iter().filter(|block| block.iter().any(|&unit| unit != 0));
-            let holders = (0..700).filter(|&older| place_in_holder(older, class.bytes()) == 0);
+            let holders = (0..700).filter(|&older| older & last_place(class.bytes()) == 0);
             assert_eq!(written.count(), holders.count());
             assert!(blocks.iter().all(|block| block.last() == Some(&0)));
         }

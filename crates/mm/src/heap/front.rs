@@ -4,8 +4,9 @@ use core::alloc::{GlobalAlloc, Layout};
 use core::cell::Cell;
 use core::mem::MaybeUninit;
 use core::ptr::{self, NonNull};
+use core::sync::atomic::Ordering::Relaxed;
 
-use super::address::{PAGE_BYTES, pointer, slice};
+use super::address::{UNIT_BYTES, pointer, slice};
 use super::attempts::{Request, Way};
 use super::backend::Backend;
 #[cfg(feature = "checked")]
@@ -64,14 +65,27 @@ impl<P: Platform, S: Source, A: Policy> BuddyAllocatorManager<P, S, A> {
         }
     }
 
-    /// Caches a small block without looking it up. A larger one may be shorter than its class, one that is
-    /// aligned beyond a page may be a mapping, and with several nodes any may be another node's.
+    /// Caches a small block without looking it up. A larger one may be shorter than its class.
     #[inline(always)]
     fn push_by_layout(&self, address: usize, layout: Layout) -> bool {
         let Some(class) = Class::small(layout.size()) else { return false };
         Backend::<P, S, A>::may_cache(class.bytes(), address)
-            && (!S::GROWS || layout.align() <= PAGE_BYTES && self.backend.slots.has_one_node())
-            && self.backend.slots.push(class, address)
+            && !(S::GROWS && self.backend.needs_look_up.load(Relaxed))
+            && self.push(class, address)
+    }
+
+    /// The fast path that frees. It returns whether this CPU's cache had room.
+    #[inline(always)]
+    fn push(&self, class: Class, address: usize) -> bool {
+        let Some(slot) = self.backend.slots.own() else { return false };
+        slot.push::<P>(class.index(), address)
+    }
+
+    /// The fast path that allocates: the newest block of a class, if that happens to have the alignment.
+    #[inline(always)]
+    fn pop(&self, class: Class, align: usize) -> Option<NonNull<u8>> {
+        let unwanted = (align - 1) & !(UNIT_BYTES - 1);
+        Some(pointer(self.backend.slots.own()?.pop::<P>(class.index(), unwanted)?))
     }
 
     /// Caches a block that has been looked up.
@@ -79,7 +93,7 @@ impl<P: Platform, S: Source, A: Policy> BuddyAllocatorManager<P, S, A> {
     fn push_found(&self, address: usize, found: Option<Found>) -> bool {
         let Some(found) = found else { return false };
         let Some(class) = self.backend.class_of(address, &found) else { return false };
-        self.backend.slots.push(class, address)
+        self.push(class, address)
     }
 
     /// Frees a block whose size the caller does not know, as C's `free` does. It refuses a pointer
@@ -104,7 +118,7 @@ impl<P: Platform, S: Source, A: Policy> BuddyAllocatorManager<P, S, A> {
     #[doc(hidden)]
     #[inline(always)]
     pub fn allocate_from_cache(&self, layout: Layout) -> Option<NonNull<u8>> {
-        Some(pointer(self.backend.slots.pop(Class::holding(layout.size())?, layout.align())?))
+        self.pop(Class::holding(layout.size())?, layout.align())
     }
 
     /// The fast path of [`free`](Self::free) alone. It returns whether that took the block.
@@ -181,7 +195,7 @@ impl<P: Platform, S: Source, A: Policy> BuddyAllocatorManager<P, S, A> {
         if kept_bytes > CHEAP_COPY_BYTES {
             return None;
         }
-        let moved = pointer(self.backend.slots.pop(class, new.align())?);
+        let moved = self.pop(class, new.align())?;
         // SAFETY: both blocks are live and have this size, and the caller gives up the old.
         unsafe {
             block.copy_to_nonoverlapping(moved, kept_bytes);
@@ -235,7 +249,8 @@ impl<P: Platform, S: Source, A: Policy> BuddyAllocatorManager<P, S, A> {
     fn deallocate_slowly(&self, address: usize, size: usize) {
         let reading = Store::<P, S, A>::begin_reading();
         // A small block is here since its magazine is full, unless it might have been another node's.
-        let may_fit = size > MAX_EXACT_BYTES || S::GROWS && !self.backend.slots.has_one_node();
+        let may_fit =
+            size > MAX_EXACT_BYTES || S::GROWS && self.backend.needs_look_up.load(Relaxed);
         if !(may_fit && self.push_found(address, self.backend.store.directory.look_up(address))) {
             drop(reading);
             self.free_under_lock(address, Some(size)).unwrap_or_else(|error| error.panic());
@@ -256,7 +271,7 @@ impl<P: Platform, S: Source, A: Policy> BuddyAllocatorManager<P, S, A> {
         #[cfg(feature = "checked")]
         return Checker(&self.backend).free(address, _size);
         #[cfg(not(feature = "checked"))]
-        self.backend.free(address)
+        self.backend.free(self.backend.store.lock(), address)
     }
 }
 

@@ -7,17 +7,17 @@ use spin::Once;
 
 use super::address::region_addresses;
 use super::backend::Backend;
-use super::classes::Class;
+use super::classes::{Class, Slot};
 use super::drawing::Lines;
 use super::errors::GrowError;
 use super::mappings::Record;
 use super::moving::{self, Mover};
 use super::policy::{Buddy, Policy};
 use super::report::{ArenaStats, ClassStats, HeapStats, Report};
-use super::slots::{FIRST_SLOTS, Slot, Slots};
 use super::source::{NoSource, Source};
 use super::store::{Locked, Store};
 use super::tracer::{Reporter, Tracer};
+use crate::cache::SHARED_CACHES;
 use crate::trace::Level;
 use crate::{Corruption, CpuId, LockGuard, LockStats, NodeId, Platform, Portable};
 
@@ -95,7 +95,7 @@ impl<P: Platform, S: Source, A: Policy> BuddyAllocatorManager<P, S, A> {
     }
 
     const fn build(source: S, policy: A, region: Option<*mut [u8]>) -> Self {
-        let backend = Backend { slots: Slots::new(), store: Store::new(source, policy, region) };
+        let backend = Backend::new(Store::new(source, policy, region));
         Self { backend, tracer: Tracer::new(), grow_hook: Once::new() }
     }
 
@@ -177,7 +177,7 @@ impl<P: Platform, S: Source, A: Policy> BuddyAllocatorManager<P, S, A> {
         if let Some(slot) = self.backend.slots.get(cpu.index()) {
             slot.forget_owner();
         }
-        self.backend.flush_cache(cpu, true);
+        self.backend.flush_cache(cpu);
     }
 
     /// Returns every CPU's cached blocks to their arenas, and frees the caches themselves.
@@ -188,7 +188,7 @@ impl<P: Platform, S: Source, A: Policy> BuddyAllocatorManager<P, S, A> {
     /// Flushes, then gives every free page back to the source, even from arenas that are partly in
     /// use. Empty arenas go altogether; regions stay.
     pub fn trim(&self) {
-        let _pause = self.backend.slots.pauses.begin();
+        let _pause = self.backend.pauses.begin();
         self.flush();
         self.backend.store.trim(NodeId::all());
         self.source().trim();
@@ -198,14 +198,15 @@ impl<P: Platform, S: Source, A: Policy> BuddyAllocatorManager<P, S, A> {
     /// plenty, or else with `all_caches` if they take up that node's memory.
     pub(crate) fn trim_node(&self, node: NodeId, all_caches: bool) {
         let backend = &self.backend;
-        for cpu in 0..backend.slots.len() {
-            if let Some(slot) = backend.slots.get(cpu)
-                && let Some(address) = slot.cache_address()
-                && (slot.quota_bytes() / 2 >= backend.quota_bytes(&mut backend.store.lock(), slot)
-                    || all_caches
-                        && self.node_of(core::ptr::without_provenance(address)) == Some(node))
+        for (cpu, slot) in backend.slots.iter() {
+            let Some(cache) = slot.cache_address().map(core::ptr::without_provenance) else {
+                continue;
+            };
+            let due_bytes = backend.quota_bytes(&mut backend.store.lock(), slot);
+            if slot.quota_bytes() / 2 >= due_bytes
+                || all_caches && self.node_of(cache) == Some(node)
             {
-                backend.flush_cache(CpuId::new(cpu as u8), false);
+                backend.flush_cache(cpu);
             }
         }
         backend.flush_depot();
@@ -214,24 +215,18 @@ impl<P: Platform, S: Source, A: Policy> BuddyAllocatorManager<P, S, A> {
 
     /// No less than [`trim`](Self::trim) would give back or bring together. It disturbs no CPU.
     pub(crate) fn reclaimable_bytes(&self) -> usize {
-        let (store, state) = (&self.backend.store, self.backend.store.lock());
-        let mapped_bytes = if state.capacity_bytes == 0 {
-            0
-        } else {
-            store.mappings.record.lock().cacheable_bytes
-        };
-        let table_bytes = store.supply.bookkeeping_bytes.load(Relaxed);
-        state.most_free_bytes().saturating_add(table_bytes).saturating_add(mapped_bytes)
+        let store = &self.backend.store;
+        store.lock().most_free_bytes().saturating_add(store.supply.bookkeeping_bytes.load(Relaxed))
     }
 
     /// Takes what stays for good, before it can split anything: slots for that many CPUs, and the nodes' lists.
     pub(crate) fn take_lasting_tables(&self, cpus: usize) {
         let (store, state) = (&self.backend.store, &mut *self.backend.store.lock());
         for &node in store.nodes() {
-            store.supply.provide_node(&mut state.set, node);
+            store.growth(state).provide_node(node);
         }
-        if cpus > FIRST_SLOTS {
-            self.backend.add_slots(state, (cpus - FIRST_SLOTS) * size_of::<Slot>());
+        if cpus > SHARED_CACHES {
+            self.backend.add_slots(state, (cpus - SHARED_CACHES) * size_of::<Slot>());
         }
     }
 
@@ -262,7 +257,7 @@ impl<P: Platform, S: Source, A: Policy> BuddyAllocatorManager<P, S, A> {
     /// Adds up the heap. It [flushes](Self::flush) first, which is what lets the fast path go
     /// without counters.
     pub fn stats(&self) -> HeapStats {
-        let _pause = self.backend.slots.pauses.begin();
+        let _pause = self.backend.pauses.begin();
         self.flush();
         Report(&self.backend).heap()
     }

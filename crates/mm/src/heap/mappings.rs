@@ -13,16 +13,11 @@ use super::source::Source;
 use super::supply::Supply;
 use crate::{Lock, Platform};
 
-/// A mapping that has shrunk to the size of a class may keep a whole huge page.
-const MOST_CACHED_BYTES: usize = crate::Order::HUGE.bytes();
-
 pub(super) struct Record {
     /// For each mapping's first page: its size, and the bits of its address that are no part of the key.
     pub(super) map: AddressMap,
     pub(super) count: usize,
     pub(super) bytes: usize,
-    /// No less than the mappings hold, with their tables, that are short enough to be freed into a cache.
-    pub(super) cacheable_bytes: usize,
 }
 
 pub(super) struct Mappings<P> {
@@ -32,7 +27,7 @@ pub(super) struct Mappings<P> {
 impl<P: Platform> Mappings<P> {
     pub(super) const fn new() -> Self {
         let map = AddressMap { root: Cell::new(0) };
-        let record = Record { map, count: 0, bytes: 0, cacheable_bytes: 0 };
+        let record = Record { map, count: 0, bytes: 0 };
         Self { record: Lock::for_our_own_use("heap mappings", record) }
     }
 
@@ -105,14 +100,8 @@ impl<P: Platform> Mappings<P> {
         }
         record.count = record.count + usize::from(!new.is_empty()) - usize::from(!old.is_empty());
         record.bytes = record.bytes - old.len() + new.len();
-        record.cacheable_bytes =
-            record.cacheable_bytes.wrapping_add(cacheable(new)).wrapping_sub(cacheable(old));
         Some(())
     }
-}
-
-fn cacheable(mapping: &Range<usize>) -> usize {
-    if (1..=MOST_CACHED_BYTES).contains(&mapping.len()) { 2 * MOST_CACHED_BYTES } else { 0 }
 }
 
 fn in_whole_pages(layout: Layout) -> Option<Layout> {

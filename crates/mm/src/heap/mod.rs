@@ -47,8 +47,7 @@
 //!   arenas/                          marking what the policy places; holes, regions and walks
 //!   supply.rs moving.rs              arenas from the source, pages back to it, and tables out of the way
 //!   address_map.rs mappings.rs       blocks with pages of their own
-//!   classes.rs slots.rs              what is cached, and each CPU's way to its cache
-//!   depot.rs quota.rs                what overflows the caches, and how much all may hold
+//!   classes.rs depot.rs              what is cached, and what overflows the caches
 //!   checked.rs                       red zones and a quarantine, if that feature is on
 //!   store.rs                         the lock, and long work in short steps
 //!   backend.rs                       refills, spills and flushes
@@ -81,9 +80,7 @@ mod manager;
 mod mappings;
 mod moving;
 pub mod policy;
-mod quota;
 mod report;
-mod slots;
 mod slow_path;
 mod source;
 mod store;

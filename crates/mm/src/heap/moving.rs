@@ -2,7 +2,7 @@
 
 use super::address::{PAGE_BYTES, pointer};
 use super::directory::table::{BLANK, CHUNK_BYTES};
-use super::directory::{Arena, Cursor, Directory, Kind};
+use super::directory::{Cursor, Directory, Kind};
 use crate::grace::wait_for_readers;
 
 pub(crate) trait Mover {
@@ -42,9 +42,7 @@ pub(super) fn move_tables(directory: &Directory, mover: &mut dyn Mover) {
                 unsafe { move_page(mover, table.entry(chunk), |new| table.set_entry(chunk, new)) };
             }
         }
-        if arena.kind == Kind::Grown
-            && Arena::bookkeeping_bytes(&arena.memory(), arena.kind) == PAGE_BYTES
-        {
+        if arena.kind == Kind::Grown && arena.bookkeeping().len() == PAGE_BYTES {
             let switch = |new| {
                 directory.remove(arena);
                 // SAFETY: it is a copy of that page, and the original has left the directory.

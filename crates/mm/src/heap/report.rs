@@ -143,10 +143,8 @@ impl<'a, P: Platform, S: Source, A: Policy> Report<'a, P, S, A> {
 
     #[expect(deprecated, reason = "the fields stay for those who read them")]
     pub(super) fn class(self, class: Class) -> ClassStats {
-        let (slots, depot, mut cached_blocks) = (&self.0.slots, &self.0.store.lock().depot, 0);
-        for index in 0..slots.len() {
-            cached_blocks += slots.get(index).map_or(0, |slot| slot.len(class.index()));
-        }
+        let depot = &self.0.store.lock().depot;
+        let mut cached_blocks = self.0.slots.iter().map(|(_, slot)| slot.len(class.index())).sum();
         for node in NodeId::all() {
             cached_blocks += depot.chain(node, class).map_or(0, |chain| depot.len(chain));
         }

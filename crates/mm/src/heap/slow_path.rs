@@ -50,7 +50,7 @@ impl<P: Platform, S: Source, A: Policy> Heap<P, S, A> {
             if !self.lacks_bytes_for(request, may_grow) {
                 // 3. All that the caches hold, and then every gap. The pause keeps other CPUs from caching
                 // again what is brought together.
-                let _pause = self.backend.slots.pauses.begin();
+                let _pause = self.backend.pauses.begin();
                 for &way in &[Way::Flush, Way::Anywhere, Way::EveryGap] {
                     if let address @ Some(_) = self.attempt(request, way) {
                         return address;

@@ -18,6 +18,7 @@ use crate::pages::Stage;
 ///   need be writable only as far as it has been committed.
 /// - An arena is a power of two in size, and aligned to that.
 /// - No method calls the heap, except that those which make or resize a mapping may flush and trim it.
+#[expect(unused_variables, reason = "the defaults do nothing")]
 pub unsafe trait Source: Sync {
     /// Whether it has any memory to give.
     const GROWS: bool = true;
@@ -53,7 +54,6 @@ pub unsafe trait Source: Sync {
     /// `arena` is what `reserve_arena` returned, and has those offsets.
     #[inline]
     unsafe fn commit(&self, arena: NonNull<[u8]>, offsets: Range<usize>) -> bool {
-        let _ = (arena, offsets);
         true
     }
 
@@ -61,7 +61,6 @@ pub unsafe trait Source: Sync {
     /// heap could give back, `false` lets it fail without a flush or a trim.
     #[inline]
     fn could_supply(&self, bytes: usize) -> bool {
-        let _ = bytes;
         true
     }
 
@@ -77,7 +76,6 @@ pub unsafe trait Source: Sync {
 
     /// The nodes that have memory, nearest to `from` first.
     fn nodes_by_distance(&self, from: NodeId) -> &[NodeId] {
-        let _ = from;
         &[NodeId::FIRST]
     }
 
@@ -85,7 +83,6 @@ pub unsafe trait Source: Sync {
     /// pages, has fallen from the highest since it was last trimmed.
     #[inline]
     fn wants_trim(&self, idle_bytes: usize, used_bytes: usize) -> bool {
-        let _ = (idle_bytes, used_bytes);
         false
     }
 
@@ -94,9 +91,7 @@ pub unsafe trait Source: Sync {
     /// # Safety
     ///
     /// `memory` is part of an arena and holds nothing of value.
-    unsafe fn purge(&self, memory: NonNull<[u8]>) {
-        let _ = memory;
-    }
+    unsafe fn purge(&self, memory: NonNull<[u8]>) {}
 
     /// Lets go of what the source itself keeps for reuse, at the end of [`Heap::trim`](crate::Heap::trim).
     #[inline]
@@ -116,7 +111,6 @@ pub unsafe trait Source: Sync {
 
     /// Pages of its own for one block, at least as large and as aligned as `layout`.
     fn map(&self, layout: Layout) -> Option<NonNull<[u8]>> {
-        let _ = layout;
         None
     }
 
@@ -126,7 +120,6 @@ pub unsafe trait Source: Sync {
     ///
     /// `mapping` is what `map` or `remap` returned, and nobody uses it meanwhile.
     unsafe fn remap(&self, mapping: NonNull<[u8]>, layout: Layout) -> Option<NonNull<[u8]>> {
-        let _ = (mapping, layout);
         None
     }
 
@@ -141,7 +134,6 @@ pub unsafe trait Source: Sync {
         mapping: NonNull<[u8]>,
         layout: Layout,
     ) -> Option<NonNull<[u8]>> {
-        let _ = (mapping, layout);
         None
     }
 
@@ -150,9 +142,7 @@ pub unsafe trait Source: Sync {
     /// # Safety
     ///
     /// `mapping` is what `map` or `remap` returned, and is no longer used.
-    unsafe fn unmap(&self, mapping: NonNull<[u8]>) {
-        let _ = mapping;
-    }
+    unsafe fn unmap(&self, mapping: NonNull<[u8]>) {}
 
     #[doc(hidden)]
     #[inline]

@@ -6,16 +6,17 @@
 use core::ops::Range;
 
 use super::address::{PAGE_BYTES, UNIT_BYTES, region_addresses};
-use super::arenas::{ArenaSet, Arenas, is_usable};
+use super::arenas::{ArenaSet, Arenas, Shape, is_usable};
+use super::classes::{MORE_SLOTS_BYTES, exact};
 use super::depot::Depot;
 use super::directory::{Arena, Cursor, Directory, Kind};
-use super::errors::{GrowError, NotAllocated};
+use super::errors::GrowError;
 use super::mappings::Mappings;
 use super::policy::{Fit, Policy};
-use super::slots::MORE_SLOTS_BYTES;
 use super::source::{Pages, Shortage, Source};
-use super::supply::{MAX_ARENA_BYTES, Supply};
+use super::supply::{Growth, MAX_ARENA_BYTES, Supply};
 use crate::grace::Reading;
+use crate::pages::Stage;
 use crate::{CacheGuard, Lock, LockGuard, NodeId, Platform};
 
 #[repr(C)]
@@ -29,8 +30,8 @@ pub(super) struct Store<P, S, A: 'static> {
 #[repr(C)]
 pub(super) struct State<A: 'static> {
     /// A region given in a `const`, which could not yet write to it.
-    pending_region: Option<PendingRegion>,
-    /// How many caches there are, and the most that they and the depot's chains can take up.
+    pending_region: Option<*mut [u8]>,
+    /// How many caches there are, and the most that they or the quarantine can take up.
     pub(super) caches: usize,
     pub(super) capacity_bytes: usize,
     /// What the page allocator had to spare at the last look.
@@ -45,10 +46,8 @@ pub(super) struct State<A: 'static> {
     pub(super) quarantine: super::checked::Quarantine,
 }
 
-struct PendingRegion(*mut [u8]);
-
-// SAFETY: the region is the heap's, whichever CPU sets it up.
-unsafe impl Send for PendingRegion {}
+// SAFETY: all that it points to is the heap's own, whichever CPU holds the lock.
+unsafe impl<A: Send> Send for State<A> {}
 
 pub(super) type Locked<'a, P, A> = LockGuard<'a, State<A>, P>;
 
@@ -59,8 +58,14 @@ impl<A> State<A> {
         if self.set.regions.join_step.is_some() {
             return usize::MAX;
         }
-        let cached_bytes = self.capacity_bytes.saturating_add(self.depot.bytes);
-        self.set.owned_bytes - self.set.used_bytes.saturating_sub(cached_bytes)
+        self.set.owned_bytes - self.set.used_bytes.saturating_sub(self.most_held_bytes())
+    }
+
+    /// No less than a flush would free.
+    pub(super) fn most_held_bytes(&self) -> usize {
+        let depot_bytes =
+            self.depot.bytes + self.depot.memory().map_or(0, |memory| exact(memory.len()));
+        self.capacity_bytes.saturating_add(depot_bytes)
     }
 }
 
@@ -71,11 +76,7 @@ impl<P: Platform, S: Source, A: Policy> Store<P, S, A> {
 
     pub(super) const fn new(source: S, policy: A, region: Option<*mut [u8]>) -> Self {
         let state = State {
-            pending_region: if let Some(region) = region {
-                Some(PendingRegion(region))
-            } else {
-                None
-            },
+            pending_region: region,
             caches: 0,
             capacity_bytes: 0,
             source_bytes: 0,
@@ -105,8 +106,7 @@ impl<P: Platform, S: Source, A: Policy> Store<P, S, A> {
     /// With too small a region the heap stays empty, which is all that a `const` can report.
     #[cold]
     fn add_pending_region(&self, state: &mut State<A>) {
-        if let Some(PendingRegion(region)) = state.pending_region.take()
-            && let region = region_addresses(region)
+        if let Some(region) = state.pending_region.take().map(region_addresses)
             && is_usable(&region)
         {
             // SAFETY: whoever made the heap gave it the region, and nothing has come before it.
@@ -135,6 +135,10 @@ impl<P: Platform, S: Source, A: Policy> Store<P, S, A> {
     #[inline]
     pub(super) fn arenas<'a>(&'a self, state: &'a mut State<A>) -> Arenas<'a, A> {
         Arenas { set: &mut state.set, directory: &self.directory, pages: &self.supply }
+    }
+
+    pub(super) fn growth<'a>(&'a self, state: &'a mut State<A>) -> Growth<'a, S, A> {
+        Growth { supply: &self.supply, arenas: self.arenas(state) }
     }
 
     /// The nodes that have memory, nearest to the calling CPU first.
@@ -188,25 +192,12 @@ impl<P: Platform, S: Source, A: Policy> Store<P, S, A> {
         if may_be_mapping { self.mappings.starting_at(address) } else { None }
     }
 
-    pub(super) fn unmap(&self, address: usize) -> Result<(), NotAllocated> {
-        let Some(mapping) = self.mapping_at(address) else { return Err(NotAllocated(address)) };
-        self.mappings.unmap(&self.supply, mapping);
-        Ok(())
-    }
-
     /// Where the policy puts a block, after growing if it finds no place.
     #[inline]
-    pub(super) fn find_or_grow(
-        &self,
-        state: &mut State<A>,
-        bytes: usize,
-        align: usize,
-        node: NodeId,
-    ) -> Option<Fit> {
-        let arenas = &mut self.arenas(state);
+    pub(super) fn find_or_grow(&self, state: &mut State<A>, shape: &Shape) -> Option<Fit> {
         loop {
-            match arenas.find(bytes, align, node) {
-                None if S::GROWS => self.supply.grow_for(arenas, bytes, align, node)?,
+            match self.arenas(state).find(shape) {
+                None if S::GROWS => self.growth(state).grow_for(shape)?,
                 fit => return fit,
             }
         }
@@ -221,25 +212,23 @@ impl<P: Platform, S: Source, A: Policy> Store<P, S, A> {
 
     /// Cuts a block from any gap that holds it, by visiting them all.
     #[cold]
-    pub(super) fn search_gaps(&self, bytes: usize, align: usize) -> Option<usize> {
+    pub(super) fn search_gaps(&self, &Shape { bytes, align, .. }: &Shape) -> Option<usize> {
         let mut from = self.lock().rover;
         let mut cursor = Cursor::at(from);
-        loop {
-            let state = &mut *self.lock_at_rest();
-            self.arenas(state).may_have_gap_of(bytes).then_some(())?;
-            match self.arenas(state).next_gap(&mut cursor) {
-                None if from == 0 => return None,
-                None => (from, cursor) = (0, Cursor::at(0)),
-                Some(gap) => {
-                    if let Some(address) =
-                        self.cut(state, &Fit::at_start_of(gap.memory, bytes, align))
-                    {
-                        state.rover = address;
-                        return Some(address);
-                    }
-                }
+        while let state = &mut *self.lock_at_rest()
+            && self.arenas(state).may_have_gap_of(bytes)
+        {
+            let Some(gap) = self.arenas(state).next_gap(&mut cursor) else {
+                (from != 0).then_some(())?;
+                (from, cursor) = (0, Cursor::at(0));
+                continue;
+            };
+            if let Some(address) = self.cut(state, &Fit::at_start_of(gap.memory, bytes, align)) {
+                state.rover = address;
+                return Some(address);
             }
         }
+        None
     }
 
     /// Gives back the free pages of these nodes.
@@ -248,9 +237,7 @@ impl<P: Platform, S: Source, A: Policy> Store<P, S, A> {
         // Each step deals with a page or more, so only others who go on using the heap can make it take more.
         let mut steps = if S::GROWS { self.lock().set.owned_bytes / PAGE_BYTES } else { 0 };
         for node in nodes {
-            while steps != 0
-                && self.supply.trim_step(&mut self.arenas(&mut self.lock()), node).is_some()
-            {
+            while steps != 0 && self.growth(&mut self.lock()).trim_step(node).is_some() {
                 steps -= 1;
             }
         }
@@ -261,19 +248,18 @@ impl<P: Platform, S: Source, A: Policy> Store<P, S, A> {
         if !bytes.is_power_of_two() || !(PAGE_BYTES..=MAX_ARENA_BYTES).contains(&bytes) {
             return Err(GrowError::BadSize);
         }
-        let grow_on =
-            |&node| self.supply.grow(&mut self.arenas(&mut self.lock()), bytes..=bytes, node);
+        let grow_on = |&node| self.growth(&mut self.lock()).grow(bytes..=bytes, node);
+        let attempt = |_| self.nodes().iter().find_map(grow_on);
         let start = match self.pages() {
-            Some(pages) => pages
-                .slow_path(Shortage::Arena { bytes }, &|_| self.nodes().iter().find_map(grow_on)),
-            None => self.nodes().iter().find_map(grow_on),
+            Some(pages) => pages.slow_path(Shortage::Arena { bytes }, &attempt),
+            None => attempt(Stage::Last),
         };
         let start = start.ok_or(GrowError::OutOfMemory)?;
         while let state = &mut *self.lock()
             && let Some(arena) = self.directory.grown_around(start)
             && arena.span() != arena.memory()
         {
-            self.supply.lengthen(&mut self.arenas(state), arena).ok_or(GrowError::OutOfMemory)?;
+            self.growth(state).lengthen(arena).ok_or(GrowError::OutOfMemory)?;
         }
         Ok(())
     }
@@ -296,7 +282,7 @@ impl<P: Platform, S: Source, A: Policy> Store<P, S, A> {
         if self.directory.given_after(region.start).is_some_and(|arena| arena.first < region.end) {
             return Err(GrowError::Overlap);
         }
-        self.supply.provide_node(&mut state.set, node).ok_or(GrowError::OutOfMemory)?;
+        self.growth(&mut state).provide_node(node).ok_or(GrowError::OutOfMemory)?;
         if is_seed {
             state.seed = region.start;
             let span = region.start.next_multiple_of(UNIT_BYTES)..region.end & !(UNIT_BYTES - 1);

@@ -9,7 +9,7 @@ use core::ops::{Range, RangeInclusive};
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use super::address::{PAGE_BYTES, addresses, first_aligned_block, slice, whole_pages};
-use super::arenas::{ArenaSet, Arenas, Block, TablePages};
+use super::arenas::{ArenaSet, Arenas, Block, Shape, TablePages};
 use super::directory::table::{CHUNK_BYTES, first_chunk_of};
 use super::directory::{Arena, ArenaRef, Cursor, Kind};
 use super::policy::{FreeLists, Policy, place_in, start_of_gap};
@@ -33,152 +33,10 @@ impl<S: Source> Supply<S> {
         Self { source, bookkeeping_bytes: AtomicUsize::new(0), retired: AtomicUsize::new(0) }
     }
 
-    /// Adds memory towards a block of `bytes`: the next chunk of an arena that is reserved, or else an
-    /// arena that holds the block, and about doubles the heap if it can.
-    #[cold]
-    pub(super) fn grow_for<A: Policy>(
-        &self,
-        arenas: &mut Arenas<'_, A>,
-        bytes: usize,
-        align: usize,
-        node: NodeId,
-    ) -> Option<()> {
-        let mut cursor = Cursor::at(0);
-        while !S::TAKES_PARTS_BACK
-            && let Some(arena) = arenas.directory.next(&mut cursor)
-        {
-            let (end, limit) = (arena.span().end, arena.limit.get());
-            if (arena.kind, arena.node) == (Kind::Grown, node)
-                && end != limit
-                && place_in(&(start_of_gap(arena, end, 0)..limit), bytes, align).is_some()
-            {
-                return self.lengthen(arenas, arena);
-            }
-        }
-        let least = bytes.max(align).max(PAGE_BYTES).checked_next_power_of_two()?;
-        let most = least.max(1 << S::FIRST_GROWTH_BYTES.max(arenas.set.owned_bytes).ilog2());
-        if most < MAX_ARENA_BYTES && self.grow(arenas, least..=most, node).is_some() {
-            return Some(());
-        }
-        // The source may have only larger pieces.
-        self.grow(arenas, least..=MAX_ARENA_BYTES, node).map(drop)
-    }
-
-    /// Adds as much as the source has within `bytes`, whose ends are powers of two, and says where.
-    pub(super) fn grow<A: Policy>(
-        &self,
-        arenas: &mut Arenas<'_, A>,
-        mut bytes: RangeInclusive<usize>,
-        node: NodeId,
-    ) -> Option<usize> {
-        self.provide_node(arenas.set, node)?;
-        while !bytes.is_empty() {
-            let memory = addresses(self.source.reserve_arena(bytes.clone(), node)?);
-            let added = match arenas.directory.grown_around(memory.start) {
-                Some(arena) => arenas.regain(arena, memory.clone()),
-                None => self.add_arena(arenas, &memory, node),
-            };
-            if added.is_some() {
-                return Some(memory.start);
-            }
-            // That may have been all that was left. Half of it leaves room for bookkeeping.
-            bytes = *bytes.start()..=memory.len() / 2;
-            self.give_back(memory);
-        }
-        None
-    }
-
-    fn add_arena<A: Policy>(
-        &self,
-        arenas: &mut Arenas<'_, A>,
-        memory: &Range<usize>,
-        node: NodeId,
-    ) -> Option<()> {
-        let record = self.take_record(Arena::bookkeeping_bytes(memory, Kind::Grown))?;
-        // SAFETY: the source gave us both, and the record goes only with the arena.
-        let arena =
-            arenas.directory.change(|| unsafe { Arena::create(record, Kind::Grown, memory, node) });
-        if !S::TAKES_PARTS_BACK && self.commit_chunk(arenas, arena, memory.start).is_none() {
-            self.give_back_record(arena);
-            return None;
-        }
-        arenas.add(arena);
-        Some(())
-    }
-
-    /// Adds a chunk to an arena of which some is only reserved.
-    pub(super) fn lengthen<A: Policy>(
-        &self,
-        arenas: &mut Arenas<'_, A>,
-        arena: ArenaRef,
-    ) -> Option<()> {
-        let start = arena.span().end;
-        self.commit_chunk(arenas, arena, start)?;
-        arenas.set.report("join", arena, &arena.span());
-        arenas.stock(arena, start..arena.span().end);
-        Some(())
-    }
-
-    /// Has the span end with the chunk from `start`. It gets its table now, since it could not spare a page.
-    fn commit_chunk<A: Policy>(
-        &self,
-        arenas: &Arenas<'_, A>,
-        arena: ArenaRef,
-        start: usize,
-    ) -> Option<()> {
-        let end = first_chunk_of(&(start..arena.limit.get())).end;
-        // SAFETY: the arena's memory is what the source gave.
-        unsafe {
-            self.source.commit(slice(arena.memory()), start - arena.first..end - arena.first)
-        }
-        .then(|| arenas.provide_table(arena, start))??;
-        arena.set_end(end);
-        Some(())
-    }
-
-    /// Gives back some of `node`'s free pages. With `None`, there were no more.
-    pub(super) fn trim_step<A: Policy>(
-        &self,
-        arenas: &mut Arenas<'_, A>,
-        node: NodeId,
-    ) -> Option<()> {
-        let free = arenas.pop_idle(node)?;
-        let (arena, pages) = (free.arena, whole_pages(&free.memory));
-        if S::TAKES_PARTS_BACK {
-            let pages = pages.start..pages.end.min(pages.start + TRIM_STEP_BYTES);
-            if let Some(pages) = (!pages.is_empty()).then(|| first_aligned_block(&pages))
-                && arenas.give_up(&free, &pages).is_some()
-            {
-                self.remove_if_spent(arenas, arena);
-                self.give_back(pages);
-            }
-        } else if arenas.lists(node).gap_around(&free.memory) == Some(arena.span()) {
-            let (memory, span) = (arena.memory(), arena.span());
-            arenas.give_up(&Block { arena, memory: span.clone() }, &span)?;
-            // It leaves the directory first, since the source may at once hand out its addresses again.
-            self.remove_if_spent(arenas, arena);
-            self.give_back(memory);
-        } else if let pages = FreeLists::blank_pages(&free.memory)
-            && !pages.is_empty()
-        {
-            // SAFETY: the pages are free, and stay so while we hold the lock.
-            unsafe { self.source.purge(slice(pages)) };
-        }
-        Some(())
-    }
-
-    pub(super) fn remove_if_spent<A: Policy>(&self, arenas: &mut Arenas<'_, A>, arena: ArenaRef) {
-        if arena.owned_bytes.get() == 0 {
-            arenas.set.report("remove", arena, &arena.span());
-            arenas.directory.change(|| arenas.directory.remove(arena));
-            self.give_back_record(arena);
-        }
-    }
-
     fn take_record(&self, bytes: usize) -> Option<usize> {
         let (mut next, mut previous) = (ArenaRef::behind(&self.retired), None::<ArenaRef>);
         while let Some(arena) = next {
-            if Arena::bookkeeping_bytes(&arena.memory(), Kind::Grown) == bytes {
+            if arena.bookkeeping().len() == bytes {
                 let link = previous.as_ref().map_or(&self.retired, |arena| &arena.children[0]);
                 link.store(arena.children[0].load(Relaxed), Relaxed);
                 return Some(arena.record());
@@ -189,27 +47,10 @@ impl<S: Source> Supply<S> {
     }
 
     fn give_back_record(&self, arena: ArenaRef) {
-        let (record, bytes) =
-            (arena.record(), Arena::bookkeeping_bytes(&arena.memory(), Kind::Grown));
         if S::TAKES_PARTS_BACK {
-            return self.give_back_bookkeeping(record..record + bytes);
+            return self.give_back_bookkeeping(arena.bookkeeping());
         }
-        arena.children[0].store(self.retired.swap(record, Relaxed), Relaxed);
-    }
-
-    /// Sees to it that `node` has lists.
-    pub(super) fn provide_node<A: Policy>(
-        &self,
-        set: &mut ArenaSet<A>,
-        node: NodeId,
-    ) -> Option<()> {
-        if !set.has_node(node) {
-            // SAFETY: this bookkeeping never goes back.
-            unsafe {
-                set.add_other_nodes(self.take_bookkeeping(ArenaSet::<A>::OTHER_NODES_BYTES)?)
-            };
-        }
-        Some(())
+        arena.children[0].store(self.retired.swap(arena.record(), Relaxed), Relaxed);
     }
 
     pub(super) fn take_bookkeeping(&self, bytes: usize) -> Option<usize> {
@@ -245,5 +86,136 @@ impl<S: Source> TablePages for Supply<S> {
 
     fn adopt_table(&self) -> Option<()> {
         S::TAKES_PARTS_BACK.then(|| _ = self.bookkeeping_bytes.fetch_add(PAGE_BYTES, Relaxed))
+    }
+}
+
+/// The arenas and their supply, for the holder of the heap's lock.
+pub(super) struct Growth<'a, S, A: 'static> {
+    pub(super) supply: &'a Supply<S>,
+    pub(super) arenas: Arenas<'a, A>,
+}
+
+impl<S: Source, A: Policy> Growth<'_, S, A> {
+    /// Adds memory towards a block: the next chunk of an arena that is reserved, or else an arena that
+    /// holds the block, and about doubles the heap if it can.
+    #[cold]
+    pub(super) fn grow_for(&mut self, &Shape { bytes, align, node }: &Shape) -> Option<()> {
+        let mut cursor = Cursor::at(0);
+        while !S::TAKES_PARTS_BACK
+            && let Some(arena) = self.arenas.directory.next(&mut cursor)
+        {
+            let (end, limit) = (arena.span().end, arena.limit.get());
+            if (arena.kind, arena.node) == (Kind::Grown, node)
+                && end != limit
+                && place_in(&(start_of_gap(arena, end, 0)..limit), bytes, align).is_some()
+            {
+                return self.lengthen(arena);
+            }
+        }
+        let least = bytes.max(align).max(PAGE_BYTES).checked_next_power_of_two()?;
+        let most = least.max(1 << S::FIRST_GROWTH_BYTES.max(self.arenas.set.owned_bytes).ilog2());
+        if most < MAX_ARENA_BYTES && self.grow(least..=most, node).is_some() {
+            return Some(());
+        }
+        // The source may have only larger pieces.
+        self.grow(least..=MAX_ARENA_BYTES, node).map(drop)
+    }
+
+    /// Adds as much as the source has within `bytes`, whose ends are powers of two, and says where.
+    pub(super) fn grow(&mut self, mut bytes: RangeInclusive<usize>, node: NodeId) -> Option<usize> {
+        self.provide_node(node)?;
+        while !bytes.is_empty() {
+            let memory = addresses(self.supply.source.reserve_arena(bytes.clone(), node)?);
+            let added = match self.arenas.directory.grown_around(memory.start) {
+                Some(arena) => self.arenas.regain(arena, memory.clone()),
+                None => self.add_arena(&memory, node),
+            };
+            if added.is_some() {
+                return Some(memory.start);
+            }
+            // That may have been all that was left. Half of it leaves room for bookkeeping.
+            bytes = *bytes.start()..=memory.len() / 2;
+            self.supply.give_back(memory);
+        }
+        None
+    }
+
+    fn add_arena(&mut self, memory: &Range<usize>, node: NodeId) -> Option<()> {
+        let record = self.supply.take_record(Arena::bookkeeping_bytes(memory, Kind::Grown))?;
+        // SAFETY: the source gave us both, and the record goes only with the arena.
+        let create = || unsafe { Arena::create(record, Kind::Grown, memory, node) };
+        // A reader may still be in a record that is used again.
+        let arena = self.arenas.directory.change(create);
+        if !S::TAKES_PARTS_BACK && self.commit_chunk(arena, memory.start).is_none() {
+            self.supply.give_back_record(arena);
+            return None;
+        }
+        self.arenas.add(arena);
+        Some(())
+    }
+
+    /// Adds a chunk to an arena of which some is only reserved.
+    pub(super) fn lengthen(&mut self, arena: ArenaRef) -> Option<()> {
+        let start = arena.span().end;
+        self.commit_chunk(arena, start)?;
+        self.arenas.set.report("join", arena, &arena.span());
+        self.arenas.stock(arena, start..arena.span().end);
+        Some(())
+    }
+
+    /// Has the span end with the chunk from `start`. It gets its table now, since it could not spare a page.
+    fn commit_chunk(&self, arena: ArenaRef, start: usize) -> Option<()> {
+        let end = first_chunk_of(&(start..arena.limit.get())).end;
+        let offsets = start - arena.first..end - arena.first;
+        // SAFETY: the arena's memory is what the source gave.
+        unsafe { self.supply.source.commit(slice(arena.memory()), offsets) }.then_some(())?;
+        self.arenas.provide_table(arena, start)?;
+        arena.set_end(end);
+        Some(())
+    }
+
+    /// Gives back some of `node`'s free pages. With `None`, there were no more.
+    pub(super) fn trim_step(&mut self, node: NodeId) -> Option<()> {
+        let free = self.arenas.pop_idle(node)?;
+        let (arena, pages) = (free.arena, whole_pages(&free.memory));
+        if S::TAKES_PARTS_BACK {
+            let pages = pages.start..pages.end.min(pages.start + TRIM_STEP_BYTES);
+            if !pages.is_empty() {
+                self.give_up(&free, first_aligned_block(&pages));
+            }
+        } else if self.arenas.lists(node).gap_around(&free.memory) == Some(arena.span()) {
+            self.give_up(&Block { arena, memory: arena.span() }, arena.span());
+        } else if !FreeLists::blank_pages(&free.memory).is_empty() {
+            // SAFETY: the pages are free, and stay so while we hold the lock.
+            unsafe { self.supply.source.purge(slice(FreeLists::blank_pages(&free.memory))) };
+        }
+        Some(())
+    }
+
+    fn give_up(&mut self, free: &Block, pages: Range<usize>) {
+        let memory = if S::TAKES_PARTS_BACK { pages.clone() } else { free.arena.memory() };
+        if self.arenas.give_up(free, &pages).is_some() {
+            // It leaves the directory first, since the source may at once hand out its addresses again.
+            self.remove_if_spent(free.arena);
+            self.supply.give_back(memory);
+        }
+    }
+
+    pub(super) fn remove_if_spent(&mut self, arena: ArenaRef) {
+        if arena.owned_bytes.get() == 0 {
+            self.arenas.set.report("remove", arena, &arena.span());
+            self.arenas.directory.change(|| self.arenas.directory.remove(arena));
+            self.supply.give_back_record(arena);
+        }
+    }
+
+    /// Sees to it that `node` has lists.
+    pub(super) fn provide_node(&mut self, node: NodeId) -> Option<()> {
+        if !self.arenas.set.has_node(node) {
+            let memory = self.supply.take_bookkeeping(ArenaSet::<A>::OTHER_NODES_BYTES)?;
+            // SAFETY: this bookkeeping never goes back.
+            unsafe { self.arenas.set.add_other_nodes(memory) };
+        }
+        Some(())
     }
 }

@@ -45,11 +45,11 @@ impl<P: Platform, S: Source, A: Policy> Tracer<P, S, A> {
         // Checked mode has no caches anyway, and a pause would empty its quarantine.
         let pauses = usize::from(!cfg!(feature = "checked"));
         if is_on {
-            backend.slots.pauses.add(pauses);
+            backend.pauses.add(pauses);
             backend.flush(&mut |_| {});
         }
         if reporter.is_some() {
-            backend.slots.pauses.remove(pauses);
+            backend.pauses.remove(pauses);
         }
         self.is_on.store(is_on, Relaxed);
         *reporter = if is_on { Some(report_call::<P, S, A>) } else { None };

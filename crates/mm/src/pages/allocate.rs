@@ -132,7 +132,7 @@ impl<P: Platform> PageAllocator<'_, P> {
         let want = Want::new(request.frames, request.mobility, self.cpu_index());
         for mixing in [Mixing::Avoid, Mixing::Allow] {
             for index in pools {
-                let mut start = self.take_through_list(request, index, mixing);
+                let mut start = self.take_through_cache(request, index, mixing);
                 if start.is_none() {
                     let may_take = || request.ignores_turn || !self.turns.is_taken();
                     self.pools[index]
@@ -164,7 +164,7 @@ impl<P: Platform> PageAllocator<'_, P> {
     /// Which shard the caller should use. If it moves to another CPU meanwhile, that costs only speed.
     #[inline]
     pub(super) fn cpu_index(&self) -> usize {
-        self.spread.own_number::<P>().map_or(0, crate::CpuId::index)
+        self.caches.own_number().map_or(0, crate::CpuId::index)
     }
 
     #[inline(always)]

@@ -106,7 +106,7 @@ impl<P: Platform> PageAllocator<'_, P> {
         goal: Compaction,
         other_pools: PoolSet,
     ) -> usize {
-        let _pause = self.pause_lists();
+        let _pause = self.pause_caches();
         for index in self.populated_pools() {
             self.pools[index].forget_last_compaction();
         }

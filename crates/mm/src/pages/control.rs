@@ -40,10 +40,10 @@ impl FrameState {
 
 impl<P: Platform> PageAllocator<'_, P> {
     /// Stops handing out every frame that the range touches. For a frame in use, that takes effect
-    /// when it is freed; until then, all CPUs bypass their lists. Frames that are reserved or not
+    /// when it is freed; until then, all CPUs bypass their caches. Frames that are reserved or not
     /// RAM are passed over.
     pub fn disable(&self, address: PhysAddr, bytes: usize) {
-        let _pause = self.pause_lists();
+        let _pause = self.pause_caches();
         let mut rest = touched(address, bytes);
         while let Some(managed) = self.first_managed_in(&rest) {
             rest.start = managed.end;
@@ -68,12 +68,12 @@ impl<P: Platform> PageAllocator<'_, P> {
     }
 
     /// The state of the frame at `address`. A frame in a CPU's list is free; to tell, this empties
-    /// the lists.
+    /// the caches.
     pub fn query(&self, address: PhysAddr) -> FrameState {
         let frame = Frame::containing(address).number();
         match self.managed_span_of(frame) {
             Some(span) => {
-                let _pause = self.pause_lists();
+                let _pause = self.pause_caches();
                 self.pools[span.pool()].state(frame)
             }
             None if self.ensure_ram(frame..frame + 1).is_ok() => FrameState::Reserved,
@@ -100,7 +100,7 @@ impl<P: Platform> PageAllocator<'_, P> {
         }
     }
 
-    /// The lists must be paused.
+    /// The caches must be paused.
     pub(super) fn ensure_in_use(&self, frames: Range<usize>) -> Result<(), PageError> {
         self.ensure_ram(frames.clone())?;
         let not_allocated = |frame| Err(PageError::NotAllocated(Frame(frame).address()));

@@ -64,7 +64,7 @@ impl<P: Platform> PageAllocator<'_, P> {
     /// Allocates contiguous frames.
     ///
     /// The nearest node comes first, and within it the highest zone. Before the request fails,
-    /// other CPUs' lists are emptied, the [reclaimers](Self::set_reclaimer) are asked, and movable
+    /// other CPUs' caches are emptied, the [reclaimers](Self::set_reclaimer) are asked, and movable
     /// frames are compacted.
     #[inline(always)]
     pub fn allocate(&self, request: Request) -> Result<Frames<'_, P>, PageError> {
@@ -138,7 +138,7 @@ impl<P: Platform> PageAllocator<'_, P> {
         }
         ensure_in_reach(address)?;
         let range = FrameRange::new(Frame::containing(address), bytes / FRAME_BYTES);
-        let _pause = self.pause_lists();
+        let _pause = self.pause_caches();
         self.ensure_in_use(range.numbers())?;
         // SAFETY: they are allocated, so the caller owns them.
         unsafe { fill::<P>(range, junk::FREED) };

@@ -10,7 +10,7 @@ use super::set_up::Tables;
 use super::spans::{Coverage, Spans};
 use super::{PageAllocator, Placement};
 use crate::bookkeeping::Carver;
-use crate::cache::{Pauses, Spread};
+use crate::cache::{Pauses, PerCpu};
 use crate::counter::Counter;
 use crate::{AreaFrameAllocator, FRAME_BYTES, MapError, MemoryMap, Platform, Topology};
 
@@ -68,8 +68,7 @@ impl<'a, P: Platform> PageAllocator<'a, P> {
         let pauses = Pauses::new();
         tables.free_available(spans.map, &pauses);
         Self {
-            lists: tables.lists,
-            spread: Spread::new(),
+            caches: PerCpu::new([], tables.caches),
             tracing: AtomicBool::new(false),
             pauses,
             pools: tables.pools,

@@ -1,23 +1,23 @@
-//! The page allocator: a buddy over physical frames, by node and zone, behind per-CPU lists.
+//! The page allocator: a buddy over physical frames, by node and zone, behind per-CPU caches.
 //!
 //! ```text
-//!   per-CPU lists      stacks of free blocks, with no lock on the fast path    lists.rs, bins.rs
+//!   per-CPU caches     magazines of free blocks, with no lock on the fast path  caches.rs, classes.rs
 //!   pools              one for each node and zone, with a shard for each CPU   pool/
 //! ```
 //!
 //! A request that these cannot serve takes the slow path, in slow_path.rs, as heaps and mappings do.
 //!
-//! It touches a frame that it manages only to [zero](Request::zeroed) it. A frame list's lock comes before
+//! It touches a frame that it manages only to [zero](Request::zeroed) it. A cache's lock comes before
 //! a pool's, and neither is held while [`Reclaim`] or [`Movable`] runs.
 
 mod allocate;
 mod at_hand;
-mod bins;
+mod caches;
+mod classes;
 mod compact;
 mod control;
 mod error;
 mod frames;
-mod lists;
 mod making;
 mod need;
 mod placed;
@@ -52,12 +52,12 @@ pub use request::{Mobility, Request, Zone};
 pub use shared::{SharedFrame, SharedFrames};
 pub(crate) use slow_path::Stage;
 
-use crate::cache::{Pauses, Spread};
+use crate::cache::{Pauses, PerCpu};
 use crate::counter::Counter;
 use crate::frame::overlap;
 use crate::trace::Level;
 use crate::{FrameRange, NodeId, Platform, Portable};
-use lists::FrameList;
+use caches::FrameCache;
 use pool::Pool;
 use pool_set::{PoolSet, pool_index};
 use reserved::Managed;
@@ -85,17 +85,16 @@ use turns::Turns;
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 pub struct PageAllocator<'a, P = Portable> {
-    lists: &'a [FrameList<P>],
-    spread: Spread,
+    caches: PerCpu<'a, FrameCache<P>, P, 0>,
     tracing: AtomicBool,
-    /// While there are any, the lists hand nothing out. Each frame that is disabled but still in use
+    /// While there are any, the caches hand nothing out. Each frame that is disabled but still in use
     /// counts as one, since freeing it into a list would make it available again.
     pauses: Pauses,
     /// Indexed by [`pool_index`].
     pools: &'a [Pool<'a, P>],
     /// Those that have any frame that is not reserved.
     populated_pools: AtomicU32,
-    /// Those whose frames the lists may hold.
+    /// Those whose frames the caches may hold.
     cacheable_pools: PoolSet,
     /// Those that the slow path has come to, in the present turn.
     opened_pools: AtomicU32,
@@ -153,7 +152,7 @@ impl<P: Platform> PageAllocator<'_, P> {
 
     /// The number of CPUs that it was made for.
     pub(crate) fn cpus(&self) -> usize {
-        self.lists.len()
+        self.caches.len()
     }
 
     /// Where the frames are mapped.

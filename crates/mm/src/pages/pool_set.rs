@@ -132,7 +132,7 @@ impl<P: Platform> PageAllocator<'_, P> {
         self.opened_pools() & PoolSet::of(node, Zone::Normal) != PoolSet::EMPTY
     }
 
-    /// Not counting the lists.
+    /// Not counting the caches.
     pub(crate) fn free_frames_in(&self, pools: PoolSet) -> usize {
         let mut frames = 0;
         for index in pools {

@@ -16,7 +16,7 @@ pub struct PageStats {
     pub reserved_frames: usize,
     /// Ready to be allocated, cached ones included.
     pub free_frames: usize,
-    /// The free frames that are in per-CPU lists.
+    /// The free frames that are in per-CPU caches.
     pub cached_frames: usize,
     /// Allocated, including all that the heap holds.
     pub in_use_frames: usize,
@@ -29,7 +29,7 @@ pub struct PageStats {
     pub bookkeeping_bytes: usize,
 }
 
-/// One zone of one node. Frames in per-CPU lists do not count as free here; see
+/// One zone of one node. Frames in per-CPU caches do not count as free here; see
 /// [`PageAllocator::flush`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -94,17 +94,17 @@ impl<P: Platform> PageAllocator<'_, P> {
         }
     }
 
-    /// Every lock. The shared ones that per-CPU lists spare are named `page pool`.
+    /// Every lock. The shared ones that per-CPU caches spare are named `page pool`.
     pub fn locks(&self) -> impl Iterator<Item = LockStats> {
         (self.pools.iter().flat_map(Pool::locks))
-            .chain(self.lists.iter().map(|list| list.lock.stats()))
+            .chain(self.caches.iter().map(|(_, cache)| cache.lock.stats()))
             .chain(self.turns.lock_stats())
             .chain([self.managed.stats()])
     }
 
-    /// Empties the per-CPU lists and checks every invariant. Other CPUs may go on allocating.
+    /// Empties the per-CPU caches and checks every invariant. Other CPUs may go on allocating.
     pub fn check(&self) -> Result<(), Corruption> {
-        let _pause = self.pause_lists();
+        let _pause = self.pause_caches();
         (self.pools.iter())
             .try_for_each(Pool::check)
             .map_err(|corruption| corruption.in_units_of(FRAME_BYTES))

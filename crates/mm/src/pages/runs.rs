@@ -91,7 +91,7 @@ impl<P: Platform> PageAllocator<'_, P> {
                 self.populated_pools(),
             ))
         };
-        if let Some(run) = run_at(frames.start - 1, frames.start) {
+        if let Some(run) = run_at(frames.start.wrapping_sub(1), frames.start) {
             frames.start = run.start;
         }
         if let Some(run) = run_at(frames.end, frames.end) {

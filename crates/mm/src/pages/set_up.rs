@@ -6,7 +6,7 @@
 
 use spin::Once;
 
-use super::lists::FrameList;
+use super::caches::FrameCache;
 use super::pool::Pool;
 use super::reclaim::MAX_RECLAIMERS;
 use super::reserved::Managed;
@@ -19,7 +19,7 @@ use crate::{FrameRange, Lock, MemoryMap, NodeId, Platform, Topology};
 
 /// The parts of a [`PageAllocator`](super::PageAllocator) that lie in its bookkeeping.
 pub(super) struct Tables<'a, P> {
-    pub(super) lists: &'a [FrameList<P>],
+    pub(super) caches: &'a [FrameCache<P>],
     pub(super) pools: &'a [Pool<'a, P>],
     pub(super) populated_pools: PoolSet,
     pub(super) cacheable_pools: PoolSet,
@@ -50,7 +50,7 @@ impl<'a, P: Platform> Tables<'a, P> {
         let populated_pools =
             spans.pools(&|span| map.first_available_in(span.frames.clone()).is_some());
         Self {
-            lists: FrameList::build_all(cpus, map.usable_frames(), carver),
+            caches: FrameCache::build_all(cpus, map.usable_frames(), carver),
             pools,
             populated_pools,
             cacheable_pools: spans.pools(&|span| !span.cacheable.is_empty()),

@@ -258,8 +258,8 @@ impl<P: Platform> Steps<'_, '_, P> {
 
     fn call_back(&self, reclaimer: &dyn Reclaim, question: &dyn Fn(&dyn Reclaim)) {
         self.pages.turns.call_back(|| question(reclaimer));
-        // The frames that it has dropped are in this CPU's list.
-        self.pages.empty_own_list();
+        // The frames that it has dropped are in this CPU's cache.
+        self.pages.empty_own_cache();
     }
 
     fn heaps(&self) -> impl Iterator<Item = &'static dyn AttachedHeap> {

@@ -16,7 +16,7 @@ use crate::heap::directory::table::{ABSENT, BLANK, CHUNK_BYTES, Table, first_chu
 use crate::heap::policy::{Fit, Policy, end_of_gap};
 
 /// Single pages for tables.
-pub(in crate::heap) trait TablePages {
+pub(crate) trait TablePages {
     fn take_table(&self) -> Option<usize>;
 
     /// The page has left the last table that led to it.
@@ -51,7 +51,7 @@ pub(super) fn take_or_spare_cells<A: Policy>(
 
 impl<A: Policy> Arenas<'_, A> {
     /// Gives `address`'s chunk its cells, unless it has them.
-    pub(in crate::heap) fn provide_table(&self, arena: ArenaRef, address: usize) -> Option<()> {
+    pub(crate) fn provide_table(&self, arena: ArenaRef, address: usize) -> Option<()> {
         if !arena.is_paged() {
             arena.set_up_chunk(address);
         } else if !arena.table().has_cells(address) {
@@ -61,7 +61,7 @@ impl<A: Policy> Arenas<'_, A> {
     }
 
     /// A free block of the source's that may have pages to give back, and that no trim has seen.
-    pub(in crate::heap) fn pop_idle(&mut self, node: NodeId) -> Option<Block> {
+    pub(crate) fn pop_idle(&mut self, node: NodeId) -> Option<Block> {
         self.set.has_node(node).then_some(())?;
         let mut lists = self.lists(node);
         lists.heads.idle_bytes = 0;
@@ -71,7 +71,7 @@ impl<A: Policy> Arenas<'_, A> {
     }
 
     /// Gives up `pages` of the gap that goes on from the free block `free`.
-    pub(in crate::heap) fn give_up(&mut self, free: &Block, pages: &Range<usize>) -> Option<()> {
+    pub(crate) fn give_up(&mut self, free: &Block, pages: &Range<usize>) -> Option<()> {
         self.provide_for_edges(free.arena, pages)?;
         // What is left of the block is to be offered again.
         if free.memory.len() > pages.len() {
@@ -82,14 +82,15 @@ impl<A: Policy> Arenas<'_, A> {
         Some(())
     }
 
-    /// Gives up a live block of whole pages, with its contents.
-    pub(in crate::heap) fn give_up_block(&mut self, block: Block) {
+    /// Gives up a live block's `pages`, contents and all. They start with it, and the rest of them is free.
+    pub(crate) fn give_up_block(&mut self, block: Block, pages: &Range<usize>) {
+        self.take(block.arena, block.memory.end, &(block.memory.end..pages.end));
         self.unmark(block.arena, &block.memory);
-        self.disown(block.arena, block.memory);
+        self.disown(block.arena, pages.clone());
     }
 
     /// Fills a hole with `pages`.
-    pub(in crate::heap) fn regain(&mut self, arena: ArenaRef, pages: Range<usize>) -> Option<()> {
+    pub(crate) fn regain(&mut self, arena: ArenaRef, pages: Range<usize>) -> Option<()> {
         self.provide_for_edges(arena, &pages)?;
         let (table, mut rest) = (arena.table(), pages.clone());
         while !rest.is_empty() {

@@ -22,9 +22,9 @@ pub(super) use regions::is_usable;
 pub(super) use set::ArenaSet;
 pub(super) use walk::{Check, next_boundary};
 
-use super::address::UNIT_BYTES;
 use super::directory::table::CHUNK_BYTES;
 use super::directory::{ArenaRef, Directory, Kind};
+use super::errors::NotAllocated;
 use super::policy::{Fit, FreeLists, Policy, block_from, end_of_gap, shortest_gap, start_of_gap};
 use crate::NodeId;
 
@@ -38,6 +38,14 @@ pub(super) struct Block {
     pub(super) memory: Range<usize>,
 }
 
+/// What a new block must be: its size is a multiple of 16, and its alignment at least that.
+#[derive(Clone, Copy)]
+pub(super) struct Shape {
+    pub(super) bytes: usize,
+    pub(super) align: usize,
+    pub(super) node: NodeId,
+}
+
 /// The arenas, for the holder of the heap's lock.
 pub(super) struct Arenas<'a, A: 'static> {
     pub(super) set: &'a mut ArenaSet<A>,
@@ -46,23 +54,19 @@ pub(super) struct Arenas<'a, A: 'static> {
 }
 
 impl<A: Policy> Arenas<'_, A> {
-    /// Where the policy puts a block of `bytes`, a multiple of 16.
-    #[inline]
-    pub(super) fn find(&mut self, bytes: usize, align: usize, node: NodeId) -> Option<Fit> {
-        self.set.has_node(node).then_some(())?;
-        let (policy, lists) = self.set.node(node, self.directory);
-        policy.find(&lists, bytes, align.max(UNIT_BYTES))
+    /// Where the policy puts a block.
+    pub(super) fn find(&mut self, shape: &Shape) -> Option<Fit> {
+        if !self.set.has_node(shape.node) {
+            return None;
+        }
+        let (policy, lists) = self.set.node(shape.node, self.directory);
+        policy.find(&lists, shape.bytes, shape.align)
     }
 
     /// A place that the policy may have missed, by a longer look at the lists.
-    pub(super) fn find_in_more_gaps(
-        &mut self,
-        bytes: usize,
-        align: usize,
-        node: NodeId,
-    ) -> Option<Fit> {
-        self.set.has_node(node).then_some(())?;
-        shortest_gap(&self.lists(node), A::first_list_for(bytes), &MORE_CANDIDATES, bytes, align)
+    pub(super) fn find_in_more_gaps(&mut self, shape: &Shape) -> Option<Fit> {
+        let list = self.set.has_node(shape.node).then_some(A::first_list_for(shape.bytes))?;
+        shortest_gap(&self.lists(shape.node), list, &MORE_CANDIDATES, shape.bytes, shape.align)
     }
 
     /// Makes a block in that place, and up to `more` of its size behind it, while the gap goes on. So one
@@ -96,6 +100,14 @@ impl<A: Policy> Arenas<'_, A> {
     pub(super) fn free(&mut self, block: Block) {
         self.unmark(block.arena, &block.memory);
         self.release(block.arena, block.memory);
+    }
+
+    /// Frees a block that the heap has held back, and so takes for live.
+    pub(super) fn free_held(&mut self, address: usize) {
+        match self.block_at(address) {
+            Some(block) => self.free(block),
+            None => NotAllocated(address).panic(),
+        }
     }
 
     /// Makes `new` the block's memory. That starts no later than the block does, and what it adds is free.

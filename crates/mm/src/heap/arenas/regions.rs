@@ -24,18 +24,15 @@ const LEAST_REGION_BYTES: usize = 256;
 /// A region sets this part of itself aside as a reserve, if it is asked to.
 const RESERVE_SHARE: usize = 1024;
 
-pub(in crate::heap) struct Regions<A: 'static> {
+pub(crate) struct Regions<A: 'static> {
     /// [`join_step`], while there is a seam or a slide. A program that has one region does not link it.
-    pub(in crate::heap) join_step: Option<JoinStep<A>>,
+    pub(crate) join_step: Option<JoinStep<A>>,
     slide: Option<Slide>,
     seams: usize,
     /// The largest reserve: memory at the start of a region, for what the heap can never free.
-    pub(in crate::heap) reserve: Range<usize>,
-    pub(in crate::heap) is_reserve_taken: bool,
+    pub(crate) reserve: Range<usize>,
+    pub(crate) is_reserve_taken: bool,
 }
-
-// SAFETY: the arenas that it points to are the heap's own, whichever CPU holds the lock.
-unsafe impl<A> Send for Regions<A> {}
 
 impl<A> Regions<A> {
     pub(super) const NONE: Self =
@@ -56,7 +53,7 @@ struct Slide {
     limit: usize,
 }
 
-pub(in crate::heap) fn is_usable(region: &Range<usize>) -> bool {
+pub(crate) fn is_usable(region: &Range<usize>) -> bool {
     region.len() >= LEAST_REGION_BYTES && region.start != 0
 }
 
@@ -66,7 +63,7 @@ impl<A: Policy> Arenas<'_, A> {
     /// # Safety
     ///
     /// As for [`add_apart`](Self::add_apart). No table is sliding.
-    pub(in crate::heap) unsafe fn add_region(
+    pub(crate) unsafe fn add_region(
         &mut self,
         region: &Range<usize>,
         reserve_bytes: usize,
@@ -89,7 +86,7 @@ impl<A: Policy> Arenas<'_, A> {
     /// # Safety
     ///
     /// `region` [is usable](is_usable), writable, and the heap's for ever. `node` is known.
-    pub(in crate::heap) unsafe fn add_apart(
+    pub(crate) unsafe fn add_apart(
         &mut self,
         region: &Range<usize>,
         reserve_bytes: usize,

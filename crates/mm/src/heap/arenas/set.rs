@@ -10,7 +10,7 @@ use crate::heap::directory::{ArenaRef, Directory};
 use crate::heap::policy::{Fit, FreeLists, Heads, Policy, StepWatcher};
 
 /// Is told what has happened to an arena, or to some of its memory. A join may have ended another arena.
-pub(in crate::heap) type Watcher = fn(&str, ArenaRef, &Range<usize>, Option<u64>);
+pub(crate) type Watcher = fn(&str, ArenaRef, &Range<usize>, Option<u64>);
 
 /// The free memory of one NUMA node.
 struct Node<A> {
@@ -18,14 +18,14 @@ struct Node<A> {
     heads: Heads,
 }
 
-pub(in crate::heap) struct ArenaSet<A: 'static> {
+pub(crate) struct ArenaSet<A: 'static> {
     /// These three are pointers, so that a program that never traces or grows links none of that code.
-    pub(in crate::heap) watcher: Option<Watcher>,
-    pub(in crate::heap) step_watcher: Option<StepWatcher>,
+    pub(crate) watcher: Option<Watcher>,
+    pub(crate) step_watcher: Option<StepWatcher>,
     pub(super) provide_cells: fn(&mut Arenas<'_, A>, ArenaRef, &Fit) -> Option<()>,
-    pub(in crate::heap) owned_bytes: usize,
-    pub(in crate::heap) used_bytes: usize,
-    pub(in crate::heap) regions: Regions<A>,
+    pub(crate) owned_bytes: usize,
+    pub(crate) used_bytes: usize,
+    pub(crate) regions: Regions<A>,
     pub(super) next_id: u64,
     first_node: Node<A>,
     /// They come all at once, if at all, and stay.
@@ -33,9 +33,9 @@ pub(in crate::heap) struct ArenaSet<A: 'static> {
 }
 
 impl<A: Policy> ArenaSet<A> {
-    pub(in crate::heap) const OTHER_NODES_BYTES: usize = (NodeId::LIMIT - 1) * size_of::<Node<A>>();
+    pub(crate) const OTHER_NODES_BYTES: usize = (NodeId::LIMIT - 1) * size_of::<Node<A>>();
 
-    pub(in crate::heap) const fn new(policy: A, grows: bool) -> Self {
+    pub(crate) const fn new(policy: A, grows: bool) -> Self {
         Self {
             watcher: None,
             step_watcher: None,
@@ -50,13 +50,13 @@ impl<A: Policy> ArenaSet<A> {
     }
 
     #[inline]
-    pub(in crate::heap) fn has_node(&self, node: NodeId) -> bool {
+    pub(crate) fn has_node(&self, node: NodeId) -> bool {
         node.index() <= self.other_nodes.len()
     }
 
     /// For a node that [it has](Self::has_node).
     #[inline]
-    pub(in crate::heap) fn node<'a>(
+    pub(crate) fn node<'a>(
         &'a mut self,
         node: NodeId,
         directory: &'a Directory,
@@ -71,7 +71,7 @@ impl<A: Policy> ArenaSet<A> {
     /// # Safety
     ///
     /// `memory` is aligned to a page, has [room for them](Self::OTHER_NODES_BYTES), and is theirs for ever.
-    pub(in crate::heap) unsafe fn add_other_nodes(&mut self, memory: usize) {
+    pub(crate) unsafe fn add_other_nodes(&mut self, memory: usize) {
         let nodes = pointer(memory).cast::<Node<A>>();
         // SAFETY: passed on from the caller.
         unsafe {
@@ -89,7 +89,7 @@ impl<A: Policy> ArenaSet<A> {
         self.owned_bytes = self.owned_bytes.wrapping_add_signed(bytes);
     }
 
-    pub(in crate::heap) fn report(&self, operation: &str, arena: ArenaRef, memory: &Range<usize>) {
+    pub(crate) fn report(&self, operation: &str, arena: ArenaRef, memory: &Range<usize>) {
         if let Some(watcher) = self.watcher {
             watcher(operation, arena, memory, None);
         }

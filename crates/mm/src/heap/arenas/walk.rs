@@ -17,7 +17,7 @@ use crate::heap::policy::{Policy, free_block_until, start_of_gap};
 
 /// One step towards the first boundary from `position` on, which passes what it has looked at. With
 /// `after_free`, it may leave out those that end no gap.
-pub(in crate::heap) fn next_boundary(
+pub(crate) fn next_boundary(
     arena: ArenaRef,
     position: &mut usize,
     after_free: bool,
@@ -37,7 +37,7 @@ pub(in crate::heap) fn next_boundary(
 
 impl<A: Policy> Arenas<'_, A> {
     /// The next gap, which is empty if this step has met none, or `None` after the last arena.
-    pub(in crate::heap) fn next_gap(&self, cursor: &mut Cursor) -> Option<Block> {
+    pub(crate) fn next_gap(&self, cursor: &mut Cursor) -> Option<Block> {
         let arena = self.directory.at(cursor)?;
         let memory = match next_boundary(arena, cursor.in_tree_of(arena), true) {
             Some(end) => start_of_gap(arena, end, 0)..end,
@@ -47,7 +47,7 @@ impl<A: Policy> Arenas<'_, A> {
     }
 
     /// Whether the lists have a block that could be part of a gap of `bytes`.
-    pub(in crate::heap) fn may_have_gap_of(&mut self, bytes: usize) -> bool {
+    pub(crate) fn may_have_gap_of(&mut self, bytes: usize) -> bool {
         for node in NodeId::all() {
             let list = A::first_list_for(bytes);
             if self.set.has_node(node) && self.lists(node).first_filled(list).is_some() {
@@ -59,7 +59,7 @@ impl<A: Policy> Arenas<'_, A> {
 }
 
 /// Adds up the tables and the lists, and compares that with the totals that the arenas keep.
-pub(in crate::heap) struct Check {
+pub(crate) struct Check {
     cursor: Cursor,
     used_bytes: usize,
     free_bytes: usize,
@@ -68,13 +68,13 @@ pub(in crate::heap) struct Check {
 }
 
 impl Check {
-    pub(in crate::heap) fn new() -> Self {
+    pub(crate) fn new() -> Self {
         Self { cursor: Cursor::at(0), used_bytes: 0, free_bytes: 0, owned_bytes: 0 }
     }
 
     /// Checks one block and the gap before it, and returns whether there is more. Sums mean something
     /// only if the arenas have been `undisturbed` since the first step.
-    pub(in crate::heap) fn step<A: Policy>(
+    pub(crate) fn step<A: Policy>(
         &mut self,
         arenas: &mut Arenas<'_, A>,
         undisturbed: bool,

@@ -22,7 +22,7 @@ const RECORD_BYTES: usize = size_of::<Arena>().next_multiple_of(UNIT_BYTES);
 
 /// Whose memory an arena has, and where its bookkeeping is.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(in crate::heap) enum Kind {
+pub(crate) enum Kind {
     /// The caller's, with the bookkeeping inside. It can be joined with others.
     Region,
     /// The caller's, with the bookkeeping apart, so that all of it is one buddy block.
@@ -32,32 +32,32 @@ pub(in crate::heap) enum Kind {
 }
 
 /// Writers hold the heap's lock. Readers without it use only the atomics, and the node.
-pub(in crate::heap) struct Arena {
+pub(crate) struct Arena {
     pub(super) start: AtomicUsize,
     pub(super) end: AtomicUsize,
     table: AtomicUsize,
     /// The records below it in the directory's tree, or 0.
-    pub(in crate::heap) children: [AtomicUsize; 2],
+    pub(crate) children: [AtomicUsize; 2],
     pub(super) rank: u32,
-    pub(in crate::heap) node: NodeId,
-    pub(in crate::heap) kind: Kind,
-    pub(in crate::heap) id: Cell<u64>,
-    pub(in crate::heap) first: usize,
-    pub(in crate::heap) limit: Cell<usize>,
+    pub(crate) node: NodeId,
+    pub(crate) kind: Kind,
+    pub(crate) id: Cell<u64>,
+    pub(crate) first: usize,
+    pub(crate) limit: Cell<usize>,
     /// The span, less what has gone back to the source.
-    pub(in crate::heap) owned_bytes: Cell<usize>,
+    pub(crate) owned_bytes: Cell<usize>,
 }
 
 /// Where the parts of a table lie that has room for all its cells.
-pub(in crate::heap) struct TableLayout {
-    pub(in crate::heap) index: usize,
+pub(crate) struct TableLayout {
+    pub(crate) index: usize,
     /// Where the cell for address 0 would be.
     cells_origin: usize,
 }
 
 impl TableLayout {
     /// At the top of a region. What lies below its index is left for blocks.
-    pub(in crate::heap) fn in_region(first: usize, limit: usize) -> Self {
+    pub(crate) fn in_region(first: usize, limit: usize) -> Self {
         let top = limit & !(UNIT_BYTES - 1);
         let cells_origin = top.wrapping_sub(Table::offset_of(top - 1) + CELL_BYTES);
         // The index grows half a cell early, so that no longer region loses more than it gains.
@@ -67,7 +67,7 @@ impl TableLayout {
     }
 
     /// The entry that leads to the cells of `address`'s chunk.
-    pub(in crate::heap) fn entry(&self, address: usize) -> usize {
+    pub(crate) fn entry(&self, address: usize) -> usize {
         self.cells_origin.wrapping_add(Table::offset_of(address / CHUNK_BYTES * CHUNK_BYTES))
     }
 
@@ -76,7 +76,7 @@ impl TableLayout {
     /// # Safety
     ///
     /// This is the layout of `table`.
-    pub(in crate::heap) unsafe fn blank(&self, table: Table, mut memory: Range<usize>) {
+    pub(crate) unsafe fn blank(&self, table: Table, mut memory: Range<usize>) {
         while memory.start < memory.end {
             // SAFETY: passed on from the caller.
             unsafe { table.set_entry(memory.start, self.entry(memory.start) | BLANK) };
@@ -87,12 +87,12 @@ impl TableLayout {
 
 impl Arena {
     /// The size of a region that holds a block of `bytes`, however the region is aligned.
-    pub(in crate::heap) fn region_bytes_for(bytes: usize) -> Option<usize> {
+    pub(crate) fn region_bytes_for(bytes: usize) -> Option<usize> {
         bytes.checked_add(bytes / 32 + RECORD_BYTES + 8 * UNIT_BYTES)
     }
 
     /// What an arena that is no region needs for its bookkeeping, in whole pages.
-    pub(in crate::heap) fn bookkeeping_bytes(memory: &Range<usize>, kind: Kind) -> usize {
+    pub(crate) fn bookkeeping_bytes(memory: &Range<usize>, kind: Kind) -> usize {
         let cells = if is_paged(memory, kind) { 0 } else { memory.len() / CELL_SPAN + 2 };
         (RECORD_BYTES + index_bytes(memory) + cells * CELL_BYTES).next_multiple_of(PAGE_BYTES)
     }
@@ -104,7 +104,7 @@ impl Arena {
     /// `record` is aligned to 16 bytes. In a region it leaves room for blocks before the table. Otherwise
     /// the ends of `memory` are aligned too, and the record has as much room as `bookkeeping_bytes` gives.
     /// All of it is the arena's until the last use of any handle to it.
-    pub(in crate::heap) unsafe fn create(
+    pub(crate) unsafe fn create(
         record: usize,
         kind: Kind,
         memory: &Range<usize>,
@@ -143,41 +143,41 @@ impl Arena {
 
     /// Where its blocks can lie.
     #[inline]
-    pub(in crate::heap) fn span(&self) -> Range<usize> {
+    pub(crate) fn span(&self) -> Range<usize> {
         self.start.load(Relaxed)..self.end.load(Relaxed)
     }
 
-    pub(in crate::heap) fn set_end(&self, end: usize) {
+    pub(crate) fn set_end(&self, end: usize) {
         self.end.store(end, Relaxed);
     }
 
     /// All that it was given, or has reserved.
-    pub(in crate::heap) fn memory(&self) -> Range<usize> {
+    pub(crate) fn memory(&self) -> Range<usize> {
         self.first..self.limit.get()
     }
 
     #[inline]
-    pub(in crate::heap) fn table(&self) -> Table {
+    pub(crate) fn table(&self) -> Table {
         Table(self.table.load(Relaxed))
     }
 
-    pub(in crate::heap) fn set_table(&self, table: Table) {
+    pub(crate) fn set_table(&self, table: Table) {
         self.table.store(table.0, Relaxed);
     }
 
     /// Whether each of its chunks gets a page for its cells.
-    pub(in crate::heap) fn is_paged(&self) -> bool {
+    pub(crate) fn is_paged(&self) -> bool {
         is_paged(&self.memory(), self.kind)
     }
 
     /// The part of `address`'s chunk that the table describes.
-    pub(in crate::heap) fn chunk_of(&self, address: usize) -> Range<usize> {
+    pub(crate) fn chunk_of(&self, address: usize) -> Range<usize> {
         let start = self.first.max(address / CHUNK_BYTES * CHUNK_BYTES);
         first_chunk_of(&(start..self.limit.get() & !(UNIT_BYTES - 1)))
     }
 
     /// Gives `address`'s chunk its cells, unless it has them. The arena is not [paged](Self::is_paged).
-    pub(in crate::heap) fn set_up_chunk(&self, address: usize) {
+    pub(crate) fn set_up_chunk(&self, address: usize) {
         let table = self.table();
         if !table.has_cells(address) {
             // SAFETY: the entry has led to their place from the start.
@@ -204,17 +204,22 @@ fn rank_of(memory: &Range<usize>) -> u32 {
 
 /// A handle to an arena, for the holder of the heap's lock. It must not be used once that has gone.
 #[derive(Clone, Copy, PartialEq)]
-pub(in crate::heap) struct ArenaRef(NonNull<Arena>);
+pub(crate) struct ArenaRef(NonNull<Arena>);
 
 impl ArenaRef {
     /// The address of the record.
-    pub(in crate::heap) fn record(self) -> usize {
+    pub(crate) fn record(self) -> usize {
         self.0.addr().get()
+    }
+
+    /// The pages of its record and index, if it is no region.
+    pub(crate) fn bookkeeping(self) -> Range<usize> {
+        self.record()..self.record() + Arena::bookkeeping_bytes(&self.memory(), self.kind)
     }
 
     /// The arena that a link leads to.
     #[inline(always)]
-    pub(in crate::heap) fn behind(link: &AtomicUsize) -> Option<Self> {
+    pub(crate) fn behind(link: &AtomicUsize) -> Option<Self> {
         Some(Self(NonNull::new(core::ptr::with_exposed_provenance_mut(link.load(Relaxed)))?))
     }
 
@@ -223,7 +228,7 @@ impl ArenaRef {
     /// # Safety
     ///
     /// `page` has that copy, and is the arena's from now on. The original is not written to again.
-    pub(in crate::heap) unsafe fn copied_to(self, page: usize) -> Self {
+    pub(crate) unsafe fn copied_to(self, page: usize) -> Self {
         let (copy, distance) = (Self(pointer(page).cast()), page.wrapping_sub(self.record()));
         // SAFETY: passed on from the caller. What led into the old page now leads into the new one.
         unsafe {

@@ -28,15 +28,15 @@ use crate::heap::address::{PAGE_BYTES, UNIT_BYTES, pointer};
 
 const CELL_UNITS: usize = usize::BITS as usize;
 /// The memory that one cell describes.
-pub(in crate::heap) const CELL_SPAN: usize = CELL_UNITS * UNIT_BYTES;
-pub(in crate::heap) const CELL_BYTES: usize = size_of::<Cell>();
-pub(in crate::heap) const CHUNK_BYTES: usize = PAGE_BYTES / CELL_BYTES * CELL_SPAN;
-pub(in crate::heap) const ENTRY_BYTES: usize = size_of::<usize>();
+pub(crate) const CELL_SPAN: usize = CELL_UNITS * UNIT_BYTES;
+pub(crate) const CELL_BYTES: usize = size_of::<Cell>();
+pub(crate) const CHUNK_BYTES: usize = PAGE_BYTES / CELL_BYTES * CELL_SPAN;
+pub(crate) const ENTRY_BYTES: usize = size_of::<usize>();
 
 /// In an entry: the chunk has no cells yet, and no marks. The rest says where they will be, if that is known.
-pub(in crate::heap) const BLANK: usize = 1;
+pub(crate) const BLANK: usize = 1;
 /// The entry of a chunk that is all one hole.
-pub(in crate::heap) const ABSENT: usize = 2 | BLANK;
+pub(crate) const ABSENT: usize = 2 | BLANK;
 
 const SIZE_TAG: usize = 3;
 const HOLE: usize = usize::MAX;
@@ -79,7 +79,7 @@ impl Marks {
 
 /// Where the index's entry for address 0 would be. Its methods take only addresses in the arena.
 #[derive(Clone, Copy)]
-pub(in crate::heap) struct Table(pub(super) usize);
+pub(crate) struct Table(pub(super) usize);
 
 impl Table {
     /// The table whose entry for `first` lies at `index`.
@@ -88,13 +88,13 @@ impl Table {
     ///
     /// The entries of all the addresses that it will be given, and the cells that they lead to, are
     /// aligned, and are its alone.
-    pub(in crate::heap) unsafe fn new(index: usize, first: usize) -> Self {
+    pub(crate) unsafe fn new(index: usize, first: usize) -> Self {
         Self(index.wrapping_sub(first / CHUNK_BYTES * ENTRY_BYTES))
     }
 
     /// Where the cell for `address` would lie if all cells lay side by side from 0.
     #[inline]
-    pub(in crate::heap) fn offset_of(address: usize) -> usize {
+    pub(crate) fn offset_of(address: usize) -> usize {
         address / CELL_SPAN * CELL_BYTES
     }
 
@@ -107,19 +107,19 @@ impl Table {
 
     /// The address of the first cell of `address`'s chunk, or else [`BLANK`] or [`ABSENT`].
     #[inline]
-    pub(in crate::heap) fn entry(self, address: usize) -> usize {
+    pub(crate) fn entry(self, address: usize) -> usize {
         self.slot(address).load(Acquire)
     }
 
     /// # Safety
     ///
     /// As for [`new`](Self::new), of the cells that `entry` leads to.
-    pub(in crate::heap) unsafe fn set_entry(self, address: usize, entry: usize) {
+    pub(crate) unsafe fn set_entry(self, address: usize, entry: usize) {
         self.slot(address).store(entry, Release);
     }
 
     #[inline]
-    pub(in crate::heap) fn has_cells(self, address: usize) -> bool {
+    pub(crate) fn has_cells(self, address: usize) -> bool {
         self.entry(address) & BLANK == 0
     }
 
@@ -128,7 +128,7 @@ impl Table {
     /// # Safety
     ///
     /// As for [`set_entry`](Self::set_entry). The chunk has none yet.
-    pub(in crate::heap) unsafe fn set_up(self, part: Range<usize>, entry: usize) {
+    pub(crate) unsafe fn set_up(self, part: Range<usize>, entry: usize) {
         let lasts = if self.entry(part.start) == ABSENT { HOLE } else { 0 };
         for cell in part.start / CELL_SPAN..(part.end - 1) / CELL_SPAN + 1 {
             self.cell_in(entry, cell * CELL_SPAN).write(0, lasts);
@@ -165,7 +165,7 @@ impl Table {
     }
 
     /// Marks a block, or takes its marks away. The chunks of its [`cells`](Self::cells_of) have theirs.
-    pub(in crate::heap) fn flip(self, block: &Range<usize>) {
+    pub(crate) fn flip(self, block: &Range<usize>) {
         let last = block.end - UNIT_BYTES;
         flip_bit(&self.cell(block.start).firsts, block.start);
         flip_bit(&self.cell(last).lasts, last);
@@ -177,21 +177,21 @@ impl Table {
     }
 
     /// An address in each cell that a block's marks may need.
-    pub(in crate::heap) fn cells_of(block: &Range<usize>) -> [usize; 3] {
+    pub(crate) fn cells_of(block: &Range<usize>) -> [usize; 3] {
         let last = block.end - UNIT_BYTES;
         [block.start, last.min(block.start.saturating_add(CELL_SPAN)), last]
     }
 
     /// Whether a unit is free. It is the first or the last of a block, a hole or a free block.
     #[inline]
-    pub(in crate::heap) fn is_free(self, unit: usize) -> bool {
+    pub(crate) fn is_free(self, unit: usize) -> bool {
         let marks = self.marks(unit);
         (marks.firsts | marks.lasts) >> bit_of(unit) & 1 == 0
     }
 
     /// How much is free from `boundary` on, if a block or a hole ends that within the same cell.
     #[inline]
-    pub(in crate::heap) fn free_bytes_from(self, boundary: usize) -> Option<usize> {
+    pub(crate) fn free_bytes_from(self, boundary: usize) -> Option<usize> {
         let marks = self.marks(boundary);
         let later = (marks.firsts | marks.lasts) >> bit_of(boundary);
         if later == 0 { None } else { Some(later.trailing_zeros() as usize * UNIT_BYTES) }
@@ -199,20 +199,20 @@ impl Table {
 
     /// The same, downwards.
     #[inline]
-    pub(in crate::heap) fn free_bytes_until(self, boundary: usize) -> Option<usize> {
+    pub(crate) fn free_bytes_until(self, boundary: usize) -> Option<usize> {
         let unit = boundary - UNIT_BYTES;
         let earlier = self.marks(unit).lasts << (CELL_UNITS - 1 - bit_of(unit));
         if earlier == 0 { None } else { Some(earlier.leading_zeros() as usize * UNIT_BYTES) }
     }
 
-    pub(in crate::heap) fn is_hole(self, address: usize) -> bool {
+    pub(crate) fn is_hole(self, address: usize) -> bool {
         self.marks(address).is_hole()
     }
 
     /// The size of the live block that starts at `address`, if one does. A caller without the lock is
     /// asked whether the table `is_unmoved` before anything that was read from it is relied on.
     #[inline(always)]
-    pub(in crate::heap) fn block_bytes(
+    pub(crate) fn block_bytes(
         self,
         address: usize,
         is_unmoved: impl Fn() -> bool,
@@ -242,11 +242,7 @@ impl Table {
 
     /// Where the first block or hole starts in `range`, which lies in one chunk. With `after_free`, it may
     /// pass over one that follows no free memory.
-    pub(in crate::heap) fn next_taken(
-        self,
-        range: Range<usize>,
-        after_free: bool,
-    ) -> Option<usize> {
+    pub(crate) fn next_taken(self, range: Range<usize>, after_free: bool) -> Option<usize> {
         let (entry, mut address) = (self.entry(range.start), range.start);
         while address < range.end {
             let marks = self.marks_in(entry, address);
@@ -273,21 +269,21 @@ impl Table {
     }
 
     /// Turns unmarked `pages` of one chunk, which has cells, into a hole or back.
-    pub(in crate::heap) fn set_hole(self, pages: Range<usize>, is_hole: bool) {
+    pub(crate) fn set_hole(self, pages: Range<usize>, is_hole: bool) {
         for address in pages.step_by(CELL_SPAN) {
             self.cell(address).write(0, if is_hole { HOLE } else { 0 });
         }
     }
 
     /// Adds the marks that `other` has in the cell of `address`.
-    pub(in crate::heap) fn merge_cell(self, other: Self, address: usize) {
+    pub(crate) fn merge_cell(self, other: Self, address: usize) {
         let (ours, theirs) = (self.marks(address), other.marks(address));
         self.cell(address).write(ours.firsts | theirs.firsts, ours.lasts | theirs.lasts);
     }
 }
 
 /// The part of `range` that lies in its first chunk.
-pub(in crate::heap) fn first_chunk_of(range: &Range<usize>) -> Range<usize> {
+pub(crate) fn first_chunk_of(range: &Range<usize>) -> Range<usize> {
     range.start..range.end.min((range.start | (CHUNK_BYTES - 1)).saturating_add(1))
 }
 

@@ -118,7 +118,7 @@ fn split(lists: &mut FreeLists<'_>, mut block: Range<usize>, part: &Range<usize>
 
 /// Among the gaps around the first few blocks of the lists from `list` on, the one that holds the request
 /// most tightly.
-pub(in crate::heap) fn shortest_gap(
+pub(crate) fn shortest_gap(
     lists: &FreeLists<'_>,
     mut list: usize,
     candidates: &[usize],

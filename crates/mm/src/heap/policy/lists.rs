@@ -30,32 +30,32 @@ const IS_IDLE: usize = 1;
 const IDLE_LIST: usize = FreeLists::COUNT;
 
 /// What the lists keep outside the blocks.
-pub(in crate::heap) struct Heads {
+pub(crate) struct Heads {
     first: [usize; IDLE_LIST + 1],
     /// A bit for each list that is not empty.
     filled: u64,
     /// How far use has fallen from its peak since the last trim. Only whole pages count, since a few
     /// survivors can keep all the rest. It dips below 0 while a block is being cut.
-    pub(in crate::heap) idle_bytes: isize,
+    pub(crate) idle_bytes: isize,
 }
 
 impl Heads {
-    pub(in crate::heap) const EMPTY: Self = Self { first: [0; _], filled: 0, idle_bytes: 0 };
+    pub(crate) const EMPTY: Self = Self { first: [0; _], filled: 0, idle_bytes: 0 };
 }
 
 /// Is told that a block has been split or merged.
-pub(in crate::heap) type StepWatcher = fn(&str, &FreeLists<'_>, &Range<usize>);
+pub(crate) type StepWatcher = fn(&str, &FreeLists<'_>, &Range<usize>);
 
 /// The free blocks of a heap, or of one of its nodes, as a [`Policy`](super::Policy) sees them.
 ///
 /// There are [`COUNT`](Self::COUNT) lists, and the policy decides what each is for. All arenas share
 /// them, but neighbours are always in the same arena. A *gap* is all the free blocks between two live ones.
 pub struct FreeLists<'a> {
-    pub(in crate::heap) heads: &'a mut Heads,
+    pub(crate) heads: &'a mut Heads,
     pub(in crate::heap) directory: &'a Directory,
     /// Whether the blocks that are pushed may hold pages that no trim has seen.
-    pub(in crate::heap) is_idle: bool,
-    pub(in crate::heap) watcher: Option<StepWatcher>,
+    pub(crate) is_idle: bool,
+    pub(crate) watcher: Option<StepWatcher>,
 }
 
 impl FreeLists<'_> {
@@ -143,18 +143,18 @@ impl FreeLists<'_> {
         }
     }
 
-    pub(in crate::heap) fn first_idle(&self) -> Option<Range<usize>> {
+    pub(crate) fn first_idle(&self) -> Option<Range<usize>> {
         Some(block_from(self.heads.first[IDLE_LIST].checked_sub(IDLE_LINKS)?))
     }
 
     /// For a free block of a page or more that is not on that list.
-    pub(in crate::heap) fn join_idle_list(&mut self, start: usize) {
+    pub(crate) fn join_idle_list(&mut self, start: usize) {
         write(start + SIZE, read(start + SIZE) | IS_IDLE);
         self.link(IDLE_LIST, start + IDLE_LINKS, 0);
     }
 
     /// For a free block of a page or more. Returns whether it was on that list.
-    pub(in crate::heap) fn leave_idle_list(&mut self, start: usize) -> bool {
+    pub(crate) fn leave_idle_list(&mut self, start: usize) -> bool {
         let size = read(start + SIZE);
         if size & IS_IDLE != 0 {
             write(start + SIZE, size & !IS_IDLE);
@@ -164,7 +164,7 @@ impl FreeLists<'_> {
     }
 
     /// The whole pages of a free block that hold none of its links and sizes.
-    pub(in crate::heap) fn blank_pages(free: &Range<usize>) -> Range<usize> {
+    pub(crate) fn blank_pages(free: &Range<usize>) -> Range<usize> {
         let start = (free.start + IDLE_LINKS + UNIT_BYTES).next_multiple_of(PAGE_BYTES);
         start..(free.end - PREVIOUS) & !(PAGE_BYTES - 1)
     }
@@ -198,11 +198,7 @@ impl FreeLists<'_> {
     }
 
     /// Checks a block that [`free_block_until`] has found, and follows no link that is wild.
-    pub(in crate::heap) fn check(
-        &self,
-        arena: ArenaRef,
-        free: &Range<usize>,
-    ) -> Result<(), Corruption> {
+    pub(crate) fn check(&self, arena: ArenaRef, free: &Range<usize>) -> Result<(), Corruption> {
         let is_intact = self.is_in(arena, free.start) && block_from(free.start) == *free;
         ensure(is_intact, "a free block's two ends agree", free.end)?;
         let is_idle = free.len() >= PAGE_BYTES && read(free.start + SIZE) & IS_IDLE != 0;
@@ -231,13 +227,13 @@ impl FreeLists<'_> {
 
 /// The free block before `boundary`, where a block, a hole or a free block starts, or the arena ends.
 #[inline]
-pub(in crate::heap) fn free_block_until(arena: ArenaRef, boundary: usize) -> Option<Range<usize>> {
+pub(crate) fn free_block_until(arena: ArenaRef, boundary: usize) -> Option<Range<usize>> {
     let is_free = boundary != arena.span().start && arena.table().is_free(boundary - UNIT_BYTES);
     if is_free { Some(block_until(boundary)) } else { None }
 }
 
 /// Where the free memory from `boundary` on ends. It may stop at any free block from `enough` on.
-pub(in crate::heap) fn end_of_gap(arena: ArenaRef, mut boundary: usize, enough: usize) -> usize {
+pub(crate) fn end_of_gap(arena: ArenaRef, mut boundary: usize, enough: usize) -> usize {
     let (table, end) = (arena.table(), arena.span().end);
     while boundary < enough && boundary < end {
         // One look at the table passes over all the small blocks.
@@ -250,7 +246,7 @@ pub(in crate::heap) fn end_of_gap(arena: ArenaRef, mut boundary: usize, enough: 
 }
 
 /// The same, downwards.
-pub(in crate::heap) fn start_of_gap(arena: ArenaRef, mut boundary: usize, enough: usize) -> usize {
+pub(crate) fn start_of_gap(arena: ArenaRef, mut boundary: usize, enough: usize) -> usize {
     let (table, start) = (arena.table(), arena.span().start);
     while boundary > enough && boundary > start {
         match table.free_bytes_until(boundary) {
@@ -292,7 +288,7 @@ fn block_until(end: usize) -> Range<usize> {
 
 /// A free block starts at `start`.
 #[inline]
-pub(in crate::heap) fn block_from(start: usize) -> Range<usize> {
+pub(crate) fn block_from(start: usize) -> Range<usize> {
     let is_short = read(start + PREVIOUS) & SHORT != 0;
     start..start.wrapping_add(if is_short { UNIT_BYTES } else { read(start + SIZE) & !IS_IDLE })
 }

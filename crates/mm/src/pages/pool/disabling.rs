@@ -1,6 +1,6 @@
 //! Taking frames out of service and putting them back, one group at a time.
 //!
-//! Each frame that is disabled but still in use counts as a pause of the per-CPU lists. That count changes
+//! Each frame that is disabled but still in use counts as a pause of the per-CPU caches. That count changes
 //! under the group's locks, so a free comes after the `disable` that it answers.
 
 use core::ops::Range;

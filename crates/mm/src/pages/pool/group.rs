@@ -35,7 +35,7 @@ pub(in crate::pages) struct Group {
     /// It changes only while the buddy above has the group, so never under a frame's owner.
     pub(super) shard: AtomicU8,
     /// The [`Mobility`](crate::Mobility) of the request that it was split for.
-    pub(super) lane: AtomicU8,
+    pub(super) migrate_type: AtomicU8,
     /// The rest is valid while any frame is free. No free block has a higher order than this.
     pub(super) order: AtomicU8,
     pub(super) first_frame: AtomicUsize,

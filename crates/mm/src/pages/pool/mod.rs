@@ -129,8 +129,8 @@ impl<'a, P: Platform> Pool<'a, P> {
     ) -> bool {
         let is_small = want.order < GROUP_ORDER;
         if mixing == Mixing::Allow {
-            let other_lane = want.mobility as usize ^ 1;
-            return is_small && self.take_from_any_shard(want, other_lane, 0, may_take, receive);
+            let other_type = want.mobility as usize ^ 1;
+            return is_small && self.take_from_any_shard(want, other_type, 0, may_take, receive);
         }
         let mut has_merged = false;
         loop {
@@ -152,26 +152,26 @@ impl<'a, P: Platform> Pool<'a, P> {
         may_take: &impl Fn() -> bool,
         receive: &mut impl FnMut(Range<usize>),
     ) -> bool {
-        let (own, lane) = (self.shard_of_cpu(want.cpu), want.mobility as usize);
+        let (own, migrate_type) = (self.shard_of_cpu(want.cpu), want.mobility as usize);
         let mut shard = self.shards[own].open(self.groups);
         if !may_take() {
             return false;
         }
-        if shard.take(want, lane, receive) {
+        if shard.take(want, migrate_type, receive) {
             return true;
         }
         if self.free_groups.load(Relaxed) * SCARCE_SHARE < self.groups.len() {
             drop(shard);
-            if self.take_from_any_shard(want, lane, SURPLUS_FRAMES, may_take, receive) {
+            if self.take_from_any_shard(want, migrate_type, SURPLUS_FRAMES, may_take, receive) {
                 return true;
             }
             shard = self.shards[own].open(self.groups);
         }
         if self.split_group(&mut shard, want, may_take) {
-            return shard.take(want, lane, receive);
+            return shard.take(want, migrate_type, receive);
         }
         drop(shard);
-        self.take_from_any_shard(want, lane, 0, may_take, receive)
+        self.take_from_any_shard(want, migrate_type, 0, may_take, receive)
     }
 
     #[inline]
@@ -183,7 +183,7 @@ impl<'a, P: Platform> Pool<'a, P> {
     fn take_from_any_shard(
         &self,
         want: &Want,
-        lane: usize,
+        migrate_type: usize,
         least_free_frames: usize,
         may_take: &impl Fn() -> bool,
         receive: &mut impl FnMut(Range<usize>),
@@ -193,7 +193,7 @@ impl<'a, P: Platform> Pool<'a, P> {
             // Only the count is right at every moment: a group leaves one list before it joins the next.
             if shard.free_frames() >= least_free_frames.max(want.frames) {
                 let mut shard = shard.open(self.groups);
-                if may_take() && shard.take(want, lane, receive) {
+                if may_take() && shard.take(want, migrate_type, receive) {
                     return true;
                 }
             }

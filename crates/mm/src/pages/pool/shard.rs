@@ -3,7 +3,7 @@
 //! A group stays in its shard until all its frames are free again. So CPUs that each take and free many
 //! frames share neither a lock nor a bitmap word.
 //!
-//! Groups with free frames are in lists by lane and by the largest block that they may have. A free
+//! Groups with free frames are in lists by migrate type and by the largest block that they may have. A free
 //! raises that order at once. An allocation leaves it, and the next search that fails lowers it.
 
 #![forbid(unsafe_code)]
@@ -33,8 +33,8 @@ pub(super) struct Shard<P> {
 }
 
 #[inline(always)]
-fn list_of(lane: usize, order: u32) -> usize {
-    lane % 2 * ORDERS + order as usize
+fn list_of(migrate_type: usize, order: u32) -> usize {
+    migrate_type % 2 * ORDERS + order as usize
 }
 
 impl<P: Platform> Shard<P> {
@@ -56,11 +56,11 @@ impl<P: Platform> Shard<P> {
         self.free_frames.load(Acquire)
     }
 
-    /// The lowest order from `least` on whose list in `lane` is not empty.
+    /// The lowest order from `least` on whose list in `migrate_type` is not empty.
     #[inline]
-    fn stocked_from(&self, lane: usize, least: u32) -> Option<u32> {
+    fn stocked_from(&self, migrate_type: usize, least: u32) -> Option<u32> {
         let orders =
-            (self.stocked.load(Relaxed) >> list_of(lane, 0) & ((1 << ORDERS) - 1)) >> least;
+            (self.stocked.load(Relaxed) >> list_of(migrate_type, 0) & ((1 << ORDERS) - 1)) >> least;
         (orders != 0).then(|| least + orders.trailing_zeros())
     }
 
@@ -81,20 +81,20 @@ pub(super) struct OpenShard<'s, P: Platform> {
 }
 
 impl<P: Platform> OpenShard<'_, P> {
-    /// Takes as many of the wanted blocks as `lane` has, from the groups with the smallest blocks that will
+    /// Takes as many of the wanted blocks as `migrate_type` has, from the groups with the smallest blocks that will
     /// do. Returns whether it had any.
     #[inline]
     pub(super) fn take(
         &mut self,
         want: &Want,
-        lane: usize,
+        migrate_type: usize,
         receive: &mut impl FnMut(Range<usize>),
     ) -> bool {
         let mut left = want.blocks;
         while left != 0
-            && let Some(order) = self.shard.stocked_from(lane, want.order)
+            && let Some(order) = self.shard.stocked_from(migrate_type, want.order)
         {
-            let index = self.heads[list_of(lane, order)] as usize;
+            let index = self.heads[list_of(migrate_type, order)] as usize;
             let group = &self.groups[index];
             let first_frame = group.first_frame.load(Relaxed);
             if want.frames == 1 {
@@ -148,7 +148,7 @@ impl<P: Platform> OpenShard<'_, P> {
         is_freed
     }
 
-    /// Frees `frames` of one group. Returns whether that is now a second spare in its lane.
+    /// Frees `frames` of one group. Returns whether that is now a second spare of its migrate type.
     #[inline(always)]
     pub(super) fn free(&mut self, index: usize, frames: Range<usize>) -> bool {
         let (group, offsets) = (&self.groups[index], offsets_of(&frames));
@@ -185,9 +185,15 @@ impl<P: Platform> OpenShard<'_, P> {
     }
 
     /// Makes a group that was free in the buddy above a spare of this shard, whose number is `shard`.
-    pub(super) fn adopt(&mut self, index: usize, first_frame: usize, shard: usize, lane: usize) {
+    pub(super) fn adopt(
+        &mut self,
+        index: usize,
+        first_frame: usize,
+        shard: usize,
+        migrate_type: usize,
+    ) {
         self.groups[index].shard.store(shard as u8, Relaxed);
-        self.groups[index].lane.store(lane as u8, Relaxed);
+        self.groups[index].migrate_type.store(migrate_type as u8, Relaxed);
         self.free(index, first_frame..first_frame + GROUP_FRAMES);
     }
 
@@ -200,7 +206,7 @@ impl<P: Platform> OpenShard<'_, P> {
     /// Undoes [`adopt`](Self::adopt).
     pub(super) fn disown(&mut self, index: usize) {
         self.try_take(index, 0..GROUP_FRAMES);
-        self.groups[index].lane.store(Mobility::Pinned as u8, Relaxed);
+        self.groups[index].migrate_type.store(Mobility::Pinned as u8, Relaxed);
     }
 
     #[inline]
@@ -211,7 +217,7 @@ impl<P: Platform> OpenShard<'_, P> {
 
     fn list(&mut self, index: usize, order: u32) {
         let group = &self.groups[index];
-        let list = list_of(group.lane.load(Relaxed).into(), order);
+        let list = list_of(group.migrate_type.load(Relaxed).into(), order);
         let next = core::mem::replace(&mut self.heads[list], index as u32);
         group.order.store(order as u8, Relaxed);
         group.next.store(next, Relaxed);
@@ -224,7 +230,8 @@ impl<P: Platform> OpenShard<'_, P> {
 
     fn unlist(&mut self, index: usize) {
         let group = &self.groups[index];
-        let list = list_of(group.lane.load(Relaxed).into(), group.order.load(Relaxed).into());
+        let list =
+            list_of(group.migrate_type.load(Relaxed).into(), group.order.load(Relaxed).into());
         let (next, previous) = (group.next.load(Relaxed), group.previous.load(Relaxed));
         if let Some(next) = self.groups.get(next as usize) {
             next.previous.store(previous, Relaxed);
@@ -254,7 +261,7 @@ impl<P: Platform> OpenShard<'_, P> {
             let (near, order) = (group.first_frame.load(Relaxed), group.order.load(Relaxed).into());
             let is_ours = usize::from(group.shard.load(Relaxed)) == number;
             ensure(
-                is_ours && list == list_of(group.lane.load(Relaxed).into(), order),
+                is_ours && list == list_of(group.migrate_type.load(Relaxed).into(), order),
                 "a group is in its own list",
                 near,
             )?;
