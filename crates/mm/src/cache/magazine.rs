@@ -52,7 +52,7 @@ impl Magazine {
     }
 
     /// The same, but `announce` first gets the top that is about to move.
-    #[inline(always)]
+    #[inline]
     pub(super) fn announce_and_pop(
         &self,
         unwanted: usize,
@@ -75,7 +75,7 @@ impl Magazine {
     }
 
     /// Returns whether there was room.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn push(&self, item: usize) -> bool {
         let top = self.top.load(Relaxed);
         if top as usize as u16 == self.limit {
@@ -232,7 +232,7 @@ impl<C: Classes> Cache<C> {
     /// # Safety
     ///
     /// `address` is that of a cache which stays while the handle is used.
-    #[inline(always)]
+    #[inline]
     pub(super) unsafe fn at(address: usize) -> Self {
         let headers = core::ptr::with_exposed_provenance_mut(address);
         // SAFETY: no cache lies at 0.
@@ -243,7 +243,7 @@ impl<C: Classes> Cache<C> {
         self.0.expose_provenance().get()
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn magazine<'a>(&self, class: usize) -> &'a Magazine {
         assert!(class < C::COUNT);
         // SAFETY: `create` wrote one for every class, and the slot uses it only while the cache stays.

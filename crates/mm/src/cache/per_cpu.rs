@@ -34,7 +34,7 @@ pub(crate) struct Own<'a, T, P: Platform>(&'a T, PhantomData<*const P>);
 
 impl<'a, T, P: Platform> Own<'a, T, P> {
     /// For a caller that stays pinned for another reason, such as a lock.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn into_inner(self) -> &'a T {
         self.0
     }
@@ -43,14 +43,14 @@ impl<'a, T, P: Platform> Own<'a, T, P> {
 impl<T, P: Platform> Deref for Own<'_, T, P> {
     type Target = T;
 
-    #[inline(always)]
+    #[inline]
     fn deref(&self) -> &T {
         self.0
     }
 }
 
 impl<T, P: Platform> Drop for Own<'_, T, P> {
-    #[inline(always)]
+    #[inline]
     fn drop(&mut self) {
         P::unpin();
     }
@@ -83,7 +83,7 @@ impl<'a, T: Sync, P: Platform, const INLINE: usize> PerCpu<'a, T, P, INLINE> {
         self.more_len.store(len as u16, Release);
     }
 
-    #[inline(always)]
+    #[inline]
     fn more_len(&self) -> usize {
         if Self::IS_SHARED && INLINE >= SHARED_CACHES {
             0
@@ -96,7 +96,7 @@ impl<'a, T: Sync, P: Platform, const INLINE: usize> PerCpu<'a, T, P, INLINE> {
         INLINE + self.more_len()
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn get(&self, cpu_index: usize) -> Option<&T> {
         if cpu_index < INLINE {
             return Some(&self.first[cpu_index]);
@@ -117,7 +117,7 @@ impl<'a, T: Sync, P: Platform, const INLINE: usize> PerCpu<'a, T, P, INLINE> {
     }
 
     /// `None` if the caller has no number, or is a handler that its platform keeps out.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn own(&self) -> Option<Own<'_, T, P>> {
         P::pin();
         match self.get(if Self::IS_SHARED { self.shared_index() } else { P::cpu_index() }) {
@@ -141,7 +141,7 @@ impl<'a, T: Sync, P: Platform, const INLINE: usize> PerCpu<'a, T, P, INLINE> {
         cpu
     }
 
-    #[inline(always)]
+    #[inline]
     fn shared_index(&self) -> usize {
         let local = core::mem::MaybeUninit::<u8>::uninit();
         let stack = (local.as_ptr().addr() / STACK_BYTES) as u32;

@@ -98,7 +98,7 @@ impl<C: Classes> Slot<C> {
     // The next three are for the owner, pinned to its CPU.
 
     /// The newest item of a class, unless it has any of the bits of `unwanted`.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn pop<P: Platform>(&self, class: usize, unwanted: usize) -> Option<usize> {
         let cache = self.enter::<P>(class)?;
         let item =
@@ -108,7 +108,7 @@ impl<C: Classes> Slot<C> {
     }
 
     /// Returns whether there was room.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn push<P: Platform>(&self, class: usize, item: usize) -> bool {
         let Some(cache) = self.enter::<P>(PUSHING) else { return false };
         let is_pushed = cache.magazine(class).push(item);
@@ -123,7 +123,7 @@ impl<C: Classes> Slot<C> {
     }
 
     /// The cache, if it is open. The caller then sets the state back.
-    #[inline(always)]
+    #[inline]
     fn enter<P: Platform>(&self, state: usize) -> Option<Cache<C>> {
         if !self.announce::<P>(state) {
             return None;
@@ -139,7 +139,7 @@ impl<C: Classes> Slot<C> {
         Some(unsafe { Cache::at(cache) })
     }
 
-    #[inline(always)]
+    #[inline]
     fn announce<P: Platform>(&self, state: usize) -> bool {
         if matches!(P::CACHE_GUARD, CacheGuard::Shared) {
             return self.state.compare_exchange(IDLE, state, SeqCst, Relaxed).is_ok();
@@ -155,7 +155,7 @@ impl<C: Classes> Slot<C> {
         true
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn is_busy(&self) -> bool {
         self.state.load(Relaxed) != IDLE
     }

@@ -2,6 +2,7 @@
 
 use core::alloc::Layout;
 use core::cell::Cell;
+use core::ops::ControlFlow::{self, Break, Continue};
 use core::sync::atomic::Ordering::Relaxed;
 
 use super::address::{PAGE_BYTES, UNIT_BYTES, pointer};
@@ -32,11 +33,6 @@ pub(super) struct Request<'a> {
 
 impl Request<'_> {
     #[inline]
-    pub(super) fn shape(&self, node: NodeId) -> Shape {
-        Shape { bytes: exact(self.layout.size()), align: self.layout.align().max(UNIT_BYTES), node }
-    }
-
-    #[inline]
     pub(super) fn kept_bytes(&self) -> usize {
         if let Some((_, old)) = self.old { old.size().min(self.size) } else { 0 }
     }
@@ -48,117 +44,94 @@ pub(super) enum Way {
     Nearby,
     /// The same for the holder of a page allocator's turn, who may map, and go on to other nodes.
     InTurn,
-    /// In a gap that the policy has not looked at.
-    MoreGaps,
-    /// In what each step of a flush frees.
-    Flush,
-    /// At the exact size on any node, or by moving the old block over its own place.
+    /// At the exact size, in whatever any node or the source has.
     Anywhere,
-    /// The same, or else in whatever the source has.
-    FromSource,
+    /// Where the policy puts it, as soon as a step of a flush has made room.
+    Flush,
     /// In the first gap that holds it, however the policy would have chosen.
     EveryGap,
 }
 
 impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
     /// The address of the block, if the request can be served in that way.
-    #[inline]
     pub(super) fn attempt(&self, request: &Request, way: Way) -> Option<usize> {
+        if let Some(&(old, _)) = request.old
+            && let Break(outcome) = self.try_resize(old, request, way)
+        {
+            request.is_resized.set(outcome.is_some());
+            return outcome;
+        }
         match way {
-            Way::Nearby | Way::InTurn => self.try_nearby(request, way),
-            Way::MoreGaps => self.try_more_gaps(&mut self.store.lock(), request, way),
+            Way::Nearby | Way::InTurn | Way::Anywhere => self.try_nodes(request, way),
             Way::Flush => self.try_flush(request),
-            Way::Anywhere | Way::FromSource => self.try_anywhere(request, way),
-            Way::EveryGap => self.store.search_gaps(&request.shape(NodeId::FIRST)),
+            Way::EveryGap => {
+                self.store.search_gaps(exact(request.layout.size()), request.layout.align())
+            }
         }
     }
 
-    fn try_nearby(&self, request: &Request, way: Way) -> Option<usize> {
-        let (size, has_turn) = (request.layout.size(), way == Way::InTurn);
-        let needs_turn = S::GROWS && !has_turn && self.store.pages().is_some();
-        if let Some(&(old, _)) = request.old {
-            let is_mapping = self.store.mapping_at(old).is_some();
-            if is_mapping && size > LEAST_REMAPPED_BYTES && needs_turn {
-                return None;
-            }
-            if (!is_mapping || size > LEAST_REMAPPED_BYTES)
-                && let address @ Some(_) = self.resize(old, request, way)
-            {
+    /// Whether mappings are out of reach, since making one may take frames from under another request.
+    fn needs_turn(&self, way: Way) -> bool {
+        way == Way::Nearby && self.store.pages().is_some()
+    }
+
+    /// Whether the request may cut blocks and grow on `node`. Ask under the lock.
+    fn is_open(&self, node: NodeId, way: Way) -> bool {
+        way == Way::Anywhere || self.store.is_open(node, way == Way::InTurn)
+    }
+
+    /// The block to look for. The less memory there is, the less is asked beyond the layout.
+    fn shape(&self, state: &State<A>, layout: Layout, node: NodeId, way: Way) -> Shape {
+        let is_ordinary = matches!(way, Way::Nearby | Way::InTurn);
+        let bytes = if is_ordinary {
+            block_bytes(layout.size(), self.pressure(state))
+        } else {
+            exact(layout.size())
+        };
+        let (mut align, may_align) =
+            (UNIT_BYTES, if S::GROWS { is_ordinary } else { state.capacity_bytes != 0 });
+        // A power of two holds out for an aligned place while growth or a flush may yet make one.
+        if A::IS_BUDDY && bytes.is_power_of_two() && may_align {
+            align = bytes;
+        } else if S::GROWS && is_ordinary && bytes > MAX_CLASS_BYTES {
+            // Only a block that starts with a page can later grow over free frames.
+            align = PAGE_BYTES;
+        }
+        Shape { bytes, align: align.max(layout.align()), node }
+    }
+
+    fn try_nodes(&self, request: &Request, way: Way) -> Option<usize> {
+        let (size, is_short) = (request.layout.size(), S::GROWS && way == Way::Anywhere);
+        if size > S::MAPPING_THRESHOLD {
+            let address = if self.needs_turn(way) { None } else { self.map(request.layout) };
+            if address.is_some() || !is_short {
                 return address;
             }
-        }
-        if size > S::MAPPING_THRESHOLD {
-            return if needs_turn { None } else { self.map(request.layout) };
         }
         for &node in self.store.nodes() {
-            let (mut state, mut shape) = (self.store.lock(), request.shape(node));
-            shape.bytes = block_bytes(size, self.pressure(&state));
-            // Only a block that starts with a page can later grow over free frames.
-            if S::GROWS && size > MAX_CLASS_BYTES {
-                shape.align = shape.align.max(PAGE_BYTES);
-            }
-            if self.store.is_open(node, has_turn)
-                && let address @ Some(_) = self.allocate(&mut state, &shape)
+            let state = &mut *self.store.lock();
+            if self.is_open(node, way)
+                && let shape = self.shape(state, request.layout, node, way)
+                && let address @ Some(_) = self.allocate(state, &shape)
             {
-                self.end_miss(state);
                 return address;
             }
         }
-        None
-    }
-
-    fn try_more_gaps(&self, state: &mut State<A>, request: &Request, way: Way) -> Option<usize> {
-        let shape = request.shape(self.store.local_node());
-        let is_open = way == Way::Flush || self.store.is_open(shape.node, false);
-        // A power of two waits for the flush, which may give it an aligned place, unless a trim would take
-        // the gap's pages before that.
-        let waits = A::IS_BUDDY && !S::GROWS && shape.bytes.is_power_of_two();
-        let fit = if !is_open || shape.bytes > S::MAPPING_THRESHOLD {
-            None
-        } else if waits && state.most_held_bytes() != 0 {
-            self.store.arenas(state).find(&shape)
-        } else {
-            self.store.arenas(state).find_in_more_gaps(&shape)
-        };
-        self.store.cut(state, &fit)
+        // An arena that was committed in vain may hold all that the source had left.
+        is_short.then(|| self.store.trim(NodeId::all()))?;
+        self.map(request.layout)
     }
 
     fn try_flush(&self, request: &Request) -> Option<usize> {
         let mut address = None;
         self.flush(&mut |state| {
             if address.is_none() {
-                address = self.try_more_gaps(state, request, Way::Flush);
+                let shape = self.shape(state, request.layout, self.store.local_node(), Way::Flush);
+                let fit = self.store.arenas(state).find(&shape);
+                address = self.store.cut(state, &fit);
             }
         });
         address
-    }
-
-    fn try_anywhere(&self, request: &Request, way: Way) -> Option<usize> {
-        let (layout, may_grow) = (request.layout, S::GROWS && way == Way::FromSource);
-        if let Some(&(old, _)) = request.old
-            && let address @ Some(_) = self.resize(old, request, way)
-        {
-            return address;
-        }
-        if may_grow
-            && layout.size() > S::MAPPING_THRESHOLD
-            && let address @ Some(_) = self.map(layout)
-        {
-            return address;
-        }
-        for &node in self.store.nodes() {
-            let state = &mut *self.store.lock();
-            let fit = match may_grow {
-                true => self.store.find_or_grow(state, &request.shape(node)),
-                false => self.store.arenas(state).find(&request.shape(node)),
-            };
-            if let address @ Some(_) = self.store.cut(state, &fit) {
-                return address;
-            }
-        }
-        // An arena that was committed in vain may hold all that the source had left.
-        may_grow.then(|| self.store.trim(NodeId::all()))?;
-        self.map(layout)
     }
 
     fn map(&self, layout: Layout) -> Option<usize> {
@@ -174,73 +147,83 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
         }
     }
 
-    /// Resizes the old block or mapping without a second one beside it.
-    fn resize(&self, old: usize, request: &Request, way: Way) -> Option<usize> {
-        let mut address = match self.store.mapping_at(old) {
-            None => self.resize_block(old, request, way),
-            Some(mapping) if mapping.len() < request.layout.size() && way == Way::Anywhere => None,
-            Some(mapping) => {
+    /// Resizes the old block or mapping without a second one beside it, or else lets the attempt go on.
+    fn try_resize(&self, old: usize, request: &Request, way: Way) -> ControlFlow<Option<usize>> {
+        let size = request.layout.size();
+        let mut address = match (way, self.store.mapping_at(old)) {
+            (Way::Flush, _) => return Continue(()),
+            (_, None) => self.resize_block(old, request, way),
+            (Way::Nearby | Way::InTurn, _) if size <= LEAST_REMAPPED_BYTES => None,
+            _ if self.needs_turn(way) => return Break(None),
+            (Way::EveryGap, Some(mapping)) if mapping.len() < size => None,
+            (_, Some(mapping)) => {
                 self.note_mapping(request.layout);
-                let fits = (mapping.len() >= request.layout.size()).then_some(old);
+                let fits = (mapping.len() >= size).then_some(old);
                 self.store.mappings.remap(&self.store.supply, mapping, request.layout).or(fits)
             }
         };
-        if S::GROWS && address.is_none() && way != Way::Anywhere {
+        if S::GROWS && address.is_none() && way != Way::EveryGap {
             address = self.grow_over_frames(old, request.layout, way);
         }
-        request.is_resized.set(address.is_some());
-        address
+        if address.is_some() { Break(address) } else { Continue(()) }
     }
 
     /// Shrinks a block, or grows it into the gap behind it. When memory is short, it may first slide down.
-    fn resize_block(&self, mut address: usize, request: &Request, way: Way) -> Option<usize> {
-        let (size, is_short) =
-            (request.layout.size(), matches!(way, Way::Anywhere | Way::FromSource));
-        loop {
-            let mut state = self.store.lock();
-            let wanted_end = address.saturating_add(block_bytes(size, self.pressure(&state)));
-            let mut arenas = self.store.arenas(&mut state);
-            let block = arenas.block_at(address)?;
-            if size <= block.memory.end - address {
-                // Without a page for its table, it keeps its tail.
-                arenas.resize(&block, &(address..wanted_end.min(block.memory.end)));
-                return Some(address);
-            }
-            let is_open = self.store.is_open(self.store.local_node(), way == Way::InTurn);
-            (is_short || is_open && size <= S::MAPPING_THRESHOLD).then_some(())?;
-            let mut new =
-                address..end_of_gap(block.arena, block.memory.end, wanted_end).min(wanted_end);
-            if new.end - address < size && is_short {
-                let gap = start_of_gap(block.arena, address, 0)..new.end;
-                new = place_in(&gap, exact(size), request.layout.align())?;
-            }
-            // It covers both places while it moves, and the next round frees its tail.
-            (new.end - new.start >= size).then_some(())?;
-            arenas.resize(&block, &(new.start..new.end.max(block.memory.end)))?;
-            if new.start == address {
-                return Some(address);
-            }
-            drop(state);
+    fn resize_block(&self, address: usize, request: &Request, way: Way) -> Option<usize> {
+        let start = self.stretch(&mut self.store.lock(), address, request, way)?;
+        if start != address {
             // SAFETY: both places lie in the caller's block.
-            unsafe { pointer(address).copy_to(pointer(new.start), request.kept_bytes()) };
-            address = new.start;
+            unsafe { pointer(address).copy_to(pointer(start), request.kept_bytes()) };
+            self.stretch(&mut self.store.lock(), start, request, way);
         }
+        Some(start)
+    }
+
+    /// Gives a block the size of the request, or if it has to slide, both its places. Returns its new start.
+    fn stretch(
+        &self,
+        state: &mut State<A>,
+        address: usize,
+        request: &Request,
+        way: Way,
+    ) -> Option<usize> {
+        let (size, is_short) =
+            (request.layout.size(), matches!(way, Way::Anywhere | Way::EveryGap));
+        let mut new = address..address.saturating_add(block_bytes(size, self.pressure(state)));
+        let block = self.store.directory.look_up(address)?;
+        if size <= block.memory.end - address {
+            // Without a page for its table, it keeps its tail.
+            self.store.arenas(state).resize(&block, &(address..new.end.min(block.memory.end)));
+            return Some(address);
+        }
+        let is_open = self.is_open(self.store.local_node(), way);
+        if !is_short && (!is_open || size > S::MAPPING_THRESHOLD) {
+            return None;
+        }
+        new.end = end_of_gap(block.arena, block.memory.end, new.end).min(new.end);
+        if new.end - address < size {
+            new.start = if is_short { start_of_gap(block.arena, address, 0) } else { address };
+            new = place_in(&new, exact(size), request.layout.align())?;
+            new.end = new.end.max(block.memory.end);
+        }
+        self.store.arenas(state).resize(&block, &new)?;
+        Some(new.start)
     }
 
     /// Makes a run of frames of a large block's own pages and the free frames beside them. It may so
     /// outgrow its arena, and needs no room for a copy.
     #[inline(never)]
     fn grow_over_frames(&self, address: usize, layout: Layout, way: Way) -> Option<usize> {
-        let (pages, store, is_short) = (self.store.pages()?, &self.store, way == Way::FromSource);
-        let is_open = is_short || pages.is_open(store.local_node(), way == Way::InTurn);
+        let (pages, store) = (self.store.pages()?, &self.store);
+        let is_open = self.is_open(store.local_node(), way);
         if !is_open || layout.size() <= MAX_CLASS_BYTES || !address.is_multiple_of(PAGE_BYTES) {
             return None;
         }
         let own = address..address + store.granted_bytes(address)?.next_multiple_of(PAGE_BYTES);
-        pages.grow_run(own.clone(), layout, is_short, &|new| {
+        pages.grow_run(own.clone(), layout, way == Way::Anywhere, &|new| {
             let state = &mut *store.lock();
             let mut growth = store.growth(state);
-            let Some(block) = growth.arenas.block_at(address) else {
+            let Some(block) = store.directory.look_up(address) else {
                 return store.mappings.replace(&own, new, &store.supply);
             };
             let (arena, end) = (block.arena, block.memory.end);

@@ -7,10 +7,10 @@
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use super::address::{UNIT_BYTES, pointer};
-use super::arenas::{Block, Shape};
+use super::arenas::Shape;
 use super::classes::{Class, MORE_SLOTS_BYTES, Sizes, Slot, exact};
 use super::depot::{Depot, MOST_BLOCK_BYTES};
-use super::directory::Found;
+use super::directory::Block;
 use super::errors::NotAllocated;
 use super::policy::Policy;
 use super::source::Source;
@@ -44,23 +44,23 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
     }
 
     /// Whether a cache may take a block of a class's size. A buddy heap's hands out only aligned powers of two.
-    #[inline(always)]
+    #[inline]
     pub(super) fn may_cache(bytes: usize, address: usize) -> bool {
         // With one branch, since sizes often come in no order.
         !A::IS_BUDDY || address & ((bytes - 1) * usize::from(bytes & (bytes - 1) == 0)) == 0
     }
 
     /// The class that this CPU's cache would keep a block in.
-    #[inline(always)]
-    pub(super) fn class_of(&self, address: usize, block: &Found) -> Option<Class> {
+    pub(super) fn class_of(&self, block: &Block) -> Option<Class> {
+        let bytes = block.memory.end - block.memory.start;
         let is_local = !S::GROWS || block.node == self.store.local_node();
-        if !is_local || !Self::may_cache(block.bytes, address) {
-            return None;
+        if is_local && Self::may_cache(bytes, block.memory.start) {
+            Class::exactly(bytes)
+        } else {
+            None
         }
-        Class::exactly(block.bytes)
     }
 
-    #[inline]
     pub(super) fn pressure(&self, state: &State<A>) -> Pressure {
         if S::GROWS && self.store.pages().is_none() {
             return Pressure::Unknown { limit_bytes: S::FIRST_GROWTH_BYTES };
@@ -70,13 +70,13 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
     }
 
     /// The caller's magazine. The heap's lock is held, so the caller stays pinned.
-    #[inline]
     fn magazine(&self, class: Class) -> Option<Entered<'_>> {
         self.slots.own()?.into_inner().magazine::<P>(class.index())
     }
 
     /// Makes a block. If its magazine is empty, that is refilled on the way.
     pub(super) fn allocate(&self, state: &mut State<A>, shape: &Shape) -> Option<usize> {
+        self.hold_depot_to_limit(state);
         let (mut magazine, mut wanted) = (None, 0);
         if let Some(class) = Class::exactly(shape.bytes)
             && shape.node == self.store.local_node()
@@ -128,27 +128,26 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
         mut state: Locked<'_, P, A>,
         address: usize,
     ) -> Result<(), NotAllocated> {
-        let Some(found) = self.store.directory.look_up(address) else {
+        let Some(block) = self.store.directory.look_up(address) else {
             drop(state);
             let mapping = self.store.mapping_at(address).ok_or(NotAllocated(address))?;
             self.store.mappings.unmap(&self.store.supply, mapping);
             return Ok(());
         };
-        if !self.spill_and_push(&mut state, address, &found) {
-            let block = Block { arena: found.arena, memory: address..address + found.bytes };
-            self.store.arenas(&mut state).free(block);
+        if !self.spill_and_push(&mut state, &block) {
+            self.store.arenas(&mut state).free(&block);
         }
-        let wants_trim = S::GROWS && self.has_use_fallen(&mut state, found.node);
-        self.end_miss(state);
-        if wants_trim {
+        self.hold_depot_to_limit(&mut state);
+        if S::GROWS && self.has_use_fallen(&mut state, block.node) {
+            drop(state);
             self.start_over();
         }
         Ok(())
     }
 
     /// Returns whether this CPU's cache took the block.
-    fn spill_and_push(&self, state: &mut State<A>, address: usize, block: &Found) -> bool {
-        let Some(class) = self.class_of(address, block) else { return false };
+    fn spill_and_push(&self, state: &mut State<A>, block: &Block) -> bool {
+        let Some(class) = self.class_of(block) else { return false };
         let Some(magazine) = self.magazine(class) else { return false };
         let oldest = magazine.spill(BATCH_BLOCKS);
         match state.depot.chain(block.node, class) {
@@ -157,7 +156,7 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
             _ => oldest.for_each(|block| self.store.arenas(state).free_held(block)),
         }
         magazine.close_up();
-        magazine.push(address)
+        magazine.push(block.memory.start)
     }
 
     fn has_use_fallen(&self, state: &mut State<A>, node: NodeId) -> bool {
@@ -179,13 +178,16 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
         self.store.trim(NodeId::all());
     }
 
-    /// Ends a call that took the lock in the ordinary way. It holds the depot to its limit, and now and
-    /// then sees to the caller's cache.
-    pub(super) fn end_miss(&self, mut state: Locked<'_, P, A>) {
+    /// Every call that takes the lock brings a depot that is over its limit one batch nearer to that.
+    fn hold_depot_to_limit(&self, state: &mut State<A>) {
         let Depot { bytes, missed_bytes, .. } = state.depot;
-        if bytes != 0 && bytes > missed_bytes.min(self.pressure(&state).depot_bytes()) {
-            self.shrink_depot(&mut state);
+        if bytes != 0 && bytes > missed_bytes.min(self.pressure(state).depot_bytes()) {
+            self.shrink_depot(state);
         }
+    }
+
+    /// Ends a call that the caller's cache did not serve. Now and then, it sees to that cache.
+    pub(super) fn note_miss(&self) {
         let Some(cpu) = self.slots.own_number() else { return };
         // Those without a slot borrow another's counter.
         let Some(slot) = self.slots.get(cpu.index()).or(self.slots.get(SHARED_CACHES - 1)) else {
@@ -196,7 +198,6 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
         }
         slot.set_misses(slot.misses().wrapping_add(1));
         if slot.misses().is_multiple_of(MISSES_FOR_A_REVIEW) {
-            drop(state);
             self.review(cpu);
         }
     }

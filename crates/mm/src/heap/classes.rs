@@ -43,12 +43,13 @@ pub(super) struct Class(usize);
 
 impl Class {
     /// The smallest class whose blocks hold `bytes`. There is none for 0.
-    #[inline(always)]
+    #[inline]
     pub(super) fn holding(bytes: usize) -> Option<Self> {
-        if let small @ Some(_) = Self::small(bytes) {
-            return small;
-        }
-        let last_byte = bytes.wrapping_sub(1);
+        if bytes > MAX_EXACT_BYTES { Self::large(bytes) } else { Self::small(bytes) }
+    }
+
+    fn large(bytes: usize) -> Option<Self> {
+        let last_byte = bytes - 1;
         if last_byte >= MAX_CLASS_BYTES {
             return None;
         }
@@ -58,14 +59,13 @@ impl Class {
     }
 
     /// The same, if that class wastes nothing.
-    #[inline(always)]
+    #[inline]
     pub(super) fn small(bytes: usize) -> Option<Self> {
         let last_byte = bytes.wrapping_sub(1);
         if last_byte < MAX_EXACT_BYTES { Some(Self(last_byte / UNIT_BYTES)) } else { None }
     }
 
     /// The class whose blocks have just this size, a multiple of 16.
-    #[inline(always)]
     pub(super) fn exactly(bytes: usize) -> Option<Self> {
         // A class's size is its step times at most 16.
         if bytes > MAX_EXACT_BYTES && bytes >> bytes.trailing_zeros() > 2 * STEPS_PER_DOUBLING {
@@ -83,12 +83,11 @@ impl Class {
         (0..Sizes::COUNT).map(Self)
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn index(self) -> usize {
         self.0
     }
 
-    #[inline]
     pub(super) fn bytes(self) -> usize {
         let Some(steps) = self.0.checked_sub(EXACT_CLASSES) else {
             return (self.0 + 1) * UNIT_BYTES;

@@ -80,7 +80,6 @@ impl Depot {
     /// # Safety
     ///
     /// The `blocks` are of the chain's class, and the caller gives them up.
-    #[inline]
     pub(super) unsafe fn put(&mut self, chain: usize, blocks: impl Iterator<Item = usize>) {
         let (bytes, Chain { holder, len }) =
             (Class::at(chain % CLASSES).bytes(), &mut self.chains[chain]);
@@ -94,7 +93,6 @@ impl Depot {
     }
 
     /// Hands `receive` up to `most` blocks of a chain, newest first.
-    #[inline]
     pub(super) fn take(&mut self, chain: usize, most: usize, mut receive: impl FnMut(usize)) {
         let (bytes, Chain { holder, len }) =
             (Class::at(chain % CLASSES).bytes(), &mut self.chains[chain]);

@@ -129,7 +129,7 @@ impl<'a, P: Platform, S: Source, A: Policy> Lines<'a, P, S, A> {
             return Some((State::Returned, (address | (bytes - 1)) + 1));
         }
         if let Some(block) = directory.look_up(address).filter(|block| block.arena == arena) {
-            return Some((State::InUse(self.live_blocks), address + block.bytes));
+            return Some((State::InUse(self.live_blocks), block.memory.end));
         }
         self.ahead = self.ahead.max(address + UNIT_BYTES);
         let mut boundary = next_boundary(arena, &mut self.ahead, false)?;

@@ -12,13 +12,13 @@ use super::backend::Backend;
 #[cfg(feature = "checked")]
 use super::checker::Checker;
 use super::classes::{Class, MAX_EXACT_BYTES};
-use super::directory::Found;
+use super::directory::Block;
 use super::errors::NotAllocated;
 use super::manager::BuddyAllocatorManager;
 use super::policy::Policy;
 use super::source::Source;
 use super::store::Store;
-use super::tracer::Event;
+use super::tracer::Step;
 use crate::Platform;
 use crate::trace::CallSite;
 
@@ -27,7 +27,7 @@ const CHEAP_COPY_BYTES: usize = 4 << 10;
 
 impl<P: Platform, S: Source, A: Policy> BuddyAllocatorManager<P, S, A> {
     /// Allocates a block, or gives `None` if memory is exhausted. The heap goes on working after that.
-    #[inline(always)]
+    #[inline]
     pub fn allocate(&self, layout: Layout) -> Option<NonNull<u8>> {
         match self.allocate_from_cache(layout) {
             // SAFETY: there is no old block.
@@ -57,7 +57,7 @@ impl<P: Platform, S: Source, A: Policy> BuddyAllocatorManager<P, S, A> {
     ///
     /// `block` is a live block of this heap and is not used again. `layout` has the size and alignment
     /// that it was last given, or its [usable size](Self::usable_size) and at most that alignment.
-    #[inline(always)]
+    #[inline]
     pub unsafe fn deallocate(&self, block: NonNull<u8>, layout: Layout) {
         if !self.push_by_layout(block.addr().get(), layout) {
             core::hint::cold_path();
@@ -66,7 +66,7 @@ impl<P: Platform, S: Source, A: Policy> BuddyAllocatorManager<P, S, A> {
     }
 
     /// Caches a small block without looking it up. A larger one may be shorter than its class.
-    #[inline(always)]
+    #[inline]
     fn push_by_layout(&self, address: usize, layout: Layout) -> bool {
         let Some(class) = Class::small(layout.size()) else { return false };
         Backend::<P, S, A>::may_cache(class.bytes(), address)
@@ -75,25 +75,23 @@ impl<P: Platform, S: Source, A: Policy> BuddyAllocatorManager<P, S, A> {
     }
 
     /// The fast path that frees. It returns whether this CPU's cache had room.
-    #[inline(always)]
     fn push(&self, class: Class, address: usize) -> bool {
         let Some(slot) = self.backend.slots.own() else { return false };
         slot.push::<P>(class.index(), address)
     }
 
     /// The fast path that allocates: the newest block of a class, if that happens to have the alignment.
-    #[inline(always)]
     fn pop(&self, class: Class, align: usize) -> Option<NonNull<u8>> {
         let unwanted = (align - 1) & !(UNIT_BYTES - 1);
         Some(pointer(self.backend.slots.own()?.pop::<P>(class.index(), unwanted)?))
     }
 
     /// Caches a block that has been looked up.
-    #[inline(always)]
-    fn push_found(&self, address: usize, found: Option<Found>) -> bool {
-        let Some(found) = found else { return false };
-        let Some(class) = self.backend.class_of(address, &found) else { return false };
-        self.push(class, address)
+    #[inline]
+    fn push_found(&self, block: Option<Block>) -> bool {
+        let Some(block) = block else { return false };
+        let Some(class) = self.backend.class_of(&block) else { return false };
+        self.push(class, block.memory.start)
     }
 
     /// Frees a block whose size the caller does not know, as C's `free` does. It refuses a pointer
@@ -103,7 +101,7 @@ impl<P: Platform, S: Source, A: Policy> BuddyAllocatorManager<P, S, A> {
     ///
     /// If a block of this heap starts at `block`, it is live and is not used again. With a source that
     /// takes back only whole arenas, `block` does not point into one that has no live block.
-    #[inline(always)]
+    #[inline]
     pub unsafe fn free(&self, block: NonNull<u8>) -> Result<(), NotAllocated> {
         // SAFETY: passed on from the caller.
         if unsafe { self.free_to_cache(block.as_ptr()) } {
@@ -116,7 +114,7 @@ impl<P: Platform, S: Source, A: Policy> BuddyAllocatorManager<P, S, A> {
     /// The fast path of [`allocate`](Self::allocate) alone. With this and the next, C's functions need
     /// no stack frame.
     #[doc(hidden)]
-    #[inline(always)]
+    #[inline]
     pub fn allocate_from_cache(&self, layout: Layout) -> Option<NonNull<u8>> {
         self.pop(Class::holding(layout.size())?, layout.align())
     }
@@ -127,10 +125,10 @@ impl<P: Platform, S: Source, A: Policy> BuddyAllocatorManager<P, S, A> {
     ///
     /// As for `free`, but `block` may be null.
     #[doc(hidden)]
-    #[inline(always)]
+    #[inline]
     pub unsafe fn free_to_cache(&self, block: *mut u8) -> bool {
         let _reading = Store::<P, S, A>::begin_reading();
-        self.push_found(block.addr(), self.backend.store.directory.look_up_inline(block.addr()))
+        self.push_found(self.backend.store.directory.look_up_inline(block.addr()))
     }
 
     /// How many bytes of a live block its owner may use: at least what was asked for.
@@ -177,7 +175,6 @@ impl<P: Platform, S: Source, A: Policy> BuddyAllocatorManager<P, S, A> {
     /// # Safety
     ///
     /// As for [`reallocate`](Self::reallocate).
-    #[inline]
     unsafe fn resize_without_lock(
         &self,
         block: NonNull<u8>,
@@ -216,10 +213,14 @@ impl<P: Platform, S: Source, A: Policy> BuddyAllocatorManager<P, S, A> {
         let request = &mut self.request(layout, old, &mut site);
         #[cfg(feature = "checked")]
         let old_site = Checker(&self.backend).prepare(request);
-        let address = match self.attempt(request, Way::Nearby) {
-            Some(address) => address,
-            None => self.slow_path(request)?,
-        };
+        let mut address = self.attempt(request, Way::Nearby);
+        if address.is_none() {
+            address = self.slow_path(request);
+        }
+        if address.is_none() && self.tracer.is_on() {
+            self.tracer.take(&self.backend, Step::Fail(request));
+        }
+        let address = address?;
         #[cfg(feature = "checked")]
         Checker(&self.backend).stamp(address, request, old_site);
         if let Some(&(old, layout)) = old
@@ -229,11 +230,11 @@ impl<P: Platform, S: Source, A: Policy> BuddyAllocatorManager<P, S, A> {
             unsafe { pointer(old).copy_to_nonoverlapping(pointer(address), request.kept_bytes()) };
             self.free_untraced(old, Some(layout.size())).unwrap_or_else(|error| error.panic());
         }
+        self.backend.note_miss();
         Some(pointer(address))
     }
 
     /// The site is taken as a call begins, since the slow path is deeper than a site reaches.
-    #[inline]
     fn request<'a>(
         &self,
         layout: Layout,
@@ -247,26 +248,30 @@ impl<P: Platform, S: Source, A: Policy> BuddyAllocatorManager<P, S, A> {
 
     #[inline(never)]
     fn deallocate_slowly(&self, address: usize, size: usize) {
-        let reading = Store::<P, S, A>::begin_reading();
-        // A small block is here since its magazine is full, unless it might have been another node's.
+        // A small block is here since its magazine is full, unless it needs a look-up.
         let may_fit =
             size > MAX_EXACT_BYTES || S::GROWS && self.backend.needs_look_up.load(Relaxed);
-        if !(may_fit && self.push_found(address, self.backend.store.directory.look_up(address))) {
-            drop(reading);
+        if !(may_fit && self.look_up_and_push(address)) {
             self.free_under_lock(address, Some(size)).unwrap_or_else(|error| error.panic());
         }
     }
 
-    #[inline(never)]
-    fn free_under_lock(&self, address: usize, size: Option<usize>) -> Result<(), NotAllocated> {
-        let trace = self.tracer.lock();
-        if let Some(report) = trace.as_deref().copied().flatten() {
-            report(&self.backend.store, Event::Free(address, size));
-        }
-        self.free_untraced(address, size)
+    fn look_up_and_push(&self, address: usize) -> bool {
+        let _reading = Store::<P, S, A>::begin_reading();
+        self.push_found(self.backend.store.directory.look_up(address))
     }
 
-    #[inline]
+    fn free_under_lock(&self, address: usize, size: Option<usize>) -> Result<(), NotAllocated> {
+        if self.tracer.is_on() {
+            let free = &|| self.free_untraced(address, size).ok().map(|()| address);
+            let freed = self.tracer.take(&self.backend, Step::Free { address, size, free });
+            return freed.map(drop).ok_or(NotAllocated(address));
+        }
+        self.free_untraced(address, size)?;
+        self.backend.note_miss();
+        Ok(())
+    }
+
     fn free_untraced(&self, address: usize, _size: Option<usize>) -> Result<(), NotAllocated> {
         #[cfg(feature = "checked")]
         return Checker(&self.backend).free(address, _size);
@@ -277,7 +282,7 @@ impl<P: Platform, S: Source, A: Policy> BuddyAllocatorManager<P, S, A> {
 
 // SAFETY: blocks are disjoint, as large and as aligned as asked for, and stay so until they are freed.
 unsafe impl<P: Platform, S: Source, A: Policy> GlobalAlloc for BuddyAllocatorManager<P, S, A> {
-    #[inline(always)]
+    #[inline]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         self.allocate(layout).map_or(ptr::null_mut(), NonNull::as_ptr)
     }
@@ -287,7 +292,7 @@ unsafe impl<P: Platform, S: Source, A: Policy> GlobalAlloc for BuddyAllocatorMan
         self.allocate_zeroed(layout).map_or(ptr::null_mut(), NonNull::as_ptr)
     }
 
-    #[inline(always)]
+    #[inline]
     unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
         // SAFETY: `GlobalAlloc` asks the same of our caller, and a live block is not null.
         unsafe { self.deallocate(NonNull::new_unchecked(block), layout) };

@@ -1,13 +1,16 @@
 //! The heap's type, and its calls other than those that allocate and free.
 
+use core::alloc::Layout;
 use core::fmt::Display;
+use core::marker::PhantomData;
 use core::sync::atomic::Ordering::Relaxed;
 
 use spin::Once;
 
-use super::address::region_addresses;
+use super::address::{PAGE_BYTES, region_addresses};
 use super::backend::Backend;
 use super::classes::{Class, Slot};
+use super::directory::Arena;
 use super::drawing::Lines;
 use super::errors::GrowError;
 use super::mappings::Record;
@@ -16,7 +19,7 @@ use super::policy::{Buddy, Policy};
 use super::report::{ArenaStats, ClassStats, HeapStats, Report};
 use super::source::{NoSource, Source};
 use super::store::{Locked, Store};
-use super::tracer::{Reporter, Tracer};
+use super::tracer::Tracer;
 use crate::cache::SHARED_CACHES;
 use crate::trace::Level;
 use crate::{Corruption, CpuId, LockGuard, LockStats, NodeId, Platform, Portable};
@@ -39,8 +42,15 @@ pub type Heap<P = Portable, S = NoSource, A = Buddy> = BuddyAllocatorManager<P, 
 pub struct BuddyAllocatorManager<P = Portable, S = NoSource, A: 'static = Buddy> {
     pub(super) backend: Backend<P, S, A>,
     pub(super) tracer: Tracer<P, S, A>,
-    pub(super) grow_hook: Once<fn(&Self, usize)>,
+    /// With the code that calls it, so that a program without one links none of that.
+    pub(super) grow_hook: Once<(AskHook<Self>, GrowHook<Self>)>,
 }
+
+type GrowHook<H> = fn(&H, usize);
+type AskHook<H> = fn(&H, GrowHook<H>, Layout) -> bool;
+
+/// The grow hook is asked for at least this part of the heap, since each join moves a table of that size.
+const LEAST_GROWTH_SHARE: usize = 64;
 
 impl<P: Platform> BuddyAllocatorManager<P> {
     /// A heap with no memory until [`add_region`](Self::add_region) gives it some.
@@ -146,7 +156,19 @@ impl<P: Platform, S: Source, A: Policy> BuddyAllocatorManager<P, S, A> {
     /// too, and on several CPUs at once. It may add regions and free blocks, but must not allocate
     /// from this heap.
     pub fn set_grow_hook(&self, hook: fn(&Self, usize)) {
-        self.grow_hook.call_once(|| hook);
+        self.grow_hook.call_once(|| (Self::ask_hook, hook));
+    }
+
+    /// Asks for whole pages that hold a request even as a region of their own. Returns whether the heap has grown.
+    fn ask_hook(&self, hook: GrowHook<Self>, layout: Layout) -> bool {
+        let owned_bytes = self.backend.store.lock().set.owned_bytes;
+        if let Some(bytes) = Arena::region_bytes_for(layout.size().saturating_add(layout.align()))
+            && let Some(bytes) =
+                bytes.max(owned_bytes / LEAST_GROWTH_SHARE).checked_next_multiple_of(PAGE_BYTES)
+        {
+            hook(self, bytes);
+        }
+        self.backend.store.lock().set.owned_bytes > owned_bytes
     }
 
     /// Adds an arena of `bytes` now, from the nearest node that has such a block.
@@ -242,6 +264,7 @@ impl<P: Platform, S: Source, A: Policy> BuddyAllocatorManager<P, S, A> {
     pub fn freeze(&self) -> Frozen<'_, P, S, A> {
         crate::lock::ensure_guards_may_be_lent::<P>();
         Frozen {
+            _source: PhantomData,
             _order: self.tracer.order.lock(),
             _state: self.backend.store.lock(),
             _mappings: self.backend.store.mappings.record.lock(),
@@ -327,5 +350,6 @@ pub struct Frozen<'a, P: Platform, S: Source, A: 'static = Buddy> {
     // They drop in this order, so the first lock taken is the one that restores interrupts.
     _mappings: LockGuard<'a, Record, P>,
     _state: Locked<'a, P, A>,
-    _order: LockGuard<'a, Reporter<P, S, A>, P>,
+    _order: LockGuard<'a, (), P>,
+    _source: PhantomData<&'a S>,
 }

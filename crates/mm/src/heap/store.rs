@@ -58,14 +58,10 @@ impl<A> State<A> {
         if self.set.regions.join_step.is_some() {
             return usize::MAX;
         }
-        self.set.owned_bytes - self.set.used_bytes.saturating_sub(self.most_held_bytes())
-    }
-
-    /// No less than a flush would free.
-    pub(super) fn most_held_bytes(&self) -> usize {
         let depot_bytes =
             self.depot.bytes + self.depot.memory().map_or(0, |memory| exact(memory.len()));
-        self.capacity_bytes.saturating_add(depot_bytes)
+        let held_bytes = self.capacity_bytes.saturating_add(depot_bytes);
+        self.set.owned_bytes - self.set.used_bytes.saturating_sub(held_bytes)
     }
 }
 
@@ -165,14 +161,14 @@ impl<P: Platform, S: Source, A: Policy> Store<P, S, A> {
     }
 
     /// Keeps the tables where they are, for a look into the directory without the lock.
-    #[inline(always)]
+    #[inline]
     pub(super) fn begin_reading() -> Option<Reading<P>> {
         if S::GROWS && S::TAKES_PARTS_BACK { Some(Reading::begin()) } else { None }
     }
 
     /// The memory of the live block or direct mapping at `address`, and its arena's number.
     pub(super) fn locate(&self, address: usize) -> Option<(Range<usize>, Option<u64>)> {
-        if let Some(block) = self.arenas(&mut self.lock()).block_at(address) {
+        if let (_state, Some(block)) = (self.lock(), self.directory.look_up(address)) {
             return Some((block.memory, Some(block.arena.id.get())));
         }
         Some((self.mapping_at(address)?, None))
@@ -181,19 +177,17 @@ impl<P: Platform, S: Source, A: Policy> Store<P, S, A> {
     /// Its size, found without the lock if that can be done.
     pub(super) fn granted_bytes(&self, address: usize) -> Option<usize> {
         if let (_reading, Some(block)) = (Self::begin_reading(), self.directory.look_up(address)) {
-            return Some(block.bytes);
+            return Some(block.memory.len());
         }
         Some(self.locate(address)?.0.len())
     }
 
-    #[inline]
     pub(super) fn mapping_at(&self, address: usize) -> Option<Range<usize>> {
         let may_be_mapping = S::GROWS && address.is_multiple_of(PAGE_BYTES);
         if may_be_mapping { self.mappings.starting_at(address) } else { None }
     }
 
     /// Where the policy puts a block, after growing if it finds no place.
-    #[inline]
     pub(super) fn find_or_grow(&self, state: &mut State<A>, shape: &Shape) -> Option<Fit> {
         loop {
             match self.arenas(state).find(shape) {
@@ -212,7 +206,7 @@ impl<P: Platform, S: Source, A: Policy> Store<P, S, A> {
 
     /// Cuts a block from any gap that holds it, by visiting them all.
     #[cold]
-    pub(super) fn search_gaps(&self, &Shape { bytes, align, .. }: &Shape) -> Option<usize> {
+    pub(super) fn search_gaps(&self, bytes: usize, align: usize) -> Option<usize> {
         let mut from = self.lock().rover;
         let mut cursor = Cursor::at(from);
         while let state = &mut *self.lock_at_rest()

@@ -9,9 +9,9 @@ use core::ops::{Range, RangeInclusive};
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use super::address::{PAGE_BYTES, addresses, first_aligned_block, slice, whole_pages};
-use super::arenas::{ArenaSet, Arenas, Block, Shape, TablePages};
+use super::arenas::{ArenaSet, Arenas, Shape, TablePages};
 use super::directory::table::{CHUNK_BYTES, first_chunk_of};
-use super::directory::{Arena, ArenaRef, Cursor, Kind};
+use super::directory::{Arena, ArenaRef, Block, Cursor, Kind};
 use super::policy::{FreeLists, Policy, place_in, start_of_gap};
 use super::source::Source;
 use crate::NodeId;
@@ -184,7 +184,7 @@ impl<S: Source, A: Policy> Growth<'_, S, A> {
                 self.give_up(&free, first_aligned_block(&pages));
             }
         } else if self.arenas.lists(node).gap_around(&free.memory) == Some(arena.span()) {
-            self.give_up(&Block { arena, memory: arena.span() }, arena.span());
+            self.give_up(&Block { memory: arena.span(), ..free }, arena.span());
         } else if !FreeLists::blank_pages(&free.memory).is_empty() {
             // SAFETY: the pages are free, and stay so while we hold the lock.
             unsafe { self.supply.source.purge(slice(FreeLists::blank_pages(&free.memory))) };

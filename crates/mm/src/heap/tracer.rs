@@ -7,52 +7,62 @@
 
 use core::fmt;
 use core::ops::Range;
-use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use core::sync::atomic::AtomicBool;
+use core::sync::atomic::Ordering::{Acquire, Release};
+
+use spin::Once;
 
 use super::address::{UNIT_BYTES, with_prefix};
-use super::attempts::Request;
+use super::attempts::{Request, Way};
 use super::backend::Backend;
 use super::directory::{ArenaRef, Cursor};
 use super::policy::{FreeLists, Policy};
 use super::source::Source;
-use super::store::Store;
 use crate::trace::{Level, emit, emit_at};
-use crate::{Lock, LockGuard, Platform};
+use crate::{Lock, Platform};
 
-pub(super) enum Event<'a> {
-    Served(&'a Request<'a>, usize),
-    Failed(&'a Request<'a>),
-    /// A block is about to be freed. Its owner may not know its size.
-    Free(usize, Option<usize>),
+/// What a call is about to do, or has failed to.
+pub(super) enum Step<'a> {
+    Attempt(&'a Request<'a>, Way),
+    Fail(&'a Request<'a>),
+    /// The block's owner may not know its size.
+    Free {
+        address: usize,
+        size: Option<usize>,
+        free: &'a dyn Fn() -> Option<usize>,
+    },
 }
 
-pub(super) type Reporter<P, S, A> = Option<fn(&Store<P, S, A>, Event<'_>)>;
+type TakeStep<P, S, A> = fn(&Tracer<P, S, A>, &Backend<P, S, A>, Step<'_>) -> Option<usize>;
 
 pub(super) struct Tracer<P, S, A: 'static> {
     is_on: AtomicBool,
-    /// While tracing, each attempt and each free holds it, so that events are in the order of their effects.
-    pub(super) order: Lock<Reporter<P, S, A>, P>,
+    take_step: Once<TakeStep<P, S, A>>,
+    /// While tracing, each step holds it, so that events are in the order of their effects. It is not held
+    /// between attempts, when reclaimers may use the heap.
+    pub(super) order: Lock<(), P>,
 }
 
 impl<P: Platform, S: Source, A: Policy> Tracer<P, S, A> {
     pub(super) const fn new() -> Self {
-        Self { is_on: AtomicBool::new(false), order: Lock::for_our_own_use("heap trace", None) }
+        let order = Lock::for_our_own_use("heap trace", ());
+        Self { is_on: AtomicBool::new(false), take_step: Once::new(), order }
     }
 
     /// While tracing there are no caches, so the fast path needs no test of its own.
     pub(super) fn set(&self, backend: &Backend<P, S, A>, level: Level) {
-        let (mut reporter, is_on) = (self.order.lock(), level != Level::Off);
+        let (_order, is_on) = (self.order.lock(), level != Level::Off);
         // Checked mode has no caches anyway, and a pause would empty its quarantine.
         let pauses = usize::from(!cfg!(feature = "checked"));
         if is_on {
             backend.pauses.add(pauses);
             backend.flush(&mut |_| {});
         }
-        if reporter.is_some() {
+        if self.is_on() {
             backend.pauses.remove(pauses);
         }
-        self.is_on.store(is_on, Relaxed);
-        *reporter = if is_on { Some(report_call::<P, S, A>) } else { None };
+        self.take_step.call_once(|| Self::take_and_report);
+        self.is_on.store(is_on, Release);
         let (mut state, mut cursor) = (backend.store.lock_at_rest(), Cursor::at(0));
         state.set.watcher = if is_on { Some(report_arena::<P, A>) } else { None };
         state.set.step_watcher = if level == Level::Detail { Some(report_step::<P>) } else { None };
@@ -63,46 +73,57 @@ impl<P: Platform, S: Source, A: Policy> Tracer<P, S, A> {
 
     #[inline]
     pub(super) fn is_on(&self) -> bool {
-        self.is_on.load(Relaxed)
+        self.is_on.load(Acquire)
     }
 
-    /// Takes the lock if tracing is on.
-    #[inline]
-    pub(super) fn lock(&self) -> Option<LockGuard<'_, Reporter<P, S, A>, P>> {
-        if self.is_on() { Some(self.order.lock()) } else { None }
+    /// Takes a step and writes its event. Only for a caller that has seen tracing [on](Self::is_on).
+    #[cold]
+    pub(super) fn take(&self, backend: &Backend<P, S, A>, step: Step<'_>) -> Option<usize> {
+        self.take_step.get()?(self, backend, step)
     }
-}
 
-fn report_call<P: Platform, S: Source, A: Policy>(store: &Store<P, S, A>, event: Event<'_>) {
-    let site_of = |request: &Request| request.site.copied().unwrap_or_default();
-    let (operation, address, size, old, site) = match event {
-        Event::Served(request @ Request { size, old, .. }, address) => (
-            if old.is_some() { "resize" } else { "alloc" },
-            address,
-            Some(*size),
-            *old,
-            site_of(request),
-        ),
-        Event::Free(address, size) => ("free", address, size, None, P::call_site()),
-        Event::Failed(request @ Request { size, layout, .. }) => {
-            let text = format_args!("heap fail size={size} align={}", layout.align());
-            return emit_at::<P>(&site_of(request), text);
+    fn take_and_report(&self, backend: &Backend<P, S, A>, step: Step<'_>) -> Option<usize> {
+        let (_order, is_on) = (self.order.lock(), self.is_on());
+        let (request, address) = match step {
+            Step::Attempt(request, way) => (request, Some(backend.attempt(request, way)?)),
+            Step::Fail(request) => (request, None),
+            Step::Free { address, size, free } => {
+                if let Some(keys) = Self::block_keys(backend, address, size).filter(|_| is_on) {
+                    emit_at::<P>(&P::call_site(), format_args!("heap free {keys}"));
+                }
+                return free();
+            }
+        };
+        let (size, align) = (request.size, request.layout.align());
+        // The sink's lock comes after the heap's, so the block is looked up first.
+        let keys = address.and_then(|address| Self::block_keys(backend, address, Some(size)));
+        let text = fmt::from_fn(|f| match (&keys, request.old) {
+            (None, _) => write!(f, "heap fail size={size} align={align}"),
+            (Some(keys), None) => write!(f, "heap alloc {keys}"),
+            (Some(keys), Some((old, layout))) => {
+                write!(f, "heap resize {keys} old={old:#x} old_size={}", layout.size())
+            }
+        });
+        if is_on {
+            emit_at::<P>(&request.site.copied().unwrap_or_default(), format_args!("{text}"));
         }
-    };
-    let Some((block, id)) = store.locate(address) else { return };
-    let granted = block.len();
-    #[cfg(feature = "checked")]
-    let size = size.or_else(|| Some(super::checked::Guarded::read(block)?.size));
-    let keys = fmt::from_fn(|f| {
-        write!(f, "size={} granted={granted} arena=", size.unwrap_or(granted))?;
-        match id {
-            Some(id) => write!(f, "{id}")?,
-            None => f.write_str("direct")?,
-        }
-        let Some((old, layout)) = old else { return Ok(()) };
-        write!(f, " old={old:#x} old_size={}", layout.size())
-    });
-    emit_at::<P>(&site, format_args!("heap {operation} addr={address:#x} {keys}"));
+        address
+    }
+
+    fn block_keys(
+        backend: &Backend<P, S, A>,
+        address: usize,
+        size: Option<usize>,
+    ) -> Option<impl fmt::Display> {
+        let (block, id) = backend.store.locate(address)?;
+        #[cfg(feature = "checked")]
+        let size = size.or_else(|| Some(super::checked::Guarded::read(block.clone())?.size));
+        let (size, granted) = (size.unwrap_or(block.len()), block.len());
+        Some(fmt::from_fn(move |f| {
+            write!(f, "addr={address:#x} size={size} granted={granted} arena=")?;
+            if let Some(id) = id { write!(f, "{id}") } else { f.write_str("direct") }
+        }))
+    }
 }
 
 fn report_arena<P: Platform, A: Policy>(

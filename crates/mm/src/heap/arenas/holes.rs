@@ -8,11 +8,11 @@
 
 use core::ops::Range;
 
-use super::{Arenas, Block};
+use super::Arenas;
 use crate::NodeId;
 use crate::heap::address::PAGE_BYTES;
-use crate::heap::directory::ArenaRef;
 use crate::heap::directory::table::{ABSENT, BLANK, CHUNK_BYTES, Table, first_chunk_of};
+use crate::heap::directory::{ArenaRef, Block};
 use crate::heap::policy::{Fit, Policy, end_of_gap};
 
 /// Single pages for tables.
@@ -67,7 +67,7 @@ impl<A: Policy> Arenas<'_, A> {
         lists.heads.idle_bytes = 0;
         let memory = lists.first_idle()?;
         lists.leave_idle_list(memory.start);
-        Some(Block { arena: self.directory.arena_of(memory.start)?, memory })
+        Some(Block { arena: self.directory.arena_of(memory.start)?, node, memory })
     }
 
     /// Gives up `pages` of the gap that goes on from the free block `free`.

@@ -23,20 +23,10 @@ pub(super) use set::ArenaSet;
 pub(super) use walk::{Check, next_boundary};
 
 use super::directory::table::CHUNK_BYTES;
-use super::directory::{ArenaRef, Directory, Kind};
+use super::directory::{ArenaRef, Block, Directory, Kind};
 use super::errors::NotAllocated;
-use super::policy::{Fit, FreeLists, Policy, block_from, end_of_gap, shortest_gap, start_of_gap};
+use super::policy::{Fit, FreeLists, Policy, block_from, end_of_gap, start_of_gap};
 use crate::NodeId;
-
-/// How many blocks of each list a request looks at, if the policy has found no place for it.
-const MORE_CANDIDATES: [usize; 6] = [32; _];
-
-/// A block, and the arena that it is in.
-#[derive(Clone)]
-pub(super) struct Block {
-    pub(super) arena: ArenaRef,
-    pub(super) memory: Range<usize>,
-}
 
 /// What a new block must be: its size is a multiple of 16, and its alignment at least that.
 #[derive(Clone, Copy)]
@@ -63,12 +53,6 @@ impl<A: Policy> Arenas<'_, A> {
         policy.find(&lists, shape.bytes, shape.align)
     }
 
-    /// A place that the policy may have missed, by a longer look at the lists.
-    pub(super) fn find_in_more_gaps(&mut self, shape: &Shape) -> Option<Fit> {
-        let list = self.set.has_node(shape.node).then_some(A::first_list_for(shape.bytes))?;
-        shortest_gap(&self.lists(shape.node), list, &MORE_CANDIDATES, shape.bytes, shape.align)
-    }
-
     /// Makes a block in that place, and up to `more` of its size behind it, while the gap goes on. So one
     /// search serves a whole refill. It returns how many more it has made.
     pub(super) fn cut(&mut self, fit: &Fit, mut more: usize) -> Option<usize> {
@@ -89,23 +73,15 @@ impl<A: Policy> Arenas<'_, A> {
         Some(more)
     }
 
-    /// The live block that starts at `address`, if one does.
-    #[inline]
-    pub(super) fn block_at(&self, address: usize) -> Option<Block> {
-        let found = self.directory.look_up(address)?;
-        Some(Block { arena: found.arena, memory: address..address + found.bytes })
-    }
-
-    #[inline]
-    pub(super) fn free(&mut self, block: Block) {
+    pub(super) fn free(&mut self, block: &Block) {
         self.unmark(block.arena, &block.memory);
-        self.release(block.arena, block.memory);
+        self.release(block.arena, block.memory.clone());
     }
 
     /// Frees a block that the heap has held back, and so takes for live.
     pub(super) fn free_held(&mut self, address: usize) {
-        match self.block_at(address) {
-            Some(block) => self.free(block),
+        match self.directory.look_up(address) {
+            Some(block) => self.free(&block),
             None => NotAllocated(address).panic(),
         }
     }
@@ -174,7 +150,6 @@ impl<A: Policy> Arenas<'_, A> {
     }
 
     /// Sees to it that the table has cells for a new block's marks.
-    #[inline]
     fn provide_cells(&mut self, arena: ArenaRef, fit: &Fit) -> Option<()> {
         let is_in_one_chunk = fit.block.start ^ (fit.block.end - 1) < CHUNK_BYTES;
         if is_in_one_chunk && arena.table().has_cells(fit.block.start) {

@@ -55,7 +55,6 @@ impl<A: Policy> ArenaSet<A> {
     }
 
     /// For a node that [it has](Self::has_node).
-    #[inline]
     pub(crate) fn node<'a>(
         &'a mut self,
         node: NodeId,

@@ -7,12 +7,12 @@
 
 #![forbid(unsafe_code)]
 
-use super::{Arenas, Block};
+use super::Arenas;
 use crate::NodeId;
 use crate::corruption::{Corruption, ensure};
 use crate::heap::address::UNIT_BYTES;
 use crate::heap::directory::table::first_chunk_of;
-use crate::heap::directory::{ArenaRef, Cursor};
+use crate::heap::directory::{ArenaRef, Block, Cursor};
 use crate::heap::policy::{Policy, free_block_until, start_of_gap};
 
 /// One step towards the first boundary from `position` on, which passes what it has looked at. With
@@ -43,7 +43,7 @@ impl<A: Policy> Arenas<'_, A> {
             Some(end) => start_of_gap(arena, end, 0)..end,
             None => 0..0,
         };
-        Some(Block { arena, memory })
+        Some(Block { arena, node: arena.node, memory })
     }
 
     /// Whether the lists have a block that could be part of a gap of `bytes`.

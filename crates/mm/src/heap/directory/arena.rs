@@ -88,7 +88,7 @@ impl TableLayout {
 impl Arena {
     /// The size of a region that holds a block of `bytes`, however the region is aligned.
     pub(crate) fn region_bytes_for(bytes: usize) -> Option<usize> {
-        bytes.checked_add(bytes / 32 + RECORD_BYTES + 8 * UNIT_BYTES)
+        bytes.checked_add(bytes / 32 + RECORD_BYTES + 9 * UNIT_BYTES)
     }
 
     /// What an arena that is no region needs for its bookkeeping, in whole pages.

@@ -11,6 +11,7 @@
 mod arena;
 pub(super) mod table;
 
+use core::ops::Range;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicUsize, fence};
 
@@ -25,12 +26,12 @@ pub(super) struct Directory {
     grown: AtomicUsize,
 }
 
-/// A live block.
-pub(super) struct Found {
+/// A block, and where it is.
+pub(crate) struct Block {
     /// Only for the holder of the lock.
     pub(super) arena: ArenaRef,
     pub(super) node: NodeId,
-    pub(super) bytes: usize,
+    pub(super) memory: Range<usize>,
 }
 
 /// A place in each tree, which outlasts any change to them: all below it has been visited.
@@ -72,13 +73,13 @@ impl Directory {
 
     /// The live block that starts at `address`, if one does. A caller without the lock may get `None` all
     /// the same, and then asks again under the lock.
-    pub(super) fn look_up(&self, address: usize) -> Option<Found> {
+    pub(super) fn look_up(&self, address: usize) -> Option<Block> {
         self.look_up_inline(address)
     }
 
     /// The same, for C's `free`.
     #[inline(always)]
-    pub(super) fn look_up_inline(&self, address: usize) -> Option<Found> {
+    pub(super) fn look_up_inline(&self, address: usize) -> Option<Block> {
         let version = self.version.load(Acquire) & !1;
         let is_unchanged = || {
             fence(Acquire);
@@ -89,7 +90,11 @@ impl Directory {
         if !is_unchanged() {
             return None;
         }
-        Some(Found { arena, node, bytes: table.block_bytes(address, is_unchanged)? })
+        Some(Block {
+            arena,
+            node,
+            memory: address..address + table.block_bytes(address, is_unchanged)?,
+        })
     }
 
     /// Runs `change`, and has every reader that overlaps it give up.

@@ -23,7 +23,6 @@ pub struct BestFit;
 #[expect(unsafe_code, reason = "it is a promise, and no operation")]
 // SAFETY: what is left on either side of a new block goes back, and a merge removes the neighbours.
 unsafe impl Policy for BestFit {
-    #[inline]
     fn find(&mut self, lists: &FreeLists<'_>, bytes: usize, align: usize) -> Option<Fit> {
         let mut list = lists.first_filled(list_of(bytes))?;
         loop {
@@ -34,7 +33,6 @@ unsafe impl Policy for BestFit {
         }
     }
 
-    #[inline]
     fn allocate(&mut self, lists: &mut FreeLists<'_>, free: Range<usize>, part: Range<usize>) {
         lists.remove(&free);
         if free.start < part.start {
@@ -45,7 +43,6 @@ unsafe impl Policy for BestFit {
         }
     }
 
-    #[inline]
     fn free(&mut self, lists: &mut FreeLists<'_>, mut block: Range<usize>) {
         if let Some(upper) = lists.after(&block) {
             lists.remove(&upper);
@@ -58,7 +55,6 @@ unsafe impl Policy for BestFit {
         push(lists, block);
     }
 
-    #[inline]
     fn first_list_for(bytes: usize) -> usize {
         list_of(bytes)
     }

@@ -20,6 +20,8 @@ use crate::heap::address::PAGE_BYTES;
 
 /// How many blocks a request looks at on each list that it tries.
 const CANDIDATES: [usize; 3] = [12, 5, 2];
+/// The same if there is no block to halve.
+const LAST_CANDIDATES: [usize; 4] = [32; _];
 /// A request is content with a gap that is too long by no more than this part, or that many bytes.
 const SLACK_SHARE: usize = 32;
 const SLACK_BYTES: usize = 128;
@@ -39,30 +41,30 @@ pub struct Buddy;
 unsafe impl Policy for Buddy {
     const IS_BUDDY: bool = true;
 
-    #[inline]
-    fn find(&mut self, lists: &FreeLists<'_>, mut bytes: usize, mut align: usize) -> Option<Fit> {
+    fn find(&mut self, lists: &FreeLists<'_>, bytes: usize, align: usize) -> Option<Fit> {
+        let (mut wanted, mut wanted_align) = (bytes, align);
         if LONG_BYTES.contains(&bytes) {
-            (bytes, align) = (bytes.next_multiple_of(PAGE_BYTES), align.max(PAGE_BYTES));
+            (wanted, wanted_align) = (bytes.next_multiple_of(PAGE_BYTES), align.max(PAGE_BYTES));
         }
-        if !bytes.is_power_of_two()
-            && let Some(fit) =
-                shortest_gap(lists, order_holding(bytes / 3), &CANDIDATES, bytes, align)
+        if !wanted.is_power_of_two()
+            && let fit @ Some(_) =
+                shortest_gap(lists, order_holding(wanted / 3), &CANDIDATES, wanted, wanted_align)
         {
-            return Some(fit);
+            return fit;
         }
-        let order = lists.first_filled(order_holding(bytes.max(align)))?;
-        let free = lists.blocks(order).next()?;
-        Some(Fit { block: free.start..free.start + bytes, free })
+        if let Some(order) = lists.first_filled(order_holding(wanted.max(wanted_align))) {
+            let free = lists.blocks(order).next()?;
+            return Some(Fit { block: free.start..free.start + wanted, free });
+        }
+        shortest_gap(lists, Self::first_list_for(bytes), &LAST_CANDIDATES, bytes, align)
     }
 
-    #[inline]
     fn allocate(&mut self, lists: &mut FreeLists<'_>, free: Range<usize>, part: Range<usize>) {
         lists.remove(&free);
         split(lists, free, &part);
     }
 
     /// Cuts the block into the largest aligned parts, and merges each with its buddy while that is free.
-    #[inline]
     fn free(&mut self, lists: &mut FreeLists<'_>, mut rest: Range<usize>) {
         while rest.start < rest.end {
             let mut order = rest.end.trailing_zeros().min((rest.end - rest.start).ilog2()) as usize;
@@ -116,18 +118,17 @@ fn split(lists: &mut FreeLists<'_>, mut block: Range<usize>, part: &Range<usize>
     }
 }
 
-/// Among the gaps around the first few blocks of the lists from `list` on, the one that holds the request
-/// most tightly.
-pub(crate) fn shortest_gap(
+/// Among the gaps around the first few blocks of the lists from `list` on, the one that holds the request most tightly.
+fn shortest_gap(
     lists: &FreeLists<'_>,
     mut list: usize,
-    candidates: &[usize],
+    counts: &[usize],
     bytes: usize,
     align: usize,
 ) -> Option<Fit> {
     let (mut best, mut best_bytes) = (0..0, usize::MAX);
     let enough_bytes = bytes + SLACK_BYTES.max(bytes / SLACK_SHARE);
-    'search: for &count in candidates {
+    'search: for &count in counts {
         let Some(filled) = lists.first_filled(list) else { break };
         for free in lists.blocks(filled).take(count) {
             if best_bytes <= enough_bytes.max(free.end - free.start) {

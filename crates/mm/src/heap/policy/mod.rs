@@ -51,7 +51,6 @@ use core::ops::Range;
 
 pub use best_fit::BestFit;
 pub use buddy::Buddy;
-pub(super) use buddy::shortest_gap;
 pub use lists::FreeLists;
 pub(super) use lists::{
     Heads, StepWatcher, block_from, end_of_gap, free_block_until, start_of_gap,
