@@ -32,7 +32,6 @@ pub(super) struct Request<'a> {
 }
 
 impl Request<'_> {
-    #[inline]
     pub(super) fn kept_bytes(&self) -> usize {
         if let Some((_, old)) = self.old { old.size().min(self.size) } else { 0 }
     }
@@ -77,7 +76,8 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
 
     /// Whether the request may cut blocks and grow on `node`. Ask under the lock.
     fn is_open(&self, node: NodeId, way: Way) -> bool {
-        way == Way::Anywhere || self.store.is_open(node, way == Way::InTurn)
+        let Some(pages) = self.store.pages() else { return true };
+        way == Way::Anywhere || pages.is_open(node, way == Way::InTurn)
     }
 
     /// The block to look for. The less memory there is, the less is asked beyond the layout.
@@ -137,7 +137,7 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
     fn map(&self, layout: Layout) -> Option<usize> {
         let is_worth_a_page = layout.size() >= PAGE_BYTES || layout.align() > PAGE_BYTES;
         is_worth_a_page.then(|| self.note_mapping(layout))?;
-        self.store.mappings.map(&self.store.supply, layout)
+        self.store.map(layout)
     }
 
     /// A small mapping's owner would take it for a block that a cache can have.
@@ -159,7 +159,7 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
             (_, Some(mapping)) => {
                 self.note_mapping(request.layout);
                 let fits = (mapping.len() >= size).then_some(old);
-                self.store.mappings.remap(&self.store.supply, mapping, request.layout).or(fits)
+                self.store.remap(mapping, request.layout).or(fits)
             }
         };
         if S::GROWS && address.is_none() && way != Way::EveryGap {
@@ -222,16 +222,15 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
         let own = address..address + store.granted_bytes(address)?.next_multiple_of(PAGE_BYTES);
         pages.grow_run(own.clone(), layout, way == Way::Anywhere, &|new| {
             let state = &mut *store.lock();
-            let mut growth = store.growth(state);
             let Some(block) = store.directory.look_up(address) else {
-                return store.mappings.replace(&own, new, &store.supply);
+                return state.mappings.replace(&own, new, &store.supply);
             };
-            let (arena, end) = (block.arena, block.memory.end);
-            (arena.kind == Kind::Grown && end_of_gap(arena, end, own.end) >= own.end)
-                .then_some(())?;
-            store.mappings.replace(&(0..0), new, &store.supply)?;
-            growth.arenas.give_up_block(block, &own);
-            growth.remove_if_spent(arena);
+            let (arena, gap_end) =
+                (block.arena, end_of_gap(block.arena, block.memory.end, own.end));
+            (arena.kind == Kind::Grown && gap_end >= own.end).then_some(())?;
+            state.mappings.replace(&(0..0), new, &store.supply)?;
+            store.arenas(state).give_up_block(block, &own);
+            store.growth(state).remove_if_spent(arena);
             Some(())
         })
     }

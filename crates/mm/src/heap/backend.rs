@@ -7,11 +7,10 @@
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use super::address::{UNIT_BYTES, pointer};
-use super::arenas::Shape;
+use super::arenas::{Arenas, Shape};
 use super::classes::{Class, MORE_SLOTS_BYTES, Sizes, Slot, exact};
 use super::depot::{Depot, MOST_BLOCK_BYTES};
 use super::directory::Block;
-use super::errors::NotAllocated;
 use super::policy::Policy;
 use super::source::Source;
 use super::store::{Locked, State, Store};
@@ -54,11 +53,8 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
     pub(super) fn class_of(&self, block: &Block) -> Option<Class> {
         let bytes = block.memory.end - block.memory.start;
         let is_local = !S::GROWS || block.node == self.store.local_node();
-        if is_local && Self::may_cache(bytes, block.memory.start) {
-            Class::exactly(bytes)
-        } else {
-            None
-        }
+        (is_local && Self::may_cache(bytes, block.memory.start)).then_some(())?;
+        Class::exactly(bytes)
     }
 
     pub(super) fn pressure(&self, state: &State<A>) -> Pressure {
@@ -82,7 +78,7 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
             && shape.node == self.store.local_node()
             && let Some(own) = self.magazine(class)
         {
-            wanted = Self::refill_from_depot(&mut state.depot, &own, class, shape);
+            wanted = Self::refill(&mut state.depot, &own, class, shape);
             if let address @ Some(_) = own.pop(shape.align - 1) {
                 return address;
             }
@@ -100,12 +96,7 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
     }
 
     /// Returns how many blocks are left to be cut.
-    fn refill_from_depot(
-        depot: &mut Depot,
-        magazine: &Entered,
-        class: Class,
-        shape: &Shape,
-    ) -> usize {
+    fn refill(depot: &mut Depot, magazine: &Entered, class: Class, shape: &Shape) -> usize {
         // Neighbours could not all be aligned, or would take each other's room to grow.
         if shape.bytes & (shape.align - 1) != 0 || shape.bytes > MOST_BLOCK_BYTES {
             return 0;
@@ -122,17 +113,11 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
         wanted
     }
 
-    /// Frees a block into this CPU's cache if it suits that, and otherwise where it came from.
-    pub(super) fn free(
-        &self,
-        mut state: Locked<'_, P, A>,
-        address: usize,
-    ) -> Result<(), NotAllocated> {
+    /// Frees a block into this CPU's cache if it suits that, and otherwise where it came from. With
+    /// `None`, no block starts there.
+    pub(super) fn free(&self, mut state: Locked<'_, P, A>, address: usize) -> Option<()> {
         let Some(block) = self.store.directory.look_up(address) else {
-            drop(state);
-            let mapping = self.store.mapping_at(address).ok_or(NotAllocated(address))?;
-            self.store.mappings.unmap(&self.store.supply, mapping);
-            return Ok(());
+            return self.store.unmap(state, address);
         };
         if !self.spill_and_push(&mut state, &block) {
             self.store.arenas(&mut state).free(&block);
@@ -142,7 +127,7 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
             drop(state);
             self.start_over();
         }
-        Ok(())
+        Some(())
     }
 
     /// Returns whether this CPU's cache took the block.
@@ -232,7 +217,8 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
     /// Makes `cpu` a cache and opens the depot, if that is still to do. Each is cut and installed under one
     /// hold of the lock, so that a flush can always reach it.
     fn make_cache(&self, state: &mut State<A>, cpu: CpuId) -> Option<()> {
-        let is_open = self.store.is_open(self.store.local_node(), false);
+        let is_open =
+            self.store.pages().is_none_or(|pages| pages.is_open(self.store.local_node(), false));
         if self.pauses.any() || !is_open {
             return None;
         }
@@ -253,7 +239,7 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
             state.caches += 1;
             state.capacity_bytes += exact(own_bytes) + item_bytes;
         }
-        if state.depot.memory().is_none() {
+        if state.depot.address().is_none() {
             let nodes = if self.store.nodes() == [NodeId::FIRST] { 1 } else { NodeId::LIMIT };
             let block = self.cut_own(state, nodes * Depot::NODE_BYTES)?;
             // SAFETY: the block is new, and is freed only once the depot has been replaced.
@@ -308,15 +294,14 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
 
     /// The same for the depot.
     pub(super) fn shrink_depot(&self, state: &mut State<A>) -> bool {
-        let Some(memory) = state.depot.memory() else { return false };
-        let mut depot = core::mem::replace(&mut state.depot, Depot::closed());
-        let mut arenas = self.store.arenas(state);
-        match depot.next_to_give_way() {
-            Some(chain) => {
-                depot.take(chain, BATCH_BLOCKS, |block| arenas.free_held(block));
-                state.depot = depot;
-            }
-            None => arenas.free_held(memory.start),
+        let Some(address) = state.depot.address() else { return false };
+        let Store { directory, supply, .. } = &self.store;
+        let mut arenas = Arenas { set: &mut state.set, directory, pages: supply };
+        if let Some(chain) = state.depot.next_to_give_way() {
+            state.depot.take(chain, BATCH_BLOCKS, |block| arenas.free_held(block));
+        } else {
+            state.depot = Depot::closed();
+            arenas.free_held(address);
         }
         true
     }

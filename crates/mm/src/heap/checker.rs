@@ -8,7 +8,6 @@ use super::address::{PAGE_BYTES, UNIT_BYTES};
 use super::attempts::Request;
 use super::backend::Backend;
 use super::checked::{Guarded, PADDING_BYTES};
-use super::errors::NotAllocated;
 use super::policy::Policy;
 use super::source::Source;
 use crate::Platform;
@@ -39,7 +38,7 @@ impl<P: Platform, S: Source, A: Policy> Checker<'_, P, S, A> {
         block.stamp(request.kept_bytes());
     }
 
-    pub(super) fn free(&self, address: usize, size: Option<usize>) -> Result<(), NotAllocated> {
+    pub(super) fn free(&self, address: usize, size: Option<usize>) -> Option<()> {
         self.inspect_newest();
         let block = Guarded { is_live: false, ..self.verify(address, size) };
         // A direct mapping needs no junk, since it goes back to the source.
@@ -53,7 +52,7 @@ impl<P: Platform, S: Source, A: Policy> Checker<'_, P, S, A> {
         state.quarantine.push(block, is_held);
         state.capacity_bytes += if is_held { bytes } else { 0 };
         self.0.shrink_quarantine(state, limit_bytes);
-        if is_held { Ok(()) } else { self.0.free(self.0.store.lock(), address) }
+        if is_held { Some(()) } else { self.0.free(self.0.store.lock(), address) }
     }
 
     pub(super) fn usable_bytes(&self, address: usize) -> Option<usize> {

@@ -12,7 +12,7 @@
 //!
 //! The chains are themselves a block of the heap, and the heap's lock guards them.
 
-use super::address::{PAGE_BYTES, pointer};
+use super::address::{PAGE_BYTES, UNIT_BYTES, pointer};
 use super::classes::Class;
 use crate::NodeId;
 
@@ -61,13 +61,16 @@ impl Depot {
     }
 
     /// The block that it was opened with.
-    pub(super) fn memory(&self) -> Option<core::ops::Range<usize>> {
-        let start = core::ptr::from_ref(self.chains.first()?).addr();
-        Some(start..start + size_of_val(self.chains))
+    pub(super) fn address(&self) -> Option<usize> {
+        Some(core::ptr::from_ref(self.chains.first()?).addr())
+    }
+
+    /// That block's size, and those of the blocks in its chains.
+    pub(super) fn all_bytes(&self) -> usize {
+        self.bytes + size_of_val(self.chains).next_multiple_of(UNIT_BYTES)
     }
 
     /// The number of the chain for such blocks, if it has one.
-    #[inline]
     pub(super) fn chain(&self, node: NodeId, class: Class) -> Option<usize> {
         let chain = node.index() * CLASSES + class.index();
         if class.index() < CLASSES && chain < self.chains.len() { Some(chain) } else { None }
@@ -81,8 +84,8 @@ impl Depot {
     ///
     /// The `blocks` are of the chain's class, and the caller gives them up.
     pub(super) unsafe fn put(&mut self, chain: usize, blocks: impl Iterator<Item = usize>) {
-        let (bytes, Chain { holder, len }) =
-            (Class::at(chain % CLASSES).bytes(), &mut self.chains[chain]);
+        let bytes = Class::at(chain % CLASSES).bytes();
+        let Chain { holder, len } = &mut self.chains[chain];
         for block in blocks {
             let place = *len & last_place(bytes);
             let word = if place == 0 { core::mem::replace(holder, block) } else { block };
@@ -94,8 +97,8 @@ impl Depot {
 
     /// Hands `receive` up to `most` blocks of a chain, newest first.
     pub(super) fn take(&mut self, chain: usize, most: usize, mut receive: impl FnMut(usize)) {
-        let (bytes, Chain { holder, len }) =
-            (Class::at(chain % CLASSES).bytes(), &mut self.chains[chain]);
+        let bytes = Class::at(chain % CLASSES).bytes();
+        let Chain { holder, len } = &mut self.chains[chain];
         let rest = len.saturating_sub(most);
         while *len != rest {
             (*len, self.bytes) = (*len - 1, self.bytes - bytes);

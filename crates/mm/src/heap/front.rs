@@ -161,12 +161,11 @@ impl<P: Platform, S: Source, A: Policy> BuddyAllocatorManager<P, S, A> {
         layout: Layout,
         new_size: usize,
     ) -> Option<NonNull<u8>> {
-        let (address, new) =
-            (block.addr().get(), Layout::from_size_align(new_size, layout.align()).ok()?);
+        let new = Layout::from_size_align(new_size, layout.align()).ok()?;
         // SAFETY: passed on from the caller.
         unsafe {
             match self.resize_without_lock(block, layout, new) {
-                None => self.serve(new, Some(&(address, layout))),
+                None => self.serve(new, Some(&(block.addr().get(), layout))),
                 resized => resized,
             }
         }
@@ -228,7 +227,8 @@ impl<P: Platform, S: Source, A: Policy> BuddyAllocatorManager<P, S, A> {
         {
             // SAFETY: both blocks are live, so they are disjoint, and each has at least this size.
             unsafe { pointer(old).copy_to_nonoverlapping(pointer(address), request.kept_bytes()) };
-            self.free_untraced(old, Some(layout.size())).unwrap_or_else(|error| error.panic());
+            self.free_untraced(old, Some(layout.size()))
+                .unwrap_or_else(|| NotAllocated(old).panic());
         }
         self.backend.note_miss();
         Some(pointer(address))
@@ -262,17 +262,16 @@ impl<P: Platform, S: Source, A: Policy> BuddyAllocatorManager<P, S, A> {
     }
 
     fn free_under_lock(&self, address: usize, size: Option<usize>) -> Result<(), NotAllocated> {
-        if self.tracer.is_on() {
-            let free = &|| self.free_untraced(address, size).ok().map(|()| address);
-            let freed = self.tracer.take(&self.backend, Step::Free { address, size, free });
-            return freed.map(drop).ok_or(NotAllocated(address));
-        }
-        self.free_untraced(address, size)?;
+        let free = &|| self.free_untraced(address, size);
+        let freed = match self.tracer.is_on() {
+            true => self.tracer.take(&self.backend, Step::Free(address, size, free)).map(drop),
+            false => free(),
+        };
         self.backend.note_miss();
-        Ok(())
+        freed.ok_or(NotAllocated(address))
     }
 
-    fn free_untraced(&self, address: usize, _size: Option<usize>) -> Result<(), NotAllocated> {
+    fn free_untraced(&self, address: usize, _size: Option<usize>) -> Option<()> {
         #[cfg(feature = "checked")]
         return Checker(&self.backend).free(address, _size);
         #[cfg(not(feature = "checked"))]

@@ -7,13 +7,12 @@ use core::sync::atomic::Ordering::Relaxed;
 
 use spin::Once;
 
-use super::address::{PAGE_BYTES, region_addresses};
+use super::address::region_addresses;
 use super::backend::Backend;
 use super::classes::{Class, Slot};
 use super::directory::Arena;
 use super::drawing::Lines;
 use super::errors::GrowError;
-use super::mappings::Record;
 use super::moving::{self, Mover};
 use super::policy::{Buddy, Policy};
 use super::report::{ArenaStats, ClassStats, HeapStats, Report};
@@ -162,10 +161,8 @@ impl<P: Platform, S: Source, A: Policy> BuddyAllocatorManager<P, S, A> {
     /// Asks for whole pages that hold a request even as a region of their own. Returns whether the heap has grown.
     fn ask_hook(&self, hook: GrowHook<Self>, layout: Layout) -> bool {
         let owned_bytes = self.backend.store.lock().set.owned_bytes;
-        if let Some(bytes) = Arena::region_bytes_for(layout.size().saturating_add(layout.align()))
-            && let Some(bytes) =
-                bytes.max(owned_bytes / LEAST_GROWTH_SHARE).checked_next_multiple_of(PAGE_BYTES)
-        {
+        let bytes = layout.size().saturating_add(layout.align());
+        if let Some(bytes) = Arena::region_bytes_for(bytes.max(owned_bytes / LEAST_GROWTH_SHARE)) {
             hook(self, bytes);
         }
         self.backend.store.lock().set.owned_bytes > owned_bytes
@@ -254,21 +251,17 @@ impl<P: Platform, S: Source, A: Policy> BuddyAllocatorManager<P, S, A> {
 
     /// Offers `mover` each page of the heap's tables.
     pub(crate) fn move_tables(&self, mover: &mut dyn Mover) {
-        let (store, _state) = (&self.backend.store, self.backend.store.lock());
-        moving::move_tables(&store.directory, mover);
-        store.mappings.record.lock().map.move_tables(mover);
+        let mut state = self.backend.store.lock();
+        moving::move_tables(&self.backend.store.directory, mover);
+        state.mappings.move_tables(mover);
     }
 
     /// Holds every lock until the result drops, so that `fork` copies a heap that nobody is changing.
     /// Other threads may go on using their own caches; the caller must not use the heap meanwhile.
     pub fn freeze(&self) -> Frozen<'_, P, S, A> {
         crate::lock::ensure_guards_may_be_lent::<P>();
-        Frozen {
-            _source: PhantomData,
-            _order: self.tracer.order.lock(),
-            _state: self.backend.store.lock(),
-            _mappings: self.backend.store.mappings.record.lock(),
-        }
+        let _order = self.tracer.order.lock();
+        Frozen { _state: self.backend.store.lock(), _order, _source: PhantomData }
     }
 
     /// Sets which events go to [`Platform::trace`], and unless that is none, reports the arenas that
@@ -325,8 +318,7 @@ impl<P: Platform, S: Source, A: Policy> BuddyAllocatorManager<P, S, A> {
 
     /// Every lock.
     pub fn locks(&self) -> impl Iterator<Item = LockStats> {
-        let store = &self.backend.store;
-        [store.state.stats(), store.mappings.record.stats(), self.tracer.order.stats()].into_iter()
+        [self.backend.store.state.stats(), self.tracer.order.stats()].into_iter()
     }
 
     /// The node of a live block, or `None` for a direct mapping or a foreign address.
@@ -348,7 +340,6 @@ impl<P: Platform, S: Source, A: Policy> BuddyAllocatorManager<P, S, A> {
 #[must_use]
 pub struct Frozen<'a, P: Platform, S: Source, A: 'static = Buddy> {
     // They drop in this order, so the first lock taken is the one that restores interrupts.
-    _mappings: LockGuard<'a, Record, P>,
     _state: Locked<'a, P, A>,
     _order: LockGuard<'a, (), P>,
     _source: PhantomData<&'a S>,

@@ -46,10 +46,11 @@
 //!   policy/                          the free lists, the trait, Buddy and BestFit
 //!   arenas/                          marking what the policy places; holes, regions and walks
 //!   supply.rs moving.rs              arenas from the source, pages back to it, and tables out of the way
-//!   address_map.rs mappings.rs       blocks with pages of their own
+//!   address_map.rs                   the record of the blocks that have pages of their own
 //!   classes.rs depot.rs              what is cached, and what overflows the caches
 //!   checked.rs                       red zones and a quarantine, if that feature is on
 //!   store.rs                         the lock, and long work in short steps
+//!   mappings.rs                      making, resizing and freeing such a block
 //!   backend.rs                       refills, spills and flushes
 //!   attempts.rs checker.rs           the ways to serve a request, and checked mode's part in it
 //!   report.rs drawing.rs tracer.rs   figures, pictures and events
@@ -58,8 +59,7 @@
 //!   front.rs                         the calls that allocate and free
 //! ```
 //!
-//! Locks are taken in this order: the page allocator's turn, trace, arenas, mappings, and then
-//! the source's own.
+//! Locks are taken in this order: the page allocator's turn, trace, arenas, and then the source's own.
 
 mod address;
 mod address_map;

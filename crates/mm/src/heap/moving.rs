@@ -33,7 +33,7 @@ pub(super) unsafe fn move_page(mover: &mut dyn Mover, page: usize, switch: impl 
 /// Offers each page of the arenas' bookkeeping. A seed's stays, and so does a record of several pages.
 /// The caller has the heap's lock.
 pub(super) fn move_tables(directory: &Directory, mover: &mut dyn Mover) {
-    let mut cursor = Cursor::at(0);
+    let mut cursor = Cursor::default();
     while let Some(arena) = directory.next(&mut cursor) {
         let table = arena.table();
         for chunk in arena.span().step_by(CHUNK_BYTES) {

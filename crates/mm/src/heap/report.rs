@@ -11,6 +11,7 @@ use super::classes::Class;
 use super::directory::{ArenaRef, Cursor};
 use super::policy::Policy;
 use super::source::Source;
+use super::store::State;
 use crate::{Corruption, NodeId, Platform};
 
 /// The heap as a whole. The figures are exact if no other CPU is using it.
@@ -88,8 +89,7 @@ impl<'a, P: Platform, S: Source, A: Policy> Report<'a, P, S, A> {
             stats.arenas += 1;
             stats.largest_free_bytes = stats.largest_free_bytes.max(arena.largest_free_bytes);
         }
-        let set = &store.lock_at_rest().set;
-        let mappings = store.mappings.record.lock();
+        let State { set, mappings, .. } = &*store.lock_at_rest();
         HeapStats {
             live_bytes: set.used_bytes + mappings.bytes,
             free_bytes: set.owned_bytes - set.used_bytes,
@@ -103,7 +103,7 @@ impl<'a, P: Platform, S: Source, A: Policy> Report<'a, P, S, A> {
 
     /// The seed, then the other arenas by address.
     pub(super) fn arenas(self) -> impl Iterator<Item = ArenaStats> + use<'a, P, S, A> {
-        let (directory, mut cursor) = (&self.0.store.directory, Cursor::at(0));
+        let (directory, mut cursor) = (&self.0.store.directory, Cursor::default());
         let seed = self.arena(&mut |seed| directory.given_after(seed).filter(|_| seed != 0));
         let mut next = move |_| loop {
             let arena = directory.next(&mut cursor)?;
@@ -128,7 +128,7 @@ impl<'a, P: Platform, S: Source, A: Policy> Report<'a, P, S, A> {
             unit_bytes: UNIT_BYTES,
             largest_free_bytes: 0,
         };
-        let mut cursor = Cursor::at(usize::MAX);
+        let mut cursor = Cursor([usize::MAX; _]);
         *cursor.in_tree_of(arena) = arena.first;
         drop(state);
         while let state = &mut *store.lock()
@@ -160,7 +160,7 @@ impl<'a, P: Platform, S: Source, A: Policy> Report<'a, P, S, A> {
     }
 
     pub(super) fn check(self) -> Result<(), Corruption> {
-        let (store, mut check, mut expected) = (&self.0.store, Check::new(), None);
+        let (store, mut check, mut expected) = (&self.0.store, Check::default(), None);
         loop {
             let state = &mut *store.lock_at_rest();
             // Anyone else who takes the lock puts its count ahead of ours for good.

@@ -40,7 +40,6 @@ pub unsafe trait Source: Sync {
 
     /// [`take_arena`](Self::take_arena) as the heap calls it. A source that takes back only whole arenas
     /// may give mere addresses here, and the memory in [`commit`](Self::commit).
-    #[inline]
     fn reserve_arena(&self, bytes: RangeInclusive<usize>, node: NodeId) -> Option<NonNull<[u8]>> {
         self.take_arena(bytes, node)
     }
@@ -52,14 +51,12 @@ pub unsafe trait Source: Sync {
     /// # Safety
     ///
     /// `arena` is what `reserve_arena` returned, and has those offsets.
-    #[inline]
     unsafe fn commit(&self, arena: NonNull<[u8]>, offsets: Range<usize>) -> bool {
         true
     }
 
     /// Whether it might have `bytes` more to give. If a request lacks that many even with all that the
     /// heap could give back, `false` lets it fail without a flush or a trim.
-    #[inline]
     fn could_supply(&self, bytes: usize) -> bool {
         true
     }
@@ -81,7 +78,6 @@ pub unsafe trait Source: Sync {
 
     /// Whether to trim the heap now, after a free. `idle_bytes` is how far its use, counted in whole
     /// pages, has fallen from the highest since it was last trimmed.
-    #[inline]
     fn wants_trim(&self, idle_bytes: usize, used_bytes: usize) -> bool {
         false
     }
@@ -94,7 +90,6 @@ pub unsafe trait Source: Sync {
     unsafe fn purge(&self, memory: NonNull<[u8]>) {}
 
     /// Lets go of what the source itself keeps for reuse, at the end of [`Heap::trim`](crate::Heap::trim).
-    #[inline]
     fn trim(&self) {}
 
     /// Zeroes a new block of any size and alignment. A source may know a cheaper way than writing.
@@ -103,7 +98,6 @@ pub unsafe trait Source: Sync {
     ///
     /// `memory` is within a block that the heap is about to hand out. If it is a mapping, and larger than
     /// both 64 KiB and the threshold, nobody has written to it since [`map`](Self::map).
-    #[inline]
     unsafe fn zero(&self, memory: NonNull<[u8]>) {
         // SAFETY: the block is writable and nobody else's.
         unsafe { memory.cast::<u8>().write_bytes(0, memory.len()) };
@@ -145,7 +139,6 @@ pub unsafe trait Source: Sync {
     unsafe fn unmap(&self, mapping: NonNull<[u8]>) {}
 
     #[doc(hidden)]
-    #[inline]
     fn page_allocator(&self) -> Option<&dyn Pages> {
         None
     }

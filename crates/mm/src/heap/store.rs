@@ -6,12 +6,12 @@
 use core::ops::Range;
 
 use super::address::{PAGE_BYTES, UNIT_BYTES, region_addresses};
+use super::address_map::AddressMap;
 use super::arenas::{ArenaSet, Arenas, Shape, is_usable};
-use super::classes::{MORE_SLOTS_BYTES, exact};
+use super::classes::MORE_SLOTS_BYTES;
 use super::depot::Depot;
 use super::directory::{Arena, Cursor, Directory, Kind};
 use super::errors::GrowError;
-use super::mappings::Mappings;
 use super::policy::{Fit, Policy};
 use super::source::{Pages, Shortage, Source};
 use super::supply::{Growth, MAX_ARENA_BYTES, Supply};
@@ -24,7 +24,6 @@ pub(super) struct Store<P, S, A: 'static> {
     pub(super) directory: Directory,
     pub(super) supply: Supply<S>,
     pub(super) state: Lock<State<A>, P>,
-    pub(super) mappings: Mappings<P>,
 }
 
 #[repr(C)]
@@ -41,6 +40,7 @@ pub(super) struct State<A: 'static> {
     rover: usize,
     /// An address in the seed's memory, or 0.
     pub(super) seed: usize,
+    pub(super) mappings: AddressMap,
     pub(super) set: ArenaSet<A>,
     #[cfg(feature = "checked")]
     pub(super) quarantine: super::checked::Quarantine,
@@ -58,9 +58,7 @@ impl<A> State<A> {
         if self.set.regions.join_step.is_some() {
             return usize::MAX;
         }
-        let depot_bytes =
-            self.depot.bytes + self.depot.memory().map_or(0, |memory| exact(memory.len()));
-        let held_bytes = self.capacity_bytes.saturating_add(depot_bytes);
+        let held_bytes = self.capacity_bytes.saturating_add(self.depot.all_bytes());
         self.set.owned_bytes - self.set.used_bytes.saturating_sub(held_bytes)
     }
 }
@@ -79,16 +77,13 @@ impl<P: Platform, S: Source, A: Policy> Store<P, S, A> {
             depot: Depot::closed(),
             rover: 0,
             seed: 0,
+            mappings: AddressMap::new(),
             set: ArenaSet::new(policy, S::GROWS),
             #[cfg(feature = "checked")]
             quarantine: super::checked::Quarantine::EMPTY,
         };
-        Self {
-            directory: Directory::new(),
-            supply: Supply::new(source),
-            state: Lock::for_our_own_use("arenas", state),
-            mappings: Mappings::new(),
-        }
+        let state = Lock::for_our_own_use("arenas", state);
+        Self { directory: Directory::new(), supply: Supply::new(source), state }
     }
 
     pub(super) fn lock(&self) -> Locked<'_, P, A> {
@@ -128,7 +123,6 @@ impl<P: Platform, S: Source, A: Policy> Store<P, S, A> {
         step(&mut self.arenas(state), addresses)
     }
 
-    #[inline]
     pub(super) fn arenas<'a>(&'a self, state: &'a mut State<A>) -> Arenas<'a, A> {
         Arenas { set: &mut state.set, directory: &self.directory, pages: &self.supply }
     }
@@ -138,30 +132,20 @@ impl<P: Platform, S: Source, A: Policy> Store<P, S, A> {
     }
 
     /// The nodes that have memory, nearest to the calling CPU first.
-    #[inline]
     pub(super) fn nodes(&self) -> &[NodeId] {
         self.supply.source.nodes_by_distance(P::node())
     }
 
     /// The nearest, whose memory the calling CPU's cache is for.
-    #[inline]
     pub(super) fn local_node(&self) -> NodeId {
         if let [node, ..] = self.nodes() { *node } else { NodeId::FIRST }
     }
 
-    #[inline]
     pub(super) fn pages(&self) -> Option<&dyn Pages> {
         self.supply.source.page_allocator()
     }
 
-    /// As [`Pages::is_open`]. Ask under the lock.
-    #[inline]
-    pub(super) fn is_open(&self, node: NodeId, has_turn: bool) -> bool {
-        if let Some(pages) = self.pages() { pages.is_open(node, has_turn) } else { true }
-    }
-
     /// Keeps the tables where they are, for a look into the directory without the lock.
-    #[inline]
     pub(super) fn begin_reading() -> Option<Reading<P>> {
         if S::GROWS && S::TAKES_PARTS_BACK { Some(Reading::begin()) } else { None }
     }
@@ -184,7 +168,7 @@ impl<P: Platform, S: Source, A: Policy> Store<P, S, A> {
 
     pub(super) fn mapping_at(&self, address: usize) -> Option<Range<usize>> {
         let may_be_mapping = S::GROWS && address.is_multiple_of(PAGE_BYTES);
-        if may_be_mapping { self.mappings.starting_at(address) } else { None }
+        if may_be_mapping { self.lock().mappings.starting_at(address) } else { None }
     }
 
     /// Where the policy puts a block, after growing if it finds no place.
@@ -208,13 +192,13 @@ impl<P: Platform, S: Source, A: Policy> Store<P, S, A> {
     #[cold]
     pub(super) fn search_gaps(&self, bytes: usize, align: usize) -> Option<usize> {
         let mut from = self.lock().rover;
-        let mut cursor = Cursor::at(from);
+        let mut cursor = Cursor([from; _]);
         while let state = &mut *self.lock_at_rest()
             && self.arenas(state).may_have_gap_of(bytes)
         {
             let Some(gap) = self.arenas(state).next_gap(&mut cursor) else {
                 (from != 0).then_some(())?;
-                (from, cursor) = (0, Cursor::at(0));
+                (from, cursor) = (0, Cursor::default());
                 continue;
             };
             if let Some(address) = self.cut(state, &Fit::at_start_of(gap.memory, bytes, align)) {
@@ -280,12 +264,11 @@ impl<P: Platform, S: Source, A: Policy> Store<P, S, A> {
         if is_seed {
             state.seed = region.start;
             let span = region.start.next_multiple_of(UNIT_BYTES)..region.end & !(UNIT_BYTES - 1);
-            if let Some(record) =
-                self.supply.take_bookkeeping(Arena::bookkeeping_bytes(&span, Kind::Seed))
-            {
+            let bytes = Arena::bookkeeping_bytes(&span, Kind::Seed);
+            if let Some(record) = self.supply.take_bookkeeping(bytes) {
                 // SAFETY: passed on from the caller, and the bookkeeping never goes back.
-                self.arenas(&mut state)
-                    .add(unsafe { Arena::create(record, Kind::Seed, &span, node) });
+                let arena = unsafe { Arena::create(record, Kind::Seed, &span, node) };
+                self.arenas(&mut state).add(arena);
                 return Ok(());
             }
         }

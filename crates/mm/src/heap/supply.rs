@@ -11,7 +11,7 @@ use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use super::address::{PAGE_BYTES, addresses, first_aligned_block, slice, whole_pages};
 use super::arenas::{ArenaSet, Arenas, Shape, TablePages};
 use super::directory::table::{CHUNK_BYTES, first_chunk_of};
-use super::directory::{Arena, ArenaRef, Block, Cursor, Kind};
+use super::directory::{Arena, ArenaRef, Block, Cursor, Kind, Link};
 use super::policy::{FreeLists, Policy, place_in, start_of_gap};
 use super::source::Source;
 use crate::NodeId;
@@ -25,23 +25,22 @@ pub(super) struct Supply<S> {
     pub(super) source: S,
     pub(super) bookkeeping_bytes: AtomicUsize,
     /// The records that wait to be used again, linked through their first child. The heap's lock guards them.
-    retired: AtomicUsize,
+    retired: Link,
 }
 
 impl<S: Source> Supply<S> {
     pub(super) const fn new(source: S) -> Self {
-        Self { source, bookkeeping_bytes: AtomicUsize::new(0), retired: AtomicUsize::new(0) }
+        Self { source, bookkeeping_bytes: AtomicUsize::new(0), retired: Link::none() }
     }
 
     fn take_record(&self, bytes: usize) -> Option<usize> {
-        let (mut next, mut previous) = (ArenaRef::behind(&self.retired), None::<ArenaRef>);
-        while let Some(arena) = next {
+        let mut link = &self.retired;
+        while let Some(arena) = link.get() {
             if arena.bookkeeping().len() == bytes {
-                let link = previous.as_ref().map_or(&self.retired, |arena| &arena.children[0]);
-                link.store(arena.children[0].load(Relaxed), Relaxed);
+                link.set(arena.child(0).get());
                 return Some(arena.record());
             }
-            (next, previous) = (ArenaRef::behind(&arena.children[0]), next);
+            link = arena.child(0);
         }
         self.take_bookkeeping(bytes)
     }
@@ -50,7 +49,8 @@ impl<S: Source> Supply<S> {
         if S::TAKES_PARTS_BACK {
             return self.give_back_bookkeeping(arena.bookkeeping());
         }
-        arena.children[0].store(self.retired.swap(arena.record(), Relaxed), Relaxed);
+        arena.child(0).set(self.retired.get());
+        self.retired.set(Some(arena));
     }
 
     pub(super) fn take_bookkeeping(&self, bytes: usize) -> Option<usize> {
@@ -100,7 +100,7 @@ impl<S: Source, A: Policy> Growth<'_, S, A> {
     /// holds the block, and about doubles the heap if it can.
     #[cold]
     pub(super) fn grow_for(&mut self, &Shape { bytes, align, node }: &Shape) -> Option<()> {
-        let mut cursor = Cursor::at(0);
+        let mut cursor = Cursor::default();
         while !S::TAKES_PARTS_BACK
             && let Some(arena) = self.arenas.directory.next(&mut cursor)
         {
@@ -183,7 +183,7 @@ impl<S: Source, A: Policy> Growth<'_, S, A> {
             if !pages.is_empty() {
                 self.give_up(&free, first_aligned_block(&pages));
             }
-        } else if self.arenas.lists(node).gap_around(&free.memory) == Some(arena.span()) {
+        } else if self.arenas.lists(free.node).gap_around(&free.memory) == Some(arena.span()) {
             self.give_up(&Block { memory: arena.span(), ..free }, arena.span());
         } else if !FreeLists::blank_pages(&free.memory).is_empty() {
             // SAFETY: the pages are free, and stay so while we hold the lock.

@@ -25,12 +25,8 @@ use crate::{Lock, Platform};
 pub(super) enum Step<'a> {
     Attempt(&'a Request<'a>, Way),
     Fail(&'a Request<'a>),
-    /// The block's owner may not know its size.
-    Free {
-        address: usize,
-        size: Option<usize>,
-        free: &'a dyn Fn() -> Option<usize>,
-    },
+    /// A block's address, its size if its owner knows that, and what frees it.
+    Free(usize, Option<usize>, &'a dyn Fn() -> Option<()>),
 }
 
 type TakeStep<P, S, A> = fn(&Tracer<P, S, A>, &Backend<P, S, A>, Step<'_>) -> Option<usize>;
@@ -63,7 +59,7 @@ impl<P: Platform, S: Source, A: Policy> Tracer<P, S, A> {
         }
         self.take_step.call_once(|| Self::take_and_report);
         self.is_on.store(is_on, Release);
-        let (mut state, mut cursor) = (backend.store.lock_at_rest(), Cursor::at(0));
+        let (mut state, mut cursor) = (backend.store.lock_at_rest(), Cursor::default());
         state.set.watcher = if is_on { Some(report_arena::<P, A>) } else { None };
         state.set.step_watcher = if level == Level::Detail { Some(report_step::<P>) } else { None };
         while is_on && let Some(arena) = backend.store.directory.next(&mut cursor) {
@@ -87,11 +83,11 @@ impl<P: Platform, S: Source, A: Policy> Tracer<P, S, A> {
         let (request, address) = match step {
             Step::Attempt(request, way) => (request, Some(backend.attempt(request, way)?)),
             Step::Fail(request) => (request, None),
-            Step::Free { address, size, free } => {
+            Step::Free(address, size, free) => {
                 if let Some(keys) = Self::block_keys(backend, address, size).filter(|_| is_on) {
                     emit_at::<P>(&P::call_site(), format_args!("heap free {keys}"));
                 }
-                return free();
+                return free().map(|()| address);
             }
         };
         let (size, align) = (request.size, request.layout.align());

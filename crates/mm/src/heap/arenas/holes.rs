@@ -62,12 +62,12 @@ impl<A: Policy> Arenas<'_, A> {
 
     /// A free block of the source's that may have pages to give back, and that no trim has seen.
     pub(crate) fn pop_idle(&mut self, node: NodeId) -> Option<Block> {
-        self.set.has_node(node).then_some(())?;
         let mut lists = self.lists(node);
         lists.heads.idle_bytes = 0;
         let memory = lists.first_idle()?;
         lists.leave_idle_list(memory.start);
-        Some(Block { arena: self.directory.arena_of(memory.start)?, node, memory })
+        let arena = self.directory.arena_of(memory.start)?;
+        Some(Block { arena, node: arena.node, memory })
     }
 
     /// Gives up `pages` of the gap that goes on from the free block `free`.

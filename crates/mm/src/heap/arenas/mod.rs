@@ -102,7 +102,6 @@ impl<A: Policy> Arenas<'_, A> {
         Some(())
     }
 
-    #[inline]
     pub(super) fn lists(&mut self, node: NodeId) -> FreeLists<'_> {
         self.set.node(node, self.directory).1
     }
@@ -137,13 +136,11 @@ impl<A: Policy> Arenas<'_, A> {
         self.lists(arena.node).heads.idle_bytes = idle_bytes;
     }
 
-    #[inline]
     fn mark(&mut self, arena: ArenaRef, block: &Range<usize>) {
         arena.table().flip(block);
         self.set.used_bytes += block.end - block.start;
     }
 
-    #[inline]
     fn unmark(&mut self, arena: ArenaRef, block: &Range<usize>) {
         arena.table().flip(block);
         self.set.used_bytes -= block.end - block.start;

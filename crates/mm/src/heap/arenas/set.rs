@@ -6,7 +6,7 @@ use super::Arenas;
 use super::regions::Regions;
 use crate::NodeId;
 use crate::heap::address::pointer;
-use crate::heap::directory::{ArenaRef, Directory};
+use crate::heap::directory::{ArenaRef, Directory, table::Table};
 use crate::heap::policy::{Fit, FreeLists, Heads, Policy, StepWatcher};
 
 /// Is told what has happened to an arena, or to some of its memory. A join may have ended another arena.
@@ -49,21 +49,18 @@ impl<A: Policy> ArenaSet<A> {
         }
     }
 
-    #[inline]
     pub(crate) fn has_node(&self, node: NodeId) -> bool {
         node.index() <= self.other_nodes.len()
     }
 
-    /// For a node that [it has](Self::has_node).
+    /// A node that [it lacks](Self::has_node) gets the first one's.
     pub(crate) fn node<'a>(
         &'a mut self,
         node: NodeId,
         directory: &'a Directory,
     ) -> (&'a mut A, FreeLists<'a>) {
-        let Node { policy, heads } = match node.index() {
-            0 => &mut self.first_node,
-            index => &mut self.other_nodes[index - 1],
-        };
+        let other = self.other_nodes.get_mut(node.index().wrapping_sub(1));
+        let Node { policy, heads } = other.unwrap_or(&mut self.first_node);
         (policy, FreeLists { heads, directory, is_idle: false, watcher: self.step_watcher })
     }
 
@@ -97,7 +94,7 @@ impl<A: Policy> ArenaSet<A> {
 
 /// In a heap that never grows, all cells have their place from the start.
 fn set_up_cells<A>(_: &mut Arenas<'_, A>, arena: ArenaRef, fit: &Fit) -> Option<()> {
-    for address in crate::heap::directory::table::Table::cells_of(&fit.block) {
+    for address in Table::cells_of(&fit.block) {
         arena.set_up_chunk(address);
     }
     Some(())

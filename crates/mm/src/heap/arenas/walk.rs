@@ -48,17 +48,12 @@ impl<A: Policy> Arenas<'_, A> {
 
     /// Whether the lists have a block that could be part of a gap of `bytes`.
     pub(crate) fn may_have_gap_of(&mut self, bytes: usize) -> bool {
-        for node in NodeId::all() {
-            let list = A::first_list_for(bytes);
-            if self.set.has_node(node) && self.lists(node).first_filled(list).is_some() {
-                return true;
-            }
-        }
-        false
+        NodeId::all().any(|node| self.lists(node).first_filled(A::first_list_for(bytes)).is_some())
     }
 }
 
 /// Adds up the tables and the lists, and compares that with the totals that the arenas keep.
+#[derive(Default)]
 pub(crate) struct Check {
     cursor: Cursor,
     used_bytes: usize,
@@ -68,10 +63,6 @@ pub(crate) struct Check {
 }
 
 impl Check {
-    pub(crate) fn new() -> Self {
-        Self { cursor: Cursor::at(0), used_bytes: 0, free_bytes: 0, owned_bytes: 0 }
-    }
-
     /// Checks one block and the gap before it, and returns whether there is more. Sums mean something
     /// only if the arenas have been `undisturbed` since the first step.
     pub(crate) fn step<A: Policy>(

@@ -11,8 +11,7 @@
 use core::cell::Cell;
 use core::ops::{Deref, Range};
 use core::ptr::NonNull;
-use core::sync::atomic::AtomicUsize;
-use core::sync::atomic::Ordering::Relaxed;
+use core::sync::atomic::{AtomicPtr, AtomicUsize, Ordering::Relaxed};
 
 use super::table::{BLANK, CELL_BYTES, CELL_SPAN, CHUNK_BYTES, ENTRY_BYTES, Table, first_chunk_of};
 use crate::NodeId;
@@ -36,8 +35,8 @@ pub(crate) struct Arena {
     pub(super) start: AtomicUsize,
     pub(super) end: AtomicUsize,
     table: AtomicUsize,
-    /// The records below it in the directory's tree, or 0.
-    pub(crate) children: [AtomicUsize; 2],
+    /// The records below it in the directory's tree.
+    children: [Link; 2],
     pub(super) rank: u32,
     pub(crate) node: NodeId,
     pub(crate) kind: Kind,
@@ -86,9 +85,11 @@ impl TableLayout {
 }
 
 impl Arena {
-    /// The size of a region that holds a block of `bytes`, however the region is aligned.
+    /// The whole pages of a region that holds a block of `bytes`, however the region is aligned.
     pub(crate) fn region_bytes_for(bytes: usize) -> Option<usize> {
-        bytes.checked_add(bytes / 32 + RECORD_BYTES + 9 * UNIT_BYTES)
+        bytes
+            .checked_add(bytes / 32 + RECORD_BYTES + 9 * UNIT_BYTES)?
+            .checked_next_multiple_of(PAGE_BYTES)
     }
 
     /// What an arena that is no region needs for its bookkeeping, in whole pages.
@@ -128,7 +129,7 @@ impl Arena {
                 start: AtomicUsize::new(span.start),
                 end: AtomicUsize::new(span.end),
                 table: AtomicUsize::new(table.0),
-                children: [AtomicUsize::new(0), AtomicUsize::new(0)],
+                children: [Link::none(), Link::none()],
                 rank: rank_of(memory),
                 node,
                 kind,
@@ -217,10 +218,11 @@ impl ArenaRef {
         self.record()..self.record() + Arena::bookkeeping_bytes(&self.memory(), self.kind)
     }
 
-    /// The arena that a link leads to.
+    /// The link to its lower child, or with 1 to its upper one. Like the handle, it lasts while the arena does.
     #[inline(always)]
-    pub(crate) fn behind(link: &AtomicUsize) -> Option<Self> {
-        Some(Self(NonNull::new(core::ptr::with_exposed_provenance_mut(link.load(Relaxed)))?))
+    pub(crate) fn child<'a>(self, side: usize) -> &'a Link {
+        // SAFETY: as in `deref`.
+        unsafe { &self.0.as_ref().children[side] }
     }
 
     /// Makes an arena of a copy of its bookkeeping, which is one page.
@@ -230,14 +232,12 @@ impl ArenaRef {
     /// `page` has that copy, and is the arena's from now on. The original is not written to again.
     pub(crate) unsafe fn copied_to(self, page: usize) -> Self {
         let (copy, distance) = (Self(pointer(page).cast()), page.wrapping_sub(self.record()));
+        let moved_entry = self.table().entry(self.first).wrapping_add(distance);
         // SAFETY: passed on from the caller. What led into the old page now leads into the new one.
-        unsafe {
-            copy.set_table(Table::new(page + RECORD_BYTES, self.first));
-            // An arena that is not paged lies in one chunk.
-            if !self.is_paged() {
-                copy.table()
-                    .set_entry(self.first, self.table().entry(self.first).wrapping_add(distance));
-            }
+        unsafe { copy.set_table(Table::new(page + RECORD_BYTES, self.first)) };
+        if !self.is_paged() {
+            // SAFETY: likewise. Such an arena lies in one chunk.
+            unsafe { copy.table().set_entry(self.first, moved_entry) };
         }
         copy
     }
@@ -250,5 +250,23 @@ impl Deref for ArenaRef {
     fn deref(&self) -> &Arena {
         // SAFETY: `create` initialised it, and the type's rule says that it is still there.
         unsafe { self.0.as_ref() }
+    }
+}
+
+/// Leads to an arena, or to none.
+pub(crate) struct Link(AtomicPtr<Arena>);
+
+impl Link {
+    pub(crate) const fn none() -> Self {
+        Self(AtomicPtr::new(core::ptr::null_mut()))
+    }
+
+    #[inline(always)]
+    pub(crate) fn get(&self) -> Option<ArenaRef> {
+        Some(ArenaRef(NonNull::new(self.0.load(Relaxed))?))
+    }
+
+    pub(crate) fn set(&self, arena: Option<ArenaRef>) {
+        self.0.store(arena.map_or(core::ptr::null_mut(), |arena| arena.0.as_ptr()), Relaxed);
     }
 }

@@ -15,15 +15,15 @@ use core::ops::Range;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicUsize, fence};
 
-pub(super) use arena::{Arena, ArenaRef, Kind, TableLayout};
+pub(super) use arena::{Arena, ArenaRef, Kind, Link, TableLayout};
 
 use crate::NodeId;
 
 pub(super) struct Directory {
     /// Odd while the tree changes, or a table moves.
     version: AtomicUsize,
-    given: AtomicUsize,
-    grown: AtomicUsize,
+    /// The caller's arenas, and the source's.
+    roots: [Link; 2],
 }
 
 /// A block, and where it is.
@@ -35,34 +35,35 @@ pub(crate) struct Block {
 }
 
 /// A place in each tree, which outlasts any change to them: all below it has been visited.
-#[derive(Clone, Copy)]
-pub(super) struct Cursor([usize; 2]);
+#[derive(Clone, Copy, Default)]
+pub(super) struct Cursor(pub(super) [usize; 2]);
 
 impl Cursor {
-    pub(super) fn at(address: usize) -> Self {
-        Self([address; 2])
-    }
-
     pub(super) fn in_tree_of(&mut self, arena: ArenaRef) -> &mut usize {
-        &mut self.0[usize::from(arena.kind == Kind::Grown)]
+        &mut self.0[tree_of(arena)]
     }
 }
 
 impl Directory {
     pub(super) const fn new() -> Self {
-        Self {
-            version: AtomicUsize::new(0),
-            given: AtomicUsize::new(0),
-            grown: AtomicUsize::new(0),
-        }
+        Self { version: AtomicUsize::new(0), roots: [Link::none(), Link::none()] }
     }
 
     /// The arena whose span includes `address`, unless a reader finds that the tree `is_unchanged` no more.
     #[inline(always)]
     fn search(&self, address: usize, is_unchanged: &impl Fn() -> bool) -> Option<ArenaRef> {
-        match descend(&self.given, address, is_unchanged) {
-            None => descend(&self.grown, address, is_unchanged),
-            found => found,
+        let (mut next, mut other_root) = (self.roots[0].get(), Some(&self.roots[1]));
+        loop {
+            let Some(arena) = next else {
+                next = other_root.take()?.get();
+                continue;
+            };
+            let start = arena.start.load(Relaxed);
+            if address >= start && address < arena.end.load(Relaxed) {
+                return Some(arena);
+            }
+            next = arena.child(usize::from(address >= start)).get();
+            is_unchanged().then_some(())?;
         }
     }
 
@@ -87,14 +88,9 @@ impl Directory {
         };
         let arena = self.search(address, &is_unchanged)?;
         let (table, node) = (arena.table(), arena.node);
-        if !is_unchanged() {
-            return None;
-        }
-        Some(Block {
-            arena,
-            node,
-            memory: address..address + table.block_bytes(address, is_unchanged)?,
-        })
+        is_unchanged().then_some(())?;
+        let bytes = table.block_bytes(address, is_unchanged)?;
+        Some(Block { arena, node, memory: address..address + bytes })
     }
 
     /// Runs `change`, and has every reader that overlaps it give up.
@@ -109,65 +105,54 @@ impl Directory {
 
     /// Within a [`change`](Self::change).
     pub(super) fn insert(&self, new: ArenaRef) {
-        let place = self.place_of(&new);
-        let mut rest = ArenaRef::behind(place);
-        place.store(new.record(), Relaxed);
+        let place = self.place_of(new);
+        let (mut rest, mut ends) = (place.get(), [new.child(0), new.child(1)]);
+        place.set(Some(new));
         // What was there is dealt out to the new record's two sides.
-        let mut ends = [(new, 0), (new, 1)];
         while let Some(arena) = rest {
             let side = usize::from(arena.first > new.first);
-            ends[side].0.children[ends[side].1].store(arena.record(), Relaxed);
-            ends[side] = (arena, side ^ 1);
-            rest = ArenaRef::behind(&arena.children[side ^ 1]);
+            ends[side].set(rest);
+            ends[side] = arena.child(side ^ 1);
+            rest = ends[side].get();
         }
-        for (arena, side) in &ends {
-            arena.children[*side].store(0, Relaxed);
-        }
+        ends.iter().for_each(|end| end.set(None));
     }
 
-    /// Within a [`change`](Self::change).
+    /// Likewise.
     pub(super) fn remove(&self, old: ArenaRef) {
-        let mut place = self.place_of(&old);
+        let (mut place, mut rest) = (self.place_of(old), [old.child(0).get(), old.child(1).get()]);
         // Its two subtrees are zipped together by rank.
-        let mut rest = [ArenaRef::behind(&old.children[0]), ArenaRef::behind(&old.children[1])];
         while let [Some(lower), Some(upper)] = rest {
-            let (arena, side) = if outranks(&lower, &upper) { (lower, 0) } else { (upper, 1) };
-            place.store(arena.record(), Relaxed);
-            place = self.child_link(arena, side ^ 1);
-            rest[side] = ArenaRef::behind(place);
+            let (arena, side) = if outranks(lower, upper) { (lower, 0) } else { (upper, 1) };
+            place.set(Some(arena));
+            place = arena.child(side ^ 1);
+            rest[side] = place.get();
         }
-        place.store(rest[0].or(rest[1]).map_or(0, ArenaRef::record), Relaxed);
+        place.set(rest[0].or(rest[1]));
     }
 
     /// The link that leads to `arena`, or is to.
-    fn place_of(&self, arena: &Arena) -> &AtomicUsize {
-        let mut place = if arena.kind == Kind::Grown { &self.grown } else { &self.given };
-        while let Some(above) = ArenaRef::behind(place)
-            && outranks(&above, arena)
-        {
-            place = self.child_link(above, usize::from(above.first < arena.first));
+    fn place_of(&self, arena: ArenaRef) -> &Link {
+        let mut place = &self.roots[tree_of(arena)];
+        while let Some(above) = place.get().filter(|&above| outranks(above, arena)) {
+            place = above.child(usize::from(above.first < arena.first));
         }
         place
     }
 
-    fn child_link(&self, arena: ArenaRef, side: usize) -> &AtomicUsize {
-        // SAFETY: the record is in the tree, and stays there while the caller holds the lock.
-        unsafe { &*core::ptr::from_ref(&arena.children[side]) }
-    }
-
     /// The first of the caller's arenas whose memory ends after `address`.
     pub(super) fn given_after(&self, address: usize) -> Option<ArenaRef> {
-        first_after(&self.given, address)
+        self.first_after(0, address)
     }
 
     /// The source's arena whose memory includes `address`, even if a region lies there.
     pub(super) fn grown_around(&self, address: usize) -> Option<ArenaRef> {
-        first_after(&self.grown, address).filter(|arena| arena.first <= address)
+        self.first_after(1, address).filter(|arena| arena.first <= address)
     }
 
     /// The lowest arena that `cursor` has not passed.
     pub(super) fn at(&self, cursor: &Cursor) -> Option<ArenaRef> {
-        match (first_after(&self.given, cursor.0[0]), first_after(&self.grown, cursor.0[1])) {
+        match (self.first_after(0, cursor.0[0]), self.first_after(1, cursor.0[1])) {
             (Some(given), Some(grown)) if grown.first < given.first => Some(grown),
             (given, grown) => given.or(grown),
         }
@@ -179,37 +164,22 @@ impl Directory {
         *cursor.in_tree_of(arena) = arena.limit.get();
         Some(arena)
     }
-}
 
-#[inline(always)]
-fn descend(
-    root: &AtomicUsize,
-    address: usize,
-    is_unchanged: &impl Fn() -> bool,
-) -> Option<ArenaRef> {
-    let mut arena = ArenaRef::behind(root)?;
-    loop {
-        let start = arena.start.load(Relaxed);
-        if address >= start && address < arena.end.load(Relaxed) {
-            return Some(arena);
+    fn first_after(&self, tree: usize, address: usize) -> Option<ArenaRef> {
+        let (mut next, mut found) = (self.roots[tree].get(), None);
+        while let Some(arena) = next {
+            let is_after = arena.limit.get() > address;
+            found = if is_after { next } else { found };
+            next = arena.child(usize::from(!is_after)).get();
         }
-        arena = ArenaRef::behind(&arena.children[usize::from(address >= start)])?;
-        if !is_unchanged() {
-            return None;
-        }
+        found
     }
 }
 
-fn first_after(root: &AtomicUsize, address: usize) -> Option<ArenaRef> {
-    let (mut next, mut found) = (ArenaRef::behind(root), None);
-    while let Some(arena) = next {
-        let is_after = arena.limit.get() > address;
-        found = if is_after { next } else { found };
-        next = ArenaRef::behind(&arena.children[usize::from(!is_after)]);
-    }
-    found
+fn tree_of(arena: ArenaRef) -> usize {
+    usize::from(arena.kind == Kind::Grown)
 }
 
-fn outranks(one: &Arena, other: &Arena) -> bool {
-    one.rank > other.rank || one.rank == other.rank && one.first > other.first
+fn outranks(one: ArenaRef, other: ArenaRef) -> bool {
+    (one.rank, one.first) > (other.rank, other.first)
 }

@@ -48,11 +48,6 @@ struct Cell {
 }
 
 impl Cell {
-    #[inline]
-    fn read(&self) -> Marks {
-        Marks { firsts: self.firsts.load(Relaxed), lasts: self.lasts.load(Relaxed) }
-    }
-
     fn write(&self, firsts: usize, lasts: usize) {
         self.firsts.store(firsts, Relaxed);
         self.lasts.store(lasts, Relaxed);
@@ -156,7 +151,8 @@ impl Table {
         if entry & BLANK != 0 {
             return Marks { firsts: 0, lasts: if entry == ABSENT { HOLE } else { 0 } };
         }
-        self.cell_in(entry, address).read()
+        let cell = self.cell_in(entry, address);
+        Marks { firsts: cell.firsts.load(Relaxed), lasts: cell.lasts.load(Relaxed) }
     }
 
     #[inline]
@@ -212,50 +208,38 @@ impl Table {
     /// The size of the live block that starts at `address`, if one does. A caller without the lock is
     /// asked whether the table `is_unmoved` before anything that was read from it is relied on.
     #[inline(always)]
-    pub(crate) fn block_bytes(
-        self,
-        address: usize,
-        is_unmoved: impl Fn() -> bool,
-    ) -> Option<usize> {
-        let (entry, bit) = (self.entry(address), bit_of(address));
-        if entry & BLANK != 0 || !address.is_multiple_of(UNIT_BYTES) || !is_unmoved() {
+    pub(crate) fn block_bytes(self, start: usize, is_unmoved: impl Fn() -> bool) -> Option<usize> {
+        let (entry, bit) = (self.entry(start), bit_of(start));
+        if entry & BLANK != 0 || !start.is_multiple_of(UNIT_BYTES) || !is_unmoved() {
             return None;
         }
-        let marks = self.cell_in(entry, address).read();
+        let marks = self.marks_in(entry, start);
         if marks.firsts >> bit & 1 == 0 || (bit == 0 && marks.holds_a_size()) || !is_unmoved() {
             return None;
         }
         if marks.lasts >> bit != 0 {
             return Some(((marks.lasts >> bit).trailing_zeros() as usize + 1) * UNIT_BYTES);
         }
-        let entry = self.entry(address + CELL_SPAN);
-        if !is_unmoved() {
-            return None;
-        }
-        let next = self.marks_in(entry, address + CELL_SPAN);
+        let entry = self.entry(start + CELL_SPAN);
+        is_unmoved().then_some(())?;
+        let next = self.marks_in(entry, start + CELL_SPAN);
         let bytes = match next.firsts & 1 {
             0 => (CELL_UNITS - bit + next.lasts.trailing_zeros() as usize + 1) * UNIT_BYTES,
             _ => next.lasts & !SIZE_TAG,
         };
-        if is_unmoved() { Some(bytes) } else { None }
+        is_unmoved().then_some(bytes)
     }
 
     /// Where the first block or hole starts in `range`, which lies in one chunk. With `after_free`, it may
     /// pass over one that follows no free memory.
     pub(crate) fn next_taken(self, range: Range<usize>, after_free: bool) -> Option<usize> {
-        let (entry, mut address) = (self.entry(range.start), range.start);
+        let (entry, mut address, mut carry) = (self.entry(range.start), range.start, 0);
         while address < range.end {
             let marks = self.marks_in(entry, address);
-            let firsts = match marks {
-                marks if marks.holds_a_size() => 0,
-                marks if marks.is_hole() => 1,
-                marks if after_free => marks.firsts & !(marks.lasts << 1),
-                marks => marks.firsts,
-            };
-            let mut later = firsts >> bit_of(address);
-            if after_free && later & 1 != 0 && address > range.start {
-                later ^= usize::from(!self.is_free(address - UNIT_BYTES));
-            }
+            // A size looks like a first mark and is none, and a hole is the other way round.
+            let firsts = marks.firsts ^ usize::from(marks.holds_a_size() || marks.is_hole());
+            let after_taken = if after_free { marks.lasts << 1 | carry } else { 0 };
+            let later = (firsts & !after_taken) >> bit_of(address);
             if later != 0 {
                 let found = address + later.trailing_zeros() as usize * UNIT_BYTES;
                 return if found < range.end { Some(found) } else { None };
@@ -263,6 +247,7 @@ impl Table {
             if entry & BLANK != 0 {
                 return None;
             }
+            carry = if marks.holds_a_size() { 0 } else { marks.lasts >> (CELL_UNITS - 1) };
             address = (address | (CELL_SPAN - 1)).saturating_add(1);
         }
         None

@@ -7,10 +7,8 @@ use core::ops::Range;
 use super::{Fit, FreeLists, Policy};
 use crate::heap::address::UNIT_BYTES;
 
-/// Below this, each size has a list of its own.
+/// Below this, each size has a list of its own. From there on each doubling has four, until they run out.
 const EXACT_BYTES: usize = 256;
-/// From there up to this, each doubling has four lists, and beyond it one.
-const QUARTERED_BYTES: usize = 64 << 10;
 /// How many blocks of a list a request looks at.
 const CANDIDATES: usize = 16;
 
@@ -23,14 +21,25 @@ pub struct BestFit;
 #[expect(unsafe_code, reason = "it is a promise, and no operation")]
 // SAFETY: what is left on either side of a new block goes back, and a merge removes the neighbours.
 unsafe impl Policy for BestFit {
+    #[inline]
     fn find(&mut self, lists: &FreeLists<'_>, bytes: usize, align: usize) -> Option<Fit> {
-        let mut list = lists.first_filled(list_of(bytes))?;
-        loop {
-            if let fit @ Some(_) = shortest_on(lists, list, bytes, align) {
-                return fit;
+        let (mut best, mut best_bytes, mut list) = (None, usize::MAX, list_of(bytes));
+        while best.is_none() {
+            list = lists.first_filled(list)?;
+            for free in lists.blocks(list).take(CANDIDATES) {
+                let free_bytes = free.end - free.start;
+                if free_bytes < best_bytes
+                    && let fit @ Some(_) = Fit::at_start_of(free, bytes, align)
+                {
+                    if free_bytes == bytes || free_bytes < EXACT_BYTES {
+                        return fit;
+                    }
+                    (best, best_bytes) = (fit, free_bytes);
+                }
             }
-            list = lists.first_filled(list + 1)?;
+            list += 1;
         }
+        best
     }
 
     fn allocate(&mut self, lists: &mut FreeLists<'_>, free: Range<usize>, part: Range<usize>) {
@@ -60,23 +69,6 @@ unsafe impl Policy for BestFit {
     }
 }
 
-#[inline]
-fn shortest_on(lists: &FreeLists<'_>, list: usize, bytes: usize, align: usize) -> Option<Fit> {
-    let (mut best, mut best_bytes) = (None, usize::MAX);
-    for free in lists.blocks(list).take(CANDIDATES) {
-        let free_bytes = free.end - free.start;
-        if free_bytes < best_bytes
-            && let fit @ Some(_) = Fit::at_start_of(free, bytes, align)
-        {
-            if free_bytes == bytes || free_bytes < EXACT_BYTES {
-                return fit;
-            }
-            (best, best_bytes) = (fit, free_bytes);
-        }
-    }
-    best
-}
-
 fn push(lists: &mut FreeLists<'_>, block: Range<usize>) {
     lists.push(list_of(block.end - block.start), block);
 }
@@ -86,9 +78,7 @@ fn list_of(bytes: usize) -> usize {
     if bytes < EXACT_BYTES {
         return bytes / UNIT_BYTES - 1;
     }
-    let quartered = bytes.min(QUARTERED_BYTES);
-    let doublings = (quartered.ilog2() - EXACT_BYTES.ilog2()) as usize;
-    let quarter = quartered >> (quartered.ilog2() - 2) & 3;
-    let beyond = (bytes.ilog2() - quartered.ilog2()) as usize;
-    (EXACT_BYTES / UNIT_BYTES - 1 + 4 * doublings + quarter + beyond).min(FreeLists::COUNT - 1)
+    let doublings = (bytes.ilog2() - EXACT_BYTES.ilog2()) as usize;
+    let quarter = bytes >> (bytes.ilog2() - 2) & 3;
+    (EXACT_BYTES / UNIT_BYTES - 1 + 4 * doublings + quarter).min(FreeLists::COUNT - 1)
 }

@@ -65,9 +65,7 @@ impl FreeLists<'_> {
     /// The first list from `list` on that is not empty.
     #[inline]
     pub fn first_filled(&self, list: usize) -> Option<usize> {
-        if list >= Self::COUNT {
-            return None;
-        }
+        let list = list.min(Self::COUNT);
         let found = list + (self.heads.filled >> list).trailing_zeros() as usize;
         if found < Self::COUNT { Some(found) } else { None }
     }
@@ -75,7 +73,12 @@ impl FreeLists<'_> {
     /// The blocks on a list, the one that was pushed last first.
     #[inline]
     pub fn blocks(&self, list: usize) -> impl Iterator<Item = Range<usize>> {
-        Blocks(self.heads.first[..Self::COUNT][list])
+        let mut next = self.heads.first[..Self::COUNT][list];
+        core::iter::from_fn(move || {
+            let block = if next == 0 { return None } else { block_from(next) };
+            next = read(next + NEXT);
+            Some(block)
+        })
     }
 
     /// Puts `block` first on a list. It must be memory that the policy was given, or has removed.
@@ -261,23 +264,6 @@ pub(crate) fn start_of_gap(arena: ArenaRef, mut boundary: usize, enough: usize) 
 #[inline]
 fn spare_bytes_in(block_bytes: usize) -> isize {
     (block_bytes.saturating_sub(2 * PAGE_BYTES) & !(PAGE_BYTES - 1)).cast_signed()
-}
-
-/// The start of the next block, or 0.
-struct Blocks(usize);
-
-impl Iterator for Blocks {
-    type Item = Range<usize>;
-
-    #[inline]
-    fn next(&mut self) -> Option<Range<usize>> {
-        if self.0 == 0 {
-            return None;
-        }
-        let block = block_from(self.0);
-        self.0 = read(self.0 + NEXT);
-        Some(block)
-    }
 }
 
 #[inline]
