@@ -19,11 +19,12 @@ const KIB: usize = 1 << 10;
 const MIB: usize = 1 << 20;
 const RAM_BYTES: usize = 256 * MIB;
 
-/// In bytes: a call, one that grows, maps, reclaims or compacts, and setting up.
-const LIMITS: [usize; 3] = if cfg!(debug_assertions) {
-    [6 * KIB, 12 * KIB, 24 * KIB]
+/// In bytes: a call on a heap over regions, one for frames, one that grows, maps, reclaims or compacts, and
+/// setting up.
+const LIMITS: [usize; 4] = if cfg!(debug_assertions) {
+    [3 * KIB, 6 * KIB, 12 * KIB, 24 * KIB]
 } else {
-    [3 * KIB / 2, 4 * KIB, 8 * KIB]
+    [3 * KIB / 2, 3 * KIB / 2, 4 * KIB, 8 * KIB]
 };
 
 struct OneCpu;
@@ -111,7 +112,7 @@ fn untouched(size: usize) -> *mut u8 {
     unsafe { std::alloc::alloc(Layout::from_size_align(size, 2 * MIB).unwrap()) }
 }
 
-fn plain_calls(measure: &mut dyn FnMut(&mut dyn FnMut())) {
+fn heap_calls(measure: &mut dyn FnMut(&mut dyn FnMut())) {
     let (memory, mut blocks) = (untouched(8 * MIB), Vec::with_capacity(100_000));
     let heap: &Heap<OneCpu> = Box::leak(Box::new(Heap::empty()));
     for offset in [4 * MIB, 0] {
@@ -134,7 +135,25 @@ fn plain_calls(measure: &mut dyn FnMut(&mut dyn FnMut())) {
     measure(&mut || {
         assert!(heap.allocate(Layout::from_size_align(7 * MIB, 4 * MIB).unwrap()).is_none())
     });
+    // A block slides down, and then a request is served by what a flush frees.
+    let [lower, upper] = [(); 2].map(|()| heap.allocate(bytes(3 * MIB)).unwrap());
+    // SAFETY: each is live, with that layout.
+    measure(&mut || unsafe {
+        heap.deallocate(lower.min(upper), bytes(3 * MIB));
+        let block = heap.reallocate(lower.max(upper), bytes(3 * MIB), 7 * MIB).unwrap();
+        heap.deallocate(block, bytes(7 * MIB));
+    });
+    let largest = heap.stats().largest_free_bytes;
+    measure(&mut || heap.prepare_cpu());
+    measure(&mut || assert!(heap.allocate(bytes(largest)).is_some()));
     measure(&mut || heap.check().unwrap());
+    // SAFETY: the region is ours for good.
+    let first: Heap =
+        unsafe { Heap::with_region(std::ptr::slice_from_raw_parts_mut(untouched(MIB), MIB)) };
+    measure(&mut || (0..100).for_each(|_| assert!(first.allocate(bytes(100)).is_some())));
+}
+
+fn frame_calls(measure: &mut dyn FnMut(&mut dyn FnMut())) {
     let (pages, mut frames) = (PAGES.get().unwrap(), Vec::with_capacity(1000));
     for request in [Request::FRAME, Request::exact(5)] {
         measure(&mut || {
@@ -200,11 +219,12 @@ fn calls_stay_within_their_limits() {
     let other_ram = untouched(RAM_BYTES).expose_provenance();
     let set_up =
         set_up.max(depth_of(&mut || take_over(black_box(&areas), other_ram, black_box(4))));
-    let [mut plain, mut long] = [0; 2];
-    plain_calls(&mut |call| plain = plain.max(depth_of(call)));
+    let [mut heap, mut frames, mut long] = [0; 3];
+    heap_calls(&mut |call| heap = heap.max(depth_of(call)));
+    frame_calls(&mut |call| frames = frames.max(depth_of(call)));
     long_calls(offset, &mut |call| long = long.max(depth_of(call)));
     println!(
-        "stack in bytes: a call {plain}, a long call {long}, set-up {set_up}; limits {LIMITS:?}"
+        "stack in bytes: heap {heap}, frames {frames}, long {long}, set-up {set_up}; limits {LIMITS:?}"
     );
-    assert!([plain, long, set_up].iter().zip(LIMITS).all(|(&used, limit)| used <= limit));
+    assert!([heap, frames, long, set_up].iter().zip(LIMITS).all(|(&used, limit)| used <= limit));
 }

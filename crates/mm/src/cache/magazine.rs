@@ -12,7 +12,6 @@ use core::marker::PhantomData;
 use core::mem::MaybeUninit;
 use core::ptr::NonNull;
 
-use super::quota::depth;
 use crate::sync::Ordering::{Acquire, Relaxed, Release};
 use crate::sync::{AtomicPtr, AtomicUsize, ConstAtomicUsize};
 
@@ -28,9 +27,8 @@ pub(crate) trait Classes {
 
     fn bytes(class: usize) -> usize;
 
-    fn depth(class: usize, quota_bytes: usize) -> usize {
-        depth(quota_bytes, Self::bytes(class))
-    }
+    /// How many items its magazine holds, by [the rule](super::quota).
+    fn depth(class: usize, quota_bytes: usize) -> usize;
 }
 
 #[repr(C, align(16))]

@@ -16,10 +16,36 @@ pub(crate) const SHARED_CACHES: usize = 8;
 /// Addresses closer than this are taken for one stack.
 const STACK_BYTES: usize = 16 << 10;
 
-/// The first `INLINE` values are part of it, so that a `static` has them from the start.
+/// The values that are part of a [`PerCpu`], so that a `static` has them from the start: one for each
+/// shared cache, or none.
+pub(crate) trait First<T> {
+    const LEN: usize;
+
+    fn values(&self) -> &[T];
+}
+
+impl<T> First<T> for [T; SHARED_CACHES] {
+    const LEN: usize = SHARED_CACHES;
+
+    #[inline]
+    fn values(&self) -> &[T] {
+        self
+    }
+}
+
+/// An empty array would still have the alignment of its values.
+impl<T> First<T> for () {
+    const LEN: usize = 0;
+
+    #[inline]
+    fn values(&self) -> &[T] {
+        &[]
+    }
+}
+
 #[repr(C)]
-pub(crate) struct PerCpu<'a, T, P, const INLINE: usize> {
-    first: [T; INLINE],
+pub(crate) struct PerCpu<'a, T, P, F = ()> {
+    first: F,
     /// Where the others are, and how many. They come once, and never go.
     more: AtomicPtr<T>,
     /// Narrow, so that the compiler sees that a platform which names no CPU has no value.
@@ -56,10 +82,10 @@ impl<T, P: Platform> Drop for Own<'_, T, P> {
     }
 }
 
-impl<'a, T: Sync, P: Platform, const INLINE: usize> PerCpu<'a, T, P, INLINE> {
+impl<'a, T: Sync, P: Platform, F: First<T>> PerCpu<'a, T, P, F> {
     const IS_SHARED: bool = matches!(P::CACHE_GUARD, CacheGuard::Shared);
 
-    pub(crate) const fn new(first: [T; INLINE], more: &'a [T]) -> Self {
+    pub(crate) const fn new(first: F, more: &'a [T]) -> Self {
         let (more, more_len) =
             (AtomicPtr::new(more.as_ptr().cast_mut()), AtomicU16::new(more.len() as u16));
         Self { first, more, more_len, spread: AtomicU32::new(0), types: PhantomData }
@@ -73,7 +99,7 @@ impl<'a, T: Sync, P: Platform, const INLINE: usize> PerCpu<'a, T, P, INLINE> {
     /// and nobody else adds any meanwhile.
     pub(crate) unsafe fn add_more(&self, memory: Range<usize>, make: fn() -> T) {
         let start = memory.start.next_multiple_of(align_of::<T>());
-        let len = ((memory.end - start) / size_of::<T>()).min(CpuId::LIMIT - INLINE);
+        let len = ((memory.end - start) / size_of::<T>()).min(CpuId::LIMIT - F::LEN);
         let more = core::ptr::with_exposed_provenance_mut::<T>(start);
         for index in 0..len {
             // SAFETY: it is aligned, and lies in `memory`.
@@ -85,7 +111,7 @@ impl<'a, T: Sync, P: Platform, const INLINE: usize> PerCpu<'a, T, P, INLINE> {
 
     #[inline]
     fn more_len(&self) -> usize {
-        if Self::IS_SHARED && INLINE >= SHARED_CACHES {
+        if Self::IS_SHARED && F::LEN >= SHARED_CACHES {
             0
         } else {
             self.more_len.load(Acquire) as usize
@@ -93,22 +119,22 @@ impl<'a, T: Sync, P: Platform, const INLINE: usize> PerCpu<'a, T, P, INLINE> {
     }
 
     pub(crate) fn len(&self) -> usize {
-        INLINE + self.more_len()
+        F::LEN + self.more_len()
     }
 
     #[inline]
     pub(crate) fn get(&self, cpu_index: usize) -> Option<&T> {
-        if cpu_index < INLINE {
-            return Some(&self.first[cpu_index]);
+        if cpu_index < F::LEN {
+            return Some(&self.first.values()[cpu_index]);
         }
-        if INLINE != 0 {
+        if F::LEN != 0 {
             core::hint::cold_path();
         }
-        if cpu_index - INLINE >= self.more_len() {
+        if cpu_index - F::LEN >= self.more_len() {
             return None;
         }
         // SAFETY: there are that many, and their place was written before their number.
-        Some(unsafe { &*self.more.load(Relaxed).add(cpu_index - INLINE) })
+        Some(unsafe { &*self.more.load(Relaxed).add(cpu_index - F::LEN) })
     }
 
     /// Each CPU with its value.
@@ -147,7 +173,7 @@ impl<'a, T: Sync, P: Platform, const INLINE: usize> PerCpu<'a, T, P, INLINE> {
         let stack = (local.as_ptr().addr() / STACK_BYTES) as u32;
         let index = (stack.wrapping_mul(self.spread.load(Relaxed))
             >> (u32::BITS - SHARED_CACHES.ilog2())) as usize;
-        if index < INLINE || index < self.more_len() { index } else { 0 }
+        if index < F::LEN || index < self.more_len() { index } else { 0 }
     }
 
     /// For a caller that has found another in its shared value. Each call deals them out anew.

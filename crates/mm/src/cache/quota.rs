@@ -15,8 +15,7 @@ const PLENTY_BYTES: usize = 24 << 20;
 const HIGH_PRESSURE_SHARE: usize = 32;
 /// With less, a cache would be mostly its own headers.
 const LEAST_QUOTA_BYTES: usize = 1 << 10;
-/// A depot may hold this part of what is spare, up to that much.
-const DEPOT_SHARE: usize = 4;
+/// A depot may hold as much as is spare, up to this.
 const MOST_DEPOT_BYTES: usize = 64 << 20;
 /// Where pressure is unknown, a quota starts at this, and each miss adds a share of that.
 const FIRST_QUOTA_BYTES: usize = 16 << 10;
@@ -68,7 +67,7 @@ impl Pressure {
     pub(crate) fn depot_bytes(self) -> usize {
         match self {
             Self::Low { spare_bytes } | Self::High { spare_bytes } => {
-                MOST_DEPOT_BYTES.min(spare_bytes / DEPOT_SHARE)
+                MOST_DEPOT_BYTES.min(spare_bytes)
             }
             Self::Unknown { limit_bytes } => limit_bytes,
         }

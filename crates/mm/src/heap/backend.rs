@@ -7,11 +7,11 @@
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use super::address::{UNIT_BYTES, pointer};
-use super::arenas::{Arenas, Shape};
+use super::arenas::Shape;
 use super::classes::{Class, MORE_SLOTS_BYTES, Sizes, Slot, exact};
 use super::depot::{Depot, MOST_BLOCK_BYTES};
 use super::directory::Block;
-use super::policy::Policy;
+use super::policy::{Fit, Policy};
 use super::source::Source;
 use super::store::{Locked, State, Store};
 use crate::cache::{Cache, Entered, Pauses, PerCpu, Pressure, SHARED_CACHES, Theft};
@@ -27,7 +27,7 @@ const MISSES_FOR_A_REVIEW: usize = 32;
 /// To its arena, a cached block is live. It is at least as long as its class.
 #[repr(C)]
 pub(super) struct Backend<P, S, A: 'static> {
-    pub(super) slots: PerCpu<'static, Slot, P, SHARED_CACHES>,
+    pub(super) slots: PerCpu<'static, Slot, P, [Slot; SHARED_CACHES]>,
     /// A layout no longer tells that a small block may be cached: it may be another node's, or a direct
     /// mapping. This is set before such a block can be freed into a cache, and stays so.
     pub(super) needs_look_up: AtomicBool,
@@ -67,7 +67,7 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
 
     /// The caller's magazine. The heap's lock is held, so the caller stays pinned.
     fn magazine(&self, class: Class) -> Option<Entered<'_>> {
-        self.slots.own()?.into_inner().magazine::<P>(class.index())
+        self.slots.own()?.into_inner().magazine::<P>(class.0)
     }
 
     /// Makes a block. If its magazine is empty, that is refilled on the way.
@@ -105,7 +105,7 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
         if let Some(chain) = depot.chain(shape.node, class)
             && depot.len(chain) != 0
         {
-            depot.take(chain, wanted, |block| _ = magazine.push(block));
+            depot.take(chain, wanted, &mut |block| _ = magazine.push(block));
             return 0;
         }
         let wanted = wanted.min(REFILL_BYTES / shape.bytes);
@@ -248,23 +248,24 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
         Some(())
     }
 
+    /// At the far end of the free memory, since a vector that is growing may lie before that.
     fn cut_own(&self, state: &mut State<A>, bytes: usize) -> Option<usize> {
         let shape = Shape { bytes: exact(bytes), align: UNIT_BYTES, node: self.store.local_node() };
-        let fit = self.store.find_or_grow(state, &shape);
-        self.store.cut(state, &fit)
+        let Fit { free, block } = self.store.find_or_grow(state, &shape)?;
+        let end = free.end.max(block.end);
+        self.store.cut(state, &Some(Fit { free, block: end - shape.bytes..end }))
     }
 
     /// Gives CPUs beyond the first few their slots: in `bytes` from the source, or in a region's reserve.
     pub(super) fn add_slots(&self, state: &mut State<A>, bytes: usize) -> Option<()> {
         let regions = &mut state.set.regions;
-        let memory = if self.slots.len() != SHARED_CACHES {
-            return None;
-        } else if S::GROWS {
-            self.store.supply.take_bookkeeping(bytes).map(|start| start..start + bytes)?
-        } else {
-            regions.is_reserve_taken = regions.reserve.len() >= 2 * size_of::<Slot>();
-            regions.is_reserve_taken.then_some(regions.reserve.clone())?
+        (self.slots.len() == SHARED_CACHES).then_some(())?;
+        let memory = match S::GROWS {
+            true => self.store.supply.take_bookkeeping(bytes).map(|start| start..start + bytes)?,
+            false if regions.reserve.len() < 2 * size_of::<Slot>() => return None,
+            false => regions.reserve.clone(),
         };
+        regions.wanted_reserve_bytes = 0;
         // SAFETY: neither is ever given back, and the lock keeps others from adding slots.
         unsafe { self.slots.add_more(memory, Slot::new) };
         Some(())
@@ -295,10 +296,9 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
     /// The same for the depot.
     pub(super) fn shrink_depot(&self, state: &mut State<A>) -> bool {
         let Some(address) = state.depot.address() else { return false };
-        let Store { directory, supply, .. } = &self.store;
-        let mut arenas = Arenas { set: &mut state.set, directory, pages: supply };
+        let mut arenas = self.store.arenas_of(&mut state.set);
         if let Some(chain) = state.depot.next_to_give_way() {
-            state.depot.take(chain, BATCH_BLOCKS, |block| arenas.free_held(block));
+            state.depot.take(chain, BATCH_BLOCKS, &mut |block| arenas.free_held(block));
         } else {
             state.depot = Depot::closed();
             arenas.free_held(address);

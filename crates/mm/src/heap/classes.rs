@@ -4,9 +4,9 @@
 
 #![forbid(unsafe_code)]
 
-use super::address::UNIT_BYTES;
+use super::address::{PAGE_BYTES, UNIT_BYTES};
 use crate::CpuId;
-use crate::cache::{Classes, Pressure, SHARED_CACHES};
+use crate::cache::{Classes, IS_MODEL, Pressure, SHARED_CACHES, depth};
 
 /// Up to here, a class wastes nothing that a block would not waste anyway.
 pub(super) const MAX_EXACT_BYTES: usize = 1 << 10;
@@ -30,16 +30,20 @@ impl Classes for Sizes {
         Class(class).bytes()
     }
 
-    /// One class, with few enough blocks for a model to reach a spill.
-    #[cfg(all(loom, feature = "loom"))]
-    fn depth(class: usize, _: usize) -> usize {
-        2 * usize::from(Self::bytes(class) == 64)
+    /// Kernels ask for whole pages all the time, so even a small quota has room for one such block. A model
+    /// has one class, with few enough blocks to reach a spill.
+    fn depth(class: usize, quota_bytes: usize) -> usize {
+        match Self::bytes(class) {
+            bytes if IS_MODEL => 2 * usize::from(bytes == 64),
+            bytes @ PAGE_BYTES.. if bytes <= quota_bytes / 4 => depth(quota_bytes, bytes).max(1),
+            bytes => depth(quota_bytes, bytes),
+        }
     }
 }
 
 /// Its number is always below [`Sizes::COUNT`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Class(usize);
+pub(super) struct Class(pub(super) usize);
 
 impl Class {
     /// The smallest class whose blocks hold `bytes`. There is none for 0.
@@ -48,6 +52,7 @@ impl Class {
         if bytes > MAX_EXACT_BYTES { Self::large(bytes) } else { Self::small(bytes) }
     }
 
+    #[inline(never)]
     fn large(bytes: usize) -> Option<Self> {
         let last_byte = bytes - 1;
         if last_byte >= MAX_CLASS_BYTES {
@@ -74,20 +79,11 @@ impl Class {
         Self::holding(bytes)
     }
 
-    #[inline]
-    pub(super) fn at(index: usize) -> Self {
-        Self(index % Sizes::COUNT)
-    }
-
     pub(super) fn all() -> impl Iterator<Item = Self> {
         (0..Sizes::COUNT).map(Self)
     }
 
-    #[inline]
-    pub(super) fn index(self) -> usize {
-        self.0
-    }
-
+    #[inline(never)]
     pub(super) fn bytes(self) -> usize {
         let Some(steps) = self.0.checked_sub(EXACT_CLASSES) else {
             return (self.0 + 1) * UNIT_BYTES;
@@ -106,10 +102,8 @@ pub(super) fn exact(bytes: usize) -> usize {
 /// The size of the block for a request. Rounding it up to its class lets a cache take it later, but wastes memory.
 #[inline]
 pub(super) fn block_bytes(size: usize, pressure: Pressure) -> usize {
-    match Class::holding(size) {
-        Some(class) if !matches!(pressure, Pressure::High { .. }) => class.bytes(),
-        _ => exact(size),
-    }
+    let is_rounded = size > MAX_EXACT_BYTES && !matches!(pressure, Pressure::High { .. });
+    if is_rounded && let Some(class) = Class::large(size) { class.bytes() } else { exact(size) }
 }
 
 #[cfg(test)]

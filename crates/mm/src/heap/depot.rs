@@ -72,8 +72,8 @@ impl Depot {
 
     /// The number of the chain for such blocks, if it has one.
     pub(super) fn chain(&self, node: NodeId, class: Class) -> Option<usize> {
-        let chain = node.index() * CLASSES + class.index();
-        if class.index() < CLASSES && chain < self.chains.len() { Some(chain) } else { None }
+        let chain = node.index() * CLASSES + class.0;
+        if class.0 < CLASSES && chain < self.chains.len() { Some(chain) } else { None }
     }
 
     pub(super) fn len(&self, chain: usize) -> usize {
@@ -84,7 +84,7 @@ impl Depot {
     ///
     /// The `blocks` are of the chain's class, and the caller gives them up.
     pub(super) unsafe fn put(&mut self, chain: usize, blocks: impl Iterator<Item = usize>) {
-        let bytes = Class::at(chain % CLASSES).bytes();
+        let bytes = Class(chain % CLASSES).bytes();
         let Chain { holder, len } = &mut self.chains[chain];
         for block in blocks {
             let place = *len & last_place(bytes);
@@ -96,8 +96,8 @@ impl Depot {
     }
 
     /// Hands `receive` up to `most` blocks of a chain, newest first.
-    pub(super) fn take(&mut self, chain: usize, most: usize, mut receive: impl FnMut(usize)) {
-        let bytes = Class::at(chain % CLASSES).bytes();
+    pub(super) fn take(&mut self, chain: usize, most: usize, receive: &mut dyn FnMut(usize)) {
+        let bytes = Class(chain % CLASSES).bytes();
         let Chain { holder, len } = &mut self.chains[chain];
         let rest = len.saturating_sub(most);
         while *len != rest {
@@ -152,7 +152,7 @@ mod tests {
             unsafe { depot.put(chain, addresses.iter().copied()) };
             assert_eq!((depot.bytes, depot.next_to_give_way()), (700 * class.bytes(), Some(chain)));
             let mut taken = Vec::new();
-            (0..11).for_each(|_| depot.take(chain, 64, |block| taken.insert(0, block)));
+            (0..11).for_each(|_| depot.take(chain, 64, &mut |block| taken.insert(0, block)));
             assert_eq!(taken, addresses);
             let written = blocks.iter().filter(|block| block.iter().any(|&unit| unit != 0));
             let holders = (0..700).filter(|&older| older & last_place(class.bytes()) == 0);
@@ -160,6 +160,6 @@ mod tests {
             assert!(blocks.iter().all(|block| block.last() == Some(&0)));
         }
         assert_eq!((depot.bytes, depot.next_to_give_way()), (0, None));
-        assert_eq!(depot.chain(NodeId::new(2).unwrap(), Class::at(0)), None);
+        assert_eq!(depot.chain(NodeId::new(2).unwrap(), Class(0)), None);
     }
 }

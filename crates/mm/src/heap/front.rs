@@ -11,7 +11,7 @@ use super::attempts::{Request, Way};
 use super::backend::Backend;
 #[cfg(feature = "checked")]
 use super::checker::Checker;
-use super::classes::{Class, MAX_EXACT_BYTES};
+use super::classes::{Class, MAX_EXACT_BYTES, exact};
 use super::directory::Block;
 use super::errors::NotAllocated;
 use super::manager::BuddyAllocatorManager;
@@ -69,7 +69,7 @@ impl<P: Platform, S: Source, A: Policy> BuddyAllocatorManager<P, S, A> {
     #[inline]
     fn push_by_layout(&self, address: usize, layout: Layout) -> bool {
         let Some(class) = Class::small(layout.size()) else { return false };
-        Backend::<P, S, A>::may_cache(class.bytes(), address)
+        Backend::<P, S, A>::may_cache(exact(layout.size()), address)
             && !(S::GROWS && self.backend.needs_look_up.load(Relaxed))
             && self.push(class, address)
     }
@@ -77,13 +77,13 @@ impl<P: Platform, S: Source, A: Policy> BuddyAllocatorManager<P, S, A> {
     /// The fast path that frees. It returns whether this CPU's cache had room.
     fn push(&self, class: Class, address: usize) -> bool {
         let Some(slot) = self.backend.slots.own() else { return false };
-        slot.push::<P>(class.index(), address)
+        slot.push::<P>(class.0, address)
     }
 
     /// The fast path that allocates: the newest block of a class, if that happens to have the alignment.
     fn pop(&self, class: Class, align: usize) -> Option<NonNull<u8>> {
         let unwanted = (align - 1) & !(UNIT_BYTES - 1);
-        Some(pointer(self.backend.slots.own()?.pop::<P>(class.index(), unwanted)?))
+        Some(pointer(self.backend.slots.own()?.pop::<P>(class.0, unwanted)?))
     }
 
     /// Caches a block that has been looked up.

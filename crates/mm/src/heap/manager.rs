@@ -239,6 +239,7 @@ impl<P: Platform, S: Source, A: Policy> BuddyAllocatorManager<P, S, A> {
     }
 
     /// Takes what stays for good, before it can split anything: slots for that many CPUs, and the nodes' lists.
+    #[inline(never)]
     pub(crate) fn take_lasting_tables(&self, cpus: usize) {
         let (store, state) = (&self.backend.store, &mut *self.backend.store.lock());
         for &node in store.nodes() {

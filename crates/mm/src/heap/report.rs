@@ -144,7 +144,7 @@ impl<'a, P: Platform, S: Source, A: Policy> Report<'a, P, S, A> {
     #[expect(deprecated, reason = "the fields stay for those who read them")]
     pub(super) fn class(self, class: Class) -> ClassStats {
         let depot = &self.0.store.lock().depot;
-        let mut cached_blocks = self.0.slots.iter().map(|(_, slot)| slot.len(class.index())).sum();
+        let mut cached_blocks = self.0.slots.iter().map(|(_, slot)| slot.len(class.0)).sum();
         for node in NodeId::all() {
             cached_blocks += depot.chain(node, class).map_or(0, |chain| depot.len(chain));
         }

@@ -64,11 +64,9 @@ impl<A> State<A> {
 }
 
 impl<P: Platform, S: Source, A: Policy> Store<P, S, A> {
-    /// A region sets memory aside for per-CPU slots, unless they are not needed or can come from the source.
-    const RESERVE_BYTES: usize =
-        if S::GROWS || matches!(P::CACHE_GUARD, CacheGuard::Shared) { 0 } else { MORE_SLOTS_BYTES };
-
     pub(super) const fn new(source: S, policy: A, region: Option<*mut [u8]>) -> Self {
+        // A region sets memory aside for per-CPU slots, unless they are not needed or can come from the source.
+        let has_reserve = !S::GROWS && !matches!(P::CACHE_GUARD, CacheGuard::Shared);
         let state = State {
             pending_region: region,
             caches: 0,
@@ -78,7 +76,7 @@ impl<P: Platform, S: Source, A: Policy> Store<P, S, A> {
             rover: 0,
             seed: 0,
             mappings: AddressMap::new(),
-            set: ArenaSet::new(policy, S::GROWS),
+            set: ArenaSet::new(policy, S::GROWS, if has_reserve { MORE_SLOTS_BYTES } else { 0 }),
             #[cfg(feature = "checked")]
             quarantine: super::checked::Quarantine::EMPTY,
         };
@@ -101,7 +99,8 @@ impl<P: Platform, S: Source, A: Policy> Store<P, S, A> {
             && is_usable(&region)
         {
             // SAFETY: whoever made the heap gave it the region, and nothing has come before it.
-            unsafe { self.arenas(state).add_apart(&region, Self::RESERVE_BYTES, NodeId::FIRST) };
+            let arena = unsafe { state.set.regions.create(&region, NodeId::FIRST) };
+            self.arenas(state).add(arena, Directory::insert_first);
             state.seed = region.start;
         }
     }
@@ -124,7 +123,12 @@ impl<P: Platform, S: Source, A: Policy> Store<P, S, A> {
     }
 
     pub(super) fn arenas<'a>(&'a self, state: &'a mut State<A>) -> Arenas<'a, A> {
-        Arenas { set: &mut state.set, directory: &self.directory, pages: &self.supply }
+        self.arenas_of(&mut state.set)
+    }
+
+    pub(super) fn arenas_of<'a>(&'a self, set: &'a mut ArenaSet<A>) -> Arenas<'a, A> {
+        let pages = if S::GROWS { Some(&self.supply as _) } else { None };
+        Arenas { set, directory: &self.directory, pages }
     }
 
     pub(super) fn growth<'a>(&'a self, state: &'a mut State<A>) -> Growth<'a, S, A> {
@@ -268,12 +272,12 @@ impl<P: Platform, S: Source, A: Policy> Store<P, S, A> {
             if let Some(record) = self.supply.take_bookkeeping(bytes) {
                 // SAFETY: passed on from the caller, and the bookkeeping never goes back.
                 let arena = unsafe { Arena::create(record, Kind::Seed, &span, node) };
-                self.arenas(&mut state).add(arena);
+                self.arenas(&mut state).add(arena, Directory::insert);
                 return Ok(());
             }
         }
         // SAFETY: passed on from the caller. The node is known, and no table is sliding.
-        unsafe { self.arenas(&mut state).add_region(&region, Self::RESERVE_BYTES, node) };
+        unsafe { self.arenas(&mut state).add_region(&region, node) };
         drop(state);
         while self.join_step(&mut self.lock(), &mut region) {}
         Ok(())

@@ -11,7 +11,7 @@ use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use super::address::{PAGE_BYTES, addresses, first_aligned_block, slice, whole_pages};
 use super::arenas::{ArenaSet, Arenas, Shape, TablePages};
 use super::directory::table::{CHUNK_BYTES, first_chunk_of};
-use super::directory::{Arena, ArenaRef, Block, Cursor, Kind, Link};
+use super::directory::{Arena, ArenaRef, Block, Cursor, Directory, Kind, Link};
 use super::policy::{FreeLists, Policy, place_in, start_of_gap};
 use super::source::Source;
 use crate::NodeId;
@@ -150,7 +150,7 @@ impl<S: Source, A: Policy> Growth<'_, S, A> {
             self.supply.give_back_record(arena);
             return None;
         }
-        self.arenas.add(arena);
+        self.arenas.add(arena, Directory::insert);
         Some(())
     }
 

@@ -73,52 +73,48 @@ impl<P: Platform, S: Source, A: Policy> Tracer<P, S, A> {
     }
 
     /// Takes a step and writes its event. Only for a caller that has seen tracing [on](Self::is_on).
-    #[cold]
+    #[inline(never)]
     pub(super) fn take(&self, backend: &Backend<P, S, A>, step: Step<'_>) -> Option<usize> {
         self.take_step.get()?(self, backend, step)
     }
 
     fn take_and_report(&self, backend: &Backend<P, S, A>, step: Step<'_>) -> Option<usize> {
-        let (_order, is_on) = (self.order.lock(), self.is_on());
-        let (request, address) = match step {
-            Step::Attempt(request, way) => (request, Some(backend.attempt(request, way)?)),
-            Step::Fail(request) => (request, None),
-            Step::Free(address, size, free) => {
-                if let Some(keys) = Self::block_keys(backend, address, size).filter(|_| is_on) {
-                    emit_at::<P>(&P::call_site(), format_args!("heap free {keys}"));
-                }
-                return free().map(|()| address);
-            }
+        let _order = self.order.lock();
+        let address = match step {
+            Step::Attempt(request, way) => backend.attempt(request, way)?,
+            Step::Fail(_) => 0,
+            Step::Free(address, ..) => address,
         };
-        let (size, align) = (request.size, request.layout.align());
-        // The sink's lock comes after the heap's, so the block is looked up first.
-        let keys = address.and_then(|address| Self::block_keys(backend, address, Some(size)));
-        let text = fmt::from_fn(|f| match (&keys, request.old) {
-            (None, _) => write!(f, "heap fail size={size} align={align}"),
-            (Some(keys), None) => write!(f, "heap alloc {keys}"),
-            (Some(keys), Some((old, layout))) => {
-                write!(f, "heap resize {keys} old={old:#x} old_size={}", layout.size())
-            }
-        });
-        if is_on {
-            emit_at::<P>(&request.site.copied().unwrap_or_default(), format_args!("{text}"));
+        if self.is_on() {
+            Self::report(backend, &step, address);
         }
-        address
+        if let Step::Free(_, _, free) = step { free().map(|()| address) } else { Some(address) }
     }
 
-    fn block_keys(
-        backend: &Backend<P, S, A>,
-        address: usize,
-        size: Option<usize>,
-    ) -> Option<impl fmt::Display> {
-        let (block, id) = backend.store.locate(address)?;
+    /// Its locals stay off the stack of an attempt.
+    #[inline(never)]
+    fn report(backend: &Backend<P, S, A>, step: &Step<'_>, address: usize) {
+        let site_of = |request: &Request| request.site.copied().unwrap_or_default();
+        let (operation, size, old, site) = match *step {
+            Step::Attempt(request @ &Request { size, old, .. }, _) => {
+                (if old.is_some() { "resize" } else { "alloc" }, Some(size), old, site_of(request))
+            }
+            Step::Free(_, size, _) => ("free", size, None, P::call_site()),
+            Step::Fail(request @ Request { size, layout, .. }) => {
+                let text = format_args!("heap fail size={size} align={}", layout.align());
+                return emit_at::<P>(&site_of(request), text);
+            }
+        };
+        let Some((block, id)) = backend.store.locate(address) else { return };
         #[cfg(feature = "checked")]
         let size = size.or_else(|| Some(super::checked::Guarded::read(block.clone())?.size));
-        let (size, granted) = (size.unwrap_or(block.len()), block.len());
-        Some(fmt::from_fn(move |f| {
-            write!(f, "addr={address:#x} size={size} granted={granted} arena=")?;
-            if let Some(id) = id { write!(f, "{id}") } else { f.write_str("direct") }
-        }))
+        let keys = fmt::from_fn(|f| {
+            write!(f, "size={} granted={} arena=", size.unwrap_or(block.len()), block.len())?;
+            if let Some(id) = id { write!(f, "{id}") } else { f.write_str("direct") }?;
+            let Some((old, layout)) = old else { return Ok(()) };
+            write!(f, " old={old:#x} old_size={}", layout.size())
+        });
+        emit_at::<P>(&site, format_args!("heap {operation} addr={address:#x} {keys}"));
     }
 }
 

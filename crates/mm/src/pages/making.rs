@@ -68,7 +68,7 @@ impl<'a, P: Platform> PageAllocator<'a, P> {
         let pauses = Pauses::new();
         tables.free_available(spans.map, &pauses);
         Self {
-            caches: PerCpu::new([], tables.caches),
+            caches: PerCpu::new((), tables.caches),
             tracing: AtomicBool::new(false),
             pauses,
             pools: tables.pools,

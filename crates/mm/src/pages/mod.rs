@@ -85,7 +85,7 @@ use turns::Turns;
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 pub struct PageAllocator<'a, P = Portable> {
-    caches: PerCpu<'a, FrameCache<P>, P, 0>,
+    caches: PerCpu<'a, FrameCache<P>, P>,
     tracing: AtomicBool,
     /// While there are any, the caches hand nothing out. Each frame that is disabled but still in use
     /// counts as one, since freeing it into a list would make it available again.

@@ -39,7 +39,7 @@ pub(super) fn take_or_spare_cells<A: Policy>(
         while arenas.provide_table(arena, address).is_none() {
             let end = end_of_gap(arena, fit.free.start, usize::MAX) & !(PAGE_BYTES - 1);
             let page = end.checked_sub(PAGE_BYTES)?;
-            (page >= fit.block.end.max(fit.free.start)).then(|| arenas.pages.adopt_table())??;
+            (page >= fit.block.end.max(fit.free.start)).then(|| arenas.pages?.adopt_table())??;
             arenas.take(arena, fit.free.start, &(page..end));
             // The hole needs cells too.
             give_cells(arena, if arena.table().has_cells(page) { address } else { page }, page);
@@ -55,7 +55,7 @@ impl<A: Policy> Arenas<'_, A> {
         if !arena.is_paged() {
             arena.set_up_chunk(address);
         } else if !arena.table().has_cells(address) {
-            give_cells(arena, address, self.pages.take_table()?);
+            give_cells(arena, address, self.pages?.take_table()?);
         }
         Some(())
     }
@@ -133,8 +133,8 @@ impl<A: Policy> Arenas<'_, A> {
             }
             // SAFETY: that leads to no cells.
             unsafe { table.set_entry(rest.start - 1, ABSENT) };
-            if entry & BLANK == 0 {
-                self.pages.give_back_table(entry);
+            if let (0, Some(pages)) = (entry & BLANK, self.pages) {
+                pages.give_back_table(entry);
             }
         }
         self.set.count_owned(arena, -pages.len().cast_signed());

@@ -40,7 +40,8 @@ pub(super) struct Shape {
 pub(super) struct Arenas<'a, A: 'static> {
     pub(super) set: &'a mut ArenaSet<A>,
     pub(super) directory: &'a Directory,
-    pub(super) pages: &'a dyn TablePages,
+    /// `None` in a heap that never grows.
+    pub(super) pages: Option<&'a dyn TablePages>,
 }
 
 impl<A: Policy> Arenas<'_, A> {
@@ -155,11 +156,11 @@ impl<A: Policy> Arenas<'_, A> {
         (self.set.provide_cells)(self, arena, fit)
     }
 
-    /// Enters a new arena, with all of its span free. Its node [is known](ArenaSet::has_node).
-    pub(super) fn add(&mut self, arena: ArenaRef) {
+    /// Has `insert` enter a new arena, and frees all of its span. Its node [is known](ArenaSet::has_node).
+    pub(super) fn add(&mut self, arena: ArenaRef, insert: fn(&Directory, ArenaRef)) {
         arena.id.set(self.set.next_id);
         self.set.next_id += 1;
-        self.directory.change(|| self.directory.insert(arena));
+        self.directory.change(|| insert(self.directory, arena));
         self.set.report("add", arena, &arena.span());
         self.stock(arena, arena.span());
     }

@@ -16,8 +16,10 @@ use core::ops::Range;
 use super::Arenas;
 use crate::NodeId;
 use crate::heap::address::{UNIT_BYTES, pointer};
-use crate::heap::directory::table::{BLANK, CELL_BYTES, CHUNK_BYTES, ENTRY_BYTES, Table};
-use crate::heap::directory::{Arena, ArenaRef, Kind, TableLayout};
+use crate::heap::directory::table::{
+    BLANK, CELL_BYTES, CHUNK_BYTES, ENTRY_BYTES, Table, first_chunk_of,
+};
+use crate::heap::directory::{Arena, ArenaRef, Directory, Kind, TableLayout};
 use crate::heap::policy::{Policy, start_of_gap};
 
 const LEAST_REGION_BYTES: usize = 256;
@@ -31,21 +33,41 @@ pub(crate) struct Regions<A: 'static> {
     seams: usize,
     /// The largest reserve: memory at the start of a region, for what the heap can never free.
     pub(crate) reserve: Range<usize>,
-    pub(crate) is_reserve_taken: bool,
+    /// How much a region should set aside. Once it has been taken, or if it is of no use, that is 0.
+    pub(crate) wanted_reserve_bytes: usize,
 }
 
 impl<A> Regions<A> {
-    pub(super) const NONE: Self =
-        Self { join_step: None, slide: None, seams: 0, reserve: 0..0, is_reserve_taken: false };
+    pub(super) const fn new(wanted_reserve_bytes: usize) -> Self {
+        Self { join_step: None, slide: None, seams: 0, reserve: 0..0, wanted_reserve_bytes }
+    }
+
+    /// Makes an arena of `region`, for the caller to add.
+    ///
+    /// # Safety
+    ///
+    /// `region` [is usable](is_usable), writable, and the heap's for ever.
+    pub(crate) unsafe fn create(&mut self, region: &Range<usize>, node: NodeId) -> ArenaRef {
+        let start = region.start.next_multiple_of(UNIT_BYTES);
+        let bytes = TableLayout::in_region(region.start, region.end).index - start;
+        let record =
+            start + (self.wanted_reserve_bytes.min(bytes / RESERVE_SHARE) & !(UNIT_BYTES - 1));
+        if record - start > self.reserve.len() {
+            self.reserve = start..record;
+        }
+        // SAFETY: passed on from the caller. The least region has room for a record and a table.
+        unsafe { Arena::create(record, Kind::Region, region, node) }
+    }
 }
 
 type JoinStep<A> = fn(&mut Arenas<'_, A>, &mut Range<usize>) -> bool;
 
 /// A join that has begun.
+#[derive(Clone, Copy)]
 struct Slide {
     lower: ArenaRef,
-    /// What the old table describes, and the part of that whose cells have yet to move.
-    described: Range<usize>,
+    /// The end of what the old table describes, and of the part of that whose cells have yet to move.
+    described_end: usize,
     unmoved_end: usize,
     /// The upper arena, if it has blocks. It serves until the last step.
     upper: Option<ArenaRef>,
@@ -62,48 +84,19 @@ impl<A: Policy> Arenas<'_, A> {
     ///
     /// # Safety
     ///
-    /// As for [`add_apart`](Self::add_apart). No table is sliding.
-    pub(crate) unsafe fn add_region(
-        &mut self,
-        region: &Range<usize>,
-        reserve_bytes: usize,
-        mut node: NodeId,
-    ) {
+    /// As for [`Regions::create`]. `node` is known, and no table is sliding.
+    pub(crate) unsafe fn add_region(&mut self, region: &Range<usize>, mut node: NodeId) {
         if let Some(upper) = self.region_at(region.end) {
             self.set.regions.seams += 1;
             node = upper.node;
         }
         self.set.regions.join_step = Some(join_step);
-        match self.region_at(region.start - 1) {
-            Some(lower) => self.begin_slide(lower, region.end, None, None),
-            // SAFETY: passed on from the caller.
-            None => unsafe { self.add_apart(region, reserve_bytes, node) },
+        if let Some(lower) = self.region_at(region.start - 1) {
+            return self.begin_slide(Slide::new(lower, region.end));
         }
-    }
-
-    /// Adds `region` as an arena, with a reserve of up to `reserve_bytes` if none has been taken.
-    ///
-    /// # Safety
-    ///
-    /// `region` [is usable](is_usable), writable, and the heap's for ever. `node` is known.
-    pub(crate) unsafe fn add_apart(
-        &mut self,
-        region: &Range<usize>,
-        reserve_bytes: usize,
-        node: NodeId,
-    ) {
-        let (regions, mut record) =
-            (&mut self.set.regions, region.start.next_multiple_of(UNIT_BYTES));
-        if reserve_bytes != 0 && !regions.is_reserve_taken {
-            let share =
-                (TableLayout::in_region(region.start, region.end).index - record) / RESERVE_SHARE;
-            record += reserve_bytes.min(share) & !(UNIT_BYTES - 1);
-            if record - region.start > regions.reserve.len() {
-                regions.reserve = region.start..record;
-            }
-        }
-        // SAFETY: passed on from the caller. The least region has room for a record and a table.
-        self.add(unsafe { Arena::create(record, Kind::Region, region, node) });
+        // SAFETY: passed on from the caller.
+        let arena = unsafe { self.set.regions.create(region, node) };
+        self.add(arena, Directory::insert);
     }
 
     /// The region that includes `address`.
@@ -118,42 +111,36 @@ impl<A: Policy> Arenas<'_, A> {
         let (span, limit, regions) = (upper.span(), upper.limit.get(), &mut self.set.regions);
         let layout = TableLayout::in_region(lower.first, limit);
         let free_from = start_of_gap(upper, span.end, span.start);
-        let (is_empty, has_reserve) =
-            (free_from == span.start, upper.first == regions.reserve.start);
+        let is_empty = free_from == span.start;
+        let has_reserve = regions.reserve.end == upper.record();
         if (lower.kind, lower.node) != (Kind::Region, upper.node)
             || (layout.index < free_from && !is_empty)
-            || (has_reserve && regions.is_reserve_taken)
+            || (has_reserve && regions.wanted_reserve_bytes == 0)
         {
             return None;
         }
         if has_reserve {
-            regions.reserve = lower.first..lower.record();
+            regions.reserve = lower.first.next_multiple_of(UNIT_BYTES)..lower.record();
         }
         regions.seams -= 1;
-        let (id, room) =
-            (upper.id.get(), if is_empty { span.start } else { layout.index }..span.end);
+        let mut slide = Slide { upper_id: Some(upper.id.get()), ..Slide::new(lower, limit) };
+        let room = if is_empty { span.start } else { layout.index }..span.end;
         self.take(upper, free_from, &room);
         self.set.count_owned(upper, -room.len().cast_signed());
-        self.directory.change(|| match is_empty {
-            true => self.directory.remove(upper),
-            false => make_way(upper, lower.first, &layout),
-        });
-        self.begin_slide(lower, limit, (!is_empty).then_some(upper), Some(id));
+        if is_empty {
+            self.directory.change(|| self.directory.remove(upper));
+        } else {
+            self.directory.change(|| make_way(upper, lower.first, &layout));
+            slide.upper = Some(upper);
+        }
+        self.begin_slide(slide);
         Some(())
     }
 
     /// Moves the top chunk's cells, which may have to join those of `upper` or of new memory.
-    fn begin_slide(
-        &mut self,
-        lower: ArenaRef,
-        limit: usize,
-        upper: Option<ArenaRef>,
-        upper_id: Option<u64>,
-    ) {
-        let described = lower.first..lower.limit.get() & !(UNIT_BYTES - 1);
-        let (layout, last) = (TableLayout::in_region(lower.first, limit), described.end - 1);
-        let mut slide =
-            Slide { lower, unmoved_end: described.end, described, upper, upper_id, limit };
+    fn begin_slide(&mut self, mut slide: Slide) {
+        let (Slide { lower, upper, limit, .. }, last) = (slide, slide.described_end - 1);
+        let layout = TableLayout::in_region(lower.first, limit);
         lower.set_up_chunk(last);
         self.directory.change(|| {
             let Some(upper) = upper else {
@@ -179,7 +166,7 @@ impl<A: Policy> Arenas<'_, A> {
 fn join_step<A: Policy>(arenas: &mut Arenas<'_, A>, addresses: &mut Range<usize>) -> bool {
     let regions = &mut arenas.set.regions;
     if let Some(slide) = &mut regions.slide {
-        if slide.unmoved_end > slide.described.start {
+        if slide.unmoved_end > slide.lower.first {
             arenas.directory.change(|| slide.move_chunk());
         } else if let Some(slide) = regions.slide.take() {
             slide.finish(arenas);
@@ -200,9 +187,14 @@ fn join_step<A: Policy>(arenas: &mut Arenas<'_, A>, addresses: &mut Range<usize>
 }
 
 impl Slide {
+    fn new(lower: ArenaRef, limit: usize) -> Self {
+        let end = lower.limit.get() & !(UNIT_BYTES - 1);
+        Self { lower, described_end: end, unmoved_end: end, upper: None, upper_id: None, limit }
+    }
+
     fn move_chunk(&mut self) {
         let (table, last) = (self.lower.table(), self.unmoved_end - 1);
-        let first = self.described.start.max(last / CHUNK_BYTES * CHUNK_BYTES);
+        let first = self.lower.first.max(last / CHUNK_BYTES * CHUNK_BYTES);
         let layout = TableLayout::in_region(self.lower.first, self.limit);
         let (old, new) = (table.entry(first), layout.entry(first));
         // SAFETY: both places are the table's. The new one is higher, so what it overwrites has moved before.
@@ -219,25 +211,23 @@ impl Slide {
 
     /// Moves the index, and frees what lay between the two spans.
     fn finish<A: Policy>(self, arenas: &mut Arenas<'_, A>) {
-        let Self { lower, described, upper, .. } = self;
-        let (layout, old_end) = (TableLayout::in_region(lower.first, self.limit), lower.span().end);
-        let (mut between, mut undescribed) =
-            (old_end..layout.index, described.end..self.limit & !(UNIT_BYTES - 1));
-        undescribed.start =
-            undescribed.start.checked_next_multiple_of(CHUNK_BYTES).unwrap_or(usize::MAX);
-        if let Some(upper) = upper {
-            (between.end, undescribed) = (upper.span().start, 0..0);
-            let owned_bytes = upper.owned_bytes.get().cast_signed();
-            arenas.set.count_owned(upper, -owned_bytes);
-            arenas.set.count_owned(lower, owned_bytes);
+        let Self { lower, described_end, limit, .. } = self;
+        let layout = TableLayout::in_region(lower.first, limit);
+        let mut between = lower.span().end..layout.index;
+        // The chunks that neither table describes.
+        let mut new = first_chunk_of(&(described_end - 1..limit)).end..limit & !(UNIT_BYTES - 1);
+        if let Some(upper) = self.upper {
+            (between.end, new) = (upper.span().start, 0..0);
+            lower.owned_bytes.update(|bytes| bytes + upper.owned_bytes.get());
             arenas.directory.change(|| arenas.directory.remove(upper));
         }
         // SAFETY: the old index lies at the old end. The new one is below the cells, and beyond every block.
         arenas.directory.change(|| unsafe {
-            pointer(old_end).copy_to(pointer(layout.index), index_bytes(&described));
+            pointer(between.start)
+                .copy_to(pointer(layout.index), index_bytes(lower.first..described_end));
             lower.set_table(Table::new(layout.index, lower.first));
-            layout.blank(lower.table(), undescribed);
-            lower.limit.set(self.limit);
+            layout.blank(lower.table(), new);
+            lower.limit.set(limit);
             lower.set_end(layout.index);
         });
         if let Some(watcher) = arenas.set.watcher {
@@ -255,7 +245,7 @@ fn make_way(upper: ArenaRef, first: usize, layout: &TableLayout) {
     // SAFETY: the old index lies at the end of the span, and the new one in what has just left the lists.
     // Both tables end at the top, so its cells stay where they are.
     unsafe {
-        pointer(upper.span().end).copy_to(pointer(place), index_bytes(&described));
+        pointer(upper.span().end).copy_to(pointer(place), index_bytes(described));
         upper.set_table(Table::new(layout.index, first));
     }
     upper.set_end(layout.index);
@@ -265,6 +255,6 @@ fn cell_of(layout: &TableLayout, address: usize) -> usize {
     layout.entry(address).wrapping_add(Table::offset_of(address % CHUNK_BYTES))
 }
 
-fn index_bytes(memory: &Range<usize>) -> usize {
+fn index_bytes(memory: Range<usize>) -> usize {
     ((memory.end - 1) / CHUNK_BYTES - memory.start / CHUNK_BYTES + 1) * ENTRY_BYTES
 }

@@ -35,14 +35,14 @@ pub(crate) struct ArenaSet<A: 'static> {
 impl<A: Policy> ArenaSet<A> {
     pub(crate) const OTHER_NODES_BYTES: usize = (NodeId::LIMIT - 1) * size_of::<Node<A>>();
 
-    pub(crate) const fn new(policy: A, grows: bool) -> Self {
+    pub(crate) const fn new(policy: A, grows: bool, reserve_bytes: usize) -> Self {
         Self {
             watcher: None,
             step_watcher: None,
             provide_cells: if grows { super::holes::take_or_spare_cells } else { set_up_cells },
             owned_bytes: 0,
             used_bytes: 0,
-            regions: Regions::NONE,
+            regions: Regions::new(reserve_bytes),
             next_id: 0,
             first_node: Node { policy, heads: Heads::EMPTY },
             other_nodes: &mut [],

@@ -118,6 +118,11 @@ impl Directory {
         ends.iter().for_each(|end| end.set(None));
     }
 
+    /// Likewise, for the very first arena. A heap that has no other links no more than this.
+    pub(super) fn insert_first(&self, new: ArenaRef) {
+        self.roots[tree_of(new)].set(Some(new));
+    }
+
     /// Likewise.
     pub(super) fn remove(&self, old: ArenaRef) {
         let (mut place, mut rest) = (self.place_of(old), [old.child(0).get(), old.child(1).get()]);

@@ -19,9 +19,9 @@ use super::{Fit, FreeLists, Policy, place_in};
 use crate::heap::address::PAGE_BYTES;
 
 /// How many blocks a request looks at on each list that it tries.
-const CANDIDATES: [usize; 3] = [12, 5, 2];
+const CANDIDATES: &[usize] = &[12, 5, 2, 2, 2, 2, 2, 2];
 /// The same if there is no block to halve.
-const LAST_CANDIDATES: [usize; 4] = [32; _];
+const LAST_CANDIDATES: &[usize] = &[32; 4];
 /// A request is content with a gap that is too long by no more than this part, or that many bytes.
 const SLACK_SHARE: usize = 32;
 const SLACK_BYTES: usize = 128;
@@ -48,7 +48,7 @@ unsafe impl Policy for Buddy {
         }
         if !wanted.is_power_of_two()
             && let fit @ Some(_) =
-                shortest_gap(lists, order_holding(wanted / 3), &CANDIDATES, wanted, wanted_align)
+                shortest_gap(lists, order_holding(wanted / 3), CANDIDATES, wanted, wanted_align)
         {
             return fit;
         }
@@ -56,7 +56,7 @@ unsafe impl Policy for Buddy {
             let free = lists.blocks(order).next()?;
             return Some(Fit { block: free.start..free.start + wanted, free });
         }
-        shortest_gap(lists, Self::first_list_for(bytes), &LAST_CANDIDATES, bytes, align)
+        shortest_gap(lists, Self::first_list_for(bytes), LAST_CANDIDATES, bytes, align)
     }
 
     fn allocate(&mut self, lists: &mut FreeLists<'_>, free: Range<usize>, part: Range<usize>) {
