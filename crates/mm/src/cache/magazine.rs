@@ -94,7 +94,6 @@ impl Magazine {
     }
 
     /// All its places, and how many of them lie below the top.
-    #[inline]
     fn places(&self) -> (&[Item], usize) {
         let top = self.top.load(Acquire);
         let height = usize::from((top.addr() as u16).wrapping_sub(self.floor)) / ITEM_BYTES;
@@ -136,7 +135,7 @@ impl Magazine {
         let (places, height) = self.places();
         let count = if height == places.len() { most.min(height.div_ceil(2)) } else { 0 };
         self.taken.set(count as u16);
-        Spill(&places[..count])
+        Spill(places[..count].iter())
     }
 
     /// Takes up to `most` of the oldest items, but not one that the owner's `state` claims: it does so
@@ -154,7 +153,7 @@ impl Magazine {
         let first = usize::from(self.taken.get());
         let end = height.max(first).min(first + most);
         self.taken.set(end as u16);
-        Spill(&places[first..end])
+        Spill(places[first..end].iter())
     }
 
     /// For the owner, after a spill or a theft: moves the rest down to the floor.
@@ -170,7 +169,7 @@ impl Magazine {
 }
 
 /// Items on their way out of a magazine, oldest first.
-pub(crate) struct Spill<'a>(&'a [Item]);
+pub(crate) struct Spill<'a>(core::slice::Iter<'a, Item>);
 
 impl Spill<'_> {
     pub(crate) fn len(&self) -> usize {
@@ -183,9 +182,7 @@ impl Iterator for Spill<'_> {
 
     #[inline]
     fn next(&mut self) -> Option<usize> {
-        let [first, rest @ ..] = self.0 else { return None };
-        self.0 = rest;
-        Some(first.load(Relaxed))
+        Some(self.0.next()?.load(Relaxed))
     }
 }
 

@@ -124,17 +124,27 @@ impl<'a, T: Sync, P: Platform, F: First<T>> PerCpu<'a, T, P, F> {
 
     #[inline]
     pub(crate) fn get(&self, cpu_index: usize) -> Option<&T> {
-        if cpu_index < F::LEN {
-            return Some(&self.first.values()[cpu_index]);
+        if F::LEN == 0 {
+            return self.further(cpu_index);
         }
-        if F::LEN != 0 {
+        if cpu_index >= F::LEN {
             core::hint::cold_path();
+            return self.further(cpu_index - F::LEN);
         }
-        if cpu_index - F::LEN >= self.more_len() {
+        Some(&self.first.values()[cpu_index])
+    }
+
+    #[inline]
+    fn further(&self, index: usize) -> Option<&T> {
+        if index >= self.more_len() {
             return None;
         }
         // SAFETY: there are that many, and their place was written before their number.
-        Some(unsafe { &*self.more.load(Relaxed).add(cpu_index - F::LEN) })
+        unsafe {
+            let more = self.more.load(Relaxed);
+            core::hint::assert_unchecked(!more.is_null());
+            Some(&*more.add(index))
+        }
     }
 
     /// Each CPU with its value.

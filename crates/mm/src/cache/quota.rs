@@ -9,10 +9,15 @@
 
 #![forbid(unsafe_code)]
 
+use core::ops::Range;
+
 /// Pressure is low while this much is spare, beyond a quarter of what is in use.
 const PLENTY_BYTES: usize = 24 << 20;
 /// Under high pressure, caches draw on only this part of what is spare.
 const HIGH_PRESSURE_SHARE: usize = 32;
+/// These bytes of it count for more: a smaller heap cannot afford that, and a larger one has enough.
+const MEDIUM_BYTES: Range<usize> = 256 << 10..1 << 20;
+const MEDIUM_WEIGHT: usize = 3;
 /// With less, a cache would be mostly its own headers.
 const LEAST_QUOTA_BYTES: usize = 1 << 10;
 /// A depot may hold as much as is spare, up to this.
@@ -54,7 +59,11 @@ impl Pressure {
     pub(crate) fn quota_bytes(self, cpus: usize, misses: usize) -> usize {
         let bytes = match self {
             Self::Low { spare_bytes } => spare_bytes / 2,
-            Self::High { spare_bytes } => spare_bytes / HIGH_PRESSURE_SHARE,
+            Self::High { spare_bytes } => {
+                let medium_bytes =
+                    spare_bytes.min(MEDIUM_BYTES.end).saturating_sub(MEDIUM_BYTES.start);
+                (spare_bytes + MEDIUM_WEIGHT * medium_bytes) / HIGH_PRESSURE_SHARE
+            }
             Self::Unknown { limit_bytes } => {
                 let earned_bytes = misses.saturating_mul(MISS_BYTES) / cpus.max(1);
                 return limit_bytes.min(earned_bytes.saturating_add(FIRST_QUOTA_BYTES));

@@ -9,7 +9,6 @@ pub(super) const UNIT_BYTES: usize = 16;
 
 #[inline]
 pub(super) fn pointer(address: usize) -> NonNull<u8> {
-    debug_assert!(address != 0);
     // SAFETY: callers pass addresses within the heap's memory, which does not include address 0.
     unsafe { NonNull::new_unchecked(core::ptr::with_exposed_provenance_mut(address)) }
 }

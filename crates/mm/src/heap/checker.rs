@@ -17,7 +17,7 @@ use crate::trace::CallSite;
 const HEAP_SHARE: usize = 16;
 const MOST_HELD_BYTES: usize = 4 << 20;
 
-pub(super) struct Checker<'a, P, S, A: 'static>(pub(super) &'a Backend<P, S, A>);
+pub(super) struct Checker<'a, P, S, A>(pub(super) &'a Backend<P, S, A>);
 
 impl<P: Platform, S: Source, A: Policy> Checker<'_, P, S, A> {
     /// Pads a request. If it has an old block, verifies that and says where it was allocated.

@@ -4,7 +4,7 @@
 
 #![forbid(unsafe_code)]
 
-use super::address::{PAGE_BYTES, UNIT_BYTES};
+use super::address::UNIT_BYTES;
 use crate::CpuId;
 use crate::cache::{Classes, IS_MODEL, Pressure, SHARED_CACHES, depth};
 
@@ -30,14 +30,10 @@ impl Classes for Sizes {
         Class(class).bytes()
     }
 
-    /// Kernels ask for whole pages all the time, so even a small quota has room for one such block. A model
-    /// has one class, with few enough blocks to reach a spill.
+    /// A model has one class, with few enough blocks to reach a spill.
     fn depth(class: usize, quota_bytes: usize) -> usize {
-        match Self::bytes(class) {
-            bytes if IS_MODEL => 2 * usize::from(bytes == 64),
-            bytes @ PAGE_BYTES.. if bytes <= quota_bytes / 4 => depth(quota_bytes, bytes).max(1),
-            bytes => depth(quota_bytes, bytes),
-        }
+        let bytes = Self::bytes(class);
+        if IS_MODEL { 2 * usize::from(bytes == 64) } else { depth(quota_bytes, bytes) }
     }
 }
 
@@ -52,10 +48,11 @@ impl Class {
         if bytes > MAX_EXACT_BYTES { Self::large(bytes) } else { Self::small(bytes) }
     }
 
+    /// The same, if that class is beyond those that waste nothing.
     #[inline(never)]
-    fn large(bytes: usize) -> Option<Self> {
-        let last_byte = bytes - 1;
-        if last_byte >= MAX_CLASS_BYTES {
+    pub(super) fn large(bytes: usize) -> Option<Self> {
+        let last_byte = bytes.wrapping_sub(1);
+        if !(MAX_EXACT_BYTES..MAX_CLASS_BYTES).contains(&last_byte) {
             return None;
         }
         let doublings = (last_byte.ilog2() - MAX_EXACT_BYTES.ilog2()) as usize;

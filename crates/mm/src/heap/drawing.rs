@@ -47,7 +47,7 @@ enum State {
 }
 
 /// Goes through the tree from the top, lower halves first.
-pub(super) struct Lines<'a, P, S, A: 'static> {
+pub(super) struct Lines<'a, P, S, A> {
     store: &'a Store<P, S, A>,
     arena_id: u64,
     span: Range<usize>,

@@ -83,7 +83,10 @@ impl<P: Platform, S: Source, A: Policy> BuddyAllocatorManager<P, S, A> {
     /// The fast path that allocates: the newest block of a class, if that happens to have the alignment.
     fn pop(&self, class: Class, align: usize) -> Option<NonNull<u8>> {
         let unwanted = (align - 1) & !(UNIT_BYTES - 1);
-        Some(pointer(self.backend.slots.own()?.pop::<P>(class.0, unwanted)?))
+        let block = self.backend.slots.own()?.pop::<P>(class.0, unwanted)?;
+        // SAFETY: no block lies at 0. Saying so spares the caller its test for null.
+        unsafe { core::hint::assert_unchecked(block != 0) };
+        Some(pointer(block))
     }
 
     /// Caches a block that has been looked up.
@@ -116,7 +119,7 @@ impl<P: Platform, S: Source, A: Policy> BuddyAllocatorManager<P, S, A> {
     #[doc(hidden)]
     #[inline]
     pub fn allocate_from_cache(&self, layout: Layout) -> Option<NonNull<u8>> {
-        self.pop(Class::holding(layout.size())?, layout.align())
+        self.pop(Class::small(layout.size())?, layout.align())
     }
 
     /// The fast path of [`free`](Self::free) alone. It returns whether that took the block.
@@ -200,7 +203,8 @@ impl<P: Platform, S: Source, A: Policy> BuddyAllocatorManager<P, S, A> {
         Some(moved)
     }
 
-    /// Allocates a block, or resizes an `old` one.
+    /// Allocates a block, or resizes an `old` one. A larger class is worked out only here, which keeps the
+    /// code that is inlined short.
     ///
     /// # Safety
     ///
@@ -208,6 +212,11 @@ impl<P: Platform, S: Source, A: Policy> BuddyAllocatorManager<P, S, A> {
     #[cold]
     #[inline(never)]
     unsafe fn serve(&self, layout: Layout, old: Option<&(usize, Layout)>) -> Option<NonNull<u8>> {
+        if let (None, Some(class)) = (old, Class::large(layout.size()))
+            && let block @ Some(_) = self.pop(class, layout.align())
+        {
+            return block;
+        }
         let mut site = MaybeUninit::uninit();
         let request = &mut self.request(layout, old, &mut site);
         #[cfg(feature = "checked")]

@@ -38,7 +38,7 @@ pub type Heap<P = Portable, S = NoSource, A = Buddy> = BuddyAllocatorManager<P, 
 /// Only a request of 4 KiB or more, or aligned beyond that, can become a direct mapping. A request fails only if no gap
 /// between live blocks holds it: the caches give way first.
 #[repr(C)]
-pub struct BuddyAllocatorManager<P = Portable, S = NoSource, A: 'static = Buddy> {
+pub struct BuddyAllocatorManager<P = Portable, S = NoSource, A = Buddy> {
     pub(super) backend: Backend<P, S, A>,
     pub(super) tracer: Tracer<P, S, A>,
     /// With the code that calls it, so that a program without one links none of that.
@@ -339,7 +339,7 @@ impl<P: Platform, S: Source, A: Policy> BuddyAllocatorManager<P, S, A> {
 
 /// A heap with all its locks held. See [`BuddyAllocatorManager::freeze`].
 #[must_use]
-pub struct Frozen<'a, P: Platform, S: Source, A: 'static = Buddy> {
+pub struct Frozen<'a, P: Platform, S: Source, A = Buddy> {
     // They drop in this order, so the first lock taken is the one that restores interrupts.
     _state: Locked<'a, P, A>,
     _order: LockGuard<'a, (), P>,

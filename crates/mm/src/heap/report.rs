@@ -80,7 +80,7 @@ pub struct ClassStats {
     pub cached_blocks: usize,
 }
 
-pub(super) struct Report<'a, P, S, A: 'static>(pub(super) &'a Backend<P, S, A>);
+pub(super) struct Report<'a, P, S, A>(pub(super) &'a Backend<P, S, A>);
 
 impl<'a, P: Platform, S: Source, A: Policy> Report<'a, P, S, A> {
     pub(super) fn heap(self) -> HeapStats {

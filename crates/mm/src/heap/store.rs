@@ -20,14 +20,14 @@ use crate::pages::Stage;
 use crate::{CacheGuard, Lock, LockGuard, NodeId, Platform};
 
 #[repr(C)]
-pub(super) struct Store<P, S, A: 'static> {
+pub(super) struct Store<P, S, A> {
     pub(super) directory: Directory,
     pub(super) supply: Supply<S>,
     pub(super) state: Lock<State<A>, P>,
 }
 
 #[repr(C)]
-pub(super) struct State<A: 'static> {
+pub(super) struct State<A> {
     /// A region given in a `const`, which could not yet write to it.
     pending_region: Option<*mut [u8]>,
     /// How many caches there are, and the most that they or the quarantine can take up.
@@ -165,9 +165,9 @@ impl<P: Platform, S: Source, A: Policy> Store<P, S, A> {
     /// Its size, found without the lock if that can be done.
     pub(super) fn granted_bytes(&self, address: usize) -> Option<usize> {
         if let (_reading, Some(block)) = (Self::begin_reading(), self.directory.look_up(address)) {
-            return Some(block.memory.len());
+            return Some(block.memory.end - address);
         }
-        Some(self.locate(address)?.0.len())
+        Some(self.locate(address)?.0.end - address)
     }
 
     pub(super) fn mapping_at(&self, address: usize) -> Option<Range<usize>> {

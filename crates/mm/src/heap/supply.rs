@@ -90,7 +90,7 @@ impl<S: Source> TablePages for Supply<S> {
 }
 
 /// The arenas and their supply, for the holder of the heap's lock.
-pub(super) struct Growth<'a, S, A: 'static> {
+pub(super) struct Growth<'a, S, A> {
     pub(super) supply: &'a Supply<S>,
     pub(super) arenas: Arenas<'a, A>,
 }
@@ -131,6 +131,8 @@ impl<S: Source, A: Policy> Growth<'_, S, A> {
                 None => self.add_arena(&memory, node),
             };
             if added.is_some() {
+                // Free pages have come, but use has not fallen.
+                self.arenas.lists(node).heads.idle_bytes = 0;
                 return Some(memory.start);
             }
             // That may have been all that was left. Half of it leaves room for bookkeeping.
@@ -160,6 +162,7 @@ impl<S: Source, A: Policy> Growth<'_, S, A> {
         self.commit_chunk(arena, start)?;
         self.arenas.set.report("join", arena, &arena.span());
         self.arenas.stock(arena, start..arena.span().end);
+        self.arenas.lists(arena.node).heads.idle_bytes = 0;
         Some(())
     }
 

@@ -31,7 +31,7 @@ pub(super) enum Step<'a> {
 
 type TakeStep<P, S, A> = fn(&Tracer<P, S, A>, &Backend<P, S, A>, Step<'_>) -> Option<usize>;
 
-pub(super) struct Tracer<P, S, A: 'static> {
+pub(super) struct Tracer<P, S, A> {
     is_on: AtomicBool,
     take_step: Once<TakeStep<P, S, A>>,
     /// While tracing, each step holds it, so that events are in the order of their effects. It is not held
@@ -134,7 +134,7 @@ fn report_arena<P: Platform, A: Policy>(
 }
 
 /// It counts the arena's blocks on every list. That is little beside writing the event to a serial port.
-fn report_step<P: Platform>(operation: &str, lists: &FreeLists<'_>, block: &Range<usize>) {
+fn report_step<P: Platform>(is_split: bool, lists: &FreeLists<'_>, block: &Range<usize>) {
     let Some(arena) = lists.directory.arena_of(block.start) else { return };
     let is_own = |free: &Range<usize>| lists.directory.arena_of(free.start) == Some(arena);
     let free = fmt::from_fn(|f| {
@@ -148,6 +148,7 @@ fn report_step<P: Platform>(operation: &str, lists: &FreeLists<'_>, block: &Rang
         }
         if separator.is_empty() { f.write_str("none") } else { Ok(()) }
     });
+    let operation = if is_split { "split" } else { "merge" };
     emit::<P>(format_args!("buddy {operation} {} free={free}", place(arena, block)));
 }
 

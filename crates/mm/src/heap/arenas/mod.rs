@@ -37,7 +37,7 @@ pub(super) struct Shape {
 }
 
 /// The arenas, for the holder of the heap's lock.
-pub(super) struct Arenas<'a, A: 'static> {
+pub(super) struct Arenas<'a, A> {
     pub(super) set: &'a mut ArenaSet<A>,
     pub(super) directory: &'a Directory,
     /// `None` in a heap that never grows.
@@ -130,11 +130,8 @@ impl<A: Policy> Arenas<'_, A> {
 
     /// Gives an arena more memory, which lies in its span and has no marks.
     pub(super) fn stock(&mut self, arena: ArenaRef, memory: Range<usize>) {
-        let idle_bytes = self.lists(arena.node).heads.idle_bytes;
         self.set.count_owned(arena, memory.len().cast_signed());
         self.release(arena, memory);
-        // Use has not fallen.
-        self.lists(arena.node).heads.idle_bytes = idle_bytes;
     }
 
     fn mark(&mut self, arena: ArenaRef, block: &Range<usize>) {

@@ -26,7 +26,7 @@ const LEAST_REGION_BYTES: usize = 256;
 /// A region sets this part of itself aside as a reserve, if it is asked to.
 const RESERVE_SHARE: usize = 1024;
 
-pub(crate) struct Regions<A: 'static> {
+pub(crate) struct Regions<A> {
     /// [`join_step`], while there is a seam or a slide. A program that has one region does not link it.
     pub(crate) join_step: Option<JoinStep<A>>,
     slide: Option<Slide>,

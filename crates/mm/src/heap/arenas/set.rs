@@ -1,6 +1,7 @@
 //! What the heap's lock guards of the arenas: each node's policy and lists, and the totals.
 
 use core::ops::Range;
+use core::ptr::{dangling_mut, slice_from_raw_parts_mut};
 
 use super::Arenas;
 use super::regions::Regions;
@@ -18,7 +19,7 @@ struct Node<A> {
     heads: Heads,
 }
 
-pub(crate) struct ArenaSet<A: 'static> {
+pub(crate) struct ArenaSet<A> {
     /// These three are pointers, so that a program that never traces or grows links none of that code.
     pub(crate) watcher: Option<Watcher>,
     pub(crate) step_watcher: Option<StepWatcher>,
@@ -29,7 +30,7 @@ pub(crate) struct ArenaSet<A: 'static> {
     pub(super) next_id: u64,
     first_node: Node<A>,
     /// They come all at once, if at all, and stay.
-    other_nodes: &'static mut [Node<A>],
+    other_nodes: *mut [Node<A>],
 }
 
 impl<A: Policy> ArenaSet<A> {
@@ -45,7 +46,7 @@ impl<A: Policy> ArenaSet<A> {
             regions: Regions::new(reserve_bytes),
             next_id: 0,
             first_node: Node { policy, heads: Heads::EMPTY },
-            other_nodes: &mut [],
+            other_nodes: slice_from_raw_parts_mut(dangling_mut(), 0),
         }
     }
 
@@ -59,7 +60,8 @@ impl<A: Policy> ArenaSet<A> {
         node: NodeId,
         directory: &'a Directory,
     ) -> (&'a mut A, FreeLists<'a>) {
-        let other = self.other_nodes.get_mut(node.index().wrapping_sub(1));
+        // SAFETY: `add_other_nodes` wrote them, and they are borrowed through `self` alone.
+        let other = unsafe { &mut *self.other_nodes }.get_mut(node.index().wrapping_sub(1));
         let Node { policy, heads } = other.unwrap_or(&mut self.first_node);
         (policy, FreeLists { heads, directory, is_idle: false, watcher: self.step_watcher })
     }
@@ -69,15 +71,12 @@ impl<A: Policy> ArenaSet<A> {
     /// `memory` is aligned to a page, has [room for them](Self::OTHER_NODES_BYTES), and is theirs for ever.
     pub(crate) unsafe fn add_other_nodes(&mut self, memory: usize) {
         let nodes = pointer(memory).cast::<Node<A>>();
-        // SAFETY: passed on from the caller.
-        unsafe {
-            for index in 0..NodeId::LIMIT - 1 {
-                nodes
-                    .add(index)
-                    .write(Node { policy: self.first_node.policy, heads: Heads::EMPTY });
-            }
-            self.other_nodes = core::slice::from_raw_parts_mut(nodes.as_ptr(), NodeId::LIMIT - 1);
+        for index in 0..NodeId::LIMIT - 1 {
+            let node = Node { policy: self.first_node.policy, heads: Heads::EMPTY };
+            // SAFETY: passed on from the caller.
+            unsafe { nodes.add(index).write(node) };
         }
+        self.other_nodes = slice_from_raw_parts_mut(nodes.as_ptr(), NodeId::LIMIT - 1);
     }
 
     pub(super) fn count_owned(&mut self, arena: ArenaRef, bytes: isize) {

@@ -43,8 +43,8 @@ impl Heads {
     pub(crate) const EMPTY: Self = Self { first: [0; _], filled: 0, idle_bytes: 0 };
 }
 
-/// Is told that a block has been split or merged.
-pub(crate) type StepWatcher = fn(&str, &FreeLists<'_>, &Range<usize>);
+/// Is told that a block has been split, or with `false` merged.
+pub(crate) type StepWatcher = fn(bool, &FreeLists<'_>, &Range<usize>);
 
 /// The free blocks of a heap, or of one of its nodes, as a [`Policy`](super::Policy) sees them.
 ///
@@ -134,7 +134,7 @@ impl FreeLists<'_> {
     #[inline]
     pub fn trace_split(&self, block: &Range<usize>) {
         if let Some(watcher) = self.watcher {
-            watcher("split", self, block);
+            watcher(true, self, block);
         }
     }
 
@@ -142,7 +142,7 @@ impl FreeLists<'_> {
     #[inline]
     pub fn trace_merge(&self, block: &Range<usize>) {
         if let Some(watcher) = self.watcher {
-            watcher("merge", self, block);
+            watcher(false, self, block);
         }
     }
 
