@@ -10,6 +10,7 @@
 use core::cell::Cell;
 use core::marker::PhantomData;
 use core::mem::MaybeUninit;
+use core::num::NonZeroUsize;
 use core::ptr::NonNull;
 
 use crate::sync::Ordering::{Acquire, Relaxed, Release};
@@ -62,7 +63,7 @@ impl Magazine {
             return None;
         }
         // SAFETY: above the floor, an item lies below the top.
-        let (newest, item) = unsafe { (top.sub(1), (*top.sub(1)).load(Relaxed)) };
+        let (newest, item) = unsafe { (top.sub(1), read_own(top.sub(1))) };
         if item & unwanted != 0 {
             core::hint::cold_path();
             return None;
@@ -166,6 +167,17 @@ impl Magazine {
         }
         self.top.store(places.as_ptr().wrapping_add(height - taken).cast_mut(), Release);
     }
+}
+
+/// Its type tells the compiler that it is not 0, which spares the caller of an allocator its test for null.
+///
+/// # Safety
+///
+/// The caller owns the magazine, and so is its only writer. The place holds an item.
+#[inline]
+unsafe fn read_own(place: *const Item) -> usize {
+    // SAFETY: passed on from the caller. No block lies at address 0, and frame 0 is always reserved.
+    unsafe { if IS_MODEL { (*place).load(Relaxed) } else { place.cast::<NonZeroUsize>().read().get() } }
 }
 
 /// Items on their way out of a magazine, oldest first.

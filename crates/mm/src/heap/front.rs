@@ -83,10 +83,7 @@ impl<P: Platform, S: Source, A: Policy> BuddyAllocatorManager<P, S, A> {
     /// The fast path that allocates: the newest block of a class, if that happens to have the alignment.
     fn pop(&self, class: Class, align: usize) -> Option<NonNull<u8>> {
         let unwanted = (align - 1) & !(UNIT_BYTES - 1);
-        let block = self.backend.slots.own()?.pop::<P>(class.0, unwanted)?;
-        // SAFETY: no block lies at 0. Saying so spares the caller its test for null.
-        unsafe { core::hint::assert_unchecked(block != 0) };
-        Some(pointer(block))
+        Some(pointer(self.backend.slots.own()?.pop::<P>(class.0, unwanted)?))
     }
 
     /// Caches a block that has been looked up.
