@@ -177,7 +177,9 @@ impl Magazine {
 #[inline]
 unsafe fn read_own(place: *const Item) -> usize {
     // SAFETY: passed on from the caller. No block lies at address 0, and frame 0 is always reserved.
-    unsafe { if IS_MODEL { (*place).load(Relaxed) } else { place.cast::<NonZeroUsize>().read().get() } }
+    unsafe {
+        if IS_MODEL { (*place).load(Relaxed) } else { place.cast::<NonZeroUsize>().read().get() }
+    }
 }
 
 /// Items on their way out of a magazine, oldest first.

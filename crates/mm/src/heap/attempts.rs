@@ -8,11 +8,12 @@ use core::sync::atomic::Ordering::Relaxed;
 use super::address::{PAGE_BYTES, UNIT_BYTES, pointer};
 use super::arenas::Shape;
 use super::backend::Backend;
-use super::classes::{MAX_CLASS_BYTES, MAX_EXACT_BYTES, block_bytes, exact};
+use super::classes::{Class, MAX_CLASS_BYTES, MAX_EXACT_BYTES, exact};
 use super::directory::Kind;
 use super::policy::{Policy, end_of_gap, place_in, start_of_gap};
 use super::source::Source;
 use super::store::State;
+use crate::cache::Pressure;
 use crate::trace::CallSite;
 use crate::{NodeId, Platform};
 
@@ -63,9 +64,7 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
         match way {
             Way::Nearby | Way::InTurn | Way::Anywhere => self.try_nodes(request, way),
             Way::Flush => self.try_flush(request),
-            Way::EveryGap => {
-                self.store.search_gaps(exact(request.layout.size()), request.layout.align())
-            }
+            Way::EveryGap => self.store.search_gaps(request.layout),
         }
     }
 
@@ -74,29 +73,25 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
         way == Way::Nearby && self.store.pages().is_some()
     }
 
-    /// Whether the request may cut blocks and grow on `node`. Ask under the lock.
-    fn is_open(&self, node: NodeId, way: Way) -> bool {
-        let Some(pages) = self.store.pages() else { return true };
-        way == Way::Anywhere || pages.is_open(node, way == Way::InTurn)
+    /// The size of an ordinary block. Rounding it up to its class lets a cache take it later, but wastes memory.
+    fn block_bytes(&self, state: &State<A>, size: usize) -> usize {
+        let is_rounded =
+            size > MAX_EXACT_BYTES && !matches!(self.pressure(state), Pressure::High { .. });
+        if is_rounded && let Some(class) = Class::large(size) { class.bytes() } else { exact(size) }
     }
 
     /// The block to look for. The less memory there is, the less is asked beyond the layout.
     fn shape(&self, state: &State<A>, layout: Layout, node: NodeId, way: Way) -> Shape {
-        let is_ordinary = matches!(way, Way::Nearby | Way::InTurn);
-        let bytes = if is_ordinary {
-            block_bytes(layout.size(), self.pressure(state))
-        } else {
-            exact(layout.size())
-        };
-        let (mut align, may_align) =
-            (UNIT_BYTES, if S::GROWS { is_ordinary } else { state.capacity_bytes != 0 });
+        let (size, is_ordinary) = (layout.size(), matches!(way, Way::Nearby | Way::InTurn));
+        let bytes = if is_ordinary { self.block_bytes(state, size) } else { exact(size) };
         // A power of two holds out for an aligned place while growth or a flush may yet make one.
-        if A::IS_BUDDY && bytes.is_power_of_two() && may_align {
-            align = bytes;
-        } else if S::GROWS && is_ordinary && bytes > MAX_CLASS_BYTES {
+        let may_wait = if S::GROWS { is_ordinary } else { state.capacity_bytes != 0 };
+        let align = match may_wait {
+            true if A::IS_BUDDY && bytes.is_power_of_two() => bytes,
             // Only a block that starts with a page can later grow over free frames.
-            align = PAGE_BYTES;
-        }
+            true if S::GROWS && bytes > MAX_CLASS_BYTES => PAGE_BYTES,
+            _ => UNIT_BYTES,
+        };
         Shape { bytes, align: align.max(layout.align()), node }
     }
 
@@ -110,7 +105,7 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
         }
         for &node in self.store.nodes() {
             let state = &mut *self.store.lock();
-            if self.is_open(node, way)
+            if (is_short || self.store.is_open(node, way == Way::InTurn))
                 && let shape = self.shape(state, request.layout, node, way)
                 && let address @ Some(_) = self.allocate(state, &shape)
             {
@@ -170,34 +165,28 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
 
     /// Shrinks a block, or grows it into the gap behind it. When memory is short, it may first slide down.
     fn resize_block(&self, address: usize, request: &Request, way: Way) -> Option<usize> {
-        let start = self.stretch(&mut self.store.lock(), address, request, way)?;
+        let start = self.stretch(address, request, way)?;
         if start != address {
             // SAFETY: both places lie in the caller's block.
             unsafe { pointer(address).copy_to(pointer(start), request.kept_bytes()) };
-            self.stretch(&mut self.store.lock(), start, request, way);
+            self.stretch(start, request, way);
         }
         Some(start)
     }
 
     /// Gives a block the size of the request, or if it has to slide, both its places. Returns its new start.
-    fn stretch(
-        &self,
-        state: &mut State<A>,
-        address: usize,
-        request: &Request,
-        way: Way,
-    ) -> Option<usize> {
-        let (size, is_short) =
-            (request.layout.size(), matches!(way, Way::Anywhere | Way::EveryGap));
-        let mut new = address..address.saturating_add(block_bytes(size, self.pressure(state)));
+    fn stretch(&self, address: usize, request: &Request, way: Way) -> Option<usize> {
+        let (state, size) = (&mut *self.store.lock(), request.layout.size());
+        let mut new = address..address.saturating_add(self.block_bytes(state, size));
         let block = self.store.directory.look_up(address)?;
         if size <= block.memory.end - address {
             // Without a page for its table, it keeps its tail.
             self.store.arenas(state).resize(&block, &(address..new.end.min(block.memory.end)));
             return Some(address);
         }
-        let is_open = self.is_open(self.store.local_node(), way);
-        if !is_short && (!is_open || size > S::MAPPING_THRESHOLD) {
+        let is_short = matches!(way, Way::Anywhere | Way::EveryGap);
+        let is_open = self.store.is_open(self.store.local_node(), way == Way::InTurn);
+        if !is_short && (size > S::MAPPING_THRESHOLD || !is_open) {
             return None;
         }
         new.end = end_of_gap(block.arena, block.memory.end, new.end).min(new.end);
@@ -215,7 +204,7 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
     #[inline(never)]
     fn grow_over_frames(&self, address: usize, layout: Layout, way: Way) -> Option<usize> {
         let (pages, store) = (self.store.pages()?, &self.store);
-        let is_open = self.is_open(store.local_node(), way);
+        let is_open = way == Way::Anywhere || store.is_open(store.local_node(), way == Way::InTurn);
         if !is_open || layout.size() <= MAX_CLASS_BYTES || !address.is_multiple_of(PAGE_BYTES) {
             return None;
         }
@@ -225,9 +214,10 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
             let Some(block) = store.directory.look_up(address) else {
                 return state.mappings.replace(&own, new, &store.supply);
             };
-            let (arena, gap_end) =
-                (block.arena, end_of_gap(block.arena, block.memory.end, own.end));
-            (arena.kind == Kind::Grown && gap_end >= own.end).then_some(())?;
+            let (arena, end) = (block.arena, block.memory.end);
+            if arena.kind != Kind::Grown || end_of_gap(arena, end, own.end) < own.end {
+                return None;
+            }
             state.mappings.replace(&(0..0), new, &store.supply)?;
             store.arenas(state).give_up_block(block, &own);
             store.growth(state).remove_if_spent(arena);

@@ -203,11 +203,8 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
             return;
         }
         if let Some(slot) = self.slots.get(cpu.index()) {
-            let due_bytes = self.quota_bytes(&mut self.store.lock(), slot);
-            if slot.quota_bytes() / 2 >= due_bytes
-                || due_bytes / 2 >= slot.quota_bytes()
-                || !slot.is_open()
-            {
+            let (has, due) = (slot.quota_bytes(), self.quota_bytes(&mut self.store.lock(), slot));
+            if has / 2 >= due || due / 2 >= has || !slot.is_open() {
                 self.flush_cache(cpu);
             }
         }
@@ -217,9 +214,7 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
     /// Makes `cpu` a cache and opens the depot, if that is still to do. Each is cut and installed under one
     /// hold of the lock, so that a flush can always reach it.
     fn make_cache(&self, state: &mut State<A>, cpu: CpuId) -> Option<()> {
-        let is_open =
-            self.store.pages().is_none_or(|pages| pages.is_open(self.store.local_node(), false));
-        if self.pauses.any() || !is_open {
+        if self.pauses.any() || !self.store.is_open(self.store.local_node(), false) {
             return None;
         }
         if self.store.nodes().len() > 1 {
@@ -354,5 +349,17 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
             block.report_write_after_free(damage);
             state = self.store.lock();
         }
+    }
+}
+
+/// What `checker.rs` does in checked mode.
+#[cfg(not(feature = "checked"))]
+impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
+    pub(super) fn free_block(&self, address: usize, _size: Option<usize>) -> Option<()> {
+        self.free(self.store.lock(), address)
+    }
+
+    pub(super) fn usable_bytes(&self, address: usize) -> Option<usize> {
+        self.store.granted_bytes(address)
     }
 }

@@ -17,9 +17,7 @@ use crate::trace::CallSite;
 const HEAP_SHARE: usize = 16;
 const MOST_HELD_BYTES: usize = 4 << 20;
 
-pub(super) struct Checker<'a, P, S, A>(pub(super) &'a Backend<P, S, A>);
-
-impl<P: Platform, S: Source, A: Policy> Checker<'_, P, S, A> {
+impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
     /// Pads a request. If it has an old block, verifies that and says where it was allocated.
     pub(super) fn prepare(&self, request: &mut Request) -> Option<CallSite> {
         self.inspect_newest();
@@ -31,32 +29,32 @@ impl<P: Platform, S: Source, A: Policy> Checker<'_, P, S, A> {
 
     /// Makes a live block of what a request has been given.
     pub(super) fn stamp(&self, address: usize, request: &Request, old_site: Option<CallSite>) {
-        let memory = address..address + self.0.store.granted_bytes(address).expect("it is live");
+        let memory = address..address + self.store.granted_bytes(address).expect("it is live");
         let site = if request.is_resized.get() { old_site } else { request.site.copied() };
         let block =
             Guarded { memory, size: request.size, site: site.unwrap_or_default(), is_live: true };
         block.stamp(request.kept_bytes());
     }
 
-    pub(super) fn free(&self, address: usize, size: Option<usize>) -> Option<()> {
+    pub(super) fn free_block(&self, address: usize, size: Option<usize>) -> Option<()> {
         self.inspect_newest();
         let block = Guarded { is_live: false, ..self.verify(address, size) };
         // A direct mapping needs no junk, since it goes back to the source.
-        let is_mapping = self.0.store.mapping_at(address).is_some();
+        let is_mapping = self.store.mapping_at(address).is_some();
         if !is_mapping {
             block.stamp(0);
         }
-        let (mut state, bytes) = (self.0.store.lock(), block.memory.len());
+        let (mut state, bytes) = (self.store.lock(), block.memory.len());
         let limit_bytes = (state.set.owned_bytes / HEAP_SHARE).min(MOST_HELD_BYTES);
-        let is_held = !is_mapping && bytes <= limit_bytes && !self.0.pauses.any();
+        let is_held = !is_mapping && bytes <= limit_bytes && !self.pauses.any();
         state.quarantine.push(block, is_held);
         state.capacity_bytes += if is_held { bytes } else { 0 };
-        self.0.shrink_quarantine(state, limit_bytes);
-        if is_held { Some(()) } else { self.0.free(self.0.store.lock(), address) }
+        self.shrink_quarantine(state, limit_bytes);
+        if is_held { Some(()) } else { self.free(self.store.lock(), address) }
     }
 
     pub(super) fn usable_bytes(&self, address: usize) -> Option<usize> {
-        match Guarded::read(address..address + self.0.store.granted_bytes(address)?) {
+        match Guarded::read(address..address + self.store.granted_bytes(address)?) {
             Some(block) => block.is_live.then_some(block.size),
             None => Some(self.verify(address, None).size),
         }
@@ -64,18 +62,16 @@ impl<P: Platform, S: Source, A: Policy> Checker<'_, P, S, A> {
 
     /// Catches the commonest write after free, to the block freed last, at the very next call.
     fn inspect_newest(&self) {
-        let state = self.0.store.lock();
+        let state = self.store.lock();
         let newest = state.quarantine.newest().filter(|block| block.memory.len() <= 2 * PAGE_BYTES);
         if newest.is_some_and(|block| block.damage_since_freed().is_some()) {
-            self.0.shrink_quarantine(state, 0);
+            self.shrink_quarantine(state, 0);
         }
     }
 
     /// Makes sure that a live, undamaged block of that size starts at `address`.
     fn verify(&self, address: usize, size: Option<usize>) -> Guarded {
-        let Some(bytes) = self.0.store.granted_bytes(address) else {
-            self.report_no_block(address)
-        };
+        let Some(bytes) = self.store.granted_bytes(address) else { self.report_no_block(address) };
         let Some(block) = Guarded::read(address..address + bytes) else {
             panic!("write past the end, over the block's trailer, at {address:#x}")
         };
@@ -92,7 +88,7 @@ impl<P: Platform, S: Source, A: Policy> Checker<'_, P, S, A> {
     }
 
     fn report_no_block(&self, address: usize) -> ! {
-        let (store, state) = (&self.0.store, self.0.store.lock());
+        let (store, state) = (&self.store, self.store.lock());
         let (arena, freed) =
             (store.directory.arena_of(address), state.quarantine.remembered(address));
         let units = arena.map_or(0..0, |arena| arena.span().start..address + 1).step_by(UNIT_BYTES);

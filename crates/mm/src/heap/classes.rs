@@ -6,7 +6,7 @@
 
 use super::address::UNIT_BYTES;
 use crate::CpuId;
-use crate::cache::{Classes, IS_MODEL, Pressure, SHARED_CACHES, depth};
+use crate::cache::{Classes, IS_MODEL, SHARED_CACHES, depth};
 
 /// Up to here, a class wastes nothing that a block would not waste anyway.
 pub(super) const MAX_EXACT_BYTES: usize = 1 << 10;
@@ -94,13 +94,6 @@ impl Class {
 #[inline]
 pub(super) fn exact(bytes: usize) -> usize {
     (bytes.saturating_sub(1) | (UNIT_BYTES - 1)) + 1
-}
-
-/// The size of the block for a request. Rounding it up to its class lets a cache take it later, but wastes memory.
-#[inline]
-pub(super) fn block_bytes(size: usize, pressure: Pressure) -> usize {
-    let is_rounded = size > MAX_EXACT_BYTES && !matches!(pressure, Pressure::High { .. });
-    if is_rounded && let Some(class) = Class::large(size) { class.bytes() } else { exact(size) }
 }
 
 #[cfg(test)]

@@ -41,9 +41,8 @@ enum State {
     /// The number is that of the live block, counted from the start of the arena.
     InUse(usize),
     Split,
-    Folded {
-        used_bytes: usize,
-    },
+    /// With its live bytes.
+    Folded(usize),
 }
 
 /// Goes through the tree from the top, lower halves first.
@@ -68,12 +67,12 @@ pub(super) struct Lines<'a, P, S, A> {
 impl<'a, P: Platform, S: Source, A: Policy> Lines<'a, P, S, A> {
     pub(super) fn new(store: &'a Store<P, S, A>, arena: &ArenaStats, mark: Option<usize>) -> Self {
         // The caller can have changed these.
-        let (start, end) =
-            (arena.address & !(UNIT_BYTES - 1), arena.address.saturating_add(arena.bytes));
+        let start = arena.address & !(UNIT_BYTES - 1);
+        let end = arena.address.saturating_add(arena.bytes) & !(UNIT_BYTES - 1);
         let with = |marked, folded_bytes| Self {
             store,
             arena_id: arena.id,
-            span: start..end & !(UNIT_BYTES - 1),
+            span: start..end,
             piece: start..start,
             state: State::Free,
             live_blocks: 0,
@@ -170,11 +169,8 @@ impl<P: Platform, S: Source, A: Policy> Iterator for Lines<'_, P, S, A> {
             let limit = if start < self.marked.start { self.marked.start } else { self.span.end };
             let is_alone = self.piece.len() * 2 > self.folded_bytes
                 || !overlap(&self.piece, &self.marked).is_empty();
-            self.block.end = if is_alone {
-                self.piece.end
-            } else {
-                limit.min(start.saturating_add(self.folded_bytes))
-            };
+            let folded_end = limit.min(start.saturating_add(self.folded_bytes));
+            self.block.end = if is_alone { self.piece.end } else { folded_end };
         } else if start == self.root.end {
             self.root = first_aligned_block(&(start..self.span.end));
             self.block = self.root.clone();
@@ -186,7 +182,7 @@ impl<P: Platform, S: Source, A: Policy> Iterator for Lines<'_, P, S, A> {
         } else if is_marked || block.len() > self.folded_bytes {
             State::Split
         } else {
-            State::Folded { used_bytes: self.pass(&block) }
+            State::Folded(self.pass(&block))
         };
         self.block = match state {
             State::Split => start..start + block.len() / 2,
@@ -225,7 +221,7 @@ impl fmt::Display for Line {
             State::Free => f.write_str("free"),
             State::Returned => f.write_str("returned"),
             State::InUse(number) => write!(f, "in use {}", char::from(b'a' + (number % 26) as u8)),
-            State::Folded { used_bytes } => {
+            State::Folded(used_bytes) => {
                 // Only a part with nothing in use may read as 0%.
                 let percent = used_bytes as u128 * 100 / bytes as u128;
                 write!(f, "{}% used", percent.max((used_bytes != 0).into()))

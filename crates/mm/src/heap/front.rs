@@ -9,8 +9,6 @@ use core::sync::atomic::Ordering::Relaxed;
 use super::address::{UNIT_BYTES, pointer, slice};
 use super::attempts::{Request, Way};
 use super::backend::Backend;
-#[cfg(feature = "checked")]
-use super::checker::Checker;
 use super::classes::{Class, MAX_EXACT_BYTES, exact};
 use super::directory::Block;
 use super::errors::NotAllocated;
@@ -138,11 +136,7 @@ impl<P: Platform, S: Source, A: Policy> BuddyAllocatorManager<P, S, A> {
     /// If a block of this heap starts at `block`, it is live and the caller's.
     #[inline]
     pub unsafe fn usable_size(&self, block: NonNull<u8>) -> Result<usize, NotAllocated> {
-        #[cfg(feature = "checked")]
-        let bytes = Checker(&self.backend).usable_bytes(block.addr().get());
-        #[cfg(not(feature = "checked"))]
-        let bytes = self.backend.store.granted_bytes(block.addr().get());
-        bytes.ok_or(NotAllocated(block.addr().get()))
+        self.backend.usable_bytes(block.addr().get()).ok_or(NotAllocated(block.addr().get()))
     }
 
     /// Resizes a block and keeps its contents. With `None`, the old block is intact.
@@ -162,19 +156,17 @@ impl<P: Platform, S: Source, A: Policy> BuddyAllocatorManager<P, S, A> {
         new_size: usize,
     ) -> Option<NonNull<u8>> {
         let new = Layout::from_size_align(new_size, layout.align()).ok()?;
+        let old = (block.addr().get(), layout);
         // SAFETY: passed on from the caller.
-        unsafe {
-            match self.resize_without_lock(block, layout, new) {
-                None => self.serve(new, Some(&(block.addr().get(), layout))),
-                resized => resized,
-            }
-        }
+        unsafe { self.try_cache(block, layout, new).or_else(|| self.serve(new, Some(&old))) }
     }
 
+    /// Resizes a block without the lock: within its class, or by a short copy to a cached one.
+    ///
     /// # Safety
     ///
     /// As for [`reallocate`](Self::reallocate).
-    unsafe fn resize_without_lock(
+    unsafe fn try_cache(
         &self,
         block: NonNull<u8>,
         old: Layout,
@@ -215,9 +207,10 @@ impl<P: Platform, S: Source, A: Policy> BuddyAllocatorManager<P, S, A> {
             return block;
         }
         let mut site = MaybeUninit::uninit();
-        let request = &mut self.request(layout, old, &mut site);
+        let (size, site) = (layout.size(), self.call_site(&mut site));
+        let request = &mut Request { size, layout, old, is_resized: Cell::new(false), site };
         #[cfg(feature = "checked")]
-        let old_site = Checker(&self.backend).prepare(request);
+        let old_site = self.backend.prepare(request);
         let mut address = self.attempt(request, Way::Nearby);
         if address.is_none() {
             address = self.slow_path(request);
@@ -227,29 +220,22 @@ impl<P: Platform, S: Source, A: Policy> BuddyAllocatorManager<P, S, A> {
         }
         let address = address?;
         #[cfg(feature = "checked")]
-        Checker(&self.backend).stamp(address, request, old_site);
+        self.backend.stamp(address, request, old_site);
         if let Some(&(old, layout)) = old
             && !request.is_resized.get()
         {
             // SAFETY: both blocks are live, so they are disjoint, and each has at least this size.
             unsafe { pointer(old).copy_to_nonoverlapping(pointer(address), request.kept_bytes()) };
-            self.free_untraced(old, Some(layout.size()))
-                .unwrap_or_else(|| NotAllocated(old).panic());
+            self.backend.free_block(old, Some(layout.size())).expect("the old block is live");
         }
         self.backend.note_miss();
         Some(pointer(address))
     }
 
     /// The site is taken as a call begins, since the slow path is deeper than a site reaches.
-    fn request<'a>(
-        &self,
-        layout: Layout,
-        old: Option<&'a (usize, Layout)>,
-        site: &'a mut MaybeUninit<CallSite>,
-    ) -> Request<'a> {
-        let needs_site = cfg!(feature = "checked") || self.tracer.is_on();
-        let site = if needs_site { Some(&*site.write(P::call_site())) } else { None };
-        Request { size: layout.size(), layout, old, is_resized: Cell::new(false), site }
+    fn call_site<'a>(&self, place: &'a mut MaybeUninit<CallSite>) -> Option<&'a CallSite> {
+        let is_needed = cfg!(feature = "checked") || self.tracer.is_on();
+        if is_needed { Some(place.write(P::call_site())) } else { None }
     }
 
     #[inline(never)]
@@ -268,20 +254,12 @@ impl<P: Platform, S: Source, A: Policy> BuddyAllocatorManager<P, S, A> {
     }
 
     fn free_under_lock(&self, address: usize, size: Option<usize>) -> Result<(), NotAllocated> {
-        let free = &|| self.free_untraced(address, size);
         let freed = match self.tracer.is_on() {
-            true => self.tracer.take(&self.backend, Step::Free(address, size, free)).map(drop),
-            false => free(),
+            true => self.tracer.take(&self.backend, Step::Free(address, size)).is_some(),
+            false => self.backend.free_block(address, size).is_some(),
         };
         self.backend.note_miss();
-        freed.ok_or(NotAllocated(address))
-    }
-
-    fn free_untraced(&self, address: usize, _size: Option<usize>) -> Option<()> {
-        #[cfg(feature = "checked")]
-        return Checker(&self.backend).free(address, _size);
-        #[cfg(not(feature = "checked"))]
-        self.backend.free(self.backend.store.lock(), address)
+        if freed { Ok(()) } else { Err(NotAllocated(address)) }
     }
 }
 

@@ -222,9 +222,8 @@ impl<P: Platform, S: Source, A: Policy> BuddyAllocatorManager<P, S, A> {
                 continue;
             };
             let due_bytes = backend.quota_bytes(&mut backend.store.lock(), slot);
-            if slot.quota_bytes() / 2 >= due_bytes
-                || all_caches && self.node_of(cache) == Some(node)
-            {
+            let is_too_large = slot.quota_bytes() / 2 >= due_bytes;
+            if is_too_large || all_caches && self.node_of(cache) == Some(node) {
                 backend.flush_cache(cpu);
             }
         }

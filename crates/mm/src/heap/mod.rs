@@ -15,14 +15,14 @@
 //! need, and tries the leftovers first, so it fills a heap about as well as best fit does.
 //!
 //! **Caches** give the speed. Each CPU has a *magazine* of free blocks for each size, so most calls are
-//! one pop or push, with no lock. Magazines trade batches with their node's *depot*, and only then with
+//! one pop or push, with no lock. Magazines trade batches with the *depot*, and only then with
 //! the arenas. To an arena, a cached block is live.
 //!
 //! **The slow path** keeps the promise. A policy looks in few places, caches hold memory back, and so does
 //! the heap from its source. So before a request fails, one function undoes each of those in turn: it has
 //! pages reclaimed, *flushes* the caches, searches every gap, and *trims* the heap.
 //!
-//! One lock guards the arenas and depots. Long work is cut into steps that each take it anew, so that
+//! One lock guards all but the magazines. Long work is cut into steps that each take it anew, so that
 //! a request does not mask interrupts for longer as the heap grows. Only compaction visits all tables at once.
 //!
 //! # Kinds of source

@@ -163,11 +163,11 @@ impl<'a, P: Platform, S: Source, A: Policy> Report<'a, P, S, A> {
         let (store, mut check, mut expected) = (&self.0.store, Check::default(), None);
         loop {
             let state = &mut *store.lock_at_rest();
-            // Anyone else who takes the lock puts its count ahead of ours for good.
+            // Anyone else who takes the lock puts its count ahead of ours.
             let acquisitions = store.state.stats().acquisitions;
-            let ours = expected.unwrap_or(acquisitions);
-            expected = Some(ours + 1);
-            if !check.step(&mut store.arenas(state), acquisitions == ours)? {
+            check.is_disturbed |=
+                expected.replace(acquisitions + 1).is_some_and(|n| n != acquisitions);
+            if !check.step(&mut store.arenas(state))? {
                 return Ok(());
             }
         }

@@ -155,11 +155,7 @@ pub trait Pages {
     fn spare_bytes(&self) -> usize;
 
     /// Takes the slow path, and after each of its steps makes an `attempt`, until that gives an address.
-    fn slow_path(
-        &self,
-        shortage: Shortage,
-        attempt: &dyn Fn(Stage) -> Option<usize>,
-    ) -> Option<usize>;
+    fn slow_path(&self, shortage: Shortage, attempt: &Attempt<'_>) -> Option<usize>;
 
     /// Whether a mapping is a run of frames, which cannot be remapped.
     fn is_run(&self, address: usize) -> bool;
@@ -174,6 +170,9 @@ pub trait Pages {
         record: &dyn Fn(&Range<usize>) -> Option<()>,
     ) -> Option<usize>;
 }
+
+/// One try at a request, at some stage of a page allocator's slow path.
+pub type Attempt<'a> = dyn Fn(Stage) -> Option<usize> + 'a;
 
 /// What a heap is short of.
 pub enum Shortage {

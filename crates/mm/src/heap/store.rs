@@ -3,12 +3,13 @@
 //! Each step holds the lock by itself and starts from what it finds. So these mask interrupts
 //! no longer as the heap grows.
 
+use core::alloc::Layout;
 use core::ops::Range;
 
 use super::address::{PAGE_BYTES, UNIT_BYTES, region_addresses};
 use super::address_map::AddressMap;
 use super::arenas::{ArenaSet, Arenas, Shape, is_usable};
-use super::classes::MORE_SLOTS_BYTES;
+use super::classes::{MORE_SLOTS_BYTES, exact};
 use super::depot::Depot;
 use super::directory::{Arena, Cursor, Directory, Kind};
 use super::errors::GrowError;
@@ -149,6 +150,11 @@ impl<P: Platform, S: Source, A: Policy> Store<P, S, A> {
         self.supply.source.page_allocator()
     }
 
+    /// As [`Pages::is_open`]. Ask under the lock.
+    pub(super) fn is_open(&self, node: NodeId, has_turn: bool) -> bool {
+        self.pages().is_none_or(|pages| pages.is_open(node, has_turn))
+    }
+
     /// Keeps the tables where they are, for a look into the directory without the lock.
     pub(super) fn begin_reading() -> Option<Reading<P>> {
         if S::GROWS && S::TAKES_PARTS_BACK { Some(Reading::begin()) } else { None }
@@ -194,8 +200,8 @@ impl<P: Platform, S: Source, A: Policy> Store<P, S, A> {
 
     /// Cuts a block from any gap that holds it, by visiting them all.
     #[cold]
-    pub(super) fn search_gaps(&self, bytes: usize, align: usize) -> Option<usize> {
-        let mut from = self.lock().rover;
+    pub(super) fn search_gaps(&self, layout: Layout) -> Option<usize> {
+        let (bytes, align, mut from) = (exact(layout.size()), layout.align(), self.lock().rover);
         let mut cursor = Cursor([from; _]);
         while let state = &mut *self.lock_at_rest()
             && self.arenas(state).may_have_gap_of(bytes)

@@ -25,8 +25,8 @@ use crate::{Lock, Platform};
 pub(super) enum Step<'a> {
     Attempt(&'a Request<'a>, Way),
     Fail(&'a Request<'a>),
-    /// A block's address, its size if its owner knows that, and what frees it.
-    Free(usize, Option<usize>, &'a dyn Fn() -> Option<()>),
+    /// A block's address, and its size if its owner knows that.
+    Free(usize, Option<usize>),
 }
 
 type TakeStep<P, S, A> = fn(&Tracer<P, S, A>, &Backend<P, S, A>, Step<'_>) -> Option<usize>;
@@ -88,7 +88,10 @@ impl<P: Platform, S: Source, A: Policy> Tracer<P, S, A> {
         if self.is_on() {
             Self::report(backend, &step, address);
         }
-        if let Step::Free(_, _, free) = step { free().map(|()| address) } else { Some(address) }
+        if let Step::Free(_, size) = step {
+            backend.free_block(address, size)?;
+        }
+        Some(address)
     }
 
     /// Its locals stay off the stack of an attempt.
@@ -99,7 +102,7 @@ impl<P: Platform, S: Source, A: Policy> Tracer<P, S, A> {
             Step::Attempt(request @ &Request { size, old, .. }, _) => {
                 (if old.is_some() { "resize" } else { "alloc" }, Some(size), old, site_of(request))
             }
-            Step::Free(_, size, _) => ("free", size, None, P::call_site()),
+            Step::Free(_, size) => ("free", size, None, P::call_site()),
             Step::Fail(request @ Request { size, layout, .. }) => {
                 let text = format_args!("heap fail size={size} align={}", layout.align());
                 return emit_at::<P>(&site_of(request), text);

@@ -5,7 +5,7 @@
 //!   mod.rs       allocating, resizing and freeing a block
 //!   holes.rs     pages that go back to the source and return, and pages for the tables
 //!   regions.rs   the caller's regions, and joining those that touch
-//!   walk.rs      visiting gaps and blocks in short steps, and checking them
+//!   walk.rs      visiting gaps and blocks in short steps, to search or to check
 //! ```
 //!
 //! Nothing here knows a source or a cache. Each method is one short step, since the heap's lock is held.

@@ -87,9 +87,8 @@ impl TableLayout {
 impl Arena {
     /// The whole pages of a region that holds a block of `bytes`, however the region is aligned.
     pub(crate) fn region_bytes_for(bytes: usize) -> Option<usize> {
-        bytes
-            .checked_add(bytes / 32 + RECORD_BYTES + 9 * UNIT_BYTES)?
-            .checked_next_multiple_of(PAGE_BYTES)
+        let bookkeeping_bytes = bytes / 32 + RECORD_BYTES + 9 * UNIT_BYTES;
+        bytes.checked_add(bookkeeping_bytes)?.checked_next_multiple_of(PAGE_BYTES)
     }
 
     /// What an arena that is no region needs for its bookkeeping, in whole pages.

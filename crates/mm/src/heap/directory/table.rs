@@ -232,9 +232,10 @@ impl Table {
 
     /// Where the first block or hole starts in `range`, which lies in one chunk. With `after_free`, it may
     /// pass over one that follows no free memory.
-    pub(crate) fn next_taken(self, range: Range<usize>, after_free: bool) -> Option<usize> {
-        let (entry, mut address, mut carry) = (self.entry(range.start), range.start, 0);
+    pub(crate) fn next_taken(self, range: &Range<usize>, after_free: bool) -> Option<usize> {
+        let (mut address, mut carry) = (range.start, 0);
         while address < range.end {
+            let entry = self.entry(address);
             let marks = self.marks_in(entry, address);
             // A size looks like a first mark and is none, and a hole is the other way round.
             let firsts = marks.firsts ^ usize::from(marks.holds_a_size() || marks.is_hole());

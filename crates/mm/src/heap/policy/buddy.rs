@@ -18,10 +18,9 @@ use core::ops::Range;
 use super::{Fit, FreeLists, Policy, place_in};
 use crate::heap::address::PAGE_BYTES;
 
-/// How many blocks a request looks at on each list that it tries.
+/// How many blocks a request looks at on each list that it tries: at first, and if there is none to halve.
 const CANDIDATES: &[usize] = &[12, 5, 2, 2, 2, 2, 2, 2];
-/// The same if there is no block to halve.
-const LAST_CANDIDATES: &[usize] = &[32; 4];
+const LAST_CANDIDATES: &[usize] = &[32; 6];
 /// A request is content with a gap that is too long by no more than this part, or that many bytes.
 const SLACK_SHARE: usize = 32;
 const SLACK_BYTES: usize = 128;
@@ -32,7 +31,8 @@ const LONG_BYTES: Range<usize> = 64 << 10..1 << 20;
 /// The default [`Policy`]: a buddy allocator that gives back what a request does not need.
 ///
 /// A power of two is placed as in the textbook, and so is aligned to its size, unless it would
-/// otherwise fail, or the heap's source has no memory at hand.
+/// otherwise fail, or the heap's source has no memory at hand. The heap sees to that by asking for the
+/// alignment while a flush or growth may yet make room.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Buddy;
 
@@ -42,21 +42,18 @@ unsafe impl Policy for Buddy {
     const IS_BUDDY: bool = true;
 
     fn find(&mut self, lists: &FreeLists<'_>, bytes: usize, align: usize) -> Option<Fit> {
-        let (mut wanted, mut wanted_align) = (bytes, align);
-        if LONG_BYTES.contains(&bytes) {
-            (wanted, wanted_align) = (bytes.next_multiple_of(PAGE_BYTES), align.max(PAGE_BYTES));
-        }
-        if !wanted.is_power_of_two()
-            && let fit @ Some(_) =
-                shortest_gap(lists, order_holding(wanted / 3), CANDIDATES, wanted, wanted_align)
+        let unit = if LONG_BYTES.contains(&bytes) { PAGE_BYTES } else { 1 };
+        let (rounded, rounded_align) = ((bytes + unit - 1) & !(unit - 1), align.max(unit));
+        if !rounded.is_power_of_two()
+            && let fit @ Some(_) = shortest_gap(lists, rounded, rounded_align, false)
         {
             return fit;
         }
-        if let Some(order) = lists.first_filled(order_holding(wanted.max(wanted_align))) {
-            let free = lists.blocks(order).next()?;
-            return Some(Fit { block: free.start..free.start + wanted, free });
-        }
-        shortest_gap(lists, Self::first_list_for(bytes), LAST_CANDIDATES, bytes, align)
+        let Some(order) = lists.first_filled(order_holding(rounded.max(rounded_align))) else {
+            return shortest_gap(lists, bytes, align, true);
+        };
+        let free = lists.blocks(order).next()?;
+        Some(Fit { block: free.start..free.start + rounded, free })
     }
 
     fn allocate(&mut self, lists: &mut FreeLists<'_>, free: Range<usize>, part: Range<usize>) {
@@ -118,15 +115,12 @@ fn split(lists: &mut FreeLists<'_>, mut block: Range<usize>, part: &Range<usize>
     }
 }
 
-/// Among the gaps around the first few blocks of the lists from `list` on, the one that holds the request most tightly.
-fn shortest_gap(
-    lists: &FreeLists<'_>,
-    mut list: usize,
-    counts: &[usize],
-    bytes: usize,
-    align: usize,
-) -> Option<Fit> {
+/// Among the gaps around the first few blocks of about its size, the one that holds the request most tightly.
+fn shortest_gap(lists: &FreeLists<'_>, bytes: usize, align: usize, is_last: bool) -> Option<Fit> {
     let (mut best, mut best_bytes) = (0..0, usize::MAX);
+    // Without a block of a quarter of its size a gap is too short, and without one of a third it mostly is.
+    let (counts, share) = if is_last { (LAST_CANDIDATES, 4) } else { (CANDIDATES, 3) };
+    let mut list = order_holding(bytes / share);
     let enough_bytes = bytes + SLACK_BYTES.max(bytes / SLACK_SHARE);
     'search: for &count in counts {
         let Some(filled) = lists.first_filled(list) else { break };

@@ -200,31 +200,50 @@ impl FreeLists<'_> {
         }
     }
 
-    /// Checks a block that [`free_block_until`] has found, and follows no link that is wild.
-    pub(crate) fn check(&self, arena: ArenaRef, free: &Range<usize>) -> Result<(), Corruption> {
-        let is_intact = self.is_in(arena, free.start) && block_from(free.start) == *free;
-        ensure(is_intact, "a free block's two ends agree", free.end)?;
-        let is_idle = free.len() >= PAGE_BYTES && read(free.start + SIZE) & IS_IDLE != 0;
-        let is_linked =
-            self.is_linked(free.start) && (!is_idle || self.is_linked(free.start + IDLE_LINKS));
-        ensure(is_linked, "a free block is on its list", free.start)
+    /// Checks the free blocks before a boundary, and adds them up. It follows no link that is wild.
+    pub(crate) fn check_gap(
+        &self,
+        arena: ArenaRef,
+        end: usize,
+        is_buddy: bool,
+    ) -> Result<usize, Corruption> {
+        let mut upper = end..end;
+        while let Some(free) = free_block_until(arena, upper.start) {
+            let (start, bytes) = (free.start, free.len());
+            let is_inside = start >= arena.span().start && self.is_free_unit(start);
+            ensure(
+                is_inside && block_from(start) == free,
+                "a free block's two ends agree",
+                free.end,
+            )?;
+            let is_idle = bytes >= PAGE_BYTES && read(start + SIZE) & IS_IDLE != 0;
+            let is_linked =
+                self.is_linked(start) && (!is_idle || self.is_linked(start + IDLE_LINKS));
+            ensure(is_linked, "a free block is on its list", start)?;
+            if is_buddy {
+                let is_aligned = bytes.is_power_of_two() && start.is_multiple_of(bytes);
+                ensure(is_aligned, "a buddy block is a power of two, aligned to its size", start)?;
+                ensure(bytes != upper.len() || start & bytes != 0, "free buddies merge", start)?;
+            }
+            upper = free;
+        }
+        Ok(end - upper.start)
     }
 
     fn is_linked(&self, links: usize) -> bool {
-        let is_readable =
-            |links| self.directory.arena_of(links).is_some_and(|arena| self.is_in(arena, links));
         let (next, previous) = (read(links + NEXT), read(links + PREVIOUS) & !SHORT);
         let is_reached = match previous & FIRST {
-            0 => is_readable(previous) && read(previous + NEXT) == links,
+            0 => self.is_free_unit(previous) && read(previous + NEXT) == links,
             _ => self.heads.first.get(previous / UNIT_BYTES) == Some(&links),
         };
-        is_reached && (next == 0 || is_readable(next) && read(next + PREVIOUS) & !SHORT == links)
+        let leads_on =
+            next == 0 || self.is_free_unit(next) && read(next + PREVIOUS) & !SHORT == links;
+        is_reached && leads_on
     }
 
-    fn is_in(&self, arena: ArenaRef, unit: usize) -> bool {
-        unit.is_multiple_of(UNIT_BYTES)
-            && arena.span().contains(&unit)
-            && arena.table().is_free(unit)
+    fn is_free_unit(&self, unit: usize) -> bool {
+        let Some(arena) = self.directory.arena_of(unit) else { return false };
+        unit.is_multiple_of(UNIT_BYTES) && arena.table().is_free(unit)
     }
 }
 
