@@ -30,22 +30,26 @@
 #[cfg(target_pointer_width = "16")]
 compile_error!("cleave-mm needs a 32-bit or 64-bit target");
 
-// Each layer knows only those before it.
-mod bits;
+// Each group knows only those before it, and a test keeps it so.
 mod bookkeeping;
 mod corruption;
 mod counter;
 mod frame;
-mod grace;
-mod lock;
-mod platform;
+mod ids;
 mod sync;
+
+mod bits;
 pub mod trace;
+mod zone;
 
 mod boot;
 mod buddy;
-mod cache;
+mod platform;
 
+mod cache;
+mod lock;
+
+mod grace;
 mod pages;
 
 mod heap;
@@ -57,8 +61,7 @@ mod page_source;
 mod ready_made;
 
 pub use boot::{
-    AreaFrameAllocator, MapError, MemoryArea, MemoryMap, NodeId, Reservation, Topology,
-    TopologyError,
+    AreaFrameAllocator, MapError, MemoryArea, MemoryMap, Reservation, Topology, TopologyError,
 };
 pub use corruption::Corruption;
 pub use frame::{FRAME_BYTES, Frame, FrameAllocator, FrameRange, Order, PhysAddr};
@@ -66,6 +69,7 @@ pub use heap::{
     ArenaStats, BuddyAllocatorManager, ClassStats, Frozen, GrowError, Heap, HeapStats, NoSource,
     NotAllocated, Source, policy,
 };
+pub use ids::{CpuId, NodeId};
 #[cfg(feature = "limine")]
 pub use interop::limine::LimineEntry;
 pub use lock::{Lock, LockGuard, LockStats};
@@ -74,13 +78,14 @@ pub use mappings::{Caching, DirectMappings, Entry, Levels, Mmu, VirtualRange};
 pub use page_source::PageSource;
 pub use pages::{
     Compaction, Compactor, FrameState, Frames, Mobility, Movable, PageAllocator, PageError,
-    PageStats, Reclaim, Request, SharedFrame, SharedFrames, Zone, ZoneStats,
+    PageStats, Reclaim, Request, SharedFrame, SharedFrames, ZoneStats,
 };
-pub use platform::{CacheGuard, CpuId, Platform, Portable};
+pub use platform::{CacheGuard, Platform, Portable};
 #[cfg(feature = "critical-section")]
 pub use ready_made::CriticalSection;
 #[cfg(all(target_arch = "x86_64", target_pointer_width = "64"))]
 pub use ready_made::{OneCpu, Shootdown, X86Mmu};
+pub use zone::Zone;
 
 /// The bytes that the `checked` feature fills memory with.
 pub mod junk {

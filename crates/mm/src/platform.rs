@@ -1,29 +1,10 @@
 //! What the allocators need to know about the machine that they run on.
 
+use core::fmt;
+
 use crate::sync::{Ordering, fence};
 use crate::trace::{CallSite, Event};
-use crate::{FrameRange, NodeId};
-
-/// The number of a CPU, or of a thread on a hosted platform.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct CpuId(u8);
-
-impl CpuId {
-    /// How many CPUs can have caches of their own.
-    pub const LIMIT: usize = 256;
-
-    /// CPU number `index`. Number CPUs from 0, without gaps.
-    #[inline]
-    pub const fn new(index: u8) -> Self {
-        Self(index)
-    }
-
-    /// The number, for indexing.
-    #[inline]
-    pub const fn index(self) -> usize {
-        self.0 as usize
-    }
-}
+use crate::{CpuId, FrameRange, NodeId};
 
 /// What keeps an interrupt handler, or another CPU, out of a cache that is in use.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -192,4 +173,18 @@ unsafe impl Platform for Portable {
     fn cpu() -> Option<CpuId> {
         None
     }
+}
+
+pub(crate) fn emit<P: Platform>(text: fmt::Arguments<'_>) {
+    P::trace(&Event { text, site: None });
+}
+
+/// Inlined, so that it uses up none of the call site's addresses.
+#[inline(always)]
+pub(crate) fn emit_with_site<P: Platform>(text: fmt::Arguments<'_>) {
+    emit_at::<P>(&P::call_site(), text);
+}
+
+pub(crate) fn emit_at<P: Platform>(site: &CallSite, text: fmt::Arguments<'_>) {
+    P::trace(&Event { text, site: site.is_known().then_some(*site) });
 }

@@ -14,4 +14,4 @@ mod topology;
 pub use area::AreaFrameAllocator;
 pub use map::{MapError, MemoryArea, MemoryMap, Reservation};
 pub(crate) use range_set::RangeSet;
-pub use topology::{NodeId, Topology, TopologyError};
+pub use topology::{Topology, TopologyError};

@@ -5,37 +5,11 @@ use core::ops::Range;
 
 use super::MemoryMap;
 use crate::frame::overlap;
-use crate::{Frame, PhysAddr};
+use crate::{Frame, NodeId, PhysAddr};
 
 const MAX_RANGES: usize = 64;
 /// Firmware often leaves the first MiB out of its table.
 const MAX_UNCOVERED_FRAMES: usize = 256;
-
-/// The number of a NUMA node.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct NodeId(u8);
-
-impl NodeId {
-    /// The most nodes that a machine may have.
-    pub const LIMIT: usize = 8;
-    /// Node 0, the only one without NUMA.
-    pub const FIRST: Self = Self(0);
-
-    /// Node number `index`, unless that is past the limit.
-    pub const fn new(index: usize) -> Option<Self> {
-        if index < Self::LIMIT { Some(Self(index as u8)) } else { None }
-    }
-
-    /// The number, for indexing.
-    #[inline]
-    pub const fn index(self) -> usize {
-        self.0 as usize % Self::LIMIT
-    }
-
-    pub(crate) fn all() -> impl Iterator<Item = Self> + Clone {
-        (0..Self::LIMIT as u8).map(Self)
-    }
-}
 
 /// Why a description of the nodes was refused. Use [`Topology::ONE_NODE`] instead.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

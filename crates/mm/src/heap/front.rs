@@ -123,7 +123,7 @@ impl<P: Platform, S: Source, A: Policy> BuddyAllocatorManager<P, S, A> {
     ///
     /// As for `free`, but `block` may be null.
     #[doc(hidden)]
-    #[inline]
+    #[inline(always)]
     pub unsafe fn free_to_cache(&self, block: *mut u8) -> bool {
         let _reading = Store::<P, S, A>::begin_reading();
         self.push_found(self.backend.store.directory.look_up_inline(block.addr()))

@@ -76,7 +76,7 @@ pub struct ClassStats {
     /// Always 0.
     #[deprecated(note = "it is always 0")]
     pub taken_blocks: usize,
-    /// The blocks in all CPUs' caches, and in the depots behind them.
+    /// The blocks in all CPUs' caches, and in the depot behind them.
     pub cached_blocks: usize,
 }
 

@@ -18,7 +18,8 @@ use super::backend::Backend;
 use super::directory::{ArenaRef, Cursor};
 use super::policy::{FreeLists, Policy};
 use super::source::Source;
-use crate::trace::{Level, emit, emit_at};
+use crate::platform::{emit, emit_at};
+use crate::trace::Level;
 use crate::{Lock, Platform};
 
 /// What a call is about to do, or has failed to.

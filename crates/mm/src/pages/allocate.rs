@@ -8,7 +8,7 @@ use core::sync::atomic::Ordering::Relaxed;
 use super::pool::{Mixing, Want};
 use super::request::Place;
 use super::{Need, PageAllocator, PageError, PoolSet, Request, Stage};
-use crate::trace::emit_with_site;
+use crate::platform::emit_with_site;
 use crate::{FRAME_BYTES, FrameRange, Mobility, Order, Platform};
 
 impl<P: Platform> PageAllocator<'_, P> {

@@ -9,7 +9,7 @@ use super::request::Place;
 use super::{PageAllocator, PoolSet, Request, Span, Zone};
 use crate::bookkeeping::Carver;
 use crate::cache::{Cache, Classes, Pause, Pressure, SHARED_CACHES, Slot, Spill, Theft};
-use crate::trace::emit;
+use crate::platform::emit;
 use crate::{
     CacheGuard, CpuId, FRAME_BYTES, FrameRange, Lock, LockGuard, Mobility, NodeId, Platform,
 };

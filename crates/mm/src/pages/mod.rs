@@ -48,7 +48,7 @@ pub(crate) use need::{Need, Shape};
 pub(crate) use reclaim::AttachedHeap;
 pub use reclaim::Reclaim;
 pub use report::{PageStats, ZoneStats};
-pub use request::{Mobility, Request, Zone};
+pub use request::{Mobility, Request};
 pub use shared::{SharedFrame, SharedFrames};
 pub(crate) use slow_path::Stage;
 
@@ -56,7 +56,7 @@ use crate::cache::{Pauses, PerCpu};
 use crate::counter::Counter;
 use crate::frame::overlap;
 use crate::trace::Level;
-use crate::{FrameRange, NodeId, Platform, Portable};
+use crate::{FrameRange, NodeId, Platform, Portable, Zone};
 use caches::FrameCache;
 use pool::Pool;
 use pool_set::{PoolSet, pool_index};

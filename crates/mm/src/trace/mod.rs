@@ -12,14 +12,14 @@ use spin::Once;
 
 pub use call_site::{CallSite, set_call_sites};
 
-use crate::{CpuId, Platform};
+use crate::CpuId;
 
 /// The version of the text format.
 pub const FORMAT_VERSION: u32 = 1;
 
 static SINK: Once<fn(&Event<'_>)> = Once::new();
 
-/// Sends events to `sink`, on every platform that has no [`trace`](Platform::trace) of its own. Only the
+/// Sends events to `sink`, on every platform that has no [`trace`](crate::Platform::trace) of its own. Only the
 /// first call counts. The sink may run under the allocators' locks, and must not allocate.
 ///
 /// ```
@@ -50,8 +50,8 @@ pub enum Level {
 /// Something that an allocator did. It displays as its layer, operation and keys.
 #[derive(Debug)]
 pub struct Event<'a> {
-    text: fmt::Arguments<'a>,
-    site: Option<CallSite>,
+    pub(crate) text: fmt::Arguments<'a>,
+    pub(crate) site: Option<CallSite>,
 }
 
 impl fmt::Display for Event<'_> {
@@ -59,20 +59,6 @@ impl fmt::Display for Event<'_> {
         f.write_fmt(self.text)?;
         self.site.map_or(Ok(()), |site| write!(f, " site={site}"))
     }
-}
-
-pub(crate) fn emit<P: Platform>(text: fmt::Arguments<'_>) {
-    P::trace(&Event { text, site: None });
-}
-
-/// Inlined, so that it uses up none of the call site's addresses.
-#[inline(always)]
-pub(crate) fn emit_with_site<P: Platform>(text: fmt::Arguments<'_>) {
-    emit_at::<P>(&P::call_site(), text);
-}
-
-pub(crate) fn emit_at<P: Platform>(site: &CallSite, text: fmt::Arguments<'_>) {
-    P::trace(&Event { text, site: site.is_known().then_some(*site) });
 }
 
 /// Numbers events and writes them as lines. Keep one for the whole boot.

@@ -213,7 +213,7 @@ impl Table {
         if entry & BLANK != 0 || !start.is_multiple_of(UNIT_BYTES) || !is_unmoved() {
             return None;
         }
-        let marks = self.marks_in(entry, start);
+        let marks = self.marks_in(entry & !BLANK, start);
         if marks.firsts >> bit & 1 == 0 || (bit == 0 && marks.holds_a_size()) || !is_unmoved() {
             return None;
         }
