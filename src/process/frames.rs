@@ -19,7 +19,7 @@ impl From<PageError> for OutOfMemory {
 }
 
 /// The frames that one CPU has taken, less those that it has freed. One shared count would bring back the
-/// contention that per-CPU lists avoid.
+/// contention that per-CPU caches avoid.
 #[repr(align(64))]
 struct Balance(AtomicIsize);
 

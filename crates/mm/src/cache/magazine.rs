@@ -16,7 +16,7 @@ use core::ptr::NonNull;
 use crate::sync::Ordering::{Acquire, Relaxed, Release};
 use crate::sync::{AtomicPtr, AtomicUsize, ConstAtomicUsize};
 
-/// `loom` needs so few items that it reaches a refill and a spill, and must see each atomic made.
+/// Under `loom`, magazines are tiny, so that a model reaches a refill and a spill, and every atomic is constructed.
 pub(crate) const IS_MODEL: bool = cfg!(all(loom, feature = "loom"));
 
 type Item = AtomicUsize;
@@ -34,7 +34,7 @@ pub(crate) trait Classes {
 
 #[repr(C, align(16))]
 pub(crate) struct Magazine {
-    /// A pointer, since each call waits for the last one's, and an index would add to that wait.
+    /// A pointer, since an index would add a calculation to what each call waits for.
     top: AtomicPtr<Item>,
     /// The low bits of `top` when it is empty, and when it is full.
     floor: u16,
@@ -73,7 +73,7 @@ impl Magazine {
         Some(item)
     }
 
-    /// Returns whether there was room.
+    /// Returns whether there was room. No item is 0.
     #[inline]
     pub(crate) fn push(&self, item: usize) -> bool {
         let top = self.top.load(Relaxed);
@@ -102,14 +102,14 @@ impl Magazine {
         (unsafe { core::slice::from_raw_parts(top.sub(height), self.depth()) }, height)
     }
 
+    // The allocator's lock is held in all that follows.
+
     /// Exact for the owner; a recent value for anyone else.
     pub(crate) fn len(&self) -> usize {
         if self.floor == self.limit { 0 } else { self.places().1 - usize::from(self.taken.get()) }
     }
 
-    // The allocator's lock is held in all that follows.
-
-    /// How many items a refill should push: half of what it holds if it is empty, and otherwise none.
+    /// How many items a refill should push: half its depth if it is empty, and otherwise none.
     #[inline]
     pub(crate) fn wanted(&self) -> usize {
         if self.top.load(Relaxed) as usize as u16 == self.floor {
@@ -119,7 +119,7 @@ impl Magazine {
         }
     }
 
-    /// Has the items come out in the order in which they went in.
+    /// Reverses the stack, so that the first item that was pushed is popped first.
     pub(crate) fn reverse(&self) {
         let (places, height) = self.places();
         for low in 0..height / 2 {
@@ -132,29 +132,31 @@ impl Magazine {
     /// If it is full, takes the older half, which is the colder, or `most` of that. The owner then
     /// [closes up](Self::close_up).
     #[inline]
-    pub(crate) fn spill(&self, most: usize) -> Spill<'_> {
+    pub(crate) fn spill(&self, most: usize) -> Batch<'_> {
         let (places, height) = self.places();
         let count = if height == places.len() { most.min(height.div_ceil(2)) } else { 0 };
         self.taken.set(count as u16);
-        Spill(places[..count].iter())
+        Batch(places[..count].iter())
     }
 
-    /// Takes up to `most` of the oldest items, but not one that the owner's `state` claims: it does so
-    /// by being the top above that item, or `class`. Only for a closed cache.
-    pub(super) fn steal(&self, most: usize, state: &ConstAtomicUsize, class: usize) -> Spill<'_> {
+    /// Takes up to `most` of the oldest items of a closed cache. If its owner is in a call, `busy` is its state
+    /// and this magazine's class, and the newest item stays if the owner is about to pop it.
+    pub(super) fn steal(&self, most: usize, busy: Option<(&ConstAtomicUsize, usize)>) -> Batch<'_> {
         let (places, mut height) = self.places();
-        // The state is read after the top, so a pop that has not yet named a top will take that one.
-        let state = state.load(Acquire);
-        if state == class || state == places.as_ptr().wrapping_add(height).addr() {
-            height = height.saturating_sub(1);
-        } else {
-            // The owner may have moved the top since.
-            height = self.places().1;
+        if let Some((state, class)) = busy {
+            // The state is read after the top, so a pop that has not yet named a top will take that one.
+            let (state, top) = (state.load(Acquire), places.as_ptr().wrapping_add(height).addr());
+            // Otherwise the owner may have moved the top since.
+            height = if state == class || state == top {
+                height.saturating_sub(1)
+            } else {
+                self.places().1
+            };
         }
         let first = usize::from(self.taken.get());
         let end = height.max(first).min(first + most);
         self.taken.set(end as u16);
-        Spill(places[first..end].iter())
+        Batch(places[first..end].iter())
     }
 
     /// For the owner, after a spill or a theft: moves the rest down to the floor.
@@ -169,7 +171,7 @@ impl Magazine {
     }
 }
 
-/// Its type tells the compiler that it is not 0, which spares the caller of an allocator its test for null.
+/// Reads an item as one that is not 0, which spares the caller of an allocator its test for null.
 ///
 /// # Safety
 ///
@@ -183,15 +185,15 @@ unsafe fn read_own(place: *const Item) -> usize {
 }
 
 /// Items on their way out of a magazine, oldest first.
-pub(crate) struct Spill<'a>(core::slice::Iter<'a, Item>);
+pub(crate) struct Batch<'a>(core::slice::Iter<'a, Item>);
 
-impl Spill<'_> {
+impl Batch<'_> {
     pub(crate) fn len(&self) -> usize {
         self.0.len()
     }
 }
 
-impl Iterator for Spill<'_> {
+impl Iterator for Batch<'_> {
     type Item = usize;
 
     #[inline]
@@ -227,7 +229,7 @@ impl<C: Classes> Cache<C> {
             let mut floor = headers.add(C::COUNT).cast::<Item>().as_ptr();
             for class in 0..C::COUNT {
                 let (top, depth) = (AtomicPtr::new(floor), C::depth(class, quota_bytes));
-                for place in 0..depth * usize::from(IS_MODEL) {
+                for place in 0..if IS_MODEL { depth } else { 0 } {
                     floor.add(place).write(Item::new(0));
                 }
                 let (low, limit) = (floor.addr() as u16, floor.add(depth).addr() as u16);

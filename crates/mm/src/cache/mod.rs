@@ -1,10 +1,11 @@
 //! Per-CPU magazines, for heap blocks and for frames alike.
 //!
 //! A *magazine* is a stack of free items of one class, and a CPU's *cache* has one for each class. The
-//! owner pushes and pops with no lock. When a magazine is empty or full, the owner takes its allocator's
-//! lock and moves a batch. Anyone who holds that lock may steal all of a cache, without the owner's help.
+//! owner pushes and pops with no lock. When a magazine is empty or full, the owner takes a lock, the
+//! heap's or for frames the cache's own, and copies a batch. Anyone who holds that lock may steal all of a cache, without the owner's help.
 //!
-//! Batches go to a *depot*, where any CPU's refill finds them unmerged. The heap chains its blocks through
+//! Bonwick's magazines are swapped whole. These stay in place, as tcmalloc's per-CPU stacks do, since a
+//! small heap has no memory for spare ones. Batches go to a *depot*, where any CPU's refill finds them unmerged. The heap chains its blocks through
 //! their own memory. A frame may not be mapped, so for frames that is the bitmap of a pool.
 //!
 //! ```text
@@ -21,7 +22,7 @@ mod per_cpu;
 mod quota;
 mod slot;
 
-pub(crate) use magazine::{Cache, Classes, IS_MODEL, Spill};
+pub(crate) use magazine::{Batch, Cache, Classes, IS_MODEL};
 pub(crate) use pause::{Pause, Pauses};
 pub(crate) use per_cpu::{PerCpu, SHARED_CACHES};
 pub(crate) use quota::{Pressure, depth};

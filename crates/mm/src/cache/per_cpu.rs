@@ -48,11 +48,12 @@ pub(crate) struct PerCpu<'a, T, P, F = ()> {
     first: F,
     /// Where the others are, and how many. They come once, and never go.
     more: AtomicPtr<T>,
-    /// Narrow, so that the compiler sees that a platform which names no CPU has no value.
+    /// Narrow, so that the compiler knows that the index for no CPU is beyond it.
     more_len: AtomicU16,
     /// The multiplier of the hash that deals out shared values.
     spread: AtomicU32,
-    types: PhantomData<(&'a (), fn() -> P)>,
+    lifetime: PhantomData<&'a T>,
+    platform: PhantomData<fn() -> P>,
 }
 
 /// The caller's own value. The caller is pinned until this drops.
@@ -88,7 +89,14 @@ impl<'a, T: Sync, P: Platform, F: First<T>> PerCpu<'a, T, P, F> {
     pub(crate) const fn new(first: F, more: &'a [T]) -> Self {
         let (more, more_len) =
             (AtomicPtr::new(more.as_ptr().cast_mut()), AtomicU16::new(more.len() as u16));
-        Self { first, more, more_len, spread: AtomicU32::new(0), types: PhantomData }
+        Self {
+            first,
+            more,
+            more_len,
+            spread: AtomicU32::new(0),
+            lifetime: PhantomData,
+            platform: PhantomData,
+        }
     }
 
     /// Fills `memory` with values for further CPUs.
@@ -188,7 +196,7 @@ impl<'a, T: Sync, P: Platform, F: First<T>> PerCpu<'a, T, P, F> {
 
     /// For a caller that has found another in its shared value. Each call deals them out anew.
     #[inline]
-    pub(crate) fn deal_again(&self) {
+    pub(crate) fn rehash(&self) {
         if Self::IS_SHARED {
             self.spread.store(self.spread.load(Relaxed).wrapping_add(0x9e37_79b9), Relaxed);
         }

@@ -4,8 +4,11 @@
 //! Each magazine holds an equal part of its CPU's quota, up to a limit. Where nobody knows what is spare, a
 //! quota starts small and grows with its CPU's misses.
 //!
+//! A quota is a target. A cache whose magazines are all full holds several times as much. Frames apply the
+//! rule once, at the start, with a smaller part for short runs.
+//!
 //! All that is cached is freed before a request fails, so the rule is not what keeps that promise. It keeps
-//! cached items from scattering the live ones, and idle CPUs from holding much.
+//! cached items from scattering the live ones.
 
 #![forbid(unsafe_code)]
 
@@ -15,14 +18,14 @@ use core::ops::Range;
 const PLENTY_BYTES: usize = 24 << 20;
 /// Under high pressure, caches draw on only this part of what is spare.
 const HIGH_PRESSURE_SHARE: usize = 32;
-/// These bytes of it count for more: a smaller heap cannot afford that, and a larger one has enough.
+/// These spare bytes count that many more times: a smaller heap cannot afford that, and a larger one has enough.
 const MEDIUM_BYTES: Range<usize> = 256 << 10..1 << 20;
 const MEDIUM_WEIGHT: usize = 3;
-/// With less, a cache would be mostly its own headers.
+/// Even a full heap caches a few of its smallest blocks.
 const LEAST_QUOTA_BYTES: usize = 1 << 10;
 /// A depot may hold as much as is spare, up to this.
 const MOST_DEPOT_BYTES: usize = 64 << 20;
-/// Where pressure is unknown, a quota starts at this, and each miss adds a share of that.
+/// Where pressure is unknown, a quota starts at this, and each miss adds that, divided among the CPUs.
 const FIRST_QUOTA_BYTES: usize = 16 << 10;
 const MISS_BYTES: usize = 128;
 

@@ -15,24 +15,24 @@
 //! | the thief reads | so the owner | and the thief takes |
 //! | --- | --- | --- |
 //! | `IDLE` | will find the cache closed | every item, and may free the cache itself |
-//! | `PUSHING` | may add one item, for the next thief | every item |
+//! | `BUSY` | may add one item, for the next thief | every item |
 //! | a class | may take that magazine's newest item | every other item |
 //! | a magazine's top | takes the item below that, or has taken it | every other item |
 //!
-//! Unless the platform knows its handlers, the state also keeps out one that has interrupted its own
+//! With `CacheGuard::BusyFlag`, the state also keeps out a handler that has interrupted its own
 //! CPU in a push or a pop. If CPUs have no numbers, it is a real lock.
 
 use core::marker::PhantomData;
 use core::ops::Deref;
 use core::sync::atomic::{AtomicBool, AtomicUsize, compiler_fence};
 
-use super::magazine::{Cache, Classes, IS_MODEL, Magazine, Spill};
+use super::magazine::{Batch, Cache, Classes, IS_MODEL, Magazine};
 use crate::sync::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use crate::sync::{ConstAtomicUsize, fence};
 use crate::{CacheGuard, CpuId, Platform};
 
 const IDLE: usize = usize::MAX;
-const PUSHING: usize = usize::MAX - 1;
+const BUSY: usize = usize::MAX - 1;
 /// How often a thief looks at a busy slot before it leaves the owner its part.
 const PATIENCE: usize = 1000;
 
@@ -41,9 +41,10 @@ pub(crate) struct Slot<C> {
     state: ConstAtomicUsize,
     /// The cache's address while the owner may use it, and 0 otherwise.
     open: ConstAtomicUsize,
-    /// The allocator's lock guards the rest. A cache stays here while it is closed.
+    /// The lock guards writes to these two and to `lacks_fence`. A cache stays here while it is closed.
     cache: AtomicUsize,
     quota_bytes: AtomicUsize,
+    /// A hint, which needs no lock.
     misses: AtomicUsize,
     /// It is closed, but the owner may not have seen that.
     lacks_fence: AtomicBool,
@@ -53,10 +54,10 @@ pub(crate) struct Slot<C> {
 /// How one step of a theft ends.
 pub(crate) enum Theft<'a> {
     /// Items for the thief to free. There may be more.
-    Batch(Spill<'a>),
+    Batch(Batch<'a>),
     /// The cache is empty, and its owner will never touch it again.
     Complete,
-    /// The owner was in the middle of a call, and keeps what that needs.
+    /// Nothing more can be taken: the slot has no cache, or its owner is in a call and keeps what that needs.
     Incomplete,
 }
 
@@ -110,7 +111,7 @@ impl<C: Classes> Slot<C> {
     /// Returns whether there was room.
     #[inline]
     pub(crate) fn push<P: Platform>(&self, class: usize, item: usize) -> bool {
-        let Some(cache) = self.enter::<P>(PUSHING) else { return false };
+        let Some(cache) = self.enter::<P>(BUSY) else { return false };
         let is_pushed = cache.magazine(class).push(item);
         self.state.store(IDLE, Release);
         is_pushed
@@ -119,7 +120,7 @@ impl<C: Classes> Slot<C> {
     /// For a refill or a spill, under the allocator's lock.
     #[inline]
     pub(crate) fn magazine<P: Platform>(&self, class: usize) -> Option<Entered<'_>> {
-        Some(Entered { magazine: self.enter::<P>(PUSHING)?.magazine(class), state: &self.state })
+        Some(Entered { magazine: self.enter::<P>(BUSY)?.magazine(class), state: &self.state })
     }
 
     /// The cache, if it is open. The caller then sets the state back.
@@ -170,6 +171,28 @@ impl<C: Classes> Slot<C> {
         Some(self.cache.load(Relaxed)).filter(|&address| address != 0)
     }
 
+    /// The quota that its latest cache was made for.
+    pub(crate) fn quota_bytes(&self) -> usize {
+        self.quota_bytes.load(Relaxed)
+    }
+
+    /// How many calls the cache has not served.
+    #[inline]
+    pub(crate) fn misses(&self) -> usize {
+        self.misses.load(Relaxed)
+    }
+
+    #[inline]
+    pub(crate) fn set_misses(&self, misses: usize) {
+        self.misses.store(misses, Relaxed);
+    }
+
+    /// Lets a new owner in after the old one vanished, perhaps halfway through a push or a pop.
+    pub(crate) fn forget_owner(&self) {
+        self.set_misses(0);
+        self.state.store(IDLE, Release);
+    }
+
     // The allocator's lock is held in all that follows.
 
     fn cache(&self) -> Option<Cache<C>> {
@@ -195,7 +218,7 @@ impl<C: Classes> Slot<C> {
     pub(crate) fn reopen<P: Platform>(&self) {
         if !self.is_open()
             && let Some(cache) = self.cache()
-            && self.announce::<P>(PUSHING)
+            && self.announce::<P>(BUSY)
         {
             for class in 0..C::COUNT {
                 cache.magazine(class).close_up();
@@ -226,13 +249,13 @@ impl<C: Classes> Slot<C> {
     /// on, and leaves there the one that it found.
     pub(crate) fn steal(&self, class: &mut usize, most: usize) -> Theft<'_> {
         let Some(cache) = self.cache() else { return Theft::Incomplete };
-        let is_idle = self.settled_state() == IDLE;
+        let is_idle = self.has_left();
         for _ in 0..C::COUNT {
             let magazine = cache.magazine(*class);
             if magazine.len() != 0 {
-                // An owner that was idle claims nothing, whatever it announces before it finds the cache closed.
+                // An owner that has left claims nothing, whatever it announces before it finds the cache closed.
                 let items =
-                    magazine.steal(most, &self.state, if is_idle { C::COUNT } else { *class });
+                    magazine.steal(most, if is_idle { None } else { Some((&self.state, *class)) });
                 if items.len() != 0 {
                     return Theft::Batch(items);
                 }
@@ -242,41 +265,20 @@ impl<C: Classes> Slot<C> {
         if is_idle { Theft::Complete } else { Theft::Incomplete }
     }
 
-    /// It waits only a moment, since the owner may have been interrupted.
-    fn settled_state(&self) -> usize {
-        for _ in 0..PATIENCE * usize::from(!IS_MODEL) {
-            if !self.is_busy() {
-                break;
+    /// Whether the owner has been seen outside a call. It waits only a moment, since the owner may have been
+    /// interrupted.
+    fn has_left(&self) -> bool {
+        for _ in 0..if IS_MODEL { 1 } else { PATIENCE } {
+            if self.state.load(Acquire) == IDLE {
+                return true;
             }
             core::hint::spin_loop();
         }
-        self.state.load(Acquire)
+        false
     }
 
     /// How many items of a class it holds.
     pub(crate) fn len(&self, class: usize) -> usize {
         self.cache().map_or(0, |cache| cache.magazine(class).len())
-    }
-
-    /// That of its cache, if it has one.
-    pub(crate) fn quota_bytes(&self) -> usize {
-        self.quota_bytes.load(Relaxed)
-    }
-
-    /// How many calls the cache has not served.
-    #[inline]
-    pub(crate) fn misses(&self) -> usize {
-        self.misses.load(Relaxed)
-    }
-
-    #[inline]
-    pub(crate) fn set_misses(&self, misses: usize) {
-        self.misses.store(misses, Relaxed);
-    }
-
-    /// Lets a new owner in after the old one vanished, perhaps halfway through a push or a pop.
-    pub(crate) fn forget_owner(&self) {
-        self.set_misses(0);
-        self.state.store(IDLE, Release);
     }
 }

@@ -112,8 +112,11 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
                 return address;
             }
         }
+        if !is_short {
+            return None;
+        }
         // An arena that was committed in vain may hold all that the source had left.
-        is_short.then(|| self.store.trim(NodeId::all()))?;
+        self.store.trim(NodeId::all());
         self.map(request.layout)
     }
 
@@ -131,20 +134,20 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
 
     fn map(&self, layout: Layout) -> Option<usize> {
         let is_worth_a_page = layout.size() >= PAGE_BYTES || layout.align() > PAGE_BYTES;
-        is_worth_a_page.then(|| self.note_mapping(layout))?;
-        self.store.map(layout)
+        self.note_mapping(if is_worth_a_page { self.store.map(layout) } else { None }, layout)
     }
 
-    /// A small mapping's owner would take it for a block that a cache can have.
-    fn note_mapping(&self, layout: Layout) {
-        if layout.size() <= MAX_EXACT_BYTES {
+    /// The owner of a small mapping would take it for a block that a cache can have.
+    fn note_mapping(&self, address: Option<usize>, layout: Layout) -> Option<usize> {
+        if address.is_some() && layout.size() <= MAX_EXACT_BYTES {
             self.needs_look_up.store(true, Relaxed);
         }
+        address
     }
 
     /// Resizes the old block or mapping without a second one beside it, or else lets the attempt go on.
     fn try_resize(&self, old: usize, request: &Request, way: Way) -> ControlFlow<Option<usize>> {
-        let size = request.layout.size();
+        let (layout, size) = (request.layout, request.layout.size());
         let mut address = match (way, self.store.mapping_at(old)) {
             (Way::Flush, _) => return Continue(()),
             (_, None) => self.resize_block(old, request, way),
@@ -152,13 +155,12 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
             _ if self.needs_turn(way) => return Break(None),
             (Way::EveryGap, Some(mapping)) if mapping.len() < size => None,
             (_, Some(mapping)) => {
-                self.note_mapping(request.layout);
                 let fits = (mapping.len() >= size).then_some(old);
-                self.store.remap(mapping, request.layout).or(fits)
+                self.note_mapping(self.store.remap(mapping, layout).or(fits), layout)
             }
         };
         if S::GROWS && address.is_none() && way != Way::EveryGap {
-            address = self.grow_over_frames(old, request.layout, way);
+            address = self.grow_over_frames(old, layout, way);
         }
         if address.is_some() { Break(address) } else { Continue(()) }
     }

@@ -21,8 +21,8 @@ use crate::{CpuId, NodeId, Platform};
 const BATCH_BLOCKS: usize = 64;
 /// A refill cuts no more than this.
 const REFILL_BYTES: usize = 16 << 10;
-/// A CPU's cache is made or reviewed once in this many misses, so one that seldom calls costs nothing.
-const MISSES_FOR_A_REVIEW: usize = 32;
+/// A CPU's cache is made or resized once in this many misses, so one that seldom calls costs nothing.
+const MISSES_FOR_A_RESIZE: usize = 32;
 
 /// To its arena, a cached block is live. It is at least as long as its class.
 #[repr(C)]
@@ -42,7 +42,8 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
         Self { slots, needs_look_up: AtomicBool::new(false), pauses: Pauses::new(), store }
     }
 
-    /// Whether a cache may take a block of a class's size. A buddy heap's hands out only aligned powers of two.
+    /// Whether a cache may take a block of a class's size. In a buddy heap, a power of two must be aligned
+    /// to its size.
     #[inline]
     pub(super) fn may_cache(bytes: usize, address: usize) -> bool {
         // With one branch, since sizes often come in no order.
@@ -53,8 +54,7 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
     pub(super) fn class_of(&self, block: &Block) -> Option<Class> {
         let bytes = block.memory.end - block.memory.start;
         let is_local = !S::GROWS || block.node == self.store.local_node();
-        (is_local && Self::may_cache(bytes, block.memory.start)).then_some(())?;
-        Class::exactly(bytes)
+        Class::exactly(bytes).filter(|_| is_local && Self::may_cache(bytes, block.memory.start))
     }
 
     pub(super) fn pressure(&self, state: &State<A>) -> Pressure {
@@ -125,7 +125,7 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
         self.hold_depot_to_limit(&mut state);
         if S::GROWS && self.has_use_fallen(&mut state, block.node) {
             drop(state);
-            self.start_over();
+            self.flush_and_trim();
         }
         Some(())
     }
@@ -155,15 +155,15 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
 
     /// After a fall in use. Each cached block may keep several pages from going back.
     #[cold]
-    fn start_over(&self) {
-        if let Some(cpu) = self.slots.own_number() {
-            self.flush_cache(cpu).inspect(|slot| slot.set_misses(0));
+    fn flush_and_trim(&self) {
+        if let Some(slot) = self.slots.own_number().and_then(|cpu| self.flush_cache(cpu)) {
+            slot.set_misses(0);
         }
         self.flush_depot();
         self.store.trim(NodeId::all());
     }
 
-    /// Every call that takes the lock brings a depot that is over its limit one batch nearer to that.
+    /// Frees one batch if the depot is over its limit.
     fn hold_depot_to_limit(&self, state: &mut State<A>) {
         let Depot { bytes, missed_bytes, .. } = state.depot;
         if bytes != 0 && bytes > missed_bytes.min(self.pressure(state).depot_bytes()) {
@@ -179,11 +179,11 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
             return;
         };
         if slot.is_busy() {
-            self.slots.deal_again();
+            self.slots.rehash();
         }
         slot.set_misses(slot.misses().wrapping_add(1));
-        if slot.misses().is_multiple_of(MISSES_FOR_A_REVIEW) {
-            self.review(cpu);
+        if slot.misses().is_multiple_of(MISSES_FOR_A_RESIZE) {
+            self.resize_cache(cpu);
         }
     }
 
@@ -198,7 +198,7 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
 
     /// Gives `cpu` a new cache, unless the one that it has is within a factor of two of its quota.
     #[cold]
-    pub(super) fn review(&self, cpu: CpuId) {
+    pub(super) fn resize_cache(&self, cpu: CpuId) {
         if cfg!(feature = "checked") {
             return;
         }
@@ -243,7 +243,7 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
         Some(())
     }
 
-    /// At the far end of the free memory, since a vector that is growing may lie before that.
+    /// Cuts a block for the heap's own use at the top of the free memory, so that the block below can still grow.
     fn cut_own(&self, state: &mut State<A>, bytes: usize) -> Option<usize> {
         let shape = Shape { bytes: exact(bytes), align: UNIT_BYTES, node: self.store.local_node() };
         let Fit { free, block } = self.store.find_or_grow(state, &shape)?;
@@ -254,8 +254,8 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
     /// Gives CPUs beyond the first few their slots: in `bytes` from the source, or in a region's reserve.
     pub(super) fn add_slots(&self, state: &mut State<A>, bytes: usize) -> Option<()> {
         let regions = &mut state.set.regions;
-        (self.slots.len() == SHARED_CACHES).then_some(())?;
         let memory = match S::GROWS {
+            _ if self.slots.len() > SHARED_CACHES => return None,
             true => self.store.supply.take_bookkeeping(bytes).map(|start| start..start + bytes)?,
             false if regions.reserve.len() < 2 * size_of::<Slot>() => return None,
             false => regions.reserve.clone(),
@@ -292,7 +292,7 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
     pub(super) fn shrink_depot(&self, state: &mut State<A>) -> bool {
         let Some(address) = state.depot.address() else { return false };
         let mut arenas = self.store.arenas_of(&mut state.set);
-        if let Some(chain) = state.depot.next_to_give_way() {
+        if let Some(chain) = state.depot.next_victim() {
             state.depot.take(chain, BATCH_BLOCKS, &mut |block| arenas.free_held(block));
         } else {
             state.depot = Depot::closed();
@@ -325,6 +325,7 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
         self.shrink_quarantine(self.store.lock(), 0);
         loop {
             let state = &mut *self.store.lock();
+            // The depot comes first, then each cache, and at last the seams.
             if !self.shrink_depot(state) {
                 while cpu < self.slots.len()
                     && !self.shrink_cache(state, CpuId::new(cpu as u8), &mut class)

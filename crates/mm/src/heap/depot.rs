@@ -18,7 +18,7 @@ use crate::NodeId;
 
 /// Larger blocks cost little to merge, beside their size.
 pub(super) const MOST_BLOCK_BYTES: usize = PAGE_BYTES - 1;
-/// Those up to that size.
+/// The number of classes up to that size.
 const CLASSES: usize = 79;
 
 struct Chain {
@@ -32,8 +32,8 @@ pub(super) struct Depot {
     chains: &'static mut [Chain],
     /// In all its blocks.
     pub(super) bytes: usize,
-    /// What refills have had to cut for want of blocks here. It keeps no more, so a program that only frees
-    /// does not fill it.
+    /// What refills have cut from the arenas since it was opened. It holds no more than that, so after a
+    /// trim, a program that only frees does not fill it again.
     pub(super) missed_bytes: usize,
     /// The chain that gave way last.
     hand: usize,
@@ -111,7 +111,7 @@ impl Depot {
 
     /// A chain that has blocks. They come round in order, so a class that is no longer asked for does not
     /// keep its room.
-    pub(super) fn next_to_give_way(&mut self) -> Option<usize> {
+    pub(super) fn next_victim(&mut self) -> Option<usize> {
         while self.bytes != 0 {
             self.hand = if self.hand + 1 < self.chains.len() { self.hand + 1 } else { 0 };
             if self.len(self.hand) != 0 {
@@ -150,7 +150,7 @@ mod tests {
             );
             // SAFETY: each is larger than the class, and outlives its stay.
             unsafe { depot.put(chain, addresses.iter().copied()) };
-            assert_eq!((depot.bytes, depot.next_to_give_way()), (700 * class.bytes(), Some(chain)));
+            assert_eq!((depot.bytes, depot.next_victim()), (700 * class.bytes(), Some(chain)));
             let mut taken = Vec::new();
             (0..11).for_each(|_| depot.take(chain, 64, &mut |block| taken.insert(0, block)));
             assert_eq!(taken, addresses);
@@ -159,7 +159,7 @@ mod tests {
             assert_eq!(written.count(), holders.count());
             assert!(blocks.iter().all(|block| block.last() == Some(&0)));
         }
-        assert_eq!((depot.bytes, depot.next_to_give_way()), (0, None));
+        assert_eq!((depot.bytes, depot.next_victim()), (0, None));
         assert_eq!(depot.chain(NodeId::new(2).unwrap(), Class(0)), None);
     }
 }

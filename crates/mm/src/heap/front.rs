@@ -35,7 +35,6 @@ impl<P: Platform, S: Source, A: Policy> BuddyAllocatorManager<P, S, A> {
     }
 
     /// Like [`allocate`](Self::allocate), with every byte 0.
-    #[inline]
     pub fn allocate_zeroed(&self, layout: Layout) -> Option<NonNull<u8>> {
         let block = self.allocate(layout)?;
         // SAFETY: the block is new and has this size. Only checked mode has written to it.
@@ -134,7 +133,6 @@ impl<P: Platform, S: Source, A: Policy> BuddyAllocatorManager<P, S, A> {
     /// # Safety
     ///
     /// If a block of this heap starts at `block`, it is live and the caller's.
-    #[inline]
     pub unsafe fn usable_size(&self, block: NonNull<u8>) -> Result<usize, NotAllocated> {
         self.backend.usable_bytes(block.addr().get()).ok_or(NotAllocated(block.addr().get()))
     }
@@ -148,7 +146,6 @@ impl<P: Platform, S: Source, A: Policy> BuddyAllocatorManager<P, S, A> {
     /// # Safety
     ///
     /// As for [`deallocate`](Self::deallocate), if the call succeeds.
-    #[inline]
     pub unsafe fn reallocate(
         &self,
         block: NonNull<u8>,
@@ -240,7 +237,7 @@ impl<P: Platform, S: Source, A: Policy> BuddyAllocatorManager<P, S, A> {
 
     #[inline(never)]
     fn deallocate_slowly(&self, address: usize, size: usize) {
-        // A small block is here since its magazine is full, unless it needs a look-up.
+        // The cache has refused a small block once already, unless that needs a look-up.
         let may_fit =
             size > MAX_EXACT_BYTES || S::GROWS && self.backend.needs_look_up.load(Relaxed);
         if !(may_fit && self.look_up_and_push(address)) {
@@ -270,7 +267,6 @@ unsafe impl<P: Platform, S: Source, A: Policy> GlobalAlloc for BuddyAllocatorMan
         self.allocate(layout).map_or(ptr::null_mut(), NonNull::as_ptr)
     }
 
-    #[inline]
     unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
         self.allocate_zeroed(layout).map_or(ptr::null_mut(), NonNull::as_ptr)
     }
@@ -281,7 +277,6 @@ unsafe impl<P: Platform, S: Source, A: Policy> GlobalAlloc for BuddyAllocatorMan
         unsafe { self.deallocate(NonNull::new_unchecked(block), layout) };
     }
 
-    #[inline]
     unsafe fn realloc(&self, block: *mut u8, layout: Layout, new_size: usize) -> *mut u8 {
         // SAFETY: as in `dealloc`.
         unsafe { self.reallocate(NonNull::new_unchecked(block), layout, new_size) }

@@ -178,11 +178,11 @@ impl<P: Platform, S: Source, A: Policy> BuddyAllocatorManager<P, S, A> {
         &self.backend.store.supply.source
     }
 
-    /// Makes the calling CPU's cache now, if the heap can spare one. It otherwise comes after a few
-    /// dozen calls, and lasts until the next [flush](Self::flush).
+    /// Makes the calling CPU's cache now, if there is room for one. It otherwise comes after a few
+    /// dozen calls. The heap may later resize or free it.
     pub fn prepare_cpu(&self) {
         if let Some(cpu) = self.backend.slots.own_number() {
-            self.backend.review(cpu);
+            self.backend.resize_cache(cpu);
         }
     }
 
@@ -199,7 +199,8 @@ impl<P: Platform, S: Source, A: Policy> BuddyAllocatorManager<P, S, A> {
         self.backend.flush_cache(cpu);
     }
 
-    /// Returns every CPU's cached blocks to their arenas, and frees the caches themselves.
+    /// Returns every CPU's cached blocks to their arenas, and frees the caches themselves. A CPU that
+    /// is stopped inside a call keeps its cache, and at most one block.
     pub fn flush(&self) {
         self.backend.flush(&mut |_| {});
     }

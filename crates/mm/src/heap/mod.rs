@@ -15,12 +15,12 @@
 //! need, and tries the leftovers first, so it fills a heap about as well as best fit does.
 //!
 //! **Caches** give the speed. Each CPU has a *magazine* of free blocks for each size, so most calls are
-//! one pop or push, with no lock. Magazines trade batches with the *depot*, and only then with
-//! the arenas. To an arena, a cached block is live.
+//! one pop or push, with no lock. Magazines trade batches of small blocks with the *depot*, and only then
+//! with the arenas. To an arena, a cached block is live. [`crate::cache`] has the magazines, which frames use too.
 //!
 //! **The slow path** keeps the promise. A policy looks in few places, caches hold memory back, and so does
 //! the heap from its source. So before a request fails, one function undoes each of those in turn: it has
-//! pages reclaimed, *flushes* the caches, searches every gap, and *trims* the heap.
+//! pages reclaimed, *flushes* the caches, searches every gap, *trims* the heap, and calls the grow hook.
 //!
 //! One lock guards all but the magazines. Long work is cut into steps that each take it anew, so that
 //! a request does not mask interrupts for longer as the heap grows. Only compaction visits all tables at once.
@@ -50,7 +50,7 @@
 //!   classes.rs depot.rs              what is cached, and what overflows the caches
 //!   checked.rs                       red zones and a quarantine, if that feature is on
 //!   store.rs                         the lock, and long work in short steps
-//!   mappings.rs                      making, resizing and freeing such a block
+//!   mappings.rs                      making, resizing and freeing direct mappings
 //!   backend.rs                       refills, spills and flushes
 //!   attempts.rs checker.rs           the ways to serve a request, and checked mode's part in it
 //!   report.rs drawing.rs tracer.rs   figures, pictures and events

@@ -18,7 +18,7 @@ impl<P: Platform, S: Source, A: Policy> Heap<P, S, A> {
         self.backend.attempt(request, way)
     }
 
-    /// Follows the ordinary way. Each step costs more than the one before, or disturbs others more. After
+    /// Runs after [`Way::Nearby`] has failed. Each step costs more than the one before, or disturbs others more. After
     /// the last, no gap holds the request, and the source has nothing that would.
     #[cold]
     #[inline(never)]

@@ -52,11 +52,11 @@ unsafe impl<A: Send> Send for State<A> {}
 
 pub(super) type Locked<'a, P, A> = LockGuard<'a, State<A>, P>;
 
-impl<A> State<A> {
+impl<A: Policy> State<A> {
     /// No gap can be longer than this, even after a flush.
     pub(super) fn most_free_bytes(&self) -> usize {
-        // A join frees bookkeeping too.
-        if self.set.regions.join_step.is_some() {
+        // A join frees bookkeeping too, and a cached block that was padded is longer than its class.
+        if self.set.regions.join_step.is_some() || A::PADS {
             return usize::MAX;
         }
         let held_bytes = self.capacity_bytes.saturating_add(self.depot.all_bytes());
@@ -201,14 +201,14 @@ impl<P: Platform, S: Source, A: Policy> Store<P, S, A> {
     /// Cuts a block from any gap that holds it, by visiting them all.
     #[cold]
     pub(super) fn search_gaps(&self, layout: Layout) -> Option<usize> {
-        let (bytes, align, mut from) = (exact(layout.size()), layout.align(), self.lock().rover);
-        let mut cursor = Cursor([from; _]);
+        let (bytes, align, rover) = (exact(layout.size()), layout.align(), self.lock().rover);
+        // From where the last search ended, and then from the start.
+        let (mut cursor, mut start) = (Cursor([rover; _]), (rover != 0).then(Cursor::default));
         while let state = &mut *self.lock_at_rest()
             && self.arenas(state).may_have_gap_of(bytes)
         {
             let Some(gap) = self.arenas(state).next_gap(&mut cursor) else {
-                (from != 0).then_some(())?;
-                (from, cursor) = (0, Cursor::default());
+                cursor = start.take()?;
                 continue;
             };
             if let Some(address) = self.cut(state, &Fit::at_start_of(gap.memory, bytes, align)) {

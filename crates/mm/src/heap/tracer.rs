@@ -7,8 +7,7 @@
 
 use core::fmt;
 use core::ops::Range;
-use core::sync::atomic::AtomicBool;
-use core::sync::atomic::Ordering::{Acquire, Release};
+use core::sync::atomic::{AtomicBool, Ordering};
 
 use spin::Once;
 
@@ -59,7 +58,7 @@ impl<P: Platform, S: Source, A: Policy> Tracer<P, S, A> {
             backend.pauses.remove(pauses);
         }
         self.take_step.call_once(|| Self::take_and_report);
-        self.is_on.store(is_on, Release);
+        self.is_on.store(is_on, Ordering::Release);
         let (mut state, mut cursor) = (backend.store.lock_at_rest(), Cursor::default());
         state.set.watcher = if is_on { Some(report_arena::<P, A>) } else { None };
         state.set.step_watcher = if level == Level::Detail { Some(report_step::<P>) } else { None };
@@ -70,7 +69,7 @@ impl<P: Platform, S: Source, A: Policy> Tracer<P, S, A> {
 
     #[inline]
     pub(super) fn is_on(&self) -> bool {
-        self.is_on.load(Acquire)
+        self.is_on.load(Ordering::Acquire)
     }
 
     /// Takes a step and writes its event. Only for a caller that has seen tracing [on](Self::is_on).

@@ -8,7 +8,7 @@ use super::pool::{Mixing, Want};
 use super::request::Place;
 use super::{PageAllocator, PoolSet, Request, Span, Zone};
 use crate::bookkeeping::Carver;
-use crate::cache::{Cache, Classes, Pause, Pressure, SHARED_CACHES, Slot, Spill, Theft};
+use crate::cache::{Batch, Cache, Classes, Pause, Pressure, SHARED_CACHES, Slot, Theft};
 use crate::platform::emit;
 use crate::{
     CacheGuard, CpuId, FRAME_BYTES, FrameRange, Lock, LockGuard, Mobility, NodeId, Platform,
@@ -77,7 +77,7 @@ fn class_for_request(request: Request) -> Option<usize> {
 
 #[inline(always)]
 fn class_for_range(range: FrameRange, mobility: Mobility) -> Option<usize> {
-    // The start's lowest bit is no lower than the length's.
+    // The start must be a multiple of the largest power of two that divides the length.
     class_of(range.count, mobility).filter(|_| range.start & !range.count & (range.count - 1) == 0)
 }
 
@@ -85,7 +85,7 @@ impl<P: Platform> PageAllocator<'_, P> {
     /// Takes the caller's own cache for a refill or a spill, unless the caches are to stay empty.
     fn open<'l>(&self, cache: &'l FrameCache<P>) -> Option<LockGuard<'l, (), P>> {
         if P::CACHE_GUARD == CacheGuard::Shared && cache.slot.is_busy() && self.caches.len() > 1 {
-            self.caches.deal_again();
+            self.caches.rehash();
         }
         let lock = cache.lock.lock();
         if self.pauses.any() {
@@ -161,7 +161,7 @@ impl<P: Platform> PageAllocator<'_, P> {
     }
 
     /// Keeps a shard's lock for as long as the blocks are that shard's.
-    fn free_blocks(&self, mut starts: Spill<'_>, class: usize) {
+    fn free_blocks(&self, mut starts: Batch<'_>, class: usize) {
         let mut next = starts.next();
         while let Some(start) = next {
             let span = self.span_of(start).expect("cached frames are managed");

@@ -6,7 +6,7 @@ use cleave_mm::policy::{BestFit, Fit, FreeLists, Policy};
 use cleave_mm::trace::Level;
 use cleave_mm::{Heap, NoSource, Source};
 
-use crate::support::blocks::Blocks;
+use crate::support::blocks::{Blocks, PADDING};
 use crate::support::machine::{Machine, Ram, with_region};
 use crate::support::sim::{EVENTS, Sim};
 use crate::support::{KIB, MIB, Random, heap_model, layout};
@@ -202,4 +202,38 @@ fn even_a_careless_policy_fails_only_if_no_gap_holds_the_request() {
         let steps = Vec::from_iter((0..200).map(|_| (word() as u8, word(), word())));
         heap_model::run_with(Careless, seed % 6, seed.into(), &steps);
     }
+}
+
+/// Gives each block 1 KiB at least.
+#[derive(Clone, Copy)]
+struct Generous;
+
+// SAFETY: as for `BestFit`, and a longer block is as good as the one that was asked for.
+unsafe impl Policy for Generous {
+    fn find(&mut self, lists: &FreeLists<'_>, bytes: usize, align: usize) -> Option<Fit> {
+        BestFit.find(lists, bytes.max(KIB), align)
+    }
+
+    fn allocate(&mut self, lists: &mut FreeLists<'_>, free: Range<usize>, part: Range<usize>) {
+        BestFit.allocate(lists, free, part);
+    }
+
+    fn free(&mut self, lists: &mut FreeLists<'_>, block: Range<usize>) {
+        BestFit.free(lists, block);
+    }
+}
+
+#[test]
+fn cached_blocks_that_a_policy_has_padded_still_give_way() {
+    let ram = Ram::new(4 * MIB);
+    // SAFETY: the region is ours and outlives the heap.
+    let heap: Heap<Sim, _, _> =
+        unsafe { Heap::with_region_and_policy(ram.region(0..4 * MIB), Generous) };
+    let largest = heap.stats().largest_free_bytes;
+    heap.prepare_cpu();
+    for block in Vec::from_iter((0..3000).map(|_| heap.allocate(layout(16, 8)).unwrap())) {
+        // SAFETY: it is live, with that layout.
+        unsafe { heap.deallocate(block, layout(16, 8)) };
+    }
+    assert!(heap.allocate(layout(largest - PADDING, 8)).is_some());
 }

@@ -205,3 +205,24 @@ fn a_whole_arenas_table_goes_before_its_addresses_do() {
     heap.trim();
     assert_eq!(*heap.source().returned.lock().unwrap(), [4096, CHUNK_BYTES]);
 }
+
+#[test]
+#[cfg_attr(feature = "checked", ignore = "checked mode has no caches")]
+fn a_mapping_that_has_shrunk_to_a_small_size_never_lies_in_a_cache() {
+    let machine = Machine::new(4 * MIB, 0);
+    let mut blocks = Blocks::new(machine.heap);
+    let ([_, run], mut frames) = block_and_run(&machine, &mut blocks);
+    frames.extend(all_frames(machine.pages));
+    while blocks.allocate(layout(16, 8)).is_some() {}
+    let block = NonNull::new(run as *mut u8).unwrap();
+    // SAFETY: it is live, with these layouts, and the model does not look at it again.
+    unsafe {
+        assert_eq!(machine.heap.reallocate(block, layout(12 * KIB, 8), 64), Some(block));
+        drop(frames);
+        machine.heap.prepare_cpu();
+        machine.heap.deallocate(block, layout(64, 8));
+    }
+    std::mem::forget(blocks);
+    assert!(machine.heap.classes().all(|class| class.cached_blocks == 0));
+    assert_eq!(machine.heap.stats().mappings, 0);
+}

@@ -35,11 +35,12 @@ pub(super) fn take_or_spare_cells<A: Policy>(
     arena: ArenaRef,
     fit: &Fit,
 ) -> Option<()> {
+    let floor = fit.block.end.max(fit.free.start);
     for address in Table::cells_of(&fit.block) {
         while arenas.provide_table(arena, address).is_none() {
             let end = end_of_gap(arena, fit.free.start, usize::MAX) & !(PAGE_BYTES - 1);
-            let page = end.checked_sub(PAGE_BYTES)?;
-            (page >= fit.block.end.max(fit.free.start)).then(|| arenas.pages?.adopt_table())??;
+            let page = end.checked_sub(PAGE_BYTES).filter(|&page| page >= floor)?;
+            arenas.pages?.adopt_table()?;
             arenas.take(arena, fit.free.start, &(page..end));
             // The hole needs cells too.
             give_cells(arena, if arena.table().has_cells(page) { address } else { page }, page);
@@ -62,10 +63,7 @@ impl<A: Policy> Arenas<'_, A> {
 
     /// A free block of the source's that may have pages to give back, and that no trim has seen.
     pub(crate) fn pop_idle(&mut self, node: NodeId) -> Option<Block> {
-        let mut lists = self.lists(node);
-        lists.heads.idle_bytes = 0;
-        let memory = lists.first_idle()?;
-        lists.leave_idle_list(memory.start);
+        let memory = self.lists(node).pop_idle()?;
         let arena = self.directory.arena_of(memory.start)?;
         Some(Block { arena, node: arena.node, memory })
     }

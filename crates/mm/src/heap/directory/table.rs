@@ -94,7 +94,7 @@ impl Table {
     }
 
     #[inline]
-    fn slot(&self, address: usize) -> &AtomicUsize {
+    fn entry_word(&self, address: usize) -> &AtomicUsize {
         let place = self.0.wrapping_add(address / CHUNK_BYTES * ENTRY_BYTES);
         // SAFETY: whoever made the table vouched for this entry.
         unsafe { pointer(place).cast().as_ref() }
@@ -103,14 +103,14 @@ impl Table {
     /// The address of the first cell of `address`'s chunk, or else [`BLANK`] or [`ABSENT`].
     #[inline]
     pub(crate) fn entry(self, address: usize) -> usize {
-        self.slot(address).load(Acquire)
+        self.entry_word(address).load(Acquire)
     }
 
     /// # Safety
     ///
     /// As for [`new`](Self::new), of the cells that `entry` leads to.
     pub(crate) unsafe fn set_entry(self, address: usize, entry: usize) {
-        self.slot(address).store(entry, Release);
+        self.entry_word(address).store(entry, Release);
     }
 
     #[inline]

@@ -21,6 +21,8 @@ pub struct BestFit;
 #[expect(unsafe_code, reason = "it is a promise, and no operation")]
 // SAFETY: what is left on either side of a new block goes back, and a merge removes the neighbours.
 unsafe impl Policy for BestFit {
+    const PADS: bool = false;
+
     #[inline]
     fn find(&mut self, lists: &FreeLists<'_>, bytes: usize, align: usize) -> Option<Fit> {
         let (mut best, mut best_bytes, mut list) = (None, usize::MAX, list_of(bytes));

@@ -40,6 +40,7 @@ pub struct Buddy;
 // SAFETY: a split pushes each half that is not needed, and a merge removes the buddy that it takes in.
 unsafe impl Policy for Buddy {
     const IS_BUDDY: bool = true;
+    const PADS: bool = false;
 
     fn find(&mut self, lists: &FreeLists<'_>, bytes: usize, align: usize) -> Option<Fit> {
         let unit = if LONG_BYTES.contains(&bytes) { PAGE_BYTES } else { 1 };

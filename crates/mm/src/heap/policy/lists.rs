@@ -146,8 +146,12 @@ impl FreeLists<'_> {
         }
     }
 
-    pub(crate) fn first_idle(&self) -> Option<Range<usize>> {
-        Some(block_from(self.heads.first[IDLE_LIST].checked_sub(IDLE_LINKS)?))
+    /// One step of a trim, after which use counts as at its peak.
+    pub(crate) fn pop_idle(&mut self) -> Option<Range<usize>> {
+        self.heads.idle_bytes = 0;
+        let start = self.heads.first[IDLE_LIST].checked_sub(IDLE_LINKS)?;
+        self.leave_idle_list(start);
+        Some(block_from(start))
     }
 
     /// For a free block of a page or more that is not on that list.
@@ -157,7 +161,7 @@ impl FreeLists<'_> {
     }
 
     /// For a free block of a page or more. Returns whether it was on that list.
-    pub(crate) fn leave_idle_list(&mut self, start: usize) -> bool {
+    fn leave_idle_list(&mut self, start: usize) -> bool {
         let size = read(start + SIZE);
         if size & IS_IDLE != 0 {
             write(start + SIZE, size & !IS_IDLE);

@@ -72,6 +72,10 @@ pub unsafe trait Policy: Copy + Send + 'static {
     /// Then `tree` draws a tree, `check` checks that, and the caches keep powers of two aligned.
     const IS_BUDDY: bool = false;
 
+    /// Whether it may make a block of under 64 KiB longer than was asked for. The heap then cannot tell how
+    /// much its caches hold, and flushes them even for a request that is hopeless.
+    const PADS: bool = true;
+
     /// Chooses the place for a block of `bytes`, at a multiple of `align`.
     ///
     /// It need not look everywhere, since the heap tries every gap before a request fails. It should
