@@ -191,11 +191,18 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
         if !is_short && (size > S::MAPPING_THRESHOLD || !is_open) {
             return None;
         }
-        new.end = end_of_gap(block.arena, block.memory.end, new.end).min(new.end);
+        // The gap may go on in what is only reserved.
+        let (arena, end) = (block.arena, block.memory.end);
+        while (S::GROWS && is_short && arena.kind == Kind::Grown)
+            && end_of_gap(arena, end, new.end) == arena.span().end
+            && arena.span().end < new.end.min(arena.limit.get())
+            && self.store.growth(state).lengthen(arena).is_some()
+        {}
+        new.end = end_of_gap(arena, end, new.end).min(new.end);
         if new.end - address < size {
-            new.start = if is_short { start_of_gap(block.arena, address, 0) } else { address };
+            new.start = if is_short { start_of_gap(arena, address, 0) } else { address };
             new = place_in(&new, exact(size), request.layout.align())?;
-            new.end = new.end.max(block.memory.end);
+            new.end = new.end.max(end);
         }
         self.store.arenas(state).resize(&block, &new)?;
         Some(new.start)

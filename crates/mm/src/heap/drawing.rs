@@ -85,11 +85,8 @@ impl<'a, P: Platform, S: Source, A: Policy> Lines<'a, P, S, A> {
         let (mut survey, mut marked, mut folded_bytes) = (with(0..0, 0), 0..0, UNIT_BYTES);
         if let Some(address) = mark.filter(|address| survey.span.contains(address)) {
             survey.pass(&(start..address + 1));
-            marked = if let State::InUse(_) = survey.state {
-                survey.piece
-            } else {
-                address..address + 1
-            };
+            let is_live = matches!(survey.state, State::InUse(_));
+            marked = if is_live { survey.piece } else { address..address + 1 };
         }
         let counts = |line: &Line| !A::IS_BUDDY || line.state == State::Split;
         while with(0..0, folded_bytes).filter(counts).nth(MOST_SPLITS).is_some() {
@@ -175,14 +172,20 @@ impl<P: Platform, S: Source, A: Policy> Iterator for Lines<'_, P, S, A> {
             self.root = first_aligned_block(&(start..self.span.end));
             self.block = self.root.clone();
         }
-        let block = self.block.clone();
+        let mut block = self.block.clone();
         let is_marked = !overlap(&block, &self.marked).is_empty();
         let state = if self.piece.end >= block.end {
             self.state
         } else if is_marked || block.len() > self.folded_bytes {
             State::Split
         } else {
-            State::Folded(self.pass(&block))
+            let mut used_bytes = self.pass(&block);
+            // A row never cuts a piece in two.
+            if !A::IS_BUDDY && self.piece.end > block.end {
+                block.end = self.piece.start;
+                used_bytes -= self.pass(&(block.end..self.block.end));
+            }
+            State::Folded(used_bytes)
         };
         self.block = match state {
             State::Split => start..start + block.len() / 2,

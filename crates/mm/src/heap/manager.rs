@@ -114,7 +114,8 @@ impl<P: Platform, S: Source, A: Policy> BuddyAllocatorManager<P, S, A> {
     /// A region that starts where an earlier one ends joins that at once, so a block can lie across
     /// both. That moves the earlier one's bookkeeping, in short steps. A region that ends where an
     /// earlier one starts joins it if that has room at its top for the new bookkeeping, or else at the
-    /// first [flush](Self::flush) that finds such room.
+    /// first [flush](Self::flush) that finds such room. It never does once the earlier one holds the slots
+    /// of the CPUs numbered 8 and above, since those cannot move.
     ///
     /// ```
     /// let memory = Box::leak(Box::<[u8]>::new_uninit_slice(8192)).as_mut_ptr().cast::<u8>();

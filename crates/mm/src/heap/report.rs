@@ -149,14 +149,8 @@ impl<'a, P: Platform, S: Source, A: Policy> Report<'a, P, S, A> {
             cached_blocks += depot.chain(node, class).map_or(0, |chain| depot.len(chain));
         }
         let block_bytes = class.bytes();
-        ClassStats {
-            block_bytes,
-            slabs: 0,
-            slab_bytes: 0,
-            blocks: 0,
-            taken_blocks: 0,
-            cached_blocks,
-        }
+        let [slabs, slab_bytes, blocks, taken_blocks] = [0; 4];
+        ClassStats { block_bytes, slabs, slab_bytes, blocks, taken_blocks, cached_blocks }
     }
 
     pub(super) fn check(self) -> Result<(), Corruption> {

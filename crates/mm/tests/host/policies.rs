@@ -170,6 +170,25 @@ fn best_fit_takes_the_shortest_gap_and_claims_no_buddies() {
     );
 }
 
+#[test]
+fn a_row_that_sums_up_small_blocks_cuts_none_in_two() {
+    let ram = Ram::new(100 * KIB);
+    // SAFETY: the region is ours and outlives the heap.
+    let heap: Heap<Sim, _, _> =
+        unsafe { Heap::with_region_and_policy(ram.region(0..100 * KIB), BestFit) };
+    let mut blocks = Blocks::new(&heap);
+    let sizes = (0..120).map(|index| if index % 30 == 29 { 5008 } else { 16 + index % 20 * 16 });
+    let made = Vec::from_iter(sizes.map(|size| blocks.allocate(layout(size, 8)).unwrap()));
+    let arena = heap.arenas().next().unwrap();
+    let lines = Vec::from_iter(heap.tree(&arena, None).map(|line| line.to_string()));
+    let large = format!(" {} B in use", 5008 + PADDING);
+    assert!(lines.iter().any(|line| line.ends_with("% used")), "{lines:#?}");
+    for address in made.iter().skip(29).step_by(30) {
+        let start = format!("{:#07x}{large}", address - arena.address);
+        assert!(lines.iter().any(|line| line.starts_with(&start)), "{start}: {lines:#?}");
+    }
+}
+
 /// Looks only at the newest free block, and never merges.
 #[derive(Clone, Copy)]
 struct Careless;

@@ -178,12 +178,13 @@ struct Wholes {
     returned: Mutex<Vec<usize>>,
 }
 
-// SAFETY: the first chunk is for bookkeeping. The second is for one arena, which is all that the test needs.
+// SAFETY: the first chunk is for bookkeeping. The second is for the only arena.
 unsafe impl Source for Wholes {
     const TAKES_PARTS_BACK: bool = false;
 
     fn take_arena(&self, bytes: RangeInclusive<usize>, _: NodeId) -> Option<NonNull<[u8]>> {
-        NonNull::new(self.ram.region(CHUNK_BYTES..CHUNK_BYTES + bytes.end()))
+        let is_first = self.bookkeeping_bytes.load(Relaxed) == 0;
+        NonNull::new(self.ram.region(CHUNK_BYTES..CHUNK_BYTES + bytes.end())).filter(|_| is_first)
     }
 
     fn take_bookkeeping(&self, bytes: usize) -> Option<NonNull<u8>> {
@@ -204,6 +205,17 @@ fn a_whole_arenas_table_goes_before_its_addresses_do() {
     Blocks::new(&heap).allocate(layout(100, 8)).unwrap();
     heap.trim();
     assert_eq!(*heap.source().returned.lock().unwrap(), [4096, CHUNK_BYTES]);
+}
+
+#[test]
+fn a_block_grows_into_the_part_of_its_arena_that_is_only_reserved() {
+    let (bookkeeping_bytes, returned) = Default::default();
+    let heap = Heap::<Sim, _>::new(Wholes { ram: Ram::new(4 * MIB), bookkeeping_bytes, returned });
+    let block = heap.allocate(layout(700 * KIB, 8)).unwrap();
+    assert!(heap.stats().arena_bytes < 1000 * KIB);
+    // SAFETY: it is live, with that layout.
+    assert_eq!(unsafe { heap.reallocate(block, layout(700 * KIB, 8), 1000 * KIB) }, Some(block));
+    heap.check().unwrap();
 }
 
 #[test]
