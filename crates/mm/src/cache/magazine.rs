@@ -229,8 +229,8 @@ impl<C: Classes> Cache<C> {
             let mut floor = headers.add(C::COUNT).cast::<Item>().as_ptr();
             for class in 0..C::COUNT {
                 let (top, depth) = (AtomicPtr::new(floor), C::depth(class, quota_bytes));
-                for place in 0..if IS_MODEL { depth } else { 0 } {
-                    floor.add(place).write(Item::new(0));
+                if IS_MODEL {
+                    (0..depth).for_each(|place| floor.add(place).write(Item::new(0)));
                 }
                 let (low, limit) = (floor.addr() as u16, floor.add(depth).addr() as u16);
                 headers.add(class).write(Magazine { top, floor: low, limit, taken: Cell::new(0) });

@@ -175,8 +175,9 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
     pub(super) fn note_miss(&self) {
         let Some(cpu) = self.slots.own_number() else { return };
         // Those without a slot borrow another's counter.
-        let slot = self.slots.get(cpu.index()).or(self.slots.get(SHARED_CACHES - 1));
-        let Some(slot) = slot else { return };
+        let Some(slot) = self.slots.get(cpu.index()).or(self.slots.get(SHARED_CACHES - 1)) else {
+            return;
+        };
         if slot.is_busy() {
             self.slots.rehash();
         }

@@ -15,7 +15,7 @@ use super::drawing::Lines;
 use super::errors::GrowError;
 use super::moving::{self, Mover};
 use super::policy::{Buddy, Policy};
-use super::report::{ArenaStats, ClassStats, HeapStats, Report};
+use super::report::{ArenaStats, ClassStats, HeapStats};
 use super::source::{NoSource, Source};
 use super::store::{Locked, Store};
 use super::tracer::Tracer;
@@ -277,13 +277,13 @@ impl<P: Platform, S: Source, A: Policy> BuddyAllocatorManager<P, S, A> {
     pub fn stats(&self) -> HeapStats {
         let _pause = self.backend.pauses.begin();
         self.flush();
-        Report(&self.backend).heap()
+        self.backend.stats()
     }
 
     /// Flushes, and lists the seed, then the other arenas by address. No lock is held between items.
     pub fn arenas(&self) -> impl Iterator<Item = ArenaStats> {
         self.flush();
-        Report(&self.backend).arenas()
+        self.backend.arena_stats()
     }
 
     /// Draws one of the [`arenas`](Self::arenas) from its table and the free lists, in lines of at most
@@ -315,7 +315,7 @@ impl<P: Platform, S: Source, A: Policy> BuddyAllocatorManager<P, S, A> {
 
     /// Every size class, smallest first. No lock is held between items.
     pub fn classes(&self) -> impl Iterator<Item = ClassStats> {
-        Class::all().map(|class| Report(&self.backend).class(class))
+        Class::all().map(|class| self.backend.class_stats(class))
     }
 
     /// Every lock.
@@ -334,7 +334,7 @@ impl<P: Platform, S: Source, A: Policy> BuddyAllocatorManager<P, S, A> {
     /// compared only if none does.
     pub fn check(&self) -> Result<(), Corruption> {
         self.flush();
-        Report(&self.backend).check()
+        self.backend.check()
     }
 }
 

@@ -59,7 +59,7 @@ pub struct ArenaStats {
 }
 
 /// One size class. Classes own no memory: their blocks are cut from the arenas like any other.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct ClassStats {
     /// The size of its blocks.
@@ -80,12 +80,10 @@ pub struct ClassStats {
     pub cached_blocks: usize,
 }
 
-pub(super) struct Report<'a, P, S, A>(pub(super) &'a Backend<P, S, A>);
-
-impl<'a, P: Platform, S: Source, A: Policy> Report<'a, P, S, A> {
-    pub(super) fn heap(self) -> HeapStats {
-        let (store, mut stats) = (&self.0.store, HeapStats::default());
-        for arena in self.arenas() {
+impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
+    pub(super) fn stats(&self) -> HeapStats {
+        let (store, mut stats) = (&self.store, HeapStats::default());
+        for arena in self.arena_stats() {
             stats.arenas += 1;
             stats.largest_free_bytes = stats.largest_free_bytes.max(arena.largest_free_bytes);
         }
@@ -102,8 +100,8 @@ impl<'a, P: Platform, S: Source, A: Policy> Report<'a, P, S, A> {
     }
 
     /// The seed, then the other arenas by address.
-    pub(super) fn arenas(self) -> impl Iterator<Item = ArenaStats> + use<'a, P, S, A> {
-        let (directory, mut cursor) = (&self.0.store.directory, Cursor::default());
+    pub(super) fn arena_stats(&self) -> impl Iterator<Item = ArenaStats> {
+        let (directory, mut cursor) = (&self.store.directory, Cursor::default());
         let seed = self.arena(&mut |seed| directory.given_after(seed).filter(|_| seed != 0));
         let mut next = move |_| loop {
             let arena = directory.next(&mut cursor)?;
@@ -116,7 +114,7 @@ impl<'a, P: Platform, S: Source, A: Policy> Report<'a, P, S, A> {
 
     /// The arena that `choose` finds under the lock. That is told where the seed is.
     fn arena(&self, choose: &mut dyn FnMut(usize) -> Option<ArenaRef>) -> Option<ArenaStats> {
-        let (store, state) = (&self.0.store, self.0.store.lock_at_rest());
+        let (store, state) = (&self.store, self.store.lock_at_rest());
         let arena = choose(state.seed)?;
         let mut stats = ArenaStats {
             id: arena.id.get(),
@@ -141,20 +139,17 @@ impl<'a, P: Platform, S: Source, A: Policy> Report<'a, P, S, A> {
         Some(stats)
     }
 
-    #[expect(deprecated, reason = "the fields stay for those who read them")]
-    pub(super) fn class(self, class: Class) -> ClassStats {
-        let depot = &self.0.store.lock().depot;
-        let mut cached_blocks = self.0.slots.iter().map(|(_, slot)| slot.len(class.0)).sum();
+    pub(super) fn class_stats(&self, class: Class) -> ClassStats {
+        let depot = &self.store.lock().depot;
+        let mut cached_blocks = self.slots.iter().map(|(_, slot)| slot.len(class.0)).sum();
         for node in NodeId::all() {
             cached_blocks += depot.chain(node, class).map_or(0, |chain| depot.len(chain));
         }
-        let block_bytes = class.bytes();
-        let [slabs, slab_bytes, blocks, taken_blocks] = [0; 4];
-        ClassStats { block_bytes, slabs, slab_bytes, blocks, taken_blocks, cached_blocks }
+        ClassStats { block_bytes: class.bytes(), cached_blocks, ..ClassStats::default() }
     }
 
-    pub(super) fn check(self) -> Result<(), Corruption> {
-        let (store, mut check, mut expected) = (&self.0.store, Check::default(), None);
+    pub(super) fn check(&self) -> Result<(), Corruption> {
+        let (store, mut check, mut expected) = (&self.store, Check::default(), None);
         loop {
             let state = &mut *store.lock_at_rest();
             // Anyone else who takes the lock puts its count ahead of ours.

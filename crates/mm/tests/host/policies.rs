@@ -244,15 +244,17 @@ unsafe impl Policy for Generous {
 
 #[test]
 fn cached_blocks_that_a_policy_has_padded_still_give_way() {
-    let ram = Ram::new(4 * MIB);
+    let ram = Ram::new(100 * KIB);
     // SAFETY: the region is ours and outlives the heap.
     let heap: Heap<Sim, _, _> =
-        unsafe { Heap::with_region_and_policy(ram.region(0..4 * MIB), Generous) };
+        unsafe { Heap::with_region_and_policy(ram.region(0..100 * KIB), Generous) };
     let largest = heap.stats().largest_free_bytes;
     heap.prepare_cpu();
-    for block in Vec::from_iter((0..3000).map(|_| heap.allocate(layout(16, 8)).unwrap())) {
-        // SAFETY: it is live, with that layout.
-        unsafe { heap.deallocate(block, layout(16, 8)) };
+    for size in (16..=128).step_by(16) {
+        for block in Vec::from_iter((0..6).map(|_| heap.allocate(layout(size, 8)).unwrap())) {
+            // SAFETY: it is live, with that layout.
+            unsafe { heap.deallocate(block, layout(size, 8)) };
+        }
     }
     assert!(heap.allocate(layout(largest - PADDING, 8)).is_some());
 }
