@@ -84,8 +84,9 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
             }
             magazine = Some(own);
         }
-        let fit = self.store.find_or_grow(state, shape)?;
-        let mut more = self.store.arenas(state).cut(&fit, wanted.saturating_sub(1))?;
+        // Unoptimised, `?` would keep three copies of it on the stack.
+        let Some(fit) = &self.store.find_or_grow(state, shape) else { return None };
+        let mut more = self.store.arenas(state).cut(fit, wanted.saturating_sub(1))?;
         while more != 0
             && let Some(magazine) = &magazine
         {
