@@ -72,6 +72,7 @@ test-host: setup-host-tests
 stack_settings = --package cleave-mm --test stack $(foreach setting,$1,--config profile.dev.package.cleave-mm.$(setting))
 test-stack: setup-rust
 	cargo test $(call stack_settings,opt-level=0) -- --nocapture
+	FULL_DEBUG_INFO=1 cargo test $(call stack_settings,opt-level=0 debug=2) -- --nocapture
 	cargo test $(call stack_settings,opt-level=3 debug-assertions=false overflow-checks=false) -- --nocapture
 	cargo test $(call stack_settings,opt-level=\"s\") -- --nocapture
 	@# Only the library is optimised here. Its generic code is compiled with its caller, and so is not.
