@@ -8,7 +8,7 @@ use core::sync::atomic::Ordering::Relaxed;
 use super::address::{PAGE_BYTES, UNIT_BYTES, pointer};
 use super::arenas::Shape;
 use super::backend::Backend;
-use super::classes::{Class, MAX_CLASS_BYTES, MAX_EXACT_BYTES, exact};
+use super::classes::{Class, MAX_CLASS_BYTES, MAX_EXACT_BYTES, exact, size_bit};
 use super::directory::Kind;
 use super::policy::{Policy, end_of_gap, place_in, start_of_gap};
 use super::source::Source;
@@ -74,9 +74,11 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
     }
 
     /// The size of an ordinary block. Rounding it up to its class lets a cache take it later, but wastes memory.
+    /// A long block would waste whole pages, so it is not rounded until one of about its size has been freed.
     fn block_bytes(&self, state: &State<A>, size: usize) -> usize {
-        let is_rounded =
-            size > MAX_EXACT_BYTES && !matches!(self.pressure(state), Pressure::High { .. });
+        let is_rounded = size > MAX_EXACT_BYTES
+            && state.freed_sizes & size_bit(size) != 0
+            && !matches!(self.pressure(state), Pressure::High { .. });
         if is_rounded && let Some(class) = Class::large(size) { class.bytes() } else { exact(size) }
     }
 

@@ -8,7 +8,7 @@ use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use super::address::{UNIT_BYTES, pointer};
 use super::arenas::Shape;
-use super::classes::{Class, MORE_SLOTS_BYTES, Sizes, Slot, exact};
+use super::classes::{Class, MORE_SLOTS_BYTES, Sizes, Slot, exact, size_bit};
 use super::depot::{Depot, MOST_BLOCK_BYTES};
 use super::directory::Block;
 use super::policy::{Fit, Policy};
@@ -120,6 +120,7 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
         let Some(block) = self.store.directory.look_up(address) else {
             return self.store.unmap(state, address);
         };
+        state.freed_sizes |= size_bit(block.memory.end - address);
         if !self.spill_and_push(&mut state, &block) {
             self.store.arenas(&mut state).free(&block);
         }

@@ -96,6 +96,12 @@ pub(super) fn exact(bytes: usize) -> usize {
     (bytes.saturating_sub(1) | (UNIT_BYTES - 1)) + 1
 }
 
+/// One bit for each 8 KiB of size, up to the largest class. Longer blocks share those bits.
+#[inline]
+pub(super) fn size_bit(bytes: usize) -> u64 {
+    1 << (bytes.wrapping_sub(1) / (MAX_CLASS_BYTES / 64) % 64)
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -37,6 +37,8 @@ pub(super) struct State<A> {
     /// What the page allocator had to spare at the last look.
     pub(super) source_bytes: usize,
     pub(super) depot: Depot,
+    /// The [bits](super::classes::size_bit) of the sizes that have come back. Those up to 64 KiB are set from the start.
+    pub(super) freed_sizes: u64,
     /// Where the last search of all gaps ended. Going on from there spares visiting the same ones every time.
     rover: usize,
     /// An address in the seed's memory, or 0.
@@ -74,6 +76,7 @@ impl<P: Platform, S: Source, A: Policy> Store<P, S, A> {
             capacity_bytes: 0,
             source_bytes: 0,
             depot: Depot::closed(),
+            freed_sizes: 0xff,
             rover: 0,
             seed: 0,
             mappings: AddressMap::new(),
