@@ -28,23 +28,28 @@ impl<'a> Carver<'a> {
         Self { rest: Some(&mut memory[padding..]), used_bytes: 0 }
     }
 
-    /// `len` values, each of which may carve more. They are never dropped.
+    /// `len` values, each of which may carve more. They are never dropped. While it only measures, `make` need give none.
     pub(crate) fn build<T>(
         &mut self,
         len: usize,
-        mut make: impl FnMut(&mut Self, usize) -> T,
+        mut make: impl FnMut(&mut Self, usize) -> Option<T>,
     ) -> &'a mut [T] {
         let slots = self.reserve::<T>(len).unwrap_or_default();
         for index in 0..len {
             let value = make(self, index);
             // There are no slots while it only measures.
             match slots.get_mut(index) {
-                Some(slot) => _ = slot.write(value),
+                Some(slot) => _ = slot.write(value.expect("it is not measuring")),
                 None => mem::forget(value),
             }
         }
         // SAFETY: the loop wrote every slot.
         unsafe { slots.assume_init_mut() }
+    }
+
+    /// One value. While it only measures, there is none and `make` does not run.
+    pub(crate) fn put<T>(&mut self, make: impl FnOnce() -> T) -> Option<&'a T> {
+        Some(self.reserve(1)?[0].write(make()))
     }
 
     pub(crate) fn zeroed<T: Zeroable>(&mut self, len: usize) -> &'a mut [T] {

@@ -64,10 +64,6 @@ impl<T, P: Platform> Lock<T, P> {
         }
     }
 
-    pub(crate) fn get_mut(&mut self) -> &mut T {
-        self.mutex.get_mut()
-    }
-
     /// Pins the caller, masks interrupts and waits for the lock.
     ///
     /// # Panics
@@ -85,7 +81,7 @@ impl<T, P: Platform> Lock<T, P> {
             value,
             #[cfg(all(loom, feature = "loom"))]
             _shadow: shadow,
-            _undisturbed: undisturbed,
+            undisturbed,
         }
     }
 
@@ -101,8 +97,18 @@ impl<T, P: Platform> Lock<T, P> {
             value,
             #[cfg(all(loom, feature = "loom"))]
             _shadow: self.shadow.lock(),
-            _undisturbed: undisturbed,
+            undisturbed,
         })
+    }
+
+    #[inline]
+    pub(crate) fn is_locked(&self) -> bool {
+        self.mutex.is_locked()
+    }
+
+    /// For a holder that has waited in a loop of its own.
+    pub(crate) fn count_spins(&self, spins: u64) {
+        self.contended_spins.add_alone(spins);
     }
 
     /// Whether the calling CPU holds it. Without a CPU number, that is never known.
@@ -174,7 +180,14 @@ pub struct LockGuard<'a, T, P: Platform> {
     value: SpinMutexGuard<'a, T>,
     #[cfg(all(loom, feature = "loom"))]
     _shadow: crate::sync::shadow::Held<'a>,
-    _undisturbed: Undisturbed<P>,
+    undisturbed: Undisturbed<P>,
+}
+
+impl<T, P: Platform> LockGuard<'_, T, P> {
+    /// Whether dropping it enables interrupts.
+    pub(crate) fn had_interrupts(&self) -> bool {
+        self.undisturbed.had_interrupts
+    }
 }
 
 impl<T, P: Platform> Drop for LockGuard<'_, T, P> {
@@ -223,10 +236,6 @@ impl<P: Platform> Undisturbed<P> {
     pub(crate) fn new() -> Self {
         P::pin();
         Self { had_interrupts: P::mask_interrupts(), platform: PhantomData }
-    }
-
-    pub(crate) fn had_interrupts(&self) -> bool {
-        self.had_interrupts
     }
 }
 

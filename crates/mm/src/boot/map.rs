@@ -338,7 +338,7 @@ impl MemoryMap {
 }
 
 /// The part of `bytes` that a map can hold. Both its ends fit a `usize`.
-pub(super) fn clip(bytes: Range<u64>) -> Range<u64> {
+pub(crate) fn clip(bytes: Range<u64>) -> Range<u64> {
     if usize::BITS == 64 {
         return bytes;
     }

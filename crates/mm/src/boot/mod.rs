@@ -12,6 +12,7 @@ mod range_set;
 mod topology;
 
 pub use area::AreaFrameAllocator;
+pub(crate) use map::clip;
 pub use map::{MapError, MemoryArea, MemoryMap, Reservation};
 pub(crate) use range_set::RangeSet;
 pub use topology::{Topology, TopologyError};

@@ -39,6 +39,15 @@ impl<S: AsRef<[Range<usize>]> + AsMut<[Range<usize>]>> RangeSet<S> {
         Some(overlap(self.ranges().get(first)?, numbers)).filter(|run| !run.is_empty())
     }
 
+    /// The first of `numbers` that is no member.
+    pub(crate) fn first_missing_in(&self, numbers: &Range<usize>) -> Option<usize> {
+        let missing = match self.first_in(numbers) {
+            Some(run) if run.start == numbers.start => run.end,
+            _ => numbers.start,
+        };
+        (missing < numbers.end).then_some(missing)
+    }
+
     /// Makes it the set of the aligned units that it covers.
     pub(super) fn keep_whole_units(&mut self, unit: usize) {
         let (old_len, ranges) = (core::mem::take(&mut self.len), self.ranges.as_mut());
@@ -64,7 +73,7 @@ impl<S: AsRef<[Range<usize>]> + AsMut<[Range<usize>]>> RangeSet<S> {
         self.replace(first..end, [new, 0..0])
     }
 
-    pub(super) fn remove(&mut self, gone: Range<usize>) -> Result<(), MapError> {
+    pub(crate) fn remove(&mut self, gone: Range<usize>) -> Result<(), MapError> {
         let first = self.ranges().partition_point(|range| range.end <= gone.start);
         let end = self.ranges().partition_point(|range| range.start < gone.end);
         if gone.is_empty() || first >= end {

@@ -125,6 +125,19 @@ impl Topology {
         self.stretch_at(frame.number()).1
     }
 
+    /// For each node, all nodes, nearest first. What lies beyond the number of nodes means nothing.
+    pub(crate) fn by_distance(&self) -> [[NodeId; NodeId::LIMIT]; NodeId::LIMIT] {
+        let mut orders = [[NodeId::FIRST; _]; _];
+        for from in self.nodes() {
+            let rank = |to| (self.distance(from, to), to);
+            for to in self.nodes() {
+                orders[from.index()]
+                    [self.nodes().filter(|&other| rank(other) < rank(to)).count()] = to;
+            }
+        }
+        orders
+    }
+
     /// The longest range around `frame` in which no other node has memory, and its node.
     pub(crate) fn stretch_at(&self, frame: usize) -> (Range<usize>, NodeId) {
         let ranges = &self.ranges[..self.range_count];

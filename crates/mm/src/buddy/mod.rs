@@ -57,7 +57,8 @@ impl<'a> Buddy<'a> {
     pub(crate) fn new(units: Range<usize>, max_order: u32, carver: &mut Carver<'a>) -> Self {
         assert!((1..=u32::MAX as usize).contains(&units.len()));
         let (orders, mut words) = (units.len().ilog2().min(max_order) as usize + 1, 0);
-        let levels = carver.build(orders, |_, order| Level::new(&units, order as u32, &mut words));
+        let levels =
+            carver.build(orders, |_, order| Some(Level::new(&units, order as u32, &mut words)));
         Self { units, levels, words: carver.zeroed(words), stocked: 0 }
     }
 

@@ -22,7 +22,7 @@ mod per_cpu;
 mod quota;
 mod slot;
 
-pub(crate) use magazine::{Batch, Cache, Classes, IS_MODEL};
+pub(crate) use magazine::{Cache, Classes, IS_MODEL};
 pub(crate) use pause::{Pause, Pauses};
 pub(crate) use per_cpu::{PerCpu, SHARED_CACHES};
 pub(crate) use quota::{Pressure, depth};

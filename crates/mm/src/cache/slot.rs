@@ -96,14 +96,28 @@ impl<C: Classes> Slot<C> {
         }
     }
 
-    // The next three are for the owner, pinned to its CPU.
+    // The next five are for the owner, pinned to its CPU.
 
     /// The newest item of a class, unless it has any of the bits of `unwanted`.
     #[inline]
     pub(crate) fn pop<P: Platform>(&self, class: usize, unwanted: usize) -> Option<usize> {
+        self.pop_and_count::<P>(class, unwanted, || {})
+    }
+
+    /// The same, and if there is one, runs `count` while nobody else can be in the cache.
+    #[inline]
+    pub(crate) fn pop_and_count<P: Platform>(
+        &self,
+        class: usize,
+        unwanted: usize,
+        count: impl FnOnce(),
+    ) -> Option<usize> {
         let cache = self.enter::<P>(class)?;
         let item =
             cache.magazine(class).announce_and_pop(unwanted, |top| self.state.store(top, Release));
+        if item.is_some() {
+            count();
+        }
         self.state.store(IDLE, Release);
         item
     }
@@ -111,8 +125,21 @@ impl<C: Classes> Slot<C> {
     /// Returns whether there was room.
     #[inline]
     pub(crate) fn push<P: Platform>(&self, class: usize, item: usize) -> bool {
+        self.push_and_count::<P>(class, item, || {})
+    }
+
+    #[inline]
+    pub(crate) fn push_and_count<P: Platform>(
+        &self,
+        class: usize,
+        item: usize,
+        count: impl FnOnce(),
+    ) -> bool {
         let Some(cache) = self.enter::<P>(BUSY) else { return false };
         let is_pushed = cache.magazine(class).push(item);
+        if is_pushed {
+            count();
+        }
         self.state.store(IDLE, Release);
         is_pushed
     }
@@ -158,7 +185,7 @@ impl<C: Classes> Slot<C> {
 
     #[inline]
     pub(crate) fn is_busy(&self) -> bool {
-        self.state.load(Relaxed) != IDLE
+        self.state.load(Acquire) != IDLE
     }
 
     #[inline]

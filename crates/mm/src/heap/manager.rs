@@ -239,6 +239,12 @@ impl<P: Platform, S: Source, A: Policy> BuddyAllocatorManager<P, S, A> {
         store.lock().most_free_bytes().saturating_add(store.supply.bookkeeping_bytes.load(Relaxed))
     }
 
+    /// How often memory has become free in the arenas, unless caches or a quarantine may hold some.
+    pub(crate) fn frees(&self) -> Option<usize> {
+        let state = self.backend.store.lock();
+        (state.capacity_bytes == 0).then_some(state.set.releases)
+    }
+
     /// Takes what stays for good, before it can split anything: slots for that many CPUs, and the nodes' lists.
     #[inline(never)]
     pub(crate) fn take_lasting_tables(&self, cpus: usize) {

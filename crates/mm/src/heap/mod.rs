@@ -91,5 +91,5 @@ pub use errors::{GrowError, NotAllocated};
 pub use manager::{BuddyAllocatorManager, Frozen, Heap};
 pub(crate) use moving::Mover;
 pub use report::{ArenaStats, ClassStats, HeapStats};
+pub(crate) use source::{Attempt, Pages, Shortage};
 pub use source::{NoSource, Source};
-pub(crate) use source::{Pages, Shortage};

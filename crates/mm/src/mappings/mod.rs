@@ -36,7 +36,7 @@ use crate::bookkeeping::Carver;
 use crate::corruption::ensure;
 use crate::frame::{addresses, as_slice, page_bytes};
 use crate::lock::Undisturbed;
-use crate::pages::Need;
+use crate::pages::Shortfall;
 use crate::{
     Corruption, FRAME_BYTES, Frame, Lock, LockStats, Mobility, Order, PageAllocator, PageError,
     Platform, Request,
@@ -112,8 +112,9 @@ impl<P: Platform, M: Mmu> DirectMappings<P, M> {
         if !self.has_room_for(bytes, align) {
             return None;
         }
-        let need = Need::scattered(bytes / FRAME_BYTES);
-        self.pages.slow_path(&need, &|_| as_slice(self.try_map(bytes, align, Mobility::Movable)?))
+        let shortfall = Shortfall::new(Request::FRAME, bytes / FRAME_BYTES);
+        self.pages
+            .slow_path(&shortfall, &|_| as_slice(self.try_map(bytes, align, Mobility::Movable)?))
     }
 
     /// Maps as many 4 KiB frames as can be had, up to `max_bytes`. With
@@ -123,7 +124,7 @@ impl<P: Platform, M: Mmu> DirectMappings<P, M> {
         let start = self.space.lock().reserve(bytes, 1)?;
         let (all, end) = (start..start + bytes, Cell::new(start));
         let backing = Backing { mobility: Mobility::Movable, has_huge_pages: false };
-        self.pages.slow_path(&Need::scattered(1), &|_| {
+        self.pages.slow_path(&Shortfall::new(Request::FRAME, 1), &|_| {
             end.set(self.populate(end.get()..all.end, backing));
             (end.get() == all.end).then_some(())
         });
@@ -159,11 +160,15 @@ impl<P: Platform, M: Mmu> DirectMappings<P, M> {
         if !self.has_room_for(bytes, 1) {
             return None;
         }
-        self.pages.slow_path(&Need::scattered((bytes - old.len()) / FRAME_BYTES), &|_| {
-            as_slice(
-                resize().or_else(|| self.try_move(old.clone(), bytes, align, Mobility::Movable))?,
-            )
-        })
+        self.pages.slow_path(
+            &Shortfall::new(Request::FRAME, (bytes - old.len()) / FRAME_BYTES),
+            &|_| {
+                as_slice(
+                    resize()
+                        .or_else(|| self.try_move(old.clone(), bytes, align, Mobility::Movable))?,
+                )
+            },
+        )
     }
 
     /// Frees those 4 KiB pages of a mapping for which `should_go(address, frame)` holds.

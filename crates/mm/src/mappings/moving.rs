@@ -14,7 +14,7 @@ impl<P: Platform, M: Mmu> DirectMappings<P, M> {
     /// Moves 4 KiB pages so that free frames merge, and returns how many it moved. To free a block for a
     /// request, it may move them to another zone or node.
     pub fn compact(&self, goal: Compaction) -> usize {
-        self.pages.compact_anywhere(&mut Pages(self), goal)
+        self.pages.compact(&mut Pages(self), goal.anywhere())
     }
 
     /// For the handler of a fault on a page that is not present. Waits while that page is being moved,

@@ -6,7 +6,7 @@ use core::ops::Range;
 
 use super::tables::{ENTRIES, Level, Table};
 use super::{DirectMappings, Entry, Mmu, SLOT_BYTES};
-use crate::{FRAME_BYTES, Mobility, NodeId, Platform, Zone};
+use crate::{FRAME_BYTES, Frame, Mobility, NodeId, Platform, Request, Zone};
 
 /// What a range is backed with.
 #[derive(Clone, Copy)]
@@ -18,7 +18,8 @@ pub(super) struct Backing {
 impl<P: Platform, M: Mmu> DirectMappings<P, M> {
     /// Whether the frames are there, not counting page tables. It spares most attempts that would fail.
     pub(super) fn could_back(&self, bytes: usize, node: Option<NodeId>) -> bool {
-        self.pages.free_frames_in(self.pages.open_pools(node, Zone::Normal)) >= bytes / FRAME_BYTES
+        self.pages.zones.free_frames(self.pages.open_pools(node, Zone::Normal))
+            >= bytes / FRAME_BYTES
     }
 
     /// Backs `range` with frames from its start on, and returns how far it got.
@@ -63,14 +64,15 @@ impl<P: Platform, M: Mmu> DirectMappings<P, M> {
         mobility: Mobility,
         node: Option<NodeId>,
     ) -> usize {
-        let mut next = range.start;
+        let (mut request, mut next) = (Request::FRAME, range.start);
+        (request.mobility, request.node) = (mobility, node);
         while next < range.end {
             let most = (range.end - next) / FRAME_BYTES;
-            let mut map = |frame| {
-                leaf.set(next, Entry::Page(frame));
+            let map = |frame| {
+                leaf.set(next, Entry::Page(Frame(frame)));
                 next += FRAME_BYTES;
             };
-            if !self.pages.acquire_pages(most, mobility, node, &mut map) {
+            if self.pages.acquire_pages(request, most, map) == 0 {
                 break;
             }
         }

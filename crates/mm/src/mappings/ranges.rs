@@ -8,8 +8,8 @@ use core::ptr::{self, NonNull};
 use super::packing::Contents;
 use super::{Caching, DirectMappings, Mmu, SLOT_BYTES};
 use crate::frame::{as_slice, frames_touching};
-use crate::pages::Need;
-use crate::{FRAME_BYTES, Frame, NodeId, PageError, PhysAddr, Platform};
+use crate::pages::Shortfall;
+use crate::{FRAME_BYTES, Frame, NodeId, PageError, PhysAddr, Platform, Request};
 
 /// A [stack](DirectMappings::map_stack) or a [device's memory](DirectMappings::map_device), with an
 /// unmapped page on each side. Dropping it unmaps it, and waits for every CPU to flush its TLB.
@@ -73,8 +73,9 @@ impl<P: Platform, M: Mmu> DirectMappings<P, M> {
             return Err(PageError::NoSuchNode);
         }
         let bytes = bytes.checked_next_multiple_of(FRAME_BYTES).ok_or(PageError::WindowFull)?;
-        let need = Need { node, ..Need::scattered(bytes / FRAME_BYTES) };
-        let start = self.map_range(bytes, Contents::Stack(node), &need)?;
+        let request = node.map_or(Request::FRAME, |node| Request::FRAME.on_node(node));
+        let shortfall = Shortfall::new(request, bytes / FRAME_BYTES);
+        let start = self.map_range(bytes, Contents::Stack(node), &shortfall)?;
         Ok(VirtualRange { mappings: self, addresses: start..start + bytes, is_device: false })
     }
 
@@ -113,13 +114,18 @@ impl<P: Platform, M: Mmu> DirectMappings<P, M> {
         }
         let mapped_bytes = frames.len().checked_mul(FRAME_BYTES).ok_or(PageError::WindowFull)?;
         let contents = Contents::Device { first: Frame(frames.start), caching };
-        let need = Need::scattered(mapped_bytes / SLOT_BYTES);
+        let shortfall = Shortfall::new(Request::FRAME, mapped_bytes / SLOT_BYTES);
         let start =
-            self.map_range(mapped_bytes, contents, &need)? + address.0 as usize % FRAME_BYTES;
+            self.map_range(mapped_bytes, contents, &shortfall)? + address.0 as usize % FRAME_BYTES;
         Ok(VirtualRange { mappings: self, addresses: start..start + bytes, is_device: true })
     }
 
-    fn map_range(&self, bytes: usize, contents: Contents, need: &Need) -> Result<usize, PageError> {
+    fn map_range(
+        &self,
+        bytes: usize,
+        contents: Contents,
+        shortfall: &Shortfall,
+    ) -> Result<usize, PageError> {
         if bytes == 0 {
             return Err(PageError::ZeroSize);
         }
@@ -130,6 +136,6 @@ impl<P: Platform, M: Mmu> DirectMappings<P, M> {
             Err(PageError::OutOfMemory) => None,
             outcome => Some(outcome),
         };
-        self.pages.slow_path(need, &attempt).unwrap_or(Err(PageError::OutOfMemory))
+        self.pages.slow_path(shortfall, &attempt).unwrap_or(Err(PageError::OutOfMemory))
     }
 }

@@ -56,11 +56,11 @@ impl<P: Platform, A: Policy> BuddyAllocatorManager<P, PageSource<P>, A> {
             return Err(MapError::TakenOver);
         }
         // SAFETY: passed on from the caller.
-        unsafe {
-            let pages = PageAllocator::for_good(map, topology, cpus, physical_offset)?;
-            self.attach(pages, physical_offset);
-            Ok(pages)
-        }
+        let in_place = || unsafe { PageAllocator::in_place(map, topology, cpus, physical_offset) };
+        let pages = self.source().own_pages.try_call_once(in_place)?;
+        // SAFETY: likewise.
+        unsafe { self.attach(pages, physical_offset) };
+        Ok(pages)
     }
 
     /// The page allocator that the heap grows from.
@@ -94,8 +94,8 @@ impl<P: Platform, A: Policy> BuddyAllocatorManager<P, PageSource<P>, A> {
         );
         let backing =
             self.source().backing.call_once(|| Backing { pages, physical_offset, heap: self });
-        backing.pages.add_heap(self);
-        self.take_lasting_tables(pages.cpus());
+        backing.pages.reclaimers.add_heap(self);
+        self.take_lasting_tables(pages.caches.cpus());
     }
 
     /// Sends requests above 64 MiB, and those that no arena can hold, to `mappings`. Those above
@@ -124,7 +124,7 @@ impl<P: Platform, A: Policy> Reclaim for BuddyAllocatorManager<P, PageSource<P>,
             mappings.compact(goal);
         }
         if let Some(backing) = self.source().backing.get() {
-            backing.pages.compact_anywhere(&mut backing.tables(), goal);
+            backing.pages.compact(&mut backing.tables(), goal.anywhere());
         }
     }
 
@@ -136,6 +136,10 @@ impl<P: Platform, A: Policy> Reclaim for BuddyAllocatorManager<P, PageSource<P>,
 impl<P: Platform, A: Policy> AttachedHeap for BuddyAllocatorManager<P, PageSource<P>, A> {
     fn next(&self) -> &Once<&'static dyn AttachedHeap> {
         &self.source().next_heap
+    }
+
+    fn frees(&self) -> Option<usize> {
+        self.frees()
     }
 }
 

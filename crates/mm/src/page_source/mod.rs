@@ -12,11 +12,11 @@ use spin::Once;
 use tables::{HasTables, Tables};
 
 use crate::frame::{addresses, as_slice, page_bytes};
-use crate::heap::{Pages, Shortage};
-use crate::pages::{AttachedHeap, Need, Shape, Stage};
+use crate::heap::{Attempt, Pages, Shortage};
+use crate::pages::{AttachedHeap, Shortfall, Stage};
 use crate::{
-    Compaction, FRAME_BYTES, FrameRange, Mobility, NodeId, Order, PageAllocator, Platform, Source,
-    Zone,
+    Compaction, FRAME_BYTES, FrameRange, Mobility, NodeId, PageAllocator, Platform, Request,
+    Source, Zone,
 };
 #[cfg(target_pointer_width = "64")]
 use crate::{DirectMappings, Mmu};
@@ -31,6 +31,8 @@ const MOST_PACKED_BYTES: usize = 64 << 10;
 /// [attached](crate::BuddyAllocatorManager::attach).
 pub struct PageSource<P: Platform> {
     backing: Once<Backing<P>>,
+    /// The page allocator, if the heap has made that itself.
+    own_pages: Once<PageAllocator<'static, P>>,
     mappings: Once<&'static dyn Mappings>,
     next_heap: Once<&'static dyn AttachedHeap>,
 }
@@ -111,7 +113,12 @@ impl<P: Platform> PageSource<P> {
     /// A source with no memory yet.
     #[expect(clippy::new_without_default, reason = "it is only useful in a `static`")]
     pub const fn new() -> Self {
-        Self { backing: Once::new(), mappings: Once::new(), next_heap: Once::new() }
+        Self {
+            backing: Once::new(),
+            own_pages: Once::new(),
+            mappings: Once::new(),
+            next_heap: Once::new(),
+        }
     }
 
     /// The direct mappings, unless `mapping` is a run of frames.
@@ -119,20 +126,21 @@ impl<P: Platform> PageSource<P> {
         self.mappings.get().copied().filter(|mappings| mappings.includes(mapping.addr().get()))
     }
 
-    fn need(&self, backing: &Backing<P>, shortage: &Shortage) -> Need {
+    fn shortfall(&self, backing: &Backing<P>, shortage: &Shortage) -> Shortfall {
         match *shortage {
-            Shortage::Arena { bytes } => Need {
+            Shortage::Arena { bytes } => Shortfall {
+                request: backing.run(bytes, bytes),
+                frames: bytes / FRAME_BYTES,
                 spared_heap: core::ptr::from_ref(backing.heap).addr(),
-                ..Need::block(backing.shape(bytes, bytes))
             },
             Shortage::Block { layout, ref held } => {
                 let frames = layout.size().saturating_sub(held.len()) / FRAME_BYTES;
                 let can_map =
                     self.mappings.get().is_some_and(|mappings| mappings.has_room_for(layout));
                 if can_map || layout.size() <= held.len() {
-                    return Need::scattered(frames);
+                    return Shortfall::new(Request::FRAME, frames);
                 }
-                Need { frames, ..Need::block(backing.shape(layout.size(), layout.align())) }
+                Shortfall::new(backing.run(layout.size(), layout.align()), frames)
             }
         }
     }
@@ -168,9 +176,9 @@ impl<P: Platform> Backing<P> {
     }
 
     /// Frames whose virtual address is aligned.
-    fn shape(&self, bytes: usize, align: usize) -> Shape {
+    fn run(&self, bytes: usize, align: usize) -> Request {
         let (frames, align) = (bytes.div_ceil(FRAME_BYTES).max(1), align.div_ceil(FRAME_BYTES));
-        Shape::anywhere(frames, align, self.physical_offset / FRAME_BYTES)
+        Request::run(frames, align, self.physical_offset / FRAME_BYTES)
     }
 
     /// The largest arena within `bytes` that is at hand on `node`.
@@ -180,7 +188,7 @@ impl<P: Platform> Backing<P> {
         while most >= least && !self.physical_offset.is_multiple_of(most) {
             let open = self.pages.open_pools(Some(node), Zone::Normal);
             let pools = if most == least { open } else { open.high() };
-            if let run @ Some(_) = self.pages.acquire_run(self.shape(most, most), pools) {
+            if let run @ Some(_) = self.pages.acquire_in(self.run(most, most), pools) {
                 return run;
             }
             most /= 2;
@@ -188,8 +196,11 @@ impl<P: Platform> Backing<P> {
         if most < least {
             return None;
         }
-        let order = |bytes: usize| Order::new((bytes / FRAME_BYTES).ilog2());
-        self.pages.acquire_largest(order(least)?..=order(most)?, node)
+        self.pages.acquire_largest(
+            (least / FRAME_BYTES).ilog2(),
+            (most / FRAME_BYTES).ilog2(),
+            node,
+        )
     }
 }
 
@@ -205,7 +216,9 @@ unsafe impl<P: Platform> Source for PageSource<P> {
 
     fn take_bookkeeping(&self, bytes: usize) -> Option<NonNull<u8>> {
         let backing = self.backing.get()?;
-        backing.memory(backing.pages.acquire_tables(bytes / FRAME_BYTES)?).map(NonNull::cast)
+        let (request, pools) =
+            (Request::exact(bytes / FRAME_BYTES), backing.pages.zones.populated());
+        backing.memory(backing.pages.acquire_in(request, pools)?).map(NonNull::cast)
     }
 
     unsafe fn give_back(&self, memory: NonNull<[u8]>) {
@@ -227,8 +240,7 @@ unsafe impl<P: Platform> Source for PageSource<P> {
         }
         let backing = self.backing.get()?;
         let pools = backing.pages.open_pools(None, Zone::Normal);
-        backing
-            .memory(backing.pages.acquire_run(backing.shape(layout.size(), layout.align()), pools)?)
+        backing.memory(backing.pages.acquire_in(backing.run(layout.size(), layout.align()), pools)?)
     }
 
     unsafe fn remap(&self, mapping: NonNull<[u8]>, layout: Layout) -> Option<NonNull<[u8]>> {
@@ -255,7 +267,7 @@ unsafe impl<P: Platform> Source for PageSource<P> {
         if end < old.end {
             pages.release_to_pool(FrameRange::from_numbers(end..old.end));
         } else if end > old.end {
-            pages.acquire_exactly(old.end..end)?;
+            backing.take_exactly(old.end..end)?;
         }
         backing.memory(FrameRange::from_numbers(old.start..end))
     }
@@ -277,13 +289,7 @@ unsafe impl<P: Platform> Source for PageSource<P> {
 impl<P: Platform> Pages for PageSource<P> {
     #[inline]
     fn is_open(&self, node: NodeId, has_turn: bool) -> bool {
-        let Some(Backing { pages, .. }) = self.backing.get() else { return true };
-        let is_nearest = pages.nodes_by_distance(P::node()).first() == Some(&node);
-        if has_turn {
-            is_nearest || pages.has_opened(node)
-        } else {
-            is_nearest && !pages.is_turn_taken()
-        }
+        self.backing.get().is_none_or(|backing| backing.pages.is_open(node, has_turn))
     }
 
     fn spare_bytes(&self) -> usize {
@@ -292,21 +298,20 @@ impl<P: Platform> Pages for PageSource<P> {
             .map_or(0, |backing| backing.pages.spare_frames().saturating_mul(FRAME_BYTES))
     }
 
-    fn slow_path(
-        &self,
-        shortage: Shortage,
-        attempt: &dyn Fn(Stage) -> Option<usize>,
-    ) -> Option<usize> {
+    fn slow_path(&self, shortage: Shortage, attempt: &Attempt<'_>) -> Option<usize> {
         let backing = self.backing.get()?;
-        if let address @ Some(_) = backing.pages.slow_path(&self.need(backing, &shortage), attempt)
+        if let address @ Some(_) =
+            backing.pages.slow_path(&self.shortfall(backing, &shortage), attempt)
         {
             return address;
         }
         // No room for a second block could be made, but the old one may grow if the tables beside it move.
         let Shortage::Block { layout, held } = shortage else { return None };
         let is_growing_run = (1..layout.size()).contains(&held.len()) && self.is_run(held.start);
-        let need = is_growing_run.then(|| backing.room_to_grow(held, layout))??;
-        backing.pages.slow_path(&need, &|_| attempt(Stage::Late))
+        if !is_growing_run {
+            return None;
+        }
+        backing.pages.slow_path(&backing.room_to_grow(held, layout), &|_| attempt(Stage::Late))
     }
 
     fn is_run(&self, address: usize) -> bool {

@@ -5,8 +5,8 @@ use core::ops::Range;
 
 use super::Backing;
 use crate::frame::addresses;
-use crate::pages::{Need, Shape};
-use crate::{FRAME_BYTES, FrameRange, Movable, Platform};
+use crate::pages::Shortfall;
+use crate::{FRAME_BYTES, Frame, FrameRange, Movable, Platform, Request};
 
 impl<P: Platform> Backing<P> {
     /// See [`Pages::grow_run`](crate::heap::Pages::grow_run).
@@ -17,13 +17,16 @@ impl<P: Platform> Backing<P> {
         may_slide: bool,
         record: &dyn Fn(&Range<usize>) -> Option<()>,
     ) -> Option<usize> {
-        let (own, shape) = (self.numbers(run), self.shape(layout.size(), layout.align()));
-        let mut new = own.start..own.start + shape.frames;
+        let (own, request) = (self.numbers(run), self.run(layout.size(), layout.align()));
+        let mut new = own.start..own.start + request.frames;
         // Staying where it is spares a copy.
         if self.take_all_but(&new, &own).is_none() {
-            let room = may_slide.then(|| self.pages.with_free_neighbours(own.clone()))?;
-            let start = shape.fit(room.start, room.end).filter(|&start| start < own.start)?;
-            new = start..start + shape.frames;
+            if !may_slide {
+                return None;
+            }
+            new = request
+                .fit(&self.with_free_neighbours(own.clone()))
+                .filter(|new| new.start < own.start)?;
             self.take_all_but(&new, &own)?;
         }
         let [from, to] = [&own, &new].map(|run| self.memory(FrameRange::from_numbers(run.clone())));
@@ -42,12 +45,12 @@ impl<P: Platform> Backing<P> {
 
     /// What a block needs that could grow if the tables beside it moved away, or else the frames behind it.
     #[inline(never)]
-    pub(super) fn room_to_grow(&self, held: Range<usize>, layout: Layout) -> Option<Need> {
+    pub(super) fn room_to_grow(&self, held: Range<usize>, layout: Layout) -> Shortfall {
         let own = self.numbers(held.start..held.end.next_multiple_of(FRAME_BYTES));
-        let shape = self.shape(layout.size(), layout.align());
+        let request = self.run(layout.size(), layout.align());
         let mut room = own.clone();
-        while shape.fit(room.start, room.end).is_none() {
-            let mut wider = self.pages.with_free_neighbours(room.clone());
+        while request.fit(&room).is_none() {
+            let mut wider = self.with_free_neighbours(room.clone());
             self.tables().for_each_frame(|frame| {
                 wider.start -= usize::from(frame.number() + 1 == wider.start);
                 wider.end += usize::from(frame.number() == wider.end);
@@ -57,18 +60,29 @@ impl<P: Platform> Backing<P> {
             }
             room = wider;
         }
-        let start = shape.fit(room.start, room.end).unwrap_or(own.start);
-        let place = Shape::at(start..start.checked_add(shape.frames)?);
-        Some(Need { frames: shape.frames.saturating_sub(own.len()), ..Need::block(place) })
+        let start = request.fit(&room).map_or(own.start, |place| place.start);
+        let place = Request::exact(request.frames).at(Frame(start).address());
+        Shortfall::new(place, request.frames.saturating_sub(own.len()))
+    }
+
+    /// Takes `frames` if all of them are free in the pools.
+    pub(super) fn take_exactly(&self, frames: Range<usize>) -> Option<FrameRange> {
+        let request = Request::exact(frames.len()).at(Frame(frames.start).address());
+        self.pages.acquire_in(request, self.pages.zones.populated())
+    }
+
+    fn with_free_neighbours(&self, frames: Range<usize>) -> Range<usize> {
+        self.pages.zones.run_around(frames, self.pages.zones.populated())
     }
 
     /// Takes both parts or neither.
     fn take_all_but(&self, frames: &Range<usize>, own: &Range<usize>) -> Option<()> {
         let [below, above] = all_but(frames, own);
-        let take = |part: &Range<usize>| {
-            part.is_empty() || self.pages.acquire_exactly(part.clone()).is_some()
-        };
-        take(&below).then_some(())?;
+        let take =
+            |part: &Range<usize>| part.is_empty() || self.take_exactly(part.clone()).is_some();
+        if !take(&below) {
+            return None;
+        }
         if !take(&above) {
             self.release_all_but(&below, own);
             return None;

@@ -1,55 +1,56 @@
 //! Frames for heaps and mappings, straight from the pools.
 //!
-//! Nothing here asks anyone for memory or waits for the turn, so it can run under their locks. They heed
-//! the turn themselves, and take the slow path when this gives nothing.
+//! Nothing here asks anyone for memory or waits for the reclaim lock, so it can run under their locks. They heed
+//! that lock themselves, and take the slow path when this gives nothing.
 
-#![forbid(unsafe_code)]
-
-use core::ops::RangeInclusive;
-
-use super::{PageAllocator, PoolSet, Request, Zone};
-use crate::{FrameRange, NodeId, Order, Platform};
-#[cfg(target_pointer_width = "64")]
-use {
-    super::pool::{Mixing, Want},
-    crate::{Frame, Mobility},
-};
+use super::{PageAllocator, PoolSet, Request};
+use crate::{FrameRange, NodeId, Order, Platform, Zone};
 
 /// Keeps a heap that has only memory below 16 MiB left from taking all of it at once.
-const LARGEST_DMA_ARENA: Order = Order::HUGE;
+const LARGEST_DMA_ORDER: u32 = Order::HUGE.get();
 
 impl<P: Platform> PageAllocator<'_, P> {
-    /// Frames for tables, from any pool.
-    pub(crate) fn acquire_tables(&self, frames: usize) -> Option<FrameRange> {
-        self.acquire_in(Request::exact(frames), self.populated_pools())
+    /// Whether a heap may cut blocks and grow on `node`. While the reclaim lock is busy, only a request that
+    /// `is_on_slow_path` may, and it alone goes beyond the nearest node.
+    pub(crate) fn is_open(&self, node: NodeId, is_on_slow_path: bool) -> bool {
+        let is_nearest = self.zones.own_fallbacks().nodes().first() == Some(&node);
+        if is_on_slow_path {
+            return is_nearest || self.reclaim_lock.scope().0 & PoolSet::of(node) != PoolSet::EMPTY;
+        }
+        is_nearest && !self.reclaim_lock.is_busy()
     }
 
-    /// The largest block that `node` has, within `orders`, for a heap that is growing.
+    /// The free frames above low memory, if every node had as few as the one with the fewest. So caches
+    /// that are sized by this shrink as soon as any node is short.
+    pub(crate) fn spare_frames(&self) -> usize {
+        let (mut fewest, mut nodes) = (usize::MAX, 0);
+        for &node in self.nodes_by_distance(NodeId::FIRST) {
+            let pools = self.zones.allowed(Some(node), Zone::Normal);
+            if pools != PoolSet::EMPTY {
+                (fewest, nodes) = (fewest.min(self.zones.free_frames(pools.high())), nodes + 1);
+            }
+        }
+        fewest * nodes
+    }
+
+    /// The largest block that `node` has, from `least` to `most`, for a heap that is growing.
     pub(crate) fn acquire_largest(
         &self,
-        orders: RangeInclusive<Order>,
+        least: u32,
+        most: u32,
         node: NodeId,
     ) -> Option<FrameRange> {
-        let (least, most) = orders.into_inner();
         let pools = self.open_pools(Some(node), Zone::Normal);
-        for (part, most) in
-            [(pools.high(), most), (pools.low(), most.min(LARGEST_DMA_ARENA).max(least))]
-        {
-            for order in (least.get()..=most.get()).rev() {
-                if let found @ Some(_) =
-                    self.acquire_in(Request::order(Order::new(order)?).on_node(node), part)
-                {
+        let most_low = most.min(LARGEST_DMA_ORDER).max(least);
+        for (part, most) in [(pools.high(), most), (pools.low(), most_low)] {
+            let Some(free_order) = self.zones.free_frames(part).checked_ilog2() else { continue };
+            for order in (least..=most.min(free_order)).rev() {
+                if let found @ Some(_) = self.acquire_in(Request::order(Order::new(order)?), part) {
                     return found;
                 }
             }
         }
         None
-    }
-
-    fn acquire_in(&self, request: Request, pools: PoolSet) -> Option<FrameRange> {
-        let range = self.take(&request.ignoring_turn(), pools)?;
-        self.trace("alloc", range);
-        Some(range)
     }
 }
 
@@ -57,57 +58,34 @@ impl<P: Platform> PageAllocator<'_, P> {
 impl<P: Platform> PageAllocator<'_, P> {
     /// From any node but `spared`, if that can be.
     pub(crate) fn acquire_table_sparing(&self, spared: Option<NodeId>) -> Option<FrameRange> {
-        let spared = spared.map_or(PoolSet::EMPTY, |node| self.pools_of(node));
-        let others = PoolSet(self.populated_pools().0 & !spared.0);
-        self.acquire_in(Request::FRAME, others).or_else(|| self.acquire_in(Request::FRAME, spared))
+        let all = self.zones.populated();
+        let others = PoolSet(all.0 & !spared.map_or(0, |node| PoolSet::of(node).0));
+        self.acquire_in(Request::FRAME, others).or_else(|| self.acquire_in(Request::FRAME, all))
     }
 
     /// From the nearest node that has any free frame. A huge page never moves, so it is never low memory.
-    pub(crate) fn acquire_huge_page(&self, mobility: Mobility) -> Option<FrameRange> {
-        let request = Request { mobility, ..Request::order(Order::HUGE) };
-        self.acquire_in(request, self.nearest_with_frames(None)?.high())
+    pub(crate) fn acquire_huge_page(&self, mobility: crate::Mobility) -> Option<FrameRange> {
+        let open = self.open_pools(None, Zone::Normal);
+        let mut fallbacks = self.zones.own_fallbacks().pools().iter().map(|&pools| pools & open);
+        let nearest = fallbacks.find(|&pools| self.zones.free_frames(pools) != 0)?;
+        self.acquire_in(Request { mobility, ..Request::order(Order::HUGE) }, nearest.high())
     }
 
-    /// Hands `receive` up to `most` single frames for a mapping, under a lock. Returns whether there were any.
+    /// Hands `sink` up to `wanted` single frames for a mapping, under a lock. Returns how many.
     pub(crate) fn acquire_pages(
         &self,
-        most: usize,
-        mobility: Mobility,
-        node: Option<NodeId>,
-        receive: &mut dyn FnMut(Frame),
-    ) -> bool {
-        let Some(pools) = self.nearest_with_frames(node) else { return false };
-        if mobility == Mobility::Movable {
-            self.has_mapped_movable_pages.store(true, core::sync::atomic::Ordering::Relaxed);
-        }
-        let mut want = Want::new(1, mobility, self.cpu_index());
-        want.blocks = most;
-        let mut receive = |starts| {
-            for start in starts {
-                self.trace("alloc", FrameRange { start, count: 1 });
-                receive(Frame(start));
-            }
+        like: Request,
+        wanted: usize,
+        sink: impl FnMut(usize),
+    ) -> usize {
+        let (transfer, cpu, mut sink) = (self.zones.ledger.begin(), self.caches.own_number(), sink);
+        let sink = &mut |start| {
+            self.trace("alloc", FrameRange { start, count: 1 });
+            sink(start);
         };
-        for part in [pools.high(), pools.low()] {
-            for mixing in [Mixing::Avoid, Mixing::Allow] {
-                for index in part {
-                    if self.pools[index].take(&want, mixing, &|| true, &mut receive) {
-                        return true;
-                    }
-                }
-            }
-        }
-        false
-    }
-
-    fn nearest_with_frames(&self, only_node: Option<NodeId>) -> Option<PoolSet> {
-        let open = self.open_pools(only_node, Zone::Normal);
-        for &node in self.nodes_for(&only_node) {
-            let pools = open & PoolSet::of(node, Zone::Normal);
-            if self.free_frames_in(pools) != 0 {
-                return Some(pools);
-            }
-        }
-        None
+        let taker = &mut super::Taker { request: &like, wanted, cpu, mixes: false, sink };
+        self.zones.take_blocks(self.open_pools(like.node, Zone::Normal), taker);
+        transfer.end(wanted - taker.wanted, 0);
+        wanted - taker.wanted
     }
 }

@@ -3,8 +3,6 @@
 //! There is a class for each length up to 16 frames, such as a task's stack, and for each larger order.
 //! Movable frames and huge pages have two more.
 
-#![forbid(unsafe_code)]
-
 use crate::cache::{Classes, IS_MODEL, depth};
 use crate::{FRAME_BYTES, Mobility, Order};
 

@@ -4,28 +4,12 @@
 //! pass marks them, which shows the ranges that hold nothing but marked frames and free ones. In the
 //! second pass it moves those that lie in the range chosen.
 
-use super::{Need, PageAllocator, PoolSet, Request, Span, Zone};
+#![allow(unsafe_code)]
+
+use core::ops::Range;
+
+use super::{Compaction, Entry, PageAllocator, PoolSet, Request};
 use crate::{Frame, FrameRange, Platform};
-
-/// What a compaction is meant to achieve.
-#[derive(Clone, Copy, Debug)]
-pub struct Compaction {
-    need: Option<Need>,
-}
-
-impl Compaction {
-    /// Packs movable frames towards the low end of every zone.
-    pub const FULL: Self = Self { need: None };
-
-    /// Frees one block that fits `request`, moving at most that block's worth of frames.
-    pub fn for_request(request: Request) -> Self {
-        Self::for_need(Need::of(&request))
-    }
-
-    pub(super) fn for_need(need: Need) -> Self {
-        Self { need: Some(need) }
-    }
-}
 
 /// An owner of [movable](Request::movable) frames.
 ///
@@ -52,25 +36,21 @@ pub struct Compactor<'p, 'a, P> {
 impl<P: Platform> Compactor<'_, '_, P> {
     /// If `frame` should move, allocates its new place in the same zone and node.
     pub fn destination(&mut self, frame: Frame) -> Option<Frame> {
-        let span = self.pages.span_of(frame.0)?;
-        let pool = &self.pages.pools[span.pool()];
-        if !pool.is_to_move(frame.0) {
-            return None;
+        let zones = self.pages.zones;
+        let from = zones.extents().around(frame.0).filter(|extent| extent.is_to_move(frame.0))?;
+        let (fallbacks, transfer) = (zones.fallbacks(from.node)?.pools(), zones.ledger.begin());
+        let mut hole = self.take_hole(PoolSet::only(from.pool.index));
+        for &pools in fallbacks {
+            hole = hole.or_else(|| self.take_hole(pools & self.other_pools));
         }
-        let hole = Frame(pool.take_hole().or_else(|| self.take_hole_elsewhere(span))?);
-        self.pages.trace("alloc", FrameRange::new(hole, 1));
-        Some(hole)
+        transfer.end(hole.is_some().into(), 0);
+        self.pages.trace("alloc", FrameRange { start: hole?, count: 1 });
+        hole.map(Frame)
     }
 
-    fn take_hole_elsewhere(&self, from: &Span) -> Option<usize> {
-        for &node in self.pages.nodes_by_distance(from.node) {
-            for index in self.other_pools & PoolSet::of(node, Zone::Normal) {
-                if let hole @ Some(_) = self.pages.pools[index].take_hole() {
-                    return hole;
-                }
-            }
-        }
-        None
+    fn take_hole(&self, mut pools: PoolSet) -> Option<usize> {
+        let extents = self.pages.zones.extents();
+        pools.find_map(|pool| extents.in_pool(pool).find_map(|extent| extent.take_hole()))
     }
 
     /// Frees a frame whose contents have moved.
@@ -82,6 +62,67 @@ impl<P: Platform> Compactor<'_, '_, P> {
         self.pages.release_to_pool(FrameRange::new(frame, 1));
         self.moved_frames += 1;
     }
+
+    /// The two passes. Returns how many frames have moved.
+    fn run(mut self, owner: &mut impl Movable, goal: Compaction) -> usize {
+        let (zones, _pause) = (self.pages.zones, self.pages.caches.pause());
+        for extent in zones.extents().0 {
+            extent.forget_last_compaction();
+        }
+        owner.for_each_frame(|frame| {
+            if let Some(extent) = zones.extents().around(frame.0) {
+                extent.mark(frame.0);
+            }
+        });
+        if self.choose(goal) {
+            owner.relocate(&mut self);
+        }
+        self.moved_frames
+    }
+
+    /// Sets what is to be emptied, and returns whether there is anything.
+    fn choose(&self, goal: Compaction) -> bool {
+        let zones = self.pages.zones;
+        let Some(request) = goal.request else {
+            for pool in zones.pools(zones.populated()) {
+                let mut from_top = zones.extents().in_pool(pool.index).rev();
+                from_top
+                    .try_fold(pool.free_frames(), |holes, extent| extent.choose_high_groups(holes));
+            }
+            return true;
+        };
+        let Some(window) = self.cheapest_window(&request) else { return false };
+        for (extent, share) in zones.extents().touching(window) {
+            extent.choose(share);
+        }
+        true
+    }
+
+    /// The place for a run that takes the fewest moves to empty, in the first pool that has any.
+    fn cheapest_window(&self, request: &Request) -> Option<Range<usize>> {
+        let (zones, mut best) = (self.pages.zones, (usize::MAX, 0..0));
+        if request.is_any_frame() {
+            return None;
+        }
+        // There may be only one, and that may lie in several pools.
+        if request.bounds().len() == request.frames {
+            return Some(request.bounds());
+        }
+        for &pools in zones.own_fallbacks().pools() {
+            for pool in pools & zones.allowed(request.node, request.zone) {
+                // The holes outside a window must take its frames: then as much is free as it holds.
+                if zones.free_frames(self.other_pools | PoolSet::only(pool)) >= request.frames {
+                    for extent in zones.extents().in_pool(pool) {
+                        extent.find_cheapest_window(request, &mut best);
+                    }
+                }
+                if !best.1.is_empty() {
+                    return Some(best.1);
+                }
+            }
+        }
+        None
+    }
 }
 
 impl<P: Platform> PageAllocator<'_, P> {
@@ -89,68 +130,25 @@ impl<P: Platform> PageAllocator<'_, P> {
     /// stay masked on the calling CPU throughout; other CPUs go on allocating. Called from within
     /// another compaction, it moves nothing.
     pub fn compact(&self, owner: &mut impl Movable, goal: Compaction) -> usize {
-        let Some(_alone) = self.turns.begin_compaction() else { return 0 };
-        self.turns.call_back(|| self.move_frames(owner, goal, PoolSet::EMPTY))
-    }
-
-    /// The same for direct mappings and a heap's tables, whose frames may go to any zone and node.
-    pub(crate) fn compact_anywhere(&self, owner: &mut impl Movable, goal: Compaction) -> usize {
-        let Some(_alone) = self.turns.begin_compaction() else { return 0 };
-        let other_pools = if goal.need.is_some() { self.populated_pools() } else { PoolSet::EMPTY };
-        self.move_frames(owner, goal, other_pools)
-    }
-
-    fn move_frames(
-        &self,
-        owner: &mut impl Movable,
-        goal: Compaction,
-        other_pools: PoolSet,
-    ) -> usize {
-        let _pause = self.pause_caches();
-        for index in self.populated_pools() {
-            self.pools[index].forget_last_compaction();
-        }
-        let mut has_frames = false;
-        owner.for_each_frame(|frame| has_frames |= self.mark(frame));
-        let mut compactor = Compactor { pages: self, other_pools, moved_frames: 0 };
-        if has_frames && self.choose(goal, other_pools) {
-            owner.relocate(&mut compactor);
-        }
-        compactor.moved_frames
-    }
-
-    fn mark(&self, frame: Frame) -> bool {
-        let Some(span) = self.span_of(frame.0) else { return false };
-        self.pools[span.pool()].mark(frame.0);
-        true
-    }
-
-    /// Sets what is to be emptied, and returns whether there is anything.
-    fn choose(&self, goal: Compaction, other_pools: PoolSet) -> bool {
-        let Some(need) = goal.need else {
-            for index in self.populated_pools() {
-                self.pools[index].choose_high_groups();
-            }
-            return true;
+        let other_pools = if goal.may_leave_pool { self.zones.populated() } else { PoolSet::EMPTY };
+        let (lock, mut moved_frames) = (self.reclaim_lock, 0);
+        let mut try_alone = || {
+            let Some(_alone) = lock.compaction.try_lock() else { return false };
+            moved_frames = Compactor { pages: self, other_pools, moved_frames: 0 }.run(owner, goal);
+            true
         };
-        let Some(shape) = need.shape else { return false };
-        // There is only one such window, and it may lie in several pools.
-        if shape.bounds().len() == shape.frames {
-            for index in self.populated_pools() {
-                self.pools[index].choose(shape.bounds());
-            }
-            return true;
-        }
-        for &node in self.nodes_for(&need.node) {
-            for index in self.populated_pools() & PoolSet::of(node, need.zone) {
-                // The holes outside a window must take its frames: then as much is free as it holds.
-                let has_holes =
-                    self.free_frames_in(other_pools | PoolSet::only(index)) >= shape.frames;
-                if has_holes && self.pools[index].choose_cheapest_window(shape) {
-                    return true;
+        if goal.is_locked {
+            try_alone();
+        } else {
+            // Others go ahead meanwhile, but none is refused while a frame is on its way and so takes two.
+            lock.enter(self.zones, &mut |entry| {
+                if let Entry::Holder(_) = &entry {
+                    lock.stalled_below.store(usize::MAX, core::sync::atomic::Ordering::Relaxed);
                 }
-            }
+                let _callback = lock.callbacks.begin();
+                try_alone()
+            });
         }
-        false
+        moved_frames
     }
 }

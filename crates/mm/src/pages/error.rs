@@ -1,7 +1,5 @@
 //! How a call on frames or mappings can fail.
 
-#![forbid(unsafe_code)]
-
 use core::fmt;
 
 use crate::{MemoryMap, PhysAddr};
@@ -31,7 +29,7 @@ pub enum PageError {
     /// The reserved frame at this address can never be released. It is frame 0, holds the allocator's
     /// bookkeeping, or [has none](crate::PageAllocator::release_reserved).
     ReservedForGood(PhysAddr),
-    /// The frames that are not reserved would be in more than [`MemoryMap::MAX_RUNS`] separate runs.
+    /// RAM, or the part of it that is not reserved, would be in more than [`MemoryMap::MAX_RUNS`] separate runs.
     TooManyRuns,
     /// The allocator cannot reach its frames, since it was not made
     /// [in place](crate::PageAllocator::in_place).
@@ -46,6 +44,12 @@ pub enum PageError {
     IsRam(PhysAddr),
     /// The `Mmu` has no page-table entry for that device address and kind of caching.
     Unsupported,
+    /// The [alignment](crate::Request::aligned) is no power of two.
+    BadAlignment,
+    /// This address, of memory that was to be added, is known to be RAM already.
+    AlreadyRam(PhysAddr),
+    /// The memory that was to be added has no frame to spare beyond its own tables.
+    TooSmall,
 }
 
 impl fmt::Display for PageError {
@@ -70,6 +74,9 @@ impl fmt::Display for PageError {
             Self::WindowFull => f.write_str("the window has no addresses left"),
             Self::IsRam(address) => write!(f, "{address:?} is RAM, not a device"),
             Self::Unsupported => f.write_str("the page tables cannot map that device memory"),
+            Self::BadAlignment => f.write_str("the alignment is no power of two"),
+            Self::AlreadyRam(address) => write!(f, "{address:?} is RAM already"),
+            Self::TooSmall => f.write_str("too small to hold more than its own tables"),
         }
     }
 }

@@ -1,9 +1,12 @@
 //! Owned frames, which free themselves.
 
+#![allow(unsafe_code)]
+
 use core::fmt;
 
-use super::control::ensure_in_reach;
+use super::ram::{ensure_in_reach, refuse};
 use super::{PageAllocator, PageError, Request};
+use crate::FrameState::{DisabledInUse, InUse};
 use crate::{
     FRAME_BYTES, Frame, FrameAllocator, FrameRange, Mobility, NodeId, PhysAddr, Platform, Portable,
     junk,
@@ -34,7 +37,7 @@ impl<P: Platform> Frames<'_, P> {
 
     /// The node of the first frame.
     pub fn node(&self) -> NodeId {
-        self.allocator.span_of(self.start).expect("owned frames are managed").node
+        self.allocator.zones.extents().around(self.start).expect("owned frames are managed").node
     }
 
     /// Keeps the frames allocated without a handle, for a page table or a device to own. To free
@@ -68,7 +71,7 @@ impl<P: Platform> PageAllocator<'_, P> {
     /// frames are compacted.
     #[inline(always)]
     pub fn allocate(&self, request: Request) -> Result<Frames<'_, P>, PageError> {
-        let zeroed_at = if request.zeroed { Some(self.physical_offset()?) } else { None };
+        let zeroed_at = if request.zeroed { Some(self.physical_offset?) } else { None };
         let range = self.acquire(request)?;
         // SAFETY: the frames were free until just now, so they are ours alone. `in_place` was promised
         // that they are mapped at that offset.
@@ -138,8 +141,10 @@ impl<P: Platform> PageAllocator<'_, P> {
         }
         ensure_in_reach(address)?;
         let range = FrameRange::new(Frame::containing(address), bytes / FRAME_BYTES);
-        let _pause = self.pause_caches();
-        self.ensure_in_use(range.numbers())?;
+        let _pause = self.caches.pause();
+        self.ram.lock().ensure_usable(&range.numbers())?;
+        let is_unused = |&frame: &usize| !matches!(self.state_of(frame), InUse | DisabledInUse);
+        refuse(range.numbers().find(is_unused), PageError::NotAllocated)?;
         // SAFETY: they are allocated, so the caller owns them.
         unsafe { fill::<P>(range, junk::FREED) };
         self.release_to_pool(range);
@@ -150,7 +155,7 @@ impl<P: Platform> PageAllocator<'_, P> {
     #[inline]
     pub(super) fn shortened(&self) -> &PageAllocator<'_, P> {
         // SAFETY: the locks make the type invariant in its lifetime, but once it is built nothing
-        // stores a reference into it, so no shorter-lived one can get in.
+        // stores a reference into it but to RAM that it has for good, so no shorter-lived one can get in.
         unsafe { &*core::ptr::from_ref(self).cast() }
     }
 }

@@ -1,20 +1,19 @@
 //! Who can give frames back: the attached heaps, and the kernel's own reclaimers.
 
-#![forbid(unsafe_code)]
-
 use spin::Once;
 
-use super::{Compaction, PageAllocator, PoolSet};
-use crate::{NodeId, Platform};
+use super::Compaction;
+use crate::NodeId;
 
 /// The most reclaimers of one page allocator, not counting attached heaps.
-pub(super) const MAX_RECLAIMERS: usize = 16;
+const MAX_RECLAIMERS: usize = 16;
 
 /// Whoever can give frames back when they run short, such as a page cache.
 ///
 /// Its methods run in the call that is short, which may be a handler's, pinned and with interrupts
 /// masked. They may free and allocate, on any heap too; a request of theirs asks no reclaimer in turn.
 /// They must not wait for a lock that anyone holds while allocating: use `try_lock` on such a lock.
+/// On a platform without CPU numbers, a request of theirs must come within 64 KiB of stack.
 ///
 /// ```
 /// use cleave_mm::{Frames, NodeId, Reclaim};
@@ -54,31 +53,21 @@ pub trait Reclaim: Sync {
 pub(crate) trait AttachedHeap: Reclaim {
     /// The heaps are a list, so there can be any number.
     fn next(&self) -> &Once<&'static dyn AttachedHeap>;
+
+    /// How often memory has become free in it, or `None` while it has caches, which do not count that.
+    fn frees(&self) -> Option<usize>;
 }
 
-impl<P: Platform> PageAllocator<'_, P> {
-    /// The free frames above low memory, if every node had as few as the one with the fewest. So caches
-    /// that are sized by this shrink as soon as any node is short.
-    pub(crate) fn spare_frames(&self) -> usize {
-        let (mut fewest, mut nodes) = (usize::MAX, 0);
-        for &node in self.nodes_by_distance(NodeId::FIRST) {
-            let pools = self.pools_of(node);
-            if pools != PoolSet::EMPTY {
-                (fewest, nodes) = (fewest.min(self.free_frames_in(pools.high())), nodes + 1);
-            }
-        }
-        fewest * nodes
-    }
+/// Everyone whom one page allocator can ask. Nobody ever leaves.
+#[derive(Default)]
+pub(crate) struct Reclaimers {
+    first_heap: Once<&'static dyn AttachedHeap>,
+    others: [Once<&'static dyn Reclaim>; MAX_RECLAIMERS],
+}
 
-    /// Adds `reclaimer` to those that are asked before a request fails, whether that is for frames or
-    /// for a heap. Attached heaps are asked first, and the others in the order in which they were
-    /// added. Adding one again changes nothing.
-    ///
-    /// # Panics
-    ///
-    /// If there are 16 already, not counting attached heaps.
-    pub fn set_reclaimer(&self, reclaimer: &'static dyn Reclaim) {
-        for slot in self.reclaimers {
+impl Reclaimers {
+    pub(super) fn add(&self, reclaimer: &'static dyn Reclaim) {
+        for slot in &self.others {
             let held = *slot.call_once(|| reclaimer);
             // Values without a size may share an address, and only their methods tell them apart.
             let has_size = size_of_val(held) != 0 && size_of_val(held) == size_of_val(reclaimer);
@@ -98,11 +87,14 @@ impl<P: Platform> PageAllocator<'_, P> {
         }
     }
 
-    pub(super) fn heaps(&self) -> impl Iterator<Item = &'static dyn AttachedHeap> {
-        core::iter::successors(self.first_heap.get().copied(), |heap| heap.next().get().copied())
+    /// All but the one at the address `except`.
+    pub(super) fn heaps(&self, except: usize) -> impl Iterator<Item = &'static dyn AttachedHeap> {
+        let all = core::iter::successors(self.first_heap.get(), |heap| heap.next().get());
+        all.copied().filter(move |&heap| core::ptr::from_ref(heap).addr() != except)
     }
 
-    pub(super) fn reclaimers(&self) -> impl Iterator<Item = &'static dyn Reclaim> {
-        self.reclaimers.iter().map_while(|slot| slot.get().copied())
+    /// The kernel's own, in the order in which they were added.
+    pub(super) fn others(&self) -> impl Iterator<Item = &'static dyn Reclaim> {
+        self.others.iter().map_while(|slot| slot.get().copied())
     }
 }

@@ -1,12 +1,13 @@
 //! The page allocator's figures, and the check of its invariants.
 
-#![forbid(unsafe_code)]
+use core::sync::atomic::Ordering::Relaxed;
 
-use super::{PageAllocator, Pool, PoolSet, Zone, pool_index};
-use crate::{Corruption, FRAME_BYTES, LockStats, NodeId, Order, Platform};
+use super::{PageAllocator, Pool, PoolSet, ReclaimLock, Totals};
+use crate::corruption::ensure;
+use crate::{Corruption, FRAME_BYTES, LockStats, NodeId, Order, Platform, Zone};
 
 /// Where every usable frame is. On an idle machine, `usable_frames` is the sum of the reserved, free,
-/// in-use and disabled frames.
+/// in-use and disabled frames. Each of those is counted by itself, and none is what the others leave over.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct PageStats {
@@ -18,7 +19,7 @@ pub struct PageStats {
     pub free_frames: usize,
     /// The free frames that are in per-CPU caches.
     pub cached_frames: usize,
-    /// Allocated, including all that the heap holds.
+    /// Handed out and not given back, including all that the heap holds.
     pub in_use_frames: usize,
     /// Disabled and not in use.
     pub disabled_frames: usize,
@@ -49,64 +50,80 @@ pub struct ZoneStats {
 impl<P: Platform> PageAllocator<'_, P> {
     /// Counts the frames.
     pub fn stats(&self) -> PageStats {
-        let usable_frames = self.usable.iter().map(|run| run.count()).sum();
-        let (cached_frames, managed_frames) = (self.cached_frames(), self.managed_frames());
-        let mut stats = PageStats {
-            usable_frames,
-            reserved_frames: usable_frames - managed_frames,
-            free_frames: cached_frames,
+        let (ram, cached_frames) = (self.ram.lock(), self.caches.cached_frames());
+        let totals = self.caches.totals().chain([&self.zones.ledger.totals]);
+        let pools = self.zones.pools(self.zones.populated());
+        PageStats {
+            usable_frames: ram.usable.count(),
+            reserved_frames: ram.reserved_frames,
+            free_frames: cached_frames + self.zones.all_free_frames(),
             cached_frames,
-            steals: self.steals.get(),
-            bookkeeping_bytes: self.bookkeeping_bytes,
-            ..PageStats::default()
-        };
-        for index in self.populated_pools() {
-            stats.free_frames += self.pools[index].free_frames();
-            stats.disabled_frames += self.pools[index].parked_frames();
+            in_use_frames: Totals::sum(totals).0,
+            disabled_frames: pools.map(|pool| pool.parked_frames.load(Relaxed)).sum(),
+            steals: self.caches.steals.get(),
+            bookkeeping_bytes: ram.bookkeeping_bytes,
         }
-        stats.in_use_frames =
-            managed_frames.saturating_sub(stats.free_frames + stats.disabled_frames);
-        stats
     }
 
     /// Each zone that has memory, node by node. No lock is held between items.
     pub fn zones(&self) -> impl Iterator<Item = ZoneStats> {
         let all = NodeId::all().flat_map(|node| Zone::ALL.map(|zone| (node, zone)));
-        let populated =
-            all.filter(|&(node, zone)| self.populated_pools().contains(pool_index(node, zone)));
-        populated.map(|(node, zone)| self.zone_stats(node, zone))
+        all.filter_map(|(node, zone)| self.zone_stats(node, zone))
     }
 
-    fn zone_stats(&self, node: NodeId, zone: Zone) -> ZoneStats {
-        let (index, mut free_blocks) = (pool_index(node, zone), [0; _]);
-        self.pools[index].count_blocks(&mut free_blocks);
-        let mut managed_frames = 0;
-        self.any_managed(PoolSet::only(index), |frames| {
-            managed_frames += frames.len();
-            false
-        });
-        ZoneStats {
-            node,
-            zone,
-            managed_frames,
-            free_frames: self.pools[index].free_frames(),
-            free_blocks,
-        }
+    fn zone_stats(&self, node: NodeId, zone: Zone) -> Option<ZoneStats> {
+        let only = PoolSet::only(super::pool_set::pool_index(node, zone));
+        let (pool, mut free_blocks) =
+            (self.zones.pools(only & self.zones.populated()).next()?, [0; _]);
+        pool.count_blocks(self.zones.extents(), &mut free_blocks);
+        let (managed_frames, free_frames) = (pool.managed_frames(), pool.free_frames());
+        Some(ZoneStats { node, zone, managed_frames, free_frames, free_blocks })
     }
 
     /// Every lock. The shared ones that per-CPU caches spare are named `page pool`.
     pub fn locks(&self) -> impl Iterator<Item = LockStats> {
-        (self.pools.iter().flat_map(Pool::locks))
-            .chain(self.caches.iter().map(|(_, cache)| cache.lock.stats()))
-            .chain(self.turns.lock_stats())
-            .chain([self.managed.stats()])
+        let pools = self.zones.pools(self.zones.populated());
+        let ReclaimLock { lock, compaction, reclaimers, .. } = self.reclaim_lock;
+        (pools.flat_map(|pool| Pool::locks(pool, self.zones.extents())))
+            .chain(self.caches.locks())
+            .chain([lock.stats(), reclaimers.stats(), compaction.stats(), self.ram.stats()])
     }
 
-    /// Empties the per-CPU caches and checks every invariant. Other CPUs may go on allocating.
+    /// Empties the per-CPU caches, and checks that the free frames are in order, that none of them is reserved or
+    /// disabled, and that the [figures](PageStats) add up. So it sees a frame that the allocator has lost, or has both handed
+    /// out and kept. A frame that a caller has leaked is in use.
+    ///
+    /// Other CPUs may go on allocating, but the sums are compared only if none does.
     pub fn check(&self) -> Result<(), Corruption> {
-        let _pause = self.pause_caches();
-        (self.pools.iter())
-            .try_for_each(Pool::check)
-            .map_err(|corruption| corruption.in_units_of(FRAME_BYTES))
+        let _pause = self.caches.pause();
+        let were_caches_busy = self.caches.are_busy();
+        let read_all = || Ok::<_, Corruption>((self.check_pools()?, self.stats()));
+        let (outcome, is_at_rest) = self.zones.ledger.watch(read_all);
+        let (totals_agree, stats) = outcome.map_err(|error| error.in_units_of(FRAME_BYTES))?;
+        if were_caches_busy || !is_at_rest {
+            return Ok(());
+        }
+        ensure(totals_agree, "a pool's totals are those of its extents", 0)?;
+        let sum =
+            stats.reserved_frames + stats.free_frames + stats.in_use_frames + stats.disabled_frames;
+        ensure(sum >= stats.usable_frames, "no frame is lost", 0)?;
+        ensure(sum <= stats.usable_frames, "no frame is counted twice", 0)
+    }
+
+    /// Returns whether every pool's totals agree with its parts.
+    fn check_pools(&self) -> Result<bool, Corruption> {
+        let (extents, mut totals_agree) = (self.zones.extents(), true);
+        for pool in self.zones.pools(self.zones.populated()) {
+            totals_agree &= pool.check(extents)?;
+        }
+        let (ram, mut start) = (self.ram.lock(), 0);
+        for managed in ram.managed.ranges().iter().chain([&(usize::MAX..usize::MAX)]) {
+            for (extent, reserved) in extents.touching(start..managed.start) {
+                let free = extent.open().first_free_in(reserved);
+                ensure(free.is_none(), "no reserved frame is free", free.unwrap_or(0))?;
+            }
+            start = managed.end;
+        }
+        Ok(totals_agree)
     }
 }

@@ -1,9 +1,9 @@
 //! What a caller can ask for.
 
-#![forbid(unsafe_code)]
+use core::ops::Range;
 
-use super::Shape;
 use crate::buddy::order_for;
+use crate::frame::overlap;
 use crate::{FRAME_BYTES, Frame, NodeId, Order, PhysAddr, Zone};
 
 /// Whether the owner of frames can move them when compaction asks.
@@ -22,44 +22,40 @@ pub enum Mobility {
 #[derive(Clone, Copy, Debug)]
 #[must_use]
 pub struct Request {
-    pub(super) frames: usize,
-    /// Whether the block must be aligned to its size, which is then a power of two.
-    pub(super) aligned: bool,
+    pub(crate) frames: usize,
+    /// Whether it is a buddy block: a power of two, aligned to its size.
+    pub(super) is_block: bool,
+    /// The alignment that it has asked for beyond that, in frames. It is 0 if that was no power of two.
+    pub(super) align: usize,
+    /// What is added to the first frame's number to make that multiple. It is not 0 where a heap needs an aligned
+    /// virtual address, and the physical offset is not aligned.
+    pub(super) skew: usize,
+    /// A heap's run may lie across zones and nodes, and so may frames that are asked for by address.
+    pub(super) may_span_pools: bool,
     pub(super) zone: Zone,
-    pub(super) node: Option<NodeId>,
-    pub(super) mobility: Mobility,
+    pub(crate) node: Option<NodeId>,
+    pub(crate) mobility: Mobility,
     pub(super) partial: bool,
-    /// Unless it is on the slow path, or a heap's, it gives way to the request that has the turn.
-    pub(super) ignores_turn: bool,
     pub(super) zeroed: bool,
-    pub(super) place: Place,
-    pub(super) start: PhysAddr,
-    pub(super) limit: PhysAddr,
-}
-
-/// Which of a request's two addresses count.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Place {
-    Anywhere,
-    BelowLimit,
-    /// And below the limit.
-    AtStart,
+    pub(super) start: Option<PhysAddr>,
+    pub(super) limit: Option<PhysAddr>,
 }
 
 impl Request {
     /// One frame.
     pub const FRAME: Self = Self {
         frames: 1,
-        aligned: true,
+        is_block: true,
+        align: 1,
+        skew: 0,
+        may_span_pools: false,
         zone: Zone::Normal,
         node: None,
         mobility: Mobility::Pinned,
         partial: false,
-        ignores_turn: false,
         zeroed: false,
-        place: Place::Anywhere,
-        start: PhysAddr(0),
-        limit: PhysAddr(u64::MAX),
+        start: None,
+        limit: None,
     };
 
     /// A naturally aligned block.
@@ -75,10 +71,25 @@ impl Request {
         Self { frames, ..Self::FRAME }
     }
 
-    /// Exactly `frames` frames, with no slack and no promise of alignment.
+    /// Exactly `frames` frames, with no slack, and no promise of alignment unless it is [asked for](Self::aligned).
     #[inline]
     pub const fn exact(frames: usize) -> Self {
-        Self { frames, aligned: frames == 1, ..Self::FRAME }
+        Self { frames, is_block: frames == 1, ..Self::FRAME }
+    }
+
+    /// The first frame's address is a multiple of `bytes`, which must be a power of two. Up to 4 KiB that is always
+    /// so, and a block keeps its natural alignment if that is larger.
+    ///
+    /// ```
+    /// # let (pages, _) = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/docs/pages.rs"));
+    /// let ring = pages.allocate(cleave_mm::Request::exact(3).aligned(64 << 10))?;
+    /// assert_eq!((ring.range().count(), ring.range().start().address().0 % (64 << 10)), (3, 0));
+    /// # Ok::<(), cleave_mm::PageError>(())
+    /// ```
+    #[inline]
+    pub const fn aligned(self, bytes: usize) -> Self {
+        let align = if bytes.is_power_of_two() { bytes.div_ceil(FRAME_BYTES) } else { 0 };
+        Self { align, ..self }
     }
 
     /// Only from `zone` or a lower one.
@@ -124,11 +135,11 @@ impl Request {
     /// ```
     #[inline]
     pub const fn at(self, address: PhysAddr) -> Self {
-        Self { place: Place::AtStart, start: address, ..self }
+        Self { start: Some(address), may_span_pools: true, ..self }
     }
 
-    /// Only frames that end at or below `limit`. Unless that is a [zone](Zone)'s end, such requests take
-    /// turns, so keep them off hot paths.
+    /// Only frames that end at or below `limit`. Unless that is a [zone](Zone)'s end, such requests run
+    /// one at a time, so keep them off hot paths.
     ///
     /// ```
     /// use cleave_mm::{PhysAddr, Request};
@@ -140,9 +151,7 @@ impl Request {
     /// ```
     #[inline]
     pub const fn below(self, limit: PhysAddr) -> Self {
-        let place =
-            if matches!(self.place, Place::AtStart) { self.place } else { Place::BelowLimit };
-        Self { place, limit, ..self }
+        Self { limit: Some(limit), ..self }
     }
 
     /// For an owner that can move the frames; see [`Movable`](crate::Movable).
@@ -157,28 +166,77 @@ impl Request {
         Self { partial: true, ..self }
     }
 
-    #[inline]
-    pub(super) const fn ignoring_turn(self) -> Self {
-        Self { ignores_turn: true, ..self }
+    /// Any `frames` in a row whose number plus `skew` is a multiple of `align`, for a heap.
+    pub(crate) fn run(frames: usize, align: usize, skew: usize) -> Self {
+        Self { align, skew, may_span_pools: true, ..Self::exact(frames) }
     }
 
-    pub(super) fn shape(&self) -> Shape {
-        let align = if self.aligned { self.frames.max(1) } else { 1 };
-        let anywhere = Shape::anywhere(self.frames, align, 0);
-        let (floor, ceiling) = (Frame::containing(self.start).0, Frame::containing(self.limit).0);
-        match self.place {
-            Place::Anywhere => anywhere,
-            Place::BelowLimit => Shape { ceiling, ..anywhere },
-            Place::AtStart => {
-                let ceiling = ceiling.min(floor.saturating_add(self.frames));
-                Shape { align: 1, floor, ceiling, ..anywhere }
-            }
-        }
+    /// Whether it cares where its frames lie, beyond zone, node and alignment. Caches and shards cannot tell that.
+    #[inline(always)]
+    pub(super) fn is_placed(self) -> bool {
+        self.may_span_pools || self.limit.is_some()
     }
 
-    /// The order of the smallest block that holds the request.
-    #[inline]
-    pub(super) fn block_order(self) -> u32 {
-        order_for(self.frames)
+    /// Whether any one frame of its zone and node will do.
+    pub(super) fn is_any_frame(&self) -> bool {
+        self.frames == 0 || self.frames == 1 && self.align == 1 && self.bounds() == (0..usize::MAX)
+    }
+
+    /// The order of the smallest buddy block whose front would serve it.
+    pub(super) fn block_order(&self) -> u32 {
+        order_for(self.frames.max(self.align))
+    }
+
+    /// The frames among which it must lie.
+    pub(super) fn bounds(&self) -> Range<usize> {
+        let ceiling = self.limit.map_or(usize::MAX, |limit| Frame::containing(limit).0);
+        let Some(first) = self.start.map(Frame::containing) else { return 0..ceiling };
+        first.0..ceiling.min(first.0.saturating_add(self.frames))
+    }
+
+    /// What the number of its first frame, with the skew, must be a multiple of.
+    fn alignment(&self) -> usize {
+        let natural = if self.is_block { self.frames } else { 1 };
+        if self.start.is_some() { 1 } else { self.align.max(natural).max(1) }
+    }
+
+    /// Its lowest place in `room`.
+    pub(crate) fn fit(&self, room: &Range<usize>) -> Option<Range<usize>> {
+        let room = overlap(room, &self.bounds());
+        let padding = room.start.wrapping_add(self.skew).wrapping_neg() & (self.alignment() - 1);
+        let start = room.start.checked_add(padding)?;
+        (room.end.checked_sub(start)? >= self.frames).then(|| start..start + self.frames)
+    }
+
+    /// Whether the same frames would serve both.
+    pub(super) fn is_like(&self, other: &Self) -> bool {
+        let sizes = |it: &Self| (it.frames, it.alignment(), it.skew);
+        let place = |it: &Self| (it.bounds(), it.zone, it.node, it.may_span_pools);
+        sizes(self) == sizes(other) && place(self) == place(other)
+    }
+}
+
+/// What a compaction is meant to achieve.
+#[derive(Clone, Copy, Debug)]
+pub struct Compaction {
+    pub(super) request: Option<Request>,
+    /// The slow path has asked for it, and holds the reclaim lock.
+    pub(super) is_locked: bool,
+    /// A frame may move to any zone and node.
+    pub(super) may_leave_pool: bool,
+}
+
+impl Compaction {
+    /// Packs movable frames towards the low end of every zone.
+    pub const FULL: Self = Self { request: None, is_locked: false, may_leave_pool: false };
+
+    /// Frees one block that fits `request`, moving at most that block's worth of frames.
+    pub fn for_request(request: Request) -> Self {
+        Self { request: Some(request), ..Self::FULL }
+    }
+
+    /// For direct mappings and a heap's tables, which make room for a request wherever they can.
+    pub(crate) fn anywhere(self) -> Self {
+        Self { may_leave_pool: self.request.is_some(), ..self }
     }
 }

@@ -1,140 +1,152 @@
-//! Laying out the page allocator's tables in its bookkeeping memory.
+//! Making a page allocator, in memory that is lent to it or in the RAM that it manages.
 //!
 //! This runs on a boot stack, so each table is built in a stack frame of its own.
 
-#![forbid(unsafe_code)]
+#![allow(unsafe_code)]
 
-use spin::Once;
+use core::mem::MaybeUninit;
+use core::ops::Range;
+use core::sync::atomic::AtomicBool;
 
-use super::caches::FrameCache;
-use super::pool::Pool;
-use super::reclaim::MAX_RECLAIMERS;
-use super::reserved::Managed;
-use super::spans::Spans;
-use super::{PoolSet, Reclaim, Span, Turns, Zone};
+use super::{Caches, FrameCache, PageAllocator, PageError, Ram, ReclaimLock, Reclaimers, Zones};
 use crate::bookkeeping::Carver;
-use crate::boot::RangeSet;
-use crate::cache::Pauses;
-use crate::{FrameRange, Lock, MemoryMap, NodeId, Platform, Topology};
+use crate::{
+    AreaFrameAllocator, FRAME_BYTES, Lock, MapError, MemoryMap, NodeId, Platform, Topology,
+};
 
-/// The parts of a [`PageAllocator`](super::PageAllocator) that lie in its bookkeeping.
-pub(super) struct Tables<'a, P> {
-    pub(super) caches: &'a [FrameCache<P>],
-    pub(super) pools: &'a [Pool<'a, P>],
-    pub(super) populated_pools: PoolSet,
-    pub(super) cacheable_pools: PoolSet,
-    pub(super) spans: &'a [Span],
-    pub(super) usable: &'a [FrameRange],
-    /// There is one of each, except while measuring.
-    pub(super) managed: &'a [Managed<'a, P>],
-    pub(super) turns: &'a [Turns<P>],
-    pub(super) by_distance: &'a [&'a [NodeId]],
-    pub(super) reclaimers: &'a [Once<&'static dyn Reclaim>],
+/// Beyond this, the tables of all RAM would take over 3% of what is available.
+const MOST_USABLE_TO_AVAILABLE: usize = 256;
+
+/// The machine that an allocator is for.
+struct Machine<'m> {
+    map: &'m MemoryMap,
+    topology: &'m Topology,
+    cpus: usize,
+    /// Whether reserved RAM gets tables too. Only then can it ever be released.
+    covers_reserved: bool,
 }
 
-impl<'a, P: Platform> Tables<'a, P> {
-    #[inline]
-    pub(super) fn build(spans: &Spans<'_>, cpus: usize, carver: &mut Carver<'a>) -> Self {
-        let pools = Self::build_pools(spans, cpus, carver);
-        Self::build_around(pools, spans, cpus, carver)
+impl<'m> Machine<'m> {
+    fn new(map: &'m MemoryMap, topology: &'m Topology, cpus: usize) -> Self {
+        let available_frames = map.usable_frames() - map.reserved_frames();
+        let covers_reserved =
+            map.usable_frames().div_ceil(MOST_USABLE_TO_AVAILABLE) <= available_frames;
+        Self { map, topology, cpus, covers_reserved }
     }
 
-    #[inline(never)]
-    fn build_around(
-        pools: &'a [Pool<'a, P>],
-        spans: &Spans<'_>,
+    /// As [`NewRam`](super::layout::NewRam).
+    fn next_run(&self, frame: usize) -> Option<(Range<usize>, NodeId, bool)> {
+        let run = match self.covers_reserved {
+            true => self.map.first_usable_in(frame..usize::MAX)?,
+            false => self.map.first_available_in(frame..usize::MAX)?,
+        };
+        let (stretch, node) = self.topology.stretch_at(run.start);
+        let run = run.start..run.end.min(stretch.end);
+        Some((run.clone(), node, self.map.first_available_in(run).is_some()))
+    }
+}
+
+impl<'a, P: Platform> PageAllocator<'a, P> {
+    /// The memory that [`new`](Self::new) needs. Reserving it afterwards with an
+    /// [`AreaFrameAllocator`] does not raise the figure.
+    pub fn bookkeeping_bytes(map: &MemoryMap, topology: &Topology, cpus: usize) -> usize {
+        Self::measure(&Machine::new(map, topology, cpus))
+    }
+
+    #[inline(never)] // Its stack is gone before the real thing is built.
+    fn measure(machine: &Machine<'_>) -> usize {
+        Carver::measure(|carver| Self::carve(machine, carver))
+    }
+
+    /// An allocator in which every available frame of `map` is free. CPUs numbered below `cpus` get
+    /// a free list each. On [`Portable`](crate::Portable), threads are spread over up to 8 of these.
+    ///
+    /// # Panics
+    ///
+    /// If `bookkeeping` is shorter than [`bookkeeping_bytes`](Self::bookkeeping_bytes).
+    pub fn new(
+        map: &MemoryMap,
+        topology: &Topology,
         cpus: usize,
-        carver: &mut Carver<'a>,
+        bookkeeping: &'a mut [MaybeUninit<u8>],
     ) -> Self {
-        let (spans, map, topology) = (*spans, spans.map, spans.topology);
-        let populated_pools =
-            spans.pools(&|span| map.first_available_in(span.frames.clone()).is_some());
-        Self {
-            caches: FrameCache::build_all(cpus, map.usable_frames(), carver),
-            pools,
-            populated_pools,
-            cacheable_pools: spans.pools(&|span| !span.cacheable.is_empty()),
-            spans: build_spans(spans, carver),
-            usable: collect(carver, map.usable()),
-            managed: Self::build_managed(carver),
-            turns: carver.build(1, |_, _| Turns::new()),
-            by_distance: build_distances(topology, spans.pools(&|_| true), populated_pools, carver),
-            reclaimers: carver.build(MAX_RECLAIMERS, |_, _| Once::new()),
-        }
+        let (needed, given) = (Self::bookkeeping_bytes(map, topology, cpus), bookkeeping.len());
+        assert!(given >= needed, "page bookkeeping needs {needed} bytes, but got {given}");
+        Self::build(&Machine::new(map, topology, cpus), &mut bookkeeping[..needed])
     }
 
-    /// Until this, every frame is reserved.
+    /// `bookkeeping` has just the measured size.
     #[inline(never)]
-    pub(super) fn free_available(&self, map: &MemoryMap, pauses: &Pauses) {
-        for span in self.spans {
-            let mut rest = span.frames.clone();
-            while let Some(run) = map.first_available_in(rest.clone()) {
-                rest.start = run.end;
-                self.managed[0].lock().insert(run.clone()).expect("a map has no more runs");
-                self.pools[span.pool()].add(span, run, pauses);
+    fn build(machine: &Machine<'_>, bookkeeping: &'a mut [MaybeUninit<u8>]) -> Self {
+        let (map, bytes) = (machine.map, bookkeeping.len());
+        let mut pages = Self::carve(machine, &mut Carver::new(bookkeeping)).expect("it has room");
+        let mut ram = pages.ram.lock();
+        (ram.reserved_frames, ram.bookkeeping_bytes) = (map.reserved_frames(), bytes);
+        for run in map.usable() {
+            ram.usable.insert(run.numbers()).expect("a map has no more runs");
+        }
+        for run in map.available() {
+            ram.managed.insert(run.numbers()).expect("a map has no more runs");
+            pages.zones.add(run.numbers());
+            if run.count > pages.longest_run.len() {
+                pages.longest_run = run.numbers();
             }
         }
+        pages
     }
 
     #[inline(never)]
-    fn build_managed(carver: &mut Carver<'a>) -> &'a [Managed<'a, P>] {
-        carver.build(1, |carver, _| {
-            let room = carver.build(MemoryMap::MAX_RUNS, |_, _| 0..0);
-            Lock::for_our_own_use("managed frames", RangeSet::empty_in(room))
+    fn carve(machine: &Machine<'_>, carver: &mut Carver<'a>) -> Option<Self> {
+        let Machine { map, topology, cpus, covers_reserved } = *machine;
+        let frames = map.usable_frames() - if covers_reserved { 0 } else { map.reserved_frames() };
+        let zones = Zones::carve(&|frame| machine.next_run(frame), topology, cpus, carver);
+        let caches = FrameCache::carve(cpus, frames, carver);
+        let ram = Ram::carve(carver);
+        let ram = carver.put(|| Lock::for_our_own_use("managed frames", ram));
+        let (reclaimers, reclaim_lock) =
+            (carver.put(Reclaimers::default), carver.put(ReclaimLock::new));
+        Some(Self {
+            caches: Caches::new(caches, zones?),
+            tracing: AtomicBool::new(false),
+            zones: zones?,
+            ram: ram?,
+            longest_run: 0..0,
+            reclaimers: reclaimers?,
+            reclaim_lock: reclaim_lock?,
+            physical_offset: Err(PageError::NotMapped),
         })
     }
 
-    #[inline(never)]
-    fn build_pools(spans: &Spans<'_>, cpus: usize, carver: &mut Carver<'a>) -> &'a [Pool<'a, P>] {
-        let count = spans.topology.nodes().count() * Zone::ALL.len();
-        let pools = carver.build(count, |_, _| Pool::empty());
-        for index in 0..count {
-            Pool::furnish(pools.get_mut(index), spans.in_pool(index), cpus, carver);
-        }
-        pools
-    }
-}
-
-#[inline(never)]
-fn build_spans<'a>(spans: Spans<'_>, carver: &mut Carver<'a>) -> &'a [Span] {
-    let (spans, mut groups) = (collect(carver, spans), [0; NodeId::LIMIT * Zone::ALL.len()]);
-    let mut frames = 0;
-    for span in &mut *spans {
-        (span.frames_before, frames) = (frames, frames + span.frames.len());
-        span.first_group = groups[span.pool()];
-        groups[span.pool()] = span.group_of(span.frames.end - 1) + 1;
-    }
-    spans
-}
-
-#[inline(never)]
-fn build_distances<'a>(
-    topology: &Topology,
-    all_pools: PoolSet,
-    populated_pools: PoolSet,
-    carver: &mut Carver<'a>,
-) -> &'a [&'a [NodeId]] {
-    let is_in = |node, pools| pools & PoolSet::of(node, Zone::Normal) != PoolSet::EMPTY;
-    let mut froms = topology.nodes();
-    carver.build(topology.nodes().count(), |carver, _| {
-        let from = froms.next().expect("they were counted");
-        let order = collect(carver, topology.nodes().filter(|&node| is_in(node, all_pools)));
-        let rank = |to| (!is_in(to, populated_pools), topology.distance(from, to));
-        // There are at most 8, and the library's sort keeps a buffer on the stack.
-        for next in 1..order.len() {
-            for place in (0..next).rev() {
-                if rank(order[place]) > rank(order[place + 1]) {
-                    order.swap(place, place + 1);
-                }
+    /// Like [`new`](Self::new), with the bookkeeping placed in usable RAM and reserved in `map`. From
+    /// then on `map` is only a record: it refuses to reserve or hand out any frame. Only such an allocator
+    /// can reach its frames, as [`zeroed`](crate::Request::zeroed) and [`SharedFrames`](crate::SharedFrames) need.
+    ///
+    /// # Safety
+    ///
+    /// Nothing uses the available frames of `map`, and for `'a` each is mapped, writable, at its
+    /// physical address plus `physical_offset`.
+    pub unsafe fn in_place(
+        map: &mut MemoryMap,
+        topology: &Topology,
+        cpus: usize,
+        physical_offset: usize,
+    ) -> Result<Self, MapError> {
+        let mut covers_reserved = Machine::new(map, topology, cpus).covers_reserved;
+        let (range, bytes) = loop {
+            let bytes = Self::measure(&Machine { map, topology, cpus, covers_reserved });
+            let mut area = AreaFrameAllocator::new(map, "page bookkeeping");
+            match area.allocate_contiguous(bytes.div_ceil(FRAME_BYTES)) {
+                Err(MapError::NoRoom { .. }) if covers_reserved => covers_reserved = false,
+                outcome => break (outcome?, bytes),
             }
-        }
-        &*order
-    })
-}
-
-fn collect<'a, T>(
-    carver: &mut Carver<'a>,
-    mut values: impl Iterator<Item = T> + Clone,
-) -> &'a mut [T] {
-    carver.build(values.clone().count(), |_, _| values.next().expect("they were counted"))
+        };
+        map.is_taken_over = true;
+        let start = range.start().memory(physical_offset).cast();
+        // SAFETY: the caller vouches for the mapping, and the reservation keeps these frames ours.
+        let memory = unsafe { core::slice::from_raw_parts_mut(start, bytes) };
+        let mut pages = Self::build(&Machine { map, topology, cpus, covers_reserved }, memory);
+        pages.physical_offset = Ok(physical_offset);
+        pages.ram.lock().tables = range.numbers();
+        Ok(pages)
+    }
 }

@@ -1,66 +1,21 @@
 //! Frames with several owners, as copy-on-write needs.
 //!
-//! The counts lie in a table by frame, so a page-table entry needs to hold only the frame. A count means
-//! something only while its frame is shared, so the table is never cleared.
+//! The counts lie in [a table](super::counts) by frame, so a page-table entry needs to hold only the frame.
+
+#![allow(unsafe_code)]
 
 use core::fmt;
-use core::mem::{ManuallyDrop, MaybeUninit};
+use core::mem::ManuallyDrop;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicU32, fence};
 
-use super::{Frames, Mobility, PageAllocator, PageError, Request};
-use crate::{FRAME_BYTES, Frame, FrameRange, Order, Platform, Portable};
+use super::{Mobility, PageError, Request, SharedFrames};
+use crate::{FRAME_BYTES, Frame, Platform, Portable};
 
-/// The table is in pieces of up to 2 MiB, so that it needs no longer run of frames than that.
-const COUNTS_IN_A_PIECE: usize = Order::HUGE.bytes() / size_of::<AtomicU32>();
 /// Half of what a count holds, so that owners that come at once cannot wrap it.
 const MOST_OWNERS: u32 = u32::MAX / 2;
 
-/// The counts of owners behind [`SharedFrame`]s. It takes 4 bytes for each frame of RAM, or 0.1%, until it
-/// drops. A kernel that makes none pays nothing.
-///
-/// ```
-/// use cleave_mm::{Request, SharedFrames};
-/// # let (pages, _) = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/docs/pages.rs"));
-///
-/// let shared = SharedFrames::new(pages)?;
-/// let parent = shared.allocate(Request::FRAME.zeroed())?;
-/// let mut child = parent.clone();
-/// assert!(!parent.is_unique());
-///
-/// child.make_unique()?; // copies the frame
-/// assert!(parent.is_unique() && child.frame() != parent.frame());
-/// # Ok::<(), cleave_mm::PageError>(())
-/// ```
-pub struct SharedFrames<'p, P: Platform = Portable> {
-    pages: &'p PageAllocator<'p, P>,
-    physical_offset: usize,
-    /// Holds a `FrameRange` for each piece of the table.
-    directory: Frames<'p, P>,
-    pieces: usize,
-}
-
-impl<'p, P: Platform> SharedFrames<'p, P> {
-    /// Takes the table from `pages`, which must have been made [in place](PageAllocator::in_place).
-    pub fn new(pages: &'p PageAllocator<'_, P>) -> Result<Self, PageError> {
-        let (pages, physical_offset) = (pages.shortened(), pages.physical_offset()?);
-        let mut counts =
-            pages.spans.last().map_or(0, |span| span.frames_before + span.frames.len());
-        let request = |bytes: usize| Request::exact(bytes.div_ceil(FRAME_BYTES));
-        let directory = pages
-            .allocate(request(counts.div_ceil(COUNTS_IN_A_PIECE) * size_of::<FrameRange>()))?;
-        let mut shared = Self { pages, physical_offset, directory, pieces: 0 };
-        while counts != 0 {
-            let in_piece = counts.min(COUNTS_IN_A_PIECE);
-            let piece = pages.allocate(request(in_piece * size_of::<AtomicU32>()))?;
-            // SAFETY: the directory has room for every piece.
-            unsafe { shared.piece(shared.pieces).write(piece.leak()) };
-            shared.pieces += 1;
-            counts -= in_piece;
-        }
-        Ok(shared)
-    }
-
+impl<P: Platform> SharedFrames<'_, P> {
     /// A new frame with one owner. `request` must be for one frame, which is never movable.
     #[inline]
     pub fn allocate(&self, request: Request) -> Result<SharedFrame<'_, P>, PageError> {
@@ -68,11 +23,10 @@ impl<'p, P: Platform> SharedFrames<'p, P> {
             return Err(PageError::NotOneFrame);
         }
         let frames = self.pages.allocate(Request { mobility: Mobility::Pinned, ..request })?;
-        let frame = frames.leak().start();
         // SAFETY: the frame is ours alone, and so is its count, which is that of the new handle.
         unsafe {
-            self.count(frame).write(MaybeUninit::new(AtomicU32::new(1)));
-            Ok(self.adopt(frame))
+            self.count_of(frames.range().start())?.write(AtomicU32::new(1));
+            Ok(self.adopt(frames.leak().start()))
         }
     }
 
@@ -85,7 +39,7 @@ impl<'p, P: Platform> SharedFrames<'p, P> {
     #[inline]
     pub unsafe fn adopt(&self, frame: Frame) -> SharedFrame<'_, P> {
         // SAFETY: the frame is shared, so its count was written, and stays while we are an owner.
-        let owners = unsafe { (*self.count(frame)).assume_init_ref() };
+        let owners = unsafe { &*self.count_of(frame).expect("a shared frame has a count") };
         // SAFETY: it only shortens the lifetime, which spares handles a second one. Nothing is ever stored
         // through this reference.
         let shared = unsafe { &*core::ptr::from_ref(self).cast() };
@@ -101,30 +55,6 @@ impl<'p, P: Platform> SharedFrames<'p, P> {
     pub unsafe fn share(&self, frame: Frame) -> SharedFrame<'_, P> {
         // SAFETY: the handle only borrows that owner, since it never drops.
         SharedFrame::clone(&ManuallyDrop::new(unsafe { self.adopt(frame) }))
-    }
-
-    fn piece(&self, index: usize) -> *mut FrameRange {
-        let directory = self.directory.range().start().memory(self.physical_offset);
-        directory.cast::<FrameRange>().wrapping_add(index)
-    }
-
-    #[inline]
-    fn count(&self, frame: Frame) -> *mut MaybeUninit<AtomicU32> {
-        let span = self.pages.span_of(frame.0).expect("shared frames are managed");
-        let index = span.frames_before + (frame.0 - span.frames.start);
-        // SAFETY: `new` wrote a piece for every frame of every span.
-        let piece = unsafe { self.piece(index / COUNTS_IN_A_PIECE).read() };
-        let counts = piece.start().memory(self.physical_offset).cast::<MaybeUninit<AtomicU32>>();
-        counts.wrapping_add(index % COUNTS_IN_A_PIECE)
-    }
-}
-
-impl<P: Platform> Drop for SharedFrames<'_, P> {
-    fn drop(&mut self) {
-        for index in 0..self.pieces {
-            // SAFETY: `new` leaked that piece, and no handle outlives the table.
-            drop(unsafe { self.pages.adopt(self.piece(index).read(), Mobility::Pinned) });
-        }
     }
 }
 

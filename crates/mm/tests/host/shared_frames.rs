@@ -90,14 +90,16 @@ fn the_table_has_a_count_for_each_frame_of_a_large_machine() {
     let machine = Machine::with_topology(map, &Topology::ONE_NODE, 1);
     let before = machine.pages.stats();
     let shared = SharedFrames::new(machine.pages).unwrap();
-    assert_eq!(
+    let (taken, counts) = (
         before.free_frames - machine.pages.stats().free_frames,
-        before.usable_frames.div_ceil(1024) + 1
+        before.usable_frames.div_ceil(1024),
     );
+    // Above the counts are four levels. The lowest of those has a table for each 2 GiB that holds RAM.
+    assert_eq!([taken, shared.table_frames()], [counts + 3 + 3; 2]);
     let at = |mib: u64| {
         shared.allocate(Request::FRAME.at(cleave_mm::PhysAddr((mib << 20) - 4096))).unwrap()
     };
-    // The last three are 2 GiB of frames apart, so at one place in different pieces.
+    // The last three are a multiple of 4 MiB apart or one frame from that, so they would share a count if a level were missed.
     let frames = [7000, 100, 4197, 6245].map(at);
     for (index, frame) in frames.iter().enumerate() {
         let _second_owner = frame.clone();

@@ -123,6 +123,7 @@ impl<A: Policy> Arenas<'_, A> {
 
     /// Puts unmarked memory on the lists.
     fn release(&mut self, arena: ArenaRef, memory: Range<usize>) {
+        self.set.releases = self.set.releases.wrapping_add(1);
         let (policy, mut lists) = self.set.node(arena.node, self.directory);
         lists.is_idle = arena.kind == Kind::Grown;
         policy.free(&mut lists, memory);

@@ -26,6 +26,8 @@ pub(crate) struct ArenaSet<A> {
     pub(super) provide_cells: fn(&mut Arenas<'_, A>, ArenaRef, &Fit) -> Option<()>,
     pub(crate) owned_bytes: usize,
     pub(crate) used_bytes: usize,
+    /// How often memory has gone on the lists. It wraps.
+    pub(crate) releases: usize,
     pub(crate) regions: Regions<A>,
     pub(super) next_id: u64,
     first_node: Node<A>,
@@ -43,6 +45,7 @@ impl<A: Policy> ArenaSet<A> {
             provide_cells: if grows { super::holes::take_or_spare_cells } else { set_up_cells },
             owned_bytes: 0,
             used_bytes: 0,
+            releases: 0,
             regions: Regions::new(reserve_bytes),
             next_id: 0,
             first_node: Node { policy, heads: Heads::EMPTY },

@@ -1,156 +1,74 @@
-//! Taking frames out of service and putting them back, one group at a time.
+//! Taking frames out of service and putting them back, one at a time.
 //!
-//! Each frame that is disabled but still in use counts as a pause of the per-CPU caches. That count changes
-//! under the group's locks, so a free comes after the `disable` that it answers.
+//! | a frame that is | is free in the buddy or its group | `disabled` | `parked` |
+//! | --- | --- | --- | --- |
+//! | free | yes | | |
+//! | in use, or in a CPU's cache | | | |
+//! | *pending*: disabled, but still in use | | yes | |
+//! | disabled | | yes | yes |
+//!
+//! Without `disabled`, the `parked` bit is compaction's [mark](super::marks).
 
 use core::ops::Range;
 use core::sync::atomic::Ordering::Relaxed;
 
-use super::extent::{Extent, Extents};
-use super::group::GROUP_FRAMES;
+use super::extent::{Extent, OpenExtent};
 use super::shard::OpenShard;
-use super::{Pool, Span, first_part};
-use crate::cache::Pauses;
-use crate::{FrameState, Mobility, Platform};
+use crate::FrameState::{self, Disabled, DisabledInUse, Free, InUse};
+use crate::{Mobility, Platform};
 
-impl<P: Platform> Pool<'_, P> {
-    pub(in crate::pages) fn disable(&self, span: &Span, mut frames: Range<usize>, pauses: &Pauses) {
-        while !frames.is_empty() {
-            let (mut part, mut held) =
-                (first_part(&frames), self.hold(span.group_of(frames.start)));
-            frames.start = part.end;
-            while let Some(enabled) =
-                held.extents.around(frames.start - 1).disabled.run(part.clone(), false)
-            {
-                let (mut rest, mut in_use) = (enabled.clone(), enabled.len());
-                let extent = held.extents.around(enabled.start);
-                extent.unmark(enabled.clone());
-                extent.disabled.fill(enabled.clone(), true);
-                while let Some(free) = held.extents.around(enabled.start).free_run_in(rest.clone())
-                {
-                    self.take_part(&mut held, free.clone(), Mobility::Pinned);
-                    held.extents.around(free.start).park(free.clone());
-                    (rest.start, in_use) = (free.end, in_use - free.len());
-                }
-                self.count_pending(in_use.cast_signed(), pauses);
-                part.start = enabled.end;
-            }
+impl<P: Platform> Extent<'_, P> {
+    pub(crate) fn disable(&self, frame: usize) {
+        let (shard, mut extent) = self.hold(frame);
+        if extent.take_part(&shard, frame..frame + 1, Mobility::Pinned) {
+            extent.set_state(frame, Disabled);
+        } else if extent.state_of(frame) == InUse {
+            extent.set_state(frame, DisabledInUse);
         }
     }
 
-    pub(in crate::pages) fn enable(&self, span: &Span, mut frames: Range<usize>, pauses: &Pauses) {
-        loop {
-            let next =
-                self.extents.lock().around(span.frames.start).disabled.find(frames.clone(), true);
-            let Some(start) = next else { return };
-            let mut held = self.hold(span.group_of(start));
-            let extent = held.extents.around(start);
-            let part = first_part(&(start..frames.end));
-            let mut disabled =
-                extent.disabled.run(part.clone(), true).unwrap_or(part.end..part.end);
-            extent.disabled.fill(disabled.clone(), false);
-            frames.start = disabled.end;
-            let mut in_use = disabled.len();
-            while let Some(parked) = held.extents.around(start).unpark_first(disabled.clone()) {
-                (disabled.start, in_use) = (parked.end, in_use - parked.len());
-                self.free_held(&mut held.shard, &mut held.extents, held.index, parked);
-            }
-            self.count_pending(-in_use.cast_signed(), pauses);
+    pub(crate) fn enable(&self, frame: usize) {
+        let (shard, mut extent) = self.hold(frame);
+        if extent.set_state(frame, InUse) == Disabled {
+            extent.free_or_park(&shard, frame);
         }
     }
 
-    /// Frees `frames` of one group, while some frame waits to be disabled.
-    #[cold]
-    pub(super) fn free_or_park(
-        &self,
-        shard: &mut OpenShard<'_, P>,
-        index: usize,
-        mut frames: Range<usize>,
-        pauses: &Pauses,
-    ) {
-        let (mut extents, inside) = (self.extents.lock(), frames.start);
-        while let Some(disabled) = extents.around(inside).disabled.run(frames.clone(), true) {
-            self.free_held(shard, &mut extents, index, frames.start..disabled.start);
-            self.count_pending(-disabled.len().cast_signed(), pauses);
-            frames.start = disabled.end;
-            extents.around(inside).park(disabled);
-        }
-        self.free_held(shard, &mut extents, index, frames);
-    }
-
-    fn free_held(
-        &self,
-        shard: &mut OpenShard<'_, P>,
-        extents: &mut Extents<'_>,
-        index: usize,
-        frames: Range<usize>,
-    ) {
-        let first_frame = frames.start / GROUP_FRAMES * GROUP_FRAMES;
-        if !frames.is_empty() && shard.free(index, frames) {
-            self.merge_group(shard, extents, index, first_frame);
-        }
-    }
-
-    fn count_pending(&self, frames: isize, pauses: &Pauses) {
-        self.pending_frames
-            .store(self.pending_frames.load(Relaxed).wrapping_add_signed(frames), Relaxed);
-        match frames {
-            0 => {}
-            1.. => pauses.add(frames.unsigned_abs()),
-            _ => pauses.remove(frames.unsigned_abs()),
-        }
-    }
-
-    pub(in crate::pages) fn state(&self, frame: usize) -> FrameState {
-        let mut extents = self.extents.lock();
-        let extent = extents.around(frame);
-        match (extent.disabled.get(frame), extent.parked.get(frame)) {
-            (true, true) => FrameState::Disabled,
-            (true, false) => FrameState::DisabledInUse,
-            _ if extent.first_free_in(frame..frame + 1).is_some() => FrameState::Free,
-            _ => FrameState::InUse,
-        }
-    }
-
-    /// `frames` lie in one extent.
-    pub(in crate::pages) fn find_disabled(&self, frames: Range<usize>) -> Option<usize> {
-        self.extents.lock().around(frames.start).disabled.find(frames, true)
-    }
-
-    /// A frame among `frames`, which lie in one extent, that is not in use.
-    pub(in crate::pages) fn find_unused(&self, mut frames: Range<usize>) -> Option<usize> {
-        let mut extents = self.extents.lock();
-        let extent = extents.around(frames.start);
-        if let free @ Some(_) = extent.first_free_in(frames.clone()) {
-            return free;
-        }
-        loop {
-            let disabled = extent.disabled.run(frames.clone(), true)?;
-            frames.start = disabled.end;
-            if let parked @ Some(_) = extent.parked.find(disabled, true) {
-                return parked;
-            }
-        }
+    pub(crate) fn first_disabled_in(&self, frames: Range<usize>) -> Option<usize> {
+        self.open().state.disabled.find(frames, true)
     }
 }
 
-impl Extent<'_> {
-    fn free_run_in(&self, frames: Range<usize>) -> Option<Range<usize>> {
-        let start = self.first_free_in(frames.clone())?;
-        let end =
-            if self.whole_block_at(start).is_some() { frames.end } else { self.end_of_run(start) };
-        Some(start..end.min(frames.end))
+impl<P: Platform> OpenExtent<'_, '_, P> {
+    pub(crate) fn state_of(&self, frame: usize) -> FrameState {
+        match (self.state.disabled.get(frame), self.state.parked.get(frame)) {
+            (true, true) => Disabled,
+            (true, false) => DisabledInUse,
+            _ if self.first_free_in(frame..frame + 1).is_some() => Free,
+            _ => InUse,
+        }
     }
 
-    fn park(&mut self, frames: Range<usize>) {
-        self.parked_frames += frames.len();
-        self.parked.fill(frames, true);
+    /// Sets the two bits and the pool's counts, and returns the old state. It neither takes nor frees the frame.
+    fn set_state(&mut self, frame: usize, new: FrameState) -> FrameState {
+        let (old, pool) = (self.state_of(frame), self.extent.pool);
+        for (count, state) in
+            [(&pool.parked_frames, Disabled), (&pool.pending_frames, DisabledInUse)]
+        {
+            count.fetch_add(usize::from(new == state).wrapping_sub((old == state).into()), Relaxed);
+        }
+        self.state.disabled.fill(frame..frame + 1, new != InUse);
+        self.state.parked.fill(frame..frame + 1, new == Disabled);
+        old
     }
 
-    fn unpark_first(&mut self, frames: Range<usize>) -> Option<Range<usize>> {
-        let parked = self.parked.run(frames, true)?;
-        self.parked.fill(parked.clone(), false);
-        self.parked_frames -= parked.len();
-        Some(parked)
+    /// Frees a frame that may be pending.
+    pub(super) fn free_or_park(&mut self, shard: &OpenShard<'_, P>, frame: usize) {
+        if self.state.disabled.get(frame) {
+            self.set_state(frame, Disabled);
+        } else {
+            shard.free(self.extent.group_of(frame), frame..frame + 1);
+            self.merge(shard, self.extent.group_of(frame));
+        }
     }
 }

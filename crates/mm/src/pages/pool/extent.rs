@@ -1,201 +1,166 @@
-//! An unbroken run of frames in one node and zone: its buddy of whole groups, and the state of each frame.
-//!
-//! | state | free in the buddy or its group | `disabled` | `parked` |
-//! | --- | --- | --- | --- |
-//! | free | yes | | |
-//! | in use, or in a per-CPU list | | | |
-//! | disabled, still in use | | yes | |
-//! | disabled | | yes | yes |
-//!
-//! Without `disabled`, the `parked` bit is compaction's *mark* for a frame that could move. Marks mean
-//! nothing at other times, and are left lying.
+//! An unbroken run of frames in one pool: its buddy of whole groups, and taking and freeing frames by their place.
 
 use core::ops::Range;
+use core::sync::atomic::Ordering::{Relaxed, Release};
+use core::sync::atomic::{AtomicU32, AtomicUsize};
 
-use super::group::{GROUP_FRAMES, GROUP_ORDER, Group};
-use crate::Order;
+use super::Pool;
+use super::group::{GROUP_FRAMES, GROUP_ORDER, Group, first_part, groups_of, whole_front};
+use super::shard::{OpenShard, Shard};
 use crate::bits::Bitmap;
 use crate::bookkeeping::Carver;
-use crate::buddy::{Buddy, order_for};
+use crate::buddy::Buddy;
+use crate::{Lock, LockGuard, Mobility, NodeId, Order, Platform};
 
-/// What a pool's one shared lock guards.
-pub(super) struct Extents<'a> {
-    /// In address order.
-    pub(super) all: &'a mut [Extent<'a>],
-    /// The frames that the present compaction is emptying.
+/// Its methods take only frames of its own. To it, a reserved frame is in use.
+pub(crate) struct Extent<'a, P> {
+    pub(crate) frames: Range<usize>,
+    pub(crate) node: NodeId,
+    pub(crate) pool: &'a Pool<'a, P>,
+    pub(super) groups: &'a [Group],
+    /// A copy of the buddy's mask, so that a request can choose an extent without a lock.
+    pub(super) free_orders: AtomicU32,
+    /// The frame at which the last search for a run ended.
+    pub(super) rover: AtomicUsize,
+    pub(super) state: Lock<State<'a>, P>,
+}
+
+pub(super) struct State<'a> {
+    /// Its units are groups. One that lies partly outside the extent is never free here.
+    pub(super) buddy: Buddy<'a>,
+    /// See [disabling](super::disabling).
+    pub(super) disabled: Bitmap<'a>,
+    pub(super) parked: Bitmap<'a>,
+    /// The frames that the present compaction is emptying, and where it has filled the holes up to.
     pub(super) chosen: Range<usize>,
-    /// It has filled the holes below this frame.
     pub(super) next_hole: usize,
 }
 
-impl<'a> Extents<'a> {
-    #[inline]
-    pub(super) fn around(&mut self, frame: usize) -> &mut Extent<'a> {
-        let slot = self.all.partition_point(|extent| extent.frames.end <= frame);
-        &mut self.all[slot]
-    }
-
-    /// Takes `groups` from the front of the lowest of the smallest blocks that hold them, and gives their
-    /// first frame.
-    #[inline]
-    pub(super) fn take(&mut self, groups: usize) -> Option<(&Extent<'a>, usize)> {
-        let (order, mut best) = (order_for(groups), None::<(u32, &mut Extent<'a>)>);
-        for extent in &mut *self.all {
-            let excess = (extent.buddy.free_orders() >> order).trailing_zeros();
-            if excess < best.as_ref().map_or(u64::BITS, |best| best.0) {
-                best = Some((excess, extent));
-            }
-        }
-        let (_, extent) = best?;
-        let block = extent.buddy.best_fit(order)?;
-        extent.buddy.take_front(block, groups);
-        Some((extent, block.start * GROUP_FRAMES))
-    }
+/// An extent with its lock held.
+pub(crate) struct OpenExtent<'e, 'a, P: Platform> {
+    pub(super) extent: &'e Extent<'a, P>,
+    pub(super) state: LockGuard<'e, State<'a>, P>,
 }
 
-pub(super) struct Extent<'a> {
-    pub(super) frames: Range<usize>,
-    /// From its first frame that is not reserved to its last. No search need look further.
-    pub(super) searched: Range<usize>,
-    /// Its units are groups. One that lies partly outside the extent is never free here.
-    pub(super) buddy: Buddy<'a>,
-    /// All the pool's, of which its own start at `first_group`.
-    groups: &'a [Group],
-    first_group: usize,
-    pub(super) disabled: Bitmap<'a>,
-    pub(super) parked: Bitmap<'a>,
-    pub(super) parked_frames: usize,
-}
-
-impl<'a> Extent<'a> {
-    pub(super) fn new(
+impl<'a, P: Platform> Extent<'a, P> {
+    /// Every frame starts in use. While `carver` only measures, there need be no pool, and there is no extent.
+    #[inline(never)]
+    pub(crate) fn carve(
         frames: Range<usize>,
-        groups: &'a [Group],
-        first_group: usize,
+        node: NodeId,
+        pool: Option<&'a Pool<'a, P>>,
         carver: &mut Carver<'a>,
-    ) -> Self {
-        Self {
-            buddy: Buddy::new(groups_of(&frames), Order::MAX.get() - GROUP_ORDER, carver),
-            groups,
-            first_group,
-            disabled: Bitmap::new(&frames, carver),
-            parked: Bitmap::new(&frames, carver),
-            parked_frames: 0,
-            searched: 0..0,
-            frames,
+    ) -> Option<&'a Self> {
+        let groups = carver.zeroed::<Group>(groups_of(&frames).len());
+        for (group, number) in groups.iter_mut().zip(groups_of(&frames)) {
+            group.first_frame = number * GROUP_FRAMES;
         }
+        let buddy = Buddy::new(groups_of(&frames), Order::MAX.get() - GROUP_ORDER, carver);
+        let (disabled, parked) = (Bitmap::new(&frames, carver), Bitmap::new(&frames, carver));
+        let state = State { buddy, disabled, parked, chosen: 0..0, next_hole: 0 };
+        let (state, free_orders) = (Lock::for_our_own_use("page pool", state), AtomicU32::new(0));
+        let (place, rover) = (&mut carver.reserve(1)?[0], AtomicUsize::new(0));
+        Some(place.write(Self { frames, node, pool: pool?, groups, free_orders, rover, state }))
     }
 
-    /// The index in the pool of the group around `frame`.
-    #[inline]
-    pub(super) fn index_of(&self, frame: usize) -> usize {
-        self.first_group + frame / GROUP_FRAMES - self.frames.start / GROUP_FRAMES
+    #[inline(always)]
+    pub(super) fn group_of(&self, frame: usize) -> &'a Group {
+        &self.groups[frame / GROUP_FRAMES - self.frames.start / GROUP_FRAMES]
     }
 
-    fn group_of(&self, frame: usize) -> &Group {
-        &self.groups[self.index_of(frame)]
+    pub(crate) fn open(&self) -> OpenExtent<'_, 'a, P> {
+        OpenExtent { extent: self, state: self.state.lock() }
     }
 
-    /// The frames of the buddy's free block around `frame`.
-    pub(super) fn whole_block_at(&self, frame: usize) -> Option<Range<usize>> {
-        let block = self.buddy.free_block_at(frame / GROUP_FRAMES)?;
-        Some(block.start * GROUP_FRAMES..block.end() * GROUP_FRAMES)
+    /// That can change only while the buddy has the group.
+    fn shard_of(&self, group: &Group) -> &'a Shard<P> {
+        &self.pool.shards[usize::from(group.shard.load(Relaxed))]
     }
 
-    pub(super) fn free_frames_in_group(&self, frame: usize) -> usize {
-        if self.whole_block_at(frame).is_some() {
-            GROUP_FRAMES
-        } else {
-            self.group_of(frame).free_frames()
-        }
-    }
-
-    /// The first free frame among `frames` that is in the buddy.
-    pub(super) fn first_in_whole_block(&self, frames: Range<usize>) -> Option<usize> {
-        let block = self.buddy.next_free(frames.start / GROUP_FRAMES, 0)?;
-        Some(frames.start.max(block.start * GROUP_FRAMES)).filter(|&frame| frame < frames.end)
-    }
-
-    /// The first free frame among `frames`. It looks at every group on the way.
-    pub(super) fn first_free_in(&self, frames: Range<usize>) -> Option<usize> {
-        let in_whole_block = self.first_in_whole_block(frames.clone());
-        let (mut next, end) = (frames.start, in_whole_block.unwrap_or(frames.end));
-        while next < end {
-            let (group, first_frame) = (self.group_of(next), next / GROUP_FRAMES * GROUP_FRAMES);
-            let offset = if group.free_frames() == 0 {
-                GROUP_FRAMES
-            } else {
-                group.next(next - first_frame, true)
-            };
-            next = first_frame + offset;
-            if offset < GROUP_FRAMES && next < end {
-                return Some(next);
-            }
-        }
-        in_whole_block
-    }
-
-    /// Where the free frames from `frame` on end.
-    pub(super) fn end_of_run(&self, mut frame: usize) -> usize {
-        while frame < self.frames.end {
-            if let Some(block) = self.whole_block_at(frame) {
-                frame = block.end;
-                continue;
-            }
-            let offset = self.group_of(frame).next(frame % GROUP_FRAMES, false);
-            frame = frame / GROUP_FRAMES * GROUP_FRAMES + offset;
-            if offset < GROUP_FRAMES {
-                break;
-            }
-        }
-        frame
-    }
-
-    /// Where the free frames that lead up to `frame` begin.
-    pub(super) fn start_of_run(&self, mut frame: usize) -> usize {
-        while frame > self.frames.start {
-            if let Some(block) = self.whole_block_at(frame - 1) {
-                frame = block.start;
-                continue;
-            }
-            let offset = self.group_of(frame - 1).start_of_run((frame - 1) % GROUP_FRAMES + 1);
-            frame = (frame - 1) / GROUP_FRAMES * GROUP_FRAMES + offset;
-            if offset != 0 {
-                break;
-            }
-        }
-        frame
-    }
-
-    /// Moving a disabled frame would free nothing, so that gets no mark.
-    pub(super) fn mark(&mut self, frame: usize) {
-        if !self.disabled.get(frame) {
-            self.parked.fill(frame..frame + 1, true);
-        }
-    }
-
-    pub(super) fn unmark(&mut self, frames: Range<usize>) {
-        self.parked.keep_shared(&self.disabled, frames);
-    }
-
-    pub(super) fn is_marked(&self, frame: usize) -> bool {
-        self.parked.get(frame) && !self.disabled.get(frame)
-    }
-
-    /// The first run of marked frames among `frames`.
-    pub(super) fn first_marked_in(&self, mut frames: Range<usize>) -> Option<Range<usize>> {
+    /// Both locks, so that no frame of `frame`'s group can change. The second guard must drop first.
+    pub(super) fn hold(&self, frame: usize) -> (OpenShard<'a, P>, OpenExtent<'_, 'a, P>) {
         loop {
-            let run = self.parked.run(frames.clone(), true)?;
-            frames.start = run.end;
-            if let marked @ Some(_) = self.disabled.run(run, false) {
-                return marked;
+            let (shard, extent) = (self.shard_of(self.group_of(frame)).open(), self.open());
+            if core::ptr::eq(shard.shard, self.shard_of(self.group_of(frame))) {
+                return (shard, extent);
             }
         }
+    }
+
+    /// Takes what `frames` has of its first group, if all of that is free, and gives its end.
+    pub(crate) fn try_take(&self, frames: Range<usize>, mobility: Mobility) -> Option<usize> {
+        let ((shard, mut extent), part) = (self.hold(frames.start), first_part(&frames));
+        extent.take_part(&shard, part.clone(), mobility).then_some(part.end)
+    }
+
+    /// Frees the front of `frames`, which are in use: whole groups, or a part of one. Returns the end of that. It leaves
+    /// a shard's lock `held`, since the next frames of a batch are likely to be in that shard too.
+    #[inline]
+    pub(crate) fn free_front(
+        &self,
+        frames: Range<usize>,
+        held: &mut Option<OpenShard<'a, P>>,
+    ) -> usize {
+        let (whole, group) = (whole_front(&frames), self.group_of(frames.start));
+        if !whole.is_empty()
+            && let mut extent = self.open()
+            && !self.pool.has_pending_frames()
+        {
+            extent.free_groups(&whole);
+            return whole.end;
+        }
+        held.take_if(|shard| !core::ptr::eq(shard.shard, self.shard_of(group)));
+        let (shard, part) =
+            (held.get_or_insert_with(|| self.shard_of(group).open()), first_part(&frames));
+        if self.pool.has_pending_frames() {
+            let mut extent = self.open();
+            part.clone().for_each(|frame| extent.free_or_park(shard, frame));
+        } else if shard.free(group, part.clone()) == GROUP_FRAMES {
+            self.open().merge(shard, group);
+        }
+        part.end
     }
 }
 
-/// The numbers of the groups that `frames` touches.
-#[inline]
-pub(super) fn groups_of(frames: &Range<usize>) -> Range<usize> {
-    frames.start / GROUP_FRAMES..frames.end.div_ceil(GROUP_FRAMES)
+impl<P: Platform> OpenExtent<'_, '_, P> {
+    /// Takes the groups of `frames` out of the buddy, where they are free.
+    pub(super) fn take_groups(&mut self, frames: &Range<usize>) {
+        self.state.buddy.take_range(groups_of(frames));
+        self.count(groups_of(frames).len().wrapping_neg());
+    }
+
+    fn free_groups(&mut self, frames: &Range<usize>) {
+        self.state.buddy.free_range(groups_of(frames));
+        self.count(groups_of(frames).len());
+    }
+
+    fn count(&self, groups: usize) {
+        self.extent.free_orders.store(self.state.buddy.free_orders() as u32, Release);
+        self.extent.pool.free_groups.fetch_add(groups, Release);
+    }
+
+    /// Takes `frames` of one group if all of them are free. A whole group is first split into `shard`.
+    pub(super) fn take_part(
+        &mut self,
+        shard: &OpenShard<'_, P>,
+        frames: Range<usize>,
+        mobility: Mobility,
+    ) -> bool {
+        let group = self.extent.group_of(frames.start);
+        if self.whole_block_at(frames.start).is_some() {
+            shard.adopt(group, mobility);
+            self.take_groups(&frames);
+        }
+        shard.try_take(group, frames)
+    }
+
+    /// Moves a group up into the buddy, if all of it is free.
+    #[inline(never)]
+    pub(super) fn merge(&mut self, shard: &OpenShard<'_, P>, group: &Group) {
+        if group.free_frames() == GROUP_FRAMES {
+            self.free_groups(&group.frames());
+            shard.try_take(group, group.frames());
+            group.migrate_type.store(Mobility::Pinned as u8, Relaxed);
+        }
+    }
 }

@@ -5,16 +5,16 @@
 //!
 //! Its [shard](super::shard)'s lock guards every change. The fields are atomics so that anyone may look.
 
-#![deny(unsafe_code)]
+#![allow(unsafe_code)]
 
 use core::ops::Range;
 use core::sync::atomic::Ordering::Relaxed;
-use core::sync::atomic::{AtomicU8, AtomicU32, AtomicUsize};
+use core::sync::atomic::{AtomicPtr, AtomicU8, AtomicUsize};
 
 use crate::bookkeeping::Zeroable;
 
-pub(in crate::pages) const GROUP_ORDER: u32 = 9;
-pub(in crate::pages) const GROUP_FRAMES: usize = 1 << GROUP_ORDER;
+pub(super) const GROUP_ORDER: u32 = 9;
+pub(super) const GROUP_FRAMES: usize = 1 << GROUP_ORDER;
 const WORD_BITS: usize = usize::BITS as usize;
 
 /// For each order up to a word's, the first bit of each block.
@@ -29,26 +29,47 @@ const FIRST_BITS: [usize; WORD_BITS.ilog2() as usize + 1] = {
 
 /// All zeros is a group with nothing free. No two share a cache line.
 #[repr(C, align(64))]
-pub(in crate::pages) struct Group {
+pub(super) struct Group {
     words: [AtomicUsize; GROUP_FRAMES / WORD_BITS],
     free_frames: AtomicUsize,
+    pub(super) first_frame: usize,
     /// It changes only while the buddy above has the group, so never under a frame's owner.
     pub(super) shard: AtomicU8,
     /// The [`Mobility`](crate::Mobility) of the request that it was split for.
     pub(super) migrate_type: AtomicU8,
     /// The rest is valid while any frame is free. No free block has a higher order than this.
     pub(super) order: AtomicU8,
-    pub(super) first_frame: AtomicUsize,
-    pub(super) next: AtomicU32,
-    pub(super) previous: AtomicU32,
+    pub(super) next: Link,
+    pub(super) previous: Link,
 }
 
-#[expect(unsafe_code, reason = "it is a promise, and no operation")]
-// SAFETY: it has only atomic integers.
+// SAFETY: it has only integers, and pointers that may be null.
 unsafe impl Zeroable for Group {}
 
-/// Its methods count frames from the group's start.
+/// Leads to a group, or to none.
+#[derive(Default)]
+pub(super) struct Link(AtomicPtr<Group>);
+
+impl Link {
+    #[inline]
+    pub(super) fn get(&self) -> Option<&Group> {
+        // SAFETY: links and groups are all part of one allocator's tables, which stay until it goes.
+        unsafe { self.0.load(Relaxed).as_ref() }
+    }
+
+    #[inline]
+    pub(super) fn set(&self, group: Option<&Group>) {
+        self.0.store(group.map_or(core::ptr::null(), core::ptr::from_ref).cast_mut(), Relaxed);
+    }
+}
+
+/// Its methods take only frames of its own.
 impl Group {
+    #[inline]
+    pub(super) fn frames(&self) -> Range<usize> {
+        self.first_frame..self.first_frame + GROUP_FRAMES
+    }
+
     #[inline]
     pub(super) fn free_frames(&self) -> usize {
         self.free_frames.load(Relaxed)
@@ -69,31 +90,9 @@ impl Group {
         self.free_frames.store(if to_free { before + count } else { before - count }, Relaxed);
     }
 
-    /// Frees `frame`, unless it is the first, or may complete a block above the group's [`order`](Self::order).
-    #[inline(always)]
-    pub(super) fn free_unless_merging(&self, frame: usize) -> bool {
-        let (word, bit) = (&self.words[frame / WORD_BITS], frame % WORD_BITS);
-        let (bits, before) = (word.load(Relaxed) | 1 << bit, self.free_frames());
-        let larger = WORD_BITS.min(2 << self.order.load(Relaxed));
-        let taken = !bits >> (bit & !(larger - 1)) << (WORD_BITS - larger);
-        if taken == 0 || before == 0 {
-            return false;
-        }
-        word.store(bits, Relaxed);
-        self.free_frames.store(before + 1, Relaxed);
-        true
-    }
-
     #[inline]
-    pub(super) fn is_all_free(&self, mut frames: Range<usize>) -> bool {
-        while frames.start < frames.end {
-            let (word, mask, count) = self.part(frames.start, frames.end);
-            if word.load(Relaxed) & mask != mask {
-                return false;
-            }
-            frames.start += count;
-        }
-        true
+    pub(super) fn is_all_free(&self, frames: Range<usize>) -> bool {
+        self.find(frames, false).is_none()
     }
 
     /// The word of `start`, and the mask and number of its bits from there up to `end`.
@@ -101,93 +100,85 @@ impl Group {
     fn part(&self, start: usize, end: usize) -> (&AtomicUsize, usize, usize) {
         let count = (end - start).min(WORD_BITS - start % WORD_BITS);
         let mask = usize::MAX >> (WORD_BITS - count) << (start % WORD_BITS);
-        (&self.words[start / WORD_BITS % self.words.len()], mask, count)
+        (&self.words[start % GROUP_FRAMES / WORD_BITS], mask, count)
     }
 
-    /// Takes up to `most` single frames, lowest first, and returns how many.
+    /// The lowest free block of `order`. There is none before the word of the frame `from`, which may be 0.
     #[inline]
-    pub(super) fn take_singles(
-        &self,
-        most: usize,
-        first_frame: usize,
-        receive: &mut impl FnMut(Range<usize>),
-    ) -> usize {
-        let mut left = most;
-        for (index, word) in self.words.iter().enumerate() {
-            let (mut bits, first) = (word.load(Relaxed), first_frame + index * WORD_BITS);
-            if bits == !0 && left >= WORD_BITS {
-                receive(first..first + WORD_BITS);
-                (bits, left) = (0, left - WORD_BITS);
-            }
-            while bits != 0 && left != 0 {
-                let frame = first + bits.trailing_zeros() as usize;
-                receive(frame..frame + 1);
-                (bits, left) = (bits & (bits - 1), left - 1);
-            }
-            word.store(bits, Relaxed);
-            if left == 0 {
-                break;
-            }
-        }
-        self.free_frames.store(self.free_frames() - (most - left), Relaxed);
-        most - left
-    }
-
-    /// The lowest free block of `order`.
-    #[inline]
-    pub(super) fn find_block(&self, order: u32) -> Option<usize> {
+    pub(super) fn find_block(&self, order: u32, from: usize) -> Option<usize> {
         let frames = 1 << order;
         let Some(&first_bits) = FIRST_BITS.get(order as usize) else {
-            return (0..GROUP_FRAMES).step_by(frames).find(|&at| self.is_all_free(at..at + frames));
+            return self.frames().step_by(frames).find(|&at| self.is_all_free(at..at + frames));
         };
-        for (index, word) in self.words.iter().enumerate() {
+        for index in from % GROUP_FRAMES / WORD_BITS..self.words.len() {
             // Subtracting 1 from each block of the taken bits borrows through the first that has none.
-            let free = word.load(Relaxed);
+            let free = self.words[index].load(Relaxed);
             let last_bits = (!free).wrapping_sub(first_bits) & free & first_bits << (frames - 1);
             if last_bits != 0 {
-                return Some(index * WORD_BITS + last_bits.trailing_zeros() as usize + 1 - frames);
+                let last = index * WORD_BITS + last_bits.trailing_zeros() as usize;
+                return Some(self.first_frame + last + 1 - frames);
             }
         }
         None
     }
 
-    /// The first frame from `from` on that is free, or that is not. Without one, the group's end.
-    pub(super) fn next(&self, mut from: usize, is_free: bool) -> usize {
-        while from < GROUP_FRAMES {
-            let (word, mask, count) = self.part(from, GROUP_FRAMES);
+    /// The first of `frames` that is free, or that is not.
+    #[inline]
+    pub(super) fn find(&self, mut frames: Range<usize>, is_free: bool) -> Option<usize> {
+        while frames.start < frames.end {
+            let (word, mask, count) = self.part(frames.start, frames.end);
             let matches = if is_free { word.load(Relaxed) } else { !word.load(Relaxed) } & mask;
             if matches != 0 {
-                return from / WORD_BITS * WORD_BITS + matches.trailing_zeros() as usize;
+                return Some(frames.start & !(WORD_BITS - 1) | matches.trailing_zeros() as usize);
             }
-            from += count;
+            frames.start += count;
         }
-        GROUP_FRAMES
+        None
+    }
+
+    /// Where the free frames from `start` on end.
+    pub(super) fn end_of_run(&self, start: usize) -> usize {
+        self.find(start..self.frames().end, false).unwrap_or(self.frames().end)
     }
 
     /// Where the free frames that lead up to `end` begin.
     pub(super) fn start_of_run(&self, mut end: usize) -> usize {
-        while end != 0 {
-            let count = (end - 1) % WORD_BITS + 1;
-            let bits = self.words[(end - 1) / WORD_BITS].load(Relaxed) << (WORD_BITS - count);
-            end -= bits.leading_ones() as usize;
-            if (bits.leading_ones() as usize) < count {
-                break;
-            }
+        while end != self.first_frame && self.is_all_free(end - 1..end) {
+            end -= 1;
         }
         end
     }
 
     /// Adds its free buddy blocks to `counts`, by order.
     pub(super) fn count_blocks(&self, counts: &mut [usize]) {
-        let mut start = self.next(0, true);
-        while start < GROUP_FRAMES {
-            let order = start.trailing_zeros().min((self.next(start, false) - start).ilog2());
+        let mut from = self.first_frame;
+        while let Some(start) = self.find(from..self.frames().end, true) {
+            // A CPU may have taken that frame since.
+            let order = start.trailing_zeros().min((self.end_of_run(start) - start).max(1).ilog2());
             counts[order as usize] += 1;
-            start = self.next(start + (1 << order), true);
+            from = start + (1 << order);
         }
     }
 
     pub(super) fn count_bits(&self) -> usize {
         self.words.iter().map(|word| word.load(Relaxed).count_ones() as usize).sum()
     }
+}
+
+/// The numbers of the groups that `frames` touches.
+#[inline]
+pub(super) fn groups_of(frames: &Range<usize>) -> Range<usize> {
+    frames.start / GROUP_FRAMES..frames.end.div_ceil(GROUP_FRAMES)
+}
+
+/// What `frames` has of its first group.
+pub(super) fn first_part(frames: &Range<usize>) -> Range<usize> {
+    frames.start..frames.end.min((frames.start | (GROUP_FRAMES - 1)) + 1)
+}
+
+/// The whole groups that `frames` starts with. There may be none.
+pub(super) fn whole_front(frames: &Range<usize>) -> Range<usize> {
+    let groups =
+        if frames.start.is_multiple_of(GROUP_FRAMES) { frames.len() / GROUP_FRAMES } else { 0 };
+    frames.start..frames.start + groups * GROUP_FRAMES
 }
