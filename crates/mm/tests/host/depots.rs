@@ -32,6 +32,7 @@ fn cached<S: Source>(heap: &Heap<Sim, S>) -> usize {
 fn what_one_cpu_drops_another_gets_as_it_is() {
     for size in [16, 500, 640, 3000] {
         with_region(256 * MIB, |heap| {
+            become_cpu(0);
             heap.prepare_cpu();
             let first = build(heap, size, 5000);
             drop_at_random(heap, size, first.clone());
