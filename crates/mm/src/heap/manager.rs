@@ -352,3 +352,81 @@ pub struct Frozen<'a, P: Platform, S: Source, A = Buddy> {
     _order: LockGuard<'a, (), P>,
     _source: PhantomData<&'a S>,
 }
+
+#[cfg(test)]
+mod tests {
+    extern crate std;
+
+    use core::ops::Range;
+    use std::string::ToString;
+
+    use super::super::arenas::Arenas;
+    use super::super::directory::Block;
+    use super::*;
+
+    /// Lets `damage` loose on a sound heap with one live block, which is aligned to a page and has at least one.
+    #[track_caller]
+    fn assert_reported(invariant: &str, damage: impl FnOnce(&mut Arenas<'_, Buddy>, Block)) {
+        let mut memory = std::vec![0u8; 64 << 10];
+        // SAFETY: the memory outlives the heap.
+        let heap: Heap = unsafe { Heap::with_region(memory.as_mut_slice()) };
+        let address = heap.allocate(Layout::from_size_align(4096, 4096).unwrap()).unwrap().addr();
+        heap.check().unwrap();
+        let store = &heap.backend.store;
+        let block = store.directory.look_up(address.get()).unwrap();
+        damage(&mut store.arenas(&mut store.lock()), block);
+        let report = heap.check().unwrap_err().to_string();
+        assert!(report.ends_with(invariant), "{report}");
+    }
+
+    /// Makes free blocks of these parts at the start of `block`, behind the policy's back.
+    fn forge_free_blocks(arenas: &mut Arenas<'_, Buddy>, block: Block, parts: &[Range<usize>]) {
+        let Range { start, end } = block.memory;
+        block.arena.table().flip(&(start..end));
+        block.arena.table().flip(&(start + parts.last().unwrap().end..end));
+        for part in parts {
+            let order = part.len().ilog2() as usize;
+            arenas.lists(block.node).push(order, start + part.start..start + part.end);
+        }
+    }
+
+    #[test]
+    fn check_notices_a_free_block_that_no_halving_could_make() {
+        for parts in [[0..16, 16..64], [0..16, 16..48]] {
+            let invariant = "a buddy block is a power of two, aligned to its size";
+            assert_reported(invariant, |arenas, block| forge_free_blocks(arenas, block, &parts));
+        }
+    }
+
+    #[test]
+    fn check_notices_buddies_that_have_not_merged() {
+        assert_reported("free buddies merge", |arenas, block| {
+            forge_free_blocks(arenas, block, &[0..64, 64..128]);
+        });
+    }
+
+    #[test]
+    fn check_notices_a_size_that_leads_to_no_last_mark() {
+        assert_reported("a block has its size", |_, Block { arena, memory, .. }| {
+            let end = memory.end - 64;
+            for marked in [memory.clone(), memory.start..end, end - 32..end] {
+                arena.table().flip(&marked);
+            }
+        });
+    }
+
+    #[test]
+    fn check_notices_stray_marks_and_lost_bytes() {
+        let invariant = "every byte of an arena is used or free";
+        assert_reported(invariant, |_, Block { arena, memory, .. }| {
+            arena.table().flip(&(memory.start + 16..memory.start + 32));
+        });
+        assert_reported(invariant, |_, block| block.arena.owned_bytes.update(|bytes| bytes + 16));
+    }
+
+    #[test]
+    fn check_notices_a_wrong_total() {
+        assert_reported("the heap's totals add up", |arenas, _| arenas.set.used_bytes += 16);
+        assert_reported("the heap's totals add up", |arenas, _| arenas.set.owned_bytes += 16);
+    }
+}
