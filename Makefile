@@ -72,13 +72,15 @@ test-host: setup-host-tests
 stack_settings = --package cleave-mm --test stack $(foreach setting,$1,--config profile.dev.package.cleave-mm.$(setting))
 test-stack: setup-rust
 	cargo test $(call stack_settings,opt-level=0) -- --nocapture
-	FULL_DEBUG_INFO=1 cargo test $(call stack_settings,opt-level=0 debug=2) -- --nocapture
+	cargo test $(call stack_settings,opt-level=0 debug=2) -- --nocapture
 	cargo test $(call stack_settings,opt-level=3 debug-assertions=false overflow-checks=false) -- --nocapture
 	cargo test $(call stack_settings,opt-level=\"s\") -- --nocapture
 	@# Only the library is optimised here. Its generic code is compiled with its caller, and so is not.
-	rm -f target/debug/deps/stack-*
-	cargo rustc $(call stack_settings,opt-level=3) -- -C opt-level=0 --emit link=target/debug/stack-mixed
-	target/debug/stack-mixed --nocapture
+	@# Cargo does not know that the link is an output, so the test is built anew, in a folder of its own.
+	rm -f target/stack-mixed/debug/deps/stack-*
+	cargo rustc $(call stack_settings,opt-level=3) --target-dir target/stack-mixed -- -C opt-level=0 \
+		--emit link=target/stack-mixed/stack
+	target/stack-mixed/stack --nocapture
 
 # Leaving out std's `backtrace` feature shortens the build.
 test-32: setup-32

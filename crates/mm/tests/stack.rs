@@ -21,9 +21,7 @@ const RAM_BYTES: usize = 256 * MIB;
 
 /// In bytes: a call on a heap over regions, one for frames, one that grows, maps, reclaims or compacts, and
 /// setting up.
-const LIMITS: [usize; 4] = if option_env!("FULL_DEBUG_INFO").is_some() {
-    [4 * KIB, 6 * KIB, 12 * KIB, 24 * KIB]
-} else if cfg!(debug_assertions) {
+const LIMITS: [usize; 4] = if cfg!(debug_assertions) {
     [3 * KIB, 6 * KIB, 12 * KIB, 24 * KIB]
 } else {
     [3 * KIB / 2, 3 * KIB / 2, 4 * KIB, 8 * KIB]

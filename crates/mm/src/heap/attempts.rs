@@ -3,13 +3,14 @@
 use core::alloc::Layout;
 use core::cell::Cell;
 use core::ops::ControlFlow::{self, Break, Continue};
+use core::ops::Range;
 use core::sync::atomic::Ordering::Relaxed;
 
 use super::address::{PAGE_BYTES, UNIT_BYTES, pointer};
 use super::arenas::Shape;
 use super::backend::Backend;
 use super::classes::{Class, MAX_CLASS_BYTES, MAX_EXACT_BYTES, exact, size_bit};
-use super::directory::Kind;
+use super::directory::{Block, Kind};
 use super::policy::{Policy, end_of_gap, place_in, start_of_gap};
 use super::source::Source;
 use super::store::State;
@@ -20,16 +21,20 @@ use crate::{NodeId, Platform};
 /// A direct mapping that shrinks to this or less is better moved into an arena.
 const LEAST_REMAPPED_BYTES: usize = 64 << 10;
 
+/// The address and layout of the block that a call is to resize, which the caller owns.
+pub(super) type Old<'a> = Option<&'a (usize, Layout)>;
+/// Where a call was made, if that is of interest.
+pub(super) type Site<'a> = Option<&'a CallSite>;
+
 /// A call that its CPU's cache could not serve.
 pub(super) struct Request<'a> {
     /// What the caller asked for, and the block that this needs. They differ only in checked mode.
     pub(super) size: usize,
     pub(super) layout: Layout,
-    /// The block that it is to resize, which the caller owns.
-    pub(super) old: Option<&'a (usize, Layout)>,
+    pub(super) old: Old<'a>,
     /// Set by an attempt that has resized that block, contents and all, and so has made no new one.
     pub(super) is_resized: Cell<bool>,
-    pub(super) site: Option<&'a CallSite>,
+    pub(super) site: Site<'a>,
 }
 
 impl Request<'_> {
@@ -98,8 +103,8 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
     }
 
     fn try_nodes(&self, request: &Request, way: Way) -> Option<usize> {
-        let (size, is_short) = (request.layout.size(), S::GROWS && way == Way::Anywhere);
-        if size > S::MAPPING_THRESHOLD {
+        let is_short = S::GROWS && way == Way::Anywhere;
+        if S::GROWS && request.layout.size() > S::MAPPING_THRESHOLD {
             let address = if self.needs_turn(way) { None } else { self.map(request.layout) };
             if address.is_some() || !is_short {
                 return address;
@@ -114,7 +119,7 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
                 return address;
             }
         }
-        if !is_short {
+        if !S::GROWS || !is_short {
             return None;
         }
         // An arena that was committed in vain may hold all that the source had left.
@@ -127,8 +132,9 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
         self.flush(&mut |state| {
             if address.is_none() {
                 let shape = self.shape(state, request.layout, self.store.local_node(), Way::Flush);
-                let fit = self.store.arenas(state).find(&shape);
-                address = self.store.cut(state, &fit);
+                let arenas = &mut self.store.arenas(state);
+                let fit = &arenas.find(&shape);
+                address = arenas.cut(fit);
             }
         });
         address
@@ -180,13 +186,26 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
 
     /// Gives a block the size of the request, or if it has to slide, both its places. Returns its new start.
     fn stretch(&self, address: usize, request: &Request, way: Way) -> Option<usize> {
-        let (state, size) = (&mut *self.store.lock(), request.layout.size());
-        let mut new = address..address.saturating_add(self.block_bytes(state, size));
-        let block = self.store.directory.look_up(address)?;
-        if size <= block.memory.end - address {
-            // Without a page for its table, it keeps its tail.
-            self.store.arenas(state).resize(&block, &(address..new.end.min(block.memory.end)));
-            return Some(address);
+        let state = &mut *self.store.lock();
+        let Some(block) = &self.store.directory.look_up(address) else { return None };
+        let Some(new) = &self.new_place(state, block, request.layout, way) else { return None };
+        let is_resized = self.store.arenas(state).resize(block, new).is_some();
+        // Without a page for its table, a block that was to shrink keeps its tail.
+        (is_resized || request.layout.size() <= block.memory.end - address).then_some(new.start)
+    }
+
+    fn new_place(
+        &self,
+        state: &mut State<A>,
+        block: &Block,
+        layout: Layout,
+        way: Way,
+    ) -> Option<Range<usize>> {
+        let (arena, Range { start, end }, size) =
+            (block.arena, block.memory.clone(), layout.size());
+        let wanted_end = start.saturating_add(self.block_bytes(state, size));
+        if size <= end - start {
+            return Some(start..wanted_end.min(end));
         }
         let is_short = matches!(way, Way::Anywhere | Way::EveryGap);
         let is_open = self.store.is_open(self.store.local_node(), way == Way::InTurn);
@@ -194,20 +213,18 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
             return None;
         }
         // The gap may go on in what is only reserved.
-        let (arena, end) = (block.arena, block.memory.end);
         while (S::GROWS && is_short && arena.kind == Kind::Grown)
-            && end_of_gap(arena, end, new.end) == arena.span().end
-            && arena.span().end < new.end.min(arena.limit.get())
+            && end_of_gap(arena, end, wanted_end) == arena.span().end
+            && arena.span().end < wanted_end.min(arena.limit.get())
             && self.store.growth(state).lengthen(arena).is_some()
         {}
-        new.end = end_of_gap(arena, end, new.end).min(new.end);
-        if new.end - address < size {
-            new.start = if is_short { start_of_gap(arena, address, 0) } else { address };
-            new = place_in(&new, exact(size), request.layout.align())?;
-            new.end = new.end.max(end);
+        let mut room = start..end_of_gap(arena, end, wanted_end).min(wanted_end);
+        if size <= room.end - start {
+            return Some(room);
         }
-        self.store.arenas(state).resize(&block, &new)?;
-        Some(new.start)
+        room.start = if is_short { start_of_gap(arena, start, 0) } else { return None };
+        let new = place_in(&room, exact(size), layout.align())?;
+        Some(new.start..new.end.max(end))
     }
 
     /// Makes a run of frames of a large block's own pages and the free frames beside them. It may so

@@ -11,7 +11,7 @@ use super::arenas::Shape;
 use super::classes::{Class, MORE_SLOTS_BYTES, Sizes, Slot, exact, size_bit};
 use super::depot::{Depot, MOST_BLOCK_BYTES};
 use super::directory::Block;
-use super::policy::{Fit, Policy};
+use super::policy::Policy;
 use super::source::Source;
 use super::store::{Locked, State, Store};
 use crate::cache::{Cache, Entered, Pauses, PerCpu, Pressure, SHARED_CACHES, Theft};
@@ -50,11 +50,9 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
         !A::IS_BUDDY || address & ((bytes - 1) * usize::from(bytes & (bytes - 1) == 0)) == 0
     }
 
-    /// The class that this CPU's cache would keep a block in.
-    pub(super) fn class_of(&self, block: &Block) -> Option<Class> {
-        let bytes = block.memory.end - block.memory.start;
-        let is_local = !S::GROWS || block.node == self.store.local_node();
-        Class::exactly(bytes).filter(|_| is_local && Self::may_cache(bytes, block.memory.start))
+    /// The class that this CPU's cache has for such blocks.
+    pub(super) fn class_of(&self, bytes: usize, node: NodeId) -> Option<Class> {
+        if !S::GROWS || node == self.store.local_node() { Class::exactly(bytes) } else { None }
     }
 
     pub(super) fn pressure(&self, state: &State<A>) -> Pressure {
@@ -65,48 +63,41 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
         Pressure::of(free_bytes.saturating_add(state.source_bytes), state.set.used_bytes)
     }
 
-    /// The caller's magazine. The heap's lock is held, so the caller stays pinned.
-    fn magazine(&self, class: Class) -> Option<Entered<'_>> {
-        self.slots.own()?.into_inner().magazine::<P>(class.0)
+    /// The caller's magazine for such blocks. The heap's lock is held, so the caller stays pinned.
+    fn magazine(&self, bytes: usize, node: NodeId) -> Option<Entered<'_>> {
+        self.slots.own()?.into_inner().magazine::<P>(self.class_of(bytes, node)?.0)
     }
 
     /// Makes a block. If its magazine is empty, that is refilled on the way.
     pub(super) fn allocate(&self, state: &mut State<A>, shape: &Shape) -> Option<usize> {
         self.hold_depot_to_limit(state);
-        let (mut magazine, mut wanted) = (None, 0);
-        if let Some(class) = Class::exactly(shape.bytes)
-            && shape.node == self.store.local_node()
-            && let Some(own) = self.magazine(class)
-        {
-            wanted = Self::refill(&mut state.depot, &own, class, shape);
-            if let address @ Some(_) = own.pop(shape.align - 1) {
+        let (magazine, mut wanted) = (&self.magazine(shape.bytes, shape.node), 0);
+        if let Some(magazine) = magazine {
+            wanted = Self::refill(&mut state.depot, magazine, shape);
+            if let address @ Some(_) = magazine.pop(shape.align - 1) {
                 return address;
             }
-            magazine = Some(own);
         }
         // Unoptimised, `?` would keep three copies of it on the stack.
         let Some(fit) = &self.store.find_or_grow(state, shape) else { return None };
-        let mut more = self.store.arenas(state).cut(fit, wanted.saturating_sub(1))?;
-        while more != 0
-            && let Some(magazine) = &magazine
-        {
-            magazine.push(fit.block.start + more * (fit.block.end - fit.block.start));
-            more -= 1;
-        }
-        Some(fit.block.start)
+        let keep = &|spare| _ = magazine.as_ref().map(|magazine| magazine.push(spare));
+        self.store.arenas(state).cut_row(fit, wanted, keep)
     }
 
     /// Returns how many blocks are left to be cut.
-    fn refill(depot: &mut Depot, magazine: &Entered, class: Class, shape: &Shape) -> usize {
+    fn refill(depot: &mut Depot, magazine: &Entered, shape: &Shape) -> usize {
         // Neighbours could not all be aligned, or would take each other's room to grow.
         if shape.bytes & (shape.align - 1) != 0 || shape.bytes > MOST_BLOCK_BYTES {
             return 0;
         }
         let wanted = magazine.wanted().min(BATCH_BLOCKS);
-        if let Some(chain) = depot.chain(shape.node, class)
+        if let Some(chain) = depot.chain(shape.node, shape.bytes)
             && depot.len(chain) != 0
         {
-            depot.take(chain, wanted, &mut |block| _ = magazine.push(block));
+            for _ in 0..wanted.min(depot.len(chain)) {
+                // SAFETY: it has that many.
+                magazine.push(unsafe { depot.pop(chain, shape.bytes) });
+            }
             return 0;
         }
         let wanted = wanted.min(REFILL_BYTES / shape.bytes);
@@ -134,16 +125,21 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
 
     /// Returns whether this CPU's cache took the block.
     fn spill_and_push(&self, state: &mut State<A>, block: &Block) -> bool {
-        let Some(class) = self.class_of(block) else { return false };
-        let Some(magazine) = self.magazine(class) else { return false };
-        let oldest = magazine.spill(BATCH_BLOCKS);
-        match state.depot.chain(block.node, class) {
-            // SAFETY: they were in a magazine of that class.
-            Some(chain) if !self.pauses.any() => unsafe { state.depot.put(chain, oldest) },
-            _ => oldest.for_each(|block| self.store.arenas(state).free_held(block)),
+        let (address, bytes) = (block.memory.start, block.memory.end - block.memory.start);
+        let magazine = self.magazine(bytes, block.node).filter(|_| Self::may_cache(bytes, address));
+        let Some(magazine) = magazine else { return false };
+        let chain = if self.pauses.any() { None } else { state.depot.chain(block.node, bytes) };
+        // The newest go, so that those which stay need not move down.
+        let count = if magazine.push(address) { return true } else { magazine.len().div_ceil(2) };
+        for _ in 0..count.min(BATCH_BLOCKS) {
+            match (magazine.pop(0), chain) {
+                // SAFETY: it was in a magazine of that class.
+                (Some(newest), Some(chain)) => unsafe { state.depot.push(chain, newest, bytes) },
+                (Some(newest), None) => self.store.arenas(state).free_held(newest),
+                (None, _) => break,
+            }
         }
-        magazine.close_up();
-        magazine.push(block.memory.start)
+        magazine.push(address)
     }
 
     fn has_use_fallen(&self, state: &mut State<A>, node: NodeId) -> bool {
@@ -240,7 +236,7 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
             let nodes = if self.store.nodes() == [NodeId::FIRST] { 1 } else { NodeId::LIMIT };
             let block = self.cut_own(state, nodes * Depot::NODE_BYTES)?;
             // SAFETY: the block is new, and is freed only once the depot has been replaced.
-            state.depot = unsafe { Depot::open(block, nodes) };
+            unsafe { state.depot.open(block, nodes) };
         }
         Some(())
     }
@@ -248,9 +244,10 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
     /// Cuts a block for the heap's own use at the top of the free memory, so that the block below can still grow.
     fn cut_own(&self, state: &mut State<A>, bytes: usize) -> Option<usize> {
         let shape = Shape { bytes: exact(bytes), align: UNIT_BYTES, node: self.store.local_node() };
-        let Fit { free, block } = self.store.find_or_grow(state, &shape)?;
-        let end = free.end.max(block.end);
-        self.store.cut(state, &Some(Fit { free, block: end - shape.bytes..end }))
+        let Some(fit) = &mut self.store.find_or_grow(state, &shape) else { return None };
+        fit.block.end = fit.free.end.max(fit.block.end);
+        fit.block.start = fit.block.end - shape.bytes;
+        self.store.arenas(state).cut_row(fit, 1, &|_| {})
     }
 
     /// Gives CPUs beyond the first few their slots: in `bytes` from the source, or in a region's reserve.
@@ -268,16 +265,34 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
         Some(())
     }
 
+    /// Frees a batch of the depot, or at last the depot. Returns whether there was one.
+    fn shrink_depot(&self, state: &mut State<A>) -> bool {
+        let Some(address) = state.depot.address() else { return false };
+        if let Some((chain, bytes)) = state.depot.next_victim() {
+            for _ in 0..BATCH_BLOCKS.min(state.depot.len(chain)) {
+                // SAFETY: it has that many.
+                let block = unsafe { state.depot.pop(chain, bytes) };
+                self.store.arenas(state).free_held(block);
+            }
+        } else {
+            state.depot = Depot::closed();
+            self.store.arenas(state).free_held(address);
+        }
+        true
+    }
+
     /// One step of a flush: frees a batch of `cpu`'s cache, or at last the cache. It looks from `class` on.
     /// Returns whether it has freed anything.
-    pub(super) fn shrink_cache(&self, state: &mut State<A>, cpu: CpuId, class: &mut usize) -> bool {
+    fn shrink_cache(&self, state: &mut State<A>, cpu: CpuId, class: &mut usize) -> bool {
         let Some(slot) = self.slots.get(cpu.index()) else { return false };
         if !slot.close::<P>(cpu, P::try_fence_cpu) {
             return false;
         }
         match slot.steal(class, BATCH_BLOCKS) {
             Theft::Batch(blocks) => {
-                blocks.for_each(|block| self.store.arenas(state).free_held(block))
+                for block in blocks {
+                    self.store.arenas(state).free_held(block);
+                }
             }
             Theft::Complete => {
                 let (own_bytes, item_bytes) = Cache::<Sizes>::measure(slot.quota_bytes());
@@ -286,19 +301,6 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
                 self.store.arenas(state).free_held(slot.uninstall());
             }
             Theft::Incomplete => return false,
-        }
-        true
-    }
-
-    /// The same for the depot.
-    pub(super) fn shrink_depot(&self, state: &mut State<A>) -> bool {
-        let Some(address) = state.depot.address() else { return false };
-        let mut arenas = self.store.arenas_of(&mut state.set);
-        if let Some(chain) = state.depot.next_victim() {
-            state.depot.take(chain, BATCH_BLOCKS, &mut |block| arenas.free_held(block));
-        } else {
-            state.depot = Depot::closed();
-            arenas.free_held(address);
         }
         true
     }
@@ -349,7 +351,10 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
             state.capacity_bytes -= block.memory.len();
             let damage = block.damage_since_freed();
             self.free(state, block.memory.start).expect("a held block is live");
-            block.report_write_after_free(damage);
+            // Only now is no lock held, and a panic may allocate.
+            if let Some(address) = damage {
+                block.report("write after free", address);
+            }
             state = self.store.lock();
         }
     }

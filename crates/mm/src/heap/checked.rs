@@ -49,18 +49,14 @@ impl Guarded {
 
     /// Writes the trailer, and junk over all before it but the first `kept` bytes.
     pub(super) fn stamp(&self, kept: usize) {
-        let (start, trailer) = (self.memory.start, self.trailer());
+        let (start, size, trailer) = (self.memory.start, self.size, self.trailer());
         let [inner, outer] =
             if self.is_live { [junk::ALLOCATED, junk::RED_ZONE] } else { [junk::FREED; 2] };
         // SAFETY: it all lies in the block, and its owner has no claim to those parts at this moment.
         unsafe {
-            pointer(start + kept).write_bytes(inner, self.size - kept);
-            pointer(start + self.size).write_bytes(outer, trailer - start - self.size);
-            pointer(trailer).cast().write(Trailer {
-                seal: self.seal(),
-                size: self.size,
-                site: self.site,
-            });
+            pointer(start + kept).write_bytes(inner, size - kept);
+            pointer(start + size).write_bytes(outer, trailer - start - size);
+            pointer(trailer).cast().write(Trailer { seal: self.seal(), size, site: self.site });
         }
     }
 
@@ -71,13 +67,6 @@ impl Guarded {
     pub(super) fn damage_since_freed(&self) -> Option<usize> {
         let in_trailer = Self::read(self.memory.clone()).is_none().then_some(self.trailer());
         first_unlike(self.memory.start..self.trailer(), junk::FREED).or(in_trailer)
-    }
-
-    /// Call it with no lock held, since a panic may allocate.
-    pub(super) fn report_write_after_free(&self, damage: Option<usize>) {
-        if let Some(address) = damage {
-            self.report("write after free", address);
-        }
     }
 
     /// Panics with the name of a bug, its address, and where the block was allocated.

@@ -52,7 +52,7 @@ impl Class {
     #[inline(never)]
     pub(super) fn large(bytes: usize) -> Option<Self> {
         let last_byte = bytes.wrapping_sub(1);
-        if !(MAX_EXACT_BYTES..MAX_CLASS_BYTES).contains(&last_byte) {
+        if !matches!(last_byte, MAX_EXACT_BYTES..MAX_CLASS_BYTES) {
             return None;
         }
         let doublings = (last_byte.ilog2() - MAX_EXACT_BYTES.ilog2()) as usize;

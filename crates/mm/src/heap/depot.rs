@@ -49,15 +49,14 @@ impl Depot {
 
     /// # Safety
     ///
-    /// `block` has room for that many nodes, and is the depot's until that is replaced.
-    pub(super) unsafe fn open(block: usize, nodes: usize) -> Self {
+    /// It is closed. `block` has room for that many nodes, and is the depot's until that is replaced.
+    pub(super) unsafe fn open(&mut self, block: usize, nodes: usize) {
         let chains = pointer(block).cast::<Chain>().as_ptr();
         // SAFETY: passed on from the caller. All zeros is an empty chain.
-        let chains = unsafe {
+        self.chains = unsafe {
             chains.write_bytes(0, nodes * CLASSES);
             core::slice::from_raw_parts_mut(chains, nodes * CLASSES)
         };
-        Self { chains, ..Self::closed() }
     }
 
     /// The block that it was opened with.
@@ -71,51 +70,52 @@ impl Depot {
     }
 
     /// The number of the chain for such blocks, if it has one.
-    pub(super) fn chain(&self, node: NodeId, class: Class) -> Option<usize> {
+    pub(super) fn chain(&self, node: NodeId, bytes: usize) -> Option<usize> {
+        let class = Class::exactly(bytes)?;
         let chain = node.index() * CLASSES + class.0;
         if class.0 < CLASSES && chain < self.chains.len() { Some(chain) } else { None }
     }
 
+    #[inline]
     pub(super) fn len(&self, chain: usize) -> usize {
         self.chains[chain].len
     }
 
     /// # Safety
     ///
-    /// The `blocks` are of the chain's class, and the caller gives them up.
-    pub(super) unsafe fn put(&mut self, chain: usize, blocks: impl Iterator<Item = usize>) {
-        let bytes = Class(chain % CLASSES).bytes();
+    /// The block and the chain's class have that many `bytes`, and the caller gives the block up.
+    #[inline]
+    pub(super) unsafe fn push(&mut self, chain: usize, block: usize, bytes: usize) {
         let Chain { holder, len } = &mut self.chains[chain];
-        for block in blocks {
-            let place = *len & last_place(bytes);
-            let word = if place == 0 { core::mem::replace(holder, block) } else { block };
-            // SAFETY: the holder is the depot's, and has that place.
-            unsafe { pointer(*holder).cast::<usize>().add(place).write(word) };
-            (*len, self.bytes) = (*len + 1, self.bytes + bytes);
-        }
+        let place = *len & last_place(bytes);
+        (*len, self.bytes) = (*len + 1, self.bytes + bytes);
+        let word = if place == 0 { core::mem::replace(holder, block) } else { block };
+        // SAFETY: the holder is the depot's, and has that place.
+        unsafe { pointer(*holder).cast::<usize>().add(place).write(word) };
     }
 
-    /// Hands `receive` up to `most` blocks of a chain, newest first.
-    pub(super) fn take(&mut self, chain: usize, most: usize, receive: &mut dyn FnMut(usize)) {
-        let bytes = Class(chain % CLASSES).bytes();
+    /// The newest block of a chain.
+    ///
+    /// # Safety
+    ///
+    /// The chain is not empty, and its class has that many `bytes`.
+    #[inline]
+    pub(super) unsafe fn pop(&mut self, chain: usize, bytes: usize) -> usize {
         let Chain { holder, len } = &mut self.chains[chain];
-        let rest = len.saturating_sub(most);
-        while *len != rest {
-            (*len, self.bytes) = (*len - 1, self.bytes - bytes);
-            let place = *len & last_place(bytes);
-            // SAFETY: `put` wrote it.
-            let word = unsafe { pointer(*holder).cast::<usize>().add(place).read() };
-            receive(if place == 0 { core::mem::replace(holder, word) } else { word });
-        }
+        (*len, self.bytes) = (*len - 1, self.bytes - bytes);
+        let place = *len & last_place(bytes);
+        // SAFETY: the chain had a block, so `push` has written that place.
+        let word = unsafe { pointer(*holder).cast::<usize>().add(place).read() };
+        if place == 0 { core::mem::replace(holder, word) } else { word }
     }
 
-    /// A chain that has blocks. They come round in order, so a class that is no longer asked for does not
-    /// keep its room.
-    pub(super) fn next_victim(&mut self) -> Option<usize> {
+    /// A chain that has blocks, and their size. Chains come round in order, so a class that is no longer
+    /// asked for does not keep its room.
+    pub(super) fn next_victim(&mut self) -> Option<(usize, usize)> {
         while self.bytes != 0 {
             self.hand = if self.hand + 1 < self.chains.len() { self.hand + 1 } else { 0 };
             if self.len(self.hand) != 0 {
-                return Some(self.hand);
+                return Some((self.hand, Class(self.hand % CLASSES).bytes()));
             }
         }
         None
@@ -125,7 +125,7 @@ impl Depot {
 /// A holder has a power of two of places, which spares a division.
 #[inline]
 fn last_place(block_bytes: usize) -> usize {
-    (1 << (block_bytes / size_of::<usize>()).ilog2()) - 1
+    usize::MAX >> 1 >> (block_bytes / size_of::<usize>()).leading_zeros()
 }
 
 #[cfg(test)]
@@ -140,26 +140,34 @@ mod tests {
     fn blocks_come_out_newest_first_and_only_holders_are_written() {
         assert_eq!(Class::all().filter(|class| class.bytes() <= MOST_BLOCK_BYTES).count(), CLASSES);
         let mut memory = [0u128; 2 * CLASSES];
+        let mut depot = Depot::closed();
         // SAFETY: it has room for two nodes, and outlives the depot.
-        let mut depot = unsafe { Depot::open(memory.as_mut_ptr().expose_provenance(), 2) };
+        unsafe { depot.open(memory.as_mut_ptr().expose_provenance(), 2) };
         for class in [16, 48, 1024, 3840].map(|bytes| Class::exactly(bytes).unwrap()) {
-            let chain = depot.chain(NodeId::new(1).unwrap(), class).unwrap();
+            let chain = depot.chain(NodeId::new(1).unwrap(), class.bytes()).unwrap();
             let mut blocks = std::vec![std::vec![0u128; class.bytes() / 16 + 1]; 700];
             let addresses = Vec::from_iter(
                 blocks.iter_mut().map(|block| block.as_mut_ptr().expose_provenance()),
             );
             // SAFETY: each is larger than the class, and outlives its stay.
-            unsafe { depot.put(chain, addresses.iter().copied()) };
-            assert_eq!((depot.bytes, depot.next_victim()), (700 * class.bytes(), Some(chain)));
-            let mut taken = Vec::new();
-            (0..11).for_each(|_| depot.take(chain, 64, &mut |block| taken.insert(0, block)));
-            assert_eq!(taken, addresses);
+            addresses.iter().for_each(|&block| unsafe { depot.push(chain, block, class.bytes()) });
+            assert_eq!(
+                (depot.bytes, depot.next_victim()),
+                (700 * class.bytes(), Some((chain, class.bytes())))
+            );
+            // SAFETY: the chain has that many.
+            assert!(
+                addresses
+                    .iter()
+                    .rev()
+                    .all(|&block| unsafe { depot.pop(chain, class.bytes()) } == block)
+            );
             let written = blocks.iter().filter(|block| block.iter().any(|&unit| unit != 0));
             let holders = (0..700).filter(|&older| older & last_place(class.bytes()) == 0);
             assert_eq!(written.count(), holders.count());
             assert!(blocks.iter().all(|block| block.last() == Some(&0)));
         }
         assert_eq!((depot.bytes, depot.next_victim()), (0, None));
-        assert_eq!(depot.chain(NodeId::new(2).unwrap(), Class(0)), None);
+        assert_eq!(depot.chain(NodeId::new(2).unwrap(), 16), None);
     }
 }

@@ -2,12 +2,12 @@
 
 use core::alloc::{GlobalAlloc, Layout};
 use core::cell::Cell;
-use core::mem::MaybeUninit;
+use core::ops::Range;
 use core::ptr::{self, NonNull};
 use core::sync::atomic::Ordering::Relaxed;
 
 use super::address::{UNIT_BYTES, pointer, slice};
-use super::attempts::{Request, Way};
+use super::attempts::{Old, Request, Site, Way};
 use super::backend::Backend;
 use super::classes::{Class, MAX_EXACT_BYTES, exact};
 use super::directory::Block;
@@ -18,7 +18,6 @@ use super::source::Source;
 use super::store::Store;
 use super::tracer::Step;
 use crate::Platform;
-use crate::trace::CallSite;
 
 /// Copying this much costs less than resizing a block in its arena.
 const CHEAP_COPY_BYTES: usize = 4 << 10;
@@ -28,10 +27,23 @@ impl<P: Platform, S: Source, A: Policy> BuddyAllocatorManager<P, S, A> {
     #[inline]
     pub fn allocate(&self, layout: Layout) -> Option<NonNull<u8>> {
         match self.allocate_from_cache(layout) {
-            // SAFETY: there is no old block.
-            None => unsafe { self.serve(layout, None) },
+            None => self.allocate_slowly(layout),
             block => block,
         }
+    }
+
+    /// A larger class is worked out only here, which keeps the code that is inlined short.
+    #[cold]
+    #[inline(never)]
+    fn allocate_slowly(&self, layout: Layout) -> Option<NonNull<u8>> {
+        if layout.size() > MAX_EXACT_BYTES
+            && let Some(class) = Class::large(layout.size())
+            && let block @ Some(_) = self.pop(class, layout.align())
+        {
+            return block;
+        }
+        // SAFETY: there is no old block.
+        unsafe { self.serve(layout, None, None) }
     }
 
     /// Like [`allocate`](Self::allocate), with every byte 0.
@@ -85,10 +97,10 @@ impl<P: Platform, S: Source, A: Policy> BuddyAllocatorManager<P, S, A> {
 
     /// Caches a block that has been looked up.
     #[inline]
-    fn push_found(&self, block: Option<Block>) -> bool {
-        let Some(block) = block else { return false };
-        let Some(class) = self.backend.class_of(&block) else { return false };
-        self.push(class, block.memory.start)
+    fn push_found(&self, block: &Option<Block>) -> bool {
+        let Some(Block { memory: Range { start, end }, node, .. }) = *block else { return false };
+        let Some(class) = self.backend.class_of(end - start, node) else { return false };
+        Backend::<P, S, A>::may_cache(end - start, start) && self.push(class, start)
     }
 
     /// Frees a block whose size the caller does not know, as C's `free` does. It refuses a pointer
@@ -125,7 +137,7 @@ impl<P: Platform, S: Source, A: Policy> BuddyAllocatorManager<P, S, A> {
     #[inline(always)]
     pub unsafe fn free_to_cache(&self, block: *mut u8) -> bool {
         let _reading = Store::<P, S, A>::begin_reading();
-        self.push_found(self.backend.store.directory.look_up_inline(block.addr()))
+        self.push_found(&self.backend.store.directory.look_up_inline(block.addr()))
     }
 
     /// How many bytes of a live block its owner may use: at least what was asked for.
@@ -152,10 +164,13 @@ impl<P: Platform, S: Source, A: Policy> BuddyAllocatorManager<P, S, A> {
         layout: Layout,
         new_size: usize,
     ) -> Option<NonNull<u8>> {
-        let new = Layout::from_size_align(new_size, layout.align()).ok()?;
-        let old = (block.addr().get(), layout);
+        let Ok(new) = Layout::from_size_align(new_size, layout.align()) else { return None };
         // SAFETY: passed on from the caller.
-        unsafe { self.try_cache(block, layout, new).or_else(|| self.serve(new, Some(&old))) }
+        if let resized @ Some(_) = unsafe { self.try_cache(block, layout, new) } {
+            return resized;
+        }
+        // SAFETY: likewise.
+        unsafe { self.serve(new, Some(&(block.addr().get(), layout)), None) }
     }
 
     /// Resizes a block without the lock: within its class, or by a short copy to a cached one.
@@ -173,8 +188,7 @@ impl<P: Platform, S: Source, A: Policy> BuddyAllocatorManager<P, S, A> {
         if cfg!(feature = "checked") || self.tracer.is_on() {
             return None;
         }
-        let fills = || self.backend.store.granted_bytes(block.addr().get()) == Some(class.bytes());
-        if Class::holding(old.size()) == Some(class) && (new.size() <= MAX_EXACT_BYTES || fills()) {
+        if self.stays_in(class, block.addr().get(), old.size()) {
             return Some(block);
         }
         if kept_bytes > CHEAP_COPY_BYTES {
@@ -189,50 +203,62 @@ impl<P: Platform, S: Source, A: Policy> BuddyAllocatorManager<P, S, A> {
         Some(moved)
     }
 
-    /// Allocates a block, or resizes an `old` one. A larger class is worked out only here, which keeps the
-    /// code that is inlined short.
+    /// Whether a block that was asked for with `size` is of that class, and has all of its bytes.
+    fn stays_in(&self, class: Class, address: usize, size: usize) -> bool {
+        let fills = || self.backend.store.granted_bytes(address) == Some(class.bytes());
+        Class::holding(size) == Some(class) && (size <= MAX_EXACT_BYTES || fills())
+    }
+
+    /// Allocates a block, or resizes an `old` one.
     ///
     /// # Safety
     ///
     /// The caller owns the old block.
-    #[cold]
     #[inline(never)]
-    unsafe fn serve(&self, layout: Layout, old: Option<&(usize, Layout)>) -> Option<NonNull<u8>> {
-        if let (None, Some(class)) = (old, Class::large(layout.size()))
-            && let block @ Some(_) = self.pop(class, layout.align())
-        {
-            return block;
+    unsafe fn serve(&self, layout: Layout, old: Old, site: Site) -> Option<NonNull<u8>> {
+        if site.is_none() && (cfg!(feature = "checked") || self.tracer.is_on()) {
+            // SAFETY: passed on from the caller.
+            return unsafe { self.serve_with_site(layout, old) };
         }
-        let mut site = MaybeUninit::uninit();
-        let (size, site) = (layout.size(), self.call_site(&mut site));
+        let size = layout.size();
         let request = &mut Request { size, layout, old, is_resized: Cell::new(false), site };
         #[cfg(feature = "checked")]
         let old_site = self.backend.prepare(request);
-        let mut address = self.attempt(request, Way::Nearby);
-        if address.is_none() {
-            address = self.slow_path(request);
-        }
-        if address.is_none() && self.tracer.is_on() {
-            self.tracer.take(&self.backend, Step::Fail(request));
-        }
-        let address = address?;
+        let address = match self.attempt(request, Way::Nearby) {
+            Some(address) => address,
+            None => self.slow_path(request)?,
+        };
         #[cfg(feature = "checked")]
         self.backend.stamp(address, request, old_site);
-        if let Some(&(old, layout)) = old
-            && !request.is_resized.get()
-        {
-            // SAFETY: both blocks are live, so they are disjoint, and each has at least this size.
-            unsafe { pointer(old).copy_to_nonoverlapping(pointer(address), request.kept_bytes()) };
-            self.backend.free_block(old, Some(layout.size())).expect("the old block is live");
-        }
+        // SAFETY: passed on from the caller, and the request has just been given that address.
+        unsafe { self.leave_old_block(request, address) };
         self.backend.note_miss();
         Some(pointer(address))
     }
 
-    /// The site is taken as a call begins, since the slow path is deeper than a site reaches.
-    fn call_site<'a>(&self, place: &'a mut MaybeUninit<CallSite>) -> Option<&'a CallSite> {
-        let is_needed = cfg!(feature = "checked") || self.tracer.is_on();
-        if is_needed { Some(place.write(P::call_site())) } else { None }
+    /// If a request has been given a second block, copies the old one to that and frees it.
+    ///
+    /// # Safety
+    ///
+    /// The request was served at `address`, and the caller owns its old block.
+    unsafe fn leave_old_block(&self, request: &Request, address: usize) {
+        if let (Some(&(old, layout)), false) = (request.old, request.is_resized.get()) {
+            // SAFETY: both blocks are live, so they are disjoint, and each has at least this size.
+            unsafe { pointer(old).copy_to_nonoverlapping(pointer(address), request.kept_bytes()) };
+            self.backend.free_block(old, Some(layout.size())).expect("the old block is live");
+        }
+    }
+
+    /// The site is taken as a call begins, since the slow path is deeper than a site reaches. Other calls
+    /// are spared its room on the stack.
+    ///
+    /// # Safety
+    ///
+    /// As for [`serve`](Self::serve).
+    #[inline(never)]
+    unsafe fn serve_with_site(&self, layout: Layout, old: Old) -> Option<NonNull<u8>> {
+        // SAFETY: passed on from the caller.
+        unsafe { self.serve(layout, old, Some(&P::call_site())) }
     }
 
     #[inline(never)]
@@ -247,7 +273,7 @@ impl<P: Platform, S: Source, A: Policy> BuddyAllocatorManager<P, S, A> {
 
     fn look_up_and_push(&self, address: usize) -> bool {
         let _reading = Store::<P, S, A>::begin_reading();
-        self.push_found(self.backend.store.directory.look_up(address))
+        self.push_found(&self.backend.store.directory.look_up(address))
     }
 
     fn free_under_lock(&self, address: usize, size: Option<usize>) -> Result<(), NotAllocated> {

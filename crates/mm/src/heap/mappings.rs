@@ -40,14 +40,20 @@ impl<P: Platform, S: Source, A: Policy> Store<P, S, A> {
         if self.pages().is_some_and(|pages| pages.is_run(old.start)) {
             return None;
         }
-        let reserved = ReservedTables::new(&self.supply)?;
-        // The old range must leave the map first: once it moves, another CPU may be given it.
-        self.lock().mappings.replace(&old, &(0..0), &self.supply);
-        // SAFETY: as above.
-        let new = unsafe { source.remap(slice(old.clone()), layout) }.map(addresses);
-        let recorded =
-            self.lock().mappings.replace(&(0..0), new.as_ref().unwrap_or(&old), &reserved);
-        recorded.expect("the tables suffice");
+        let reserved: ReservedTables =
+            core::array::from_fn(|_| Cell::new(self.supply.take_table()));
+        let mut new = None;
+        if !reserved.contains(&Cell::new(None)) {
+            // The old range must leave the map first: once it moves, another CPU may be given it.
+            self.lock().mappings.replace(&old, &(0..0), &self.supply);
+            // SAFETY: as above.
+            new = unsafe { source.remap(slice(old.clone()), layout) }.map(addresses);
+            let place = new.as_ref().unwrap_or(&old);
+            self.lock().mappings.replace(&(0..0), place, &reserved).expect("the tables suffice");
+        }
+        while let Some(page) = reserved.take_table() {
+            self.supply.give_back_table(page);
+        }
         Some(new?.start)
     }
 
@@ -67,33 +73,14 @@ fn in_whole_pages(layout: Layout) -> Option<Layout> {
 }
 
 /// Pages set aside for the address map, so that recording a mapping cannot fail once it has moved.
-struct ReservedTables<'a> {
-    pages: [Cell<Option<usize>>; LEVELS],
-    supply: &'a dyn TablePages,
-}
+type ReservedTables = [Cell<Option<usize>>; LEVELS];
 
-impl<'a> ReservedTables<'a> {
-    fn new(supply: &'a dyn TablePages) -> Option<Self> {
-        let reserved =
-            Self { pages: core::array::from_fn(|_| Cell::new(supply.take_table())), supply };
-        reserved.pages.iter().all(|page| page.get().is_some()).then_some(reserved)
-    }
-}
-
-impl TablePages for ReservedTables<'_> {
+impl TablePages for ReservedTables {
     fn take_table(&self) -> Option<usize> {
-        self.pages.iter().find_map(Cell::take)
+        self.iter().find_map(Cell::take)
     }
 
-    fn give_back_table(&self, page: usize) {
-        self.supply.give_back_table(page);
-    }
-}
-
-impl Drop for ReservedTables<'_> {
-    fn drop(&mut self) {
-        while let Some(page) = self.take_table() {
-            self.give_back_table(page);
-        }
+    fn give_back_table(&self, _: usize) {
+        unreachable!("adding a mapping frees a table only if it fails");
     }
 }

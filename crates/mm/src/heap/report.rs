@@ -143,7 +143,7 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
         let depot = &self.store.lock().depot;
         let mut cached_blocks = self.slots.iter().map(|(_, slot)| slot.len(class.0)).sum();
         for node in NodeId::all() {
-            cached_blocks += depot.chain(node, class).map_or(0, |chain| depot.len(chain));
+            cached_blocks += depot.chain(node, class.bytes()).map_or(0, |chain| depot.len(chain));
         }
         ClassStats { block_bytes: class.bytes(), cached_blocks, ..ClassStats::default() }
     }

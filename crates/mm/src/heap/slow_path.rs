@@ -49,6 +49,9 @@ impl<P: Platform, S: Source, A: Policy> Heap<P, S, A> {
             // once more, since it may have freed blocks instead.
             let (None, true, Some((ask, hook))) = (address, may_ask_hook, self.grow_hook.get())
             else {
+                if address.is_none() && self.tracer.is_on() {
+                    self.tracer.take(&self.backend, Step::Fail(request));
+                }
                 return address;
             };
             may_ask_hook = ask(self, *hook, request.layout);

@@ -127,12 +127,8 @@ impl<P: Platform, S: Source, A: Policy> Store<P, S, A> {
     }
 
     pub(super) fn arenas<'a>(&'a self, state: &'a mut State<A>) -> Arenas<'a, A> {
-        self.arenas_of(&mut state.set)
-    }
-
-    pub(super) fn arenas_of<'a>(&'a self, set: &'a mut ArenaSet<A>) -> Arenas<'a, A> {
         let pages = if S::GROWS { Some(&self.supply as _) } else { None };
-        Arenas { set, directory: &self.directory, pages }
+        Arenas { set: &mut state.set, directory: &self.directory, pages }
     }
 
     pub(super) fn growth<'a>(&'a self, state: &'a mut State<A>) -> Growth<'a, S, A> {
@@ -187,34 +183,29 @@ impl<P: Platform, S: Source, A: Policy> Store<P, S, A> {
     /// Where the policy puts a block, after growing if it finds no place.
     pub(super) fn find_or_grow(&self, state: &mut State<A>, shape: &Shape) -> Option<Fit> {
         loop {
-            match self.arenas(state).find(shape) {
-                None if S::GROWS => self.growth(state).grow_for(shape)?,
-                fit => return fit,
+            let fit = self.arenas(state).find(shape);
+            if !S::GROWS || fit.is_some() || self.growth(state).grow_for(shape).is_none() {
+                return fit;
             }
         }
     }
 
-    /// Makes a block in that place, if there is one.
-    pub(super) fn cut(&self, state: &mut State<A>, fit: &Option<Fit>) -> Option<usize> {
-        let Some(fit) = fit else { return None };
-        self.arenas(state).cut(fit, 0)?;
-        Some(fit.block.start)
-    }
-
-    /// Cuts a block from any gap that holds it, by visiting them all.
+    /// Cuts a block from any gap that holds it, by visiting them all: from where the last search ended, and
+    /// then from the start.
     #[cold]
     pub(super) fn search_gaps(&self, layout: Layout) -> Option<usize> {
-        let (bytes, align, rover) = (exact(layout.size()), layout.align(), self.lock().rover);
-        // From where the last search ended, and then from the start.
-        let (mut cursor, mut start) = (Cursor([rover; _]), (rover != 0).then(Cursor::default));
+        let (bytes, mut start) = (exact(layout.size()), self.lock().rover);
+        let mut cursor = Cursor([start; _]);
         while let state = &mut *self.lock_at_rest()
-            && self.arenas(state).may_have_gap_of(bytes)
+            && let arenas = &mut self.arenas(state)
+            && arenas.may_have_gap_of(bytes)
         {
-            let Some(gap) = self.arenas(state).next_gap(&mut cursor) else {
-                cursor = start.take()?;
+            let Some(gap) = arenas.next_gap(&mut cursor) else {
+                (start, cursor.0) = if start == 0 { break } else { (0, [0; _]) };
                 continue;
             };
-            if let Some(address) = self.cut(state, &Fit::at_start_of(gap.memory, bytes, align)) {
+            if let Some(address) = arenas.cut(&Fit::at_start_of(gap.memory, bytes, layout.align()))
+            {
                 state.rover = address;
                 return Some(address);
             }

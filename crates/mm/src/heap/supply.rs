@@ -179,8 +179,9 @@ impl<S: Source, A: Policy> Growth<'_, S, A> {
 
     /// Gives back some of `node`'s free pages. With `None`, there were no more.
     pub(super) fn trim_step(&mut self, node: NodeId) -> Option<()> {
-        let free = self.arenas.pop_idle(node)?;
-        let (arena, pages) = (free.arena, whole_pages(&free.memory));
+        let memory = self.arenas.lists(node).pop_idle()?;
+        let (arena, pages) = (self.arenas.directory.arena_of(memory.start)?, whole_pages(&memory));
+        let free = Block { arena, node: arena.node, memory };
         if S::TAKES_PARTS_BACK {
             let pages = pages.start..pages.end.min(pages.start + TRIM_STEP_BYTES);
             if !pages.is_empty() {

@@ -9,9 +9,8 @@
 use core::ops::Range;
 
 use super::Arenas;
-use crate::NodeId;
 use crate::heap::address::PAGE_BYTES;
-use crate::heap::directory::table::{ABSENT, BLANK, CHUNK_BYTES, Table, first_chunk_of};
+use crate::heap::directory::table::{ABSENT, CHUNK_BYTES, Table};
 use crate::heap::directory::{ArenaRef, Block};
 use crate::heap::policy::{Fit, Policy, end_of_gap};
 
@@ -61,13 +60,6 @@ impl<A: Policy> Arenas<'_, A> {
         Some(())
     }
 
-    /// A free block of the source's that may have pages to give back, and that no trim has seen.
-    pub(crate) fn pop_idle(&mut self, node: NodeId) -> Option<Block> {
-        let memory = self.lists(node).pop_idle()?;
-        let arena = self.directory.arena_of(memory.start)?;
-        Some(Block { arena, node: arena.node, memory })
-    }
-
     /// Gives up `pages` of the gap that goes on from the free block `free`.
     pub(crate) fn give_up(&mut self, free: &Block, pages: &Range<usize>) -> Option<()> {
         self.provide_for_edges(free.arena, pages)?;
@@ -90,17 +82,7 @@ impl<A: Policy> Arenas<'_, A> {
     /// Fills a hole with `pages`.
     pub(crate) fn regain(&mut self, arena: ArenaRef, pages: Range<usize>) -> Option<()> {
         self.provide_for_edges(arena, &pages)?;
-        let (table, mut rest) = (arena.table(), pages.clone());
-        while !rest.is_empty() {
-            let part = first_chunk_of(&rest);
-            rest.start = part.end;
-            if table.has_cells(part.start) {
-                table.set_hole(part, false);
-            } else {
-                // SAFETY: that leads to no cells.
-                unsafe { table.set_entry(part.start, BLANK) };
-            }
-        }
+        arena.table().set_hole(pages.clone(), false);
         self.set.report("regain", arena, &pages);
         self.stock(arena, pages);
         Some(())
@@ -118,21 +100,16 @@ impl<A: Policy> Arenas<'_, A> {
 
     /// Makes a hole of unmarked pages that are on no list. A chunk that is then all hole loses its cells.
     fn disown(&mut self, arena: ArenaRef, pages: Range<usize>) {
-        let (table, mut rest) = (arena.table(), pages.clone());
-        while !rest.is_empty() {
-            let part = first_chunk_of(&rest);
-            let (chunk, entry) = (arena.chunk_of(part.start), table.entry(part.start));
-            rest.start = part.end;
-            if entry & BLANK == 0 {
-                table.set_hole(part, true);
-                if !arena.is_paged() || chunk.step_by(PAGE_BYTES).any(|page| !table.is_hole(page)) {
-                    continue;
-                }
-            }
-            // SAFETY: that leads to no cells.
-            unsafe { table.set_entry(rest.start - 1, ABSENT) };
-            if let (0, Some(pages)) = (entry & BLANK, self.pages) {
-                pages.give_back_table(entry);
+        let table = arena.table();
+        table.set_hole(pages.clone(), true);
+        for chunk in (pages.start / CHUNK_BYTES * CHUNK_BYTES..pages.end).step_by(CHUNK_BYTES) {
+            if let (true, Some(supply)) = (arena.is_paged() && table.has_cells(chunk), self.pages)
+                && arena.chunk_of(chunk).step_by(PAGE_BYTES).all(|page| table.is_hole(page))
+            {
+                let cells = table.entry(chunk);
+                // SAFETY: that leads to no cells.
+                unsafe { table.set_entry(chunk, ABSENT) };
+                supply.give_back_table(cells);
             }
         }
         self.set.count_owned(arena, -pages.len().cast_signed());

@@ -50,28 +50,36 @@ impl<A: Policy> Arenas<'_, A> {
         if !self.set.has_node(shape.node) {
             return None;
         }
-        let (policy, lists) = self.set.node(shape.node, self.directory);
-        policy.find(&lists, shape.bytes, shape.align)
+        let (policy, lists) = &mut self.set.node(shape.node, self.directory);
+        policy.find(lists, shape.bytes, shape.align)
     }
 
-    /// Makes a block in that place, and up to `more` of its size behind it, while the gap goes on. So one
-    /// search serves a whole refill. It returns how many more it has made.
-    pub(super) fn cut(&mut self, fit: &Fit, mut more: usize) -> Option<usize> {
-        let (start, end) = (fit.block.start, fit.block.end);
-        let (arena, bytes) = (self.directory.arena_of(start)?, end - start);
+    /// Makes a block in that place, if there is one, and gives its address.
+    pub(super) fn cut(&mut self, fit: &Option<Fit>) -> Option<usize> {
+        self.cut_row(fit.as_ref()?, 1, &|_| {})
+    }
+
+    /// The same, with up to `len` blocks in a row while the gap goes on, so that one search serves a whole
+    /// refill. `keep` gets all but the first, from the last one down.
+    pub(super) fn cut_row(&mut self, fit: &Fit, len: usize, keep: &dyn Fn(usize)) -> Option<usize> {
+        let (mut row, bytes) = (fit.block.clone(), fit.block.end - fit.block.start);
+        let arena = self.directory.arena_of(row.start)?;
         self.provide_cells(arena, fit)?;
-        if more != 0 {
+        if len > 1 {
             // The chunks beyond this one may have no cells.
-            let limit = end + (more * bytes).min(end.wrapping_neg() % CHUNK_BYTES);
-            more = (end_of_gap(arena, fit.free.start, limit).min(limit) - end) / bytes;
+            let limit = row.end + ((len - 1) * bytes).min(row.end.wrapping_neg() % CHUNK_BYTES);
+            let room = end_of_gap(arena, fit.free.start, limit).min(limit) - row.end;
+            row.end += room - room % bytes;
         }
-        let mut row = start..end + more * bytes;
         self.take(arena, fit.free.start, &row);
-        while row.start < row.end {
-            self.mark(arena, &(row.start..row.start + bytes));
-            row.start += bytes;
+        loop {
+            row.end -= bytes;
+            self.mark(arena, &(row.end..row.end + bytes));
+            if row.end == row.start {
+                return Some(row.start);
+            }
+            keep(row.end);
         }
-        Some(more)
     }
 
     pub(super) fn free(&mut self, block: &Block) {

@@ -13,7 +13,7 @@
 
 use core::ops::Range;
 
-use super::Arenas;
+use super::{Arenas, set::Watcher};
 use crate::NodeId;
 use crate::heap::address::{UNIT_BYTES, pointer};
 use crate::heap::directory::table::{
@@ -63,7 +63,6 @@ impl<A> Regions<A> {
 type JoinStep<A> = fn(&mut Arenas<'_, A>, &mut Range<usize>) -> bool;
 
 /// A join that has begun.
-#[derive(Clone, Copy)]
 struct Slide {
     lower: ArenaRef,
     /// The end of what the old table describes, and of the part of that whose cells have yet to move.
@@ -92,7 +91,8 @@ impl<A: Policy> Arenas<'_, A> {
         }
         self.set.regions.join_step = Some(join_step);
         if let Some(lower) = self.region_at(region.start - 1) {
-            return self.begin_slide(Slide::new(lower, region.end));
+            self.set.regions.slide = Some(Slide::new(lower, region.end));
+            return;
         }
         // SAFETY: passed on from the caller.
         let arena = unsafe { self.set.regions.create(region, node) };
@@ -123,7 +123,6 @@ impl<A: Policy> Arenas<'_, A> {
             regions.reserve = lower.first.next_multiple_of(UNIT_BYTES)..lower.record();
         }
         regions.seams -= 1;
-        let mut slide = Slide { upper_id: Some(upper.id.get()), ..Slide::new(lower, limit) };
         let room = if is_empty { span.start } else { layout.index }..span.end;
         self.take(upper, free_from, &room);
         self.set.count_owned(upper, -room.len().cast_signed());
@@ -131,45 +130,26 @@ impl<A: Policy> Arenas<'_, A> {
             self.directory.change(|| self.directory.remove(upper));
         } else {
             self.directory.change(|| make_way(upper, lower.first, &layout));
-            slide.upper = Some(upper);
         }
-        self.begin_slide(slide);
+        let slide = self.set.regions.slide.insert(Slide::new(lower, limit));
+        (slide.upper, slide.upper_id) = ((!is_empty).then_some(upper), Some(upper.id.get()));
         Some(())
-    }
-
-    /// Moves the top chunk's cells, which may have to join those of `upper` or of new memory.
-    fn begin_slide(&mut self, mut slide: Slide) {
-        let (Slide { lower, upper, limit, .. }, last) = (slide, slide.described_end - 1);
-        let layout = TableLayout::in_region(lower.first, limit);
-        lower.set_up_chunk(last);
-        self.directory.change(|| {
-            let Some(upper) = upper else {
-                lower.limit.set(limit);
-                slide.move_chunk();
-                let (from, until) =
-                    (cell_of(&layout, last), cell_of(&layout, lower.chunk_of(last).end - 1));
-                // SAFETY: the cells after the last that has moved are the new memory's, and nobody else's.
-                return unsafe { pointer(from).add(CELL_BYTES).write_bytes(0, until - from) };
-            };
-            // The two may share a cell, whose new place `upper` uses already.
-            if Table::offset_of(last) == Table::offset_of(upper.first) {
-                lower.table().merge_cell(upper.table(), last);
-            }
-            slide.move_chunk();
-        });
-        self.set.regions.slide = Some(slide);
     }
 }
 
 /// One step of a slide that has begun, or of closing the seams above the regions that reach into
 /// `addresses`. Returns whether there was anything to do.
 fn join_step<A: Policy>(arenas: &mut Arenas<'_, A>, addresses: &mut Range<usize>) -> bool {
-    let regions = &mut arenas.set.regions;
+    let (regions, watcher) = (&mut arenas.set.regions, arenas.set.watcher);
     if let Some(slide) = &mut regions.slide {
-        if slide.unmoved_end > slide.lower.first {
+        if slide.unmoved_end == slide.described_end {
+            arenas.directory.change(|| slide.move_top_chunk());
+        } else if slide.unmoved_end > slide.lower.first {
             arenas.directory.change(|| slide.move_chunk());
-        } else if let Some(slide) = regions.slide.take() {
-            slide.finish(arenas);
+        } else {
+            let (lower, between) = (slide.lower, slide.finish(arenas.directory, watcher));
+            regions.slide = None;
+            arenas.stock(lower, between);
         }
         return true;
     }
@@ -192,6 +172,26 @@ impl Slide {
         Self { lower, described_end: end, unmoved_end: end, upper: None, upper_id: None, limit }
     }
 
+    /// Its cells may have to join those of `upper` or of new memory.
+    fn move_top_chunk(&mut self) {
+        let (lower, limit, last) = (self.lower, self.limit, self.described_end - 1);
+        lower.set_up_chunk(last);
+        let Some(upper) = self.upper else {
+            lower.limit.set(limit);
+            self.move_chunk();
+            let layout = TableLayout::in_region(lower.first, limit);
+            let (from, until) =
+                (cell_of(&layout, last), cell_of(&layout, lower.chunk_of(last).end - 1));
+            // SAFETY: the cells after the last that has moved are the new memory's, and nobody else's.
+            return unsafe { pointer(from).add(CELL_BYTES).write_bytes(0, until - from) };
+        };
+        // The two may share a cell, whose new place `upper` uses already.
+        if Table::offset_of(last) == Table::offset_of(upper.first) {
+            lower.table().merge_cell(upper.table(), last);
+        }
+        self.move_chunk();
+    }
+
     fn move_chunk(&mut self) {
         let (table, last) = (self.lower.table(), self.unmoved_end - 1);
         let first = self.lower.first.max(last / CHUNK_BYTES * CHUNK_BYTES);
@@ -209,9 +209,9 @@ impl Slide {
         self.unmoved_end = first;
     }
 
-    /// Moves the index, and frees what lay between the two spans.
-    fn finish<A: Policy>(self, arenas: &mut Arenas<'_, A>) {
-        let Self { lower, described_end, limit, .. } = self;
+    /// Moves the index. What lay between the two spans is then for the caller to free.
+    fn finish(&self, directory: &Directory, watcher: Option<Watcher>) -> Range<usize> {
+        let Self { lower, described_end, limit, .. } = *self;
         let layout = TableLayout::in_region(lower.first, limit);
         let mut between = lower.span().end..layout.index;
         // The chunks that neither table describes.
@@ -219,10 +219,10 @@ impl Slide {
         if let Some(upper) = self.upper {
             (between.end, new) = (upper.span().start, 0..0);
             lower.owned_bytes.update(|bytes| bytes + upper.owned_bytes.get());
-            arenas.directory.change(|| arenas.directory.remove(upper));
+            directory.change(|| directory.remove(upper));
         }
         // SAFETY: the old index lies at the old end. The new one is below the cells, and beyond every block.
-        arenas.directory.change(|| unsafe {
+        directory.change(|| unsafe {
             pointer(between.start)
                 .copy_to(pointer(layout.index), index_bytes(lower.first..described_end));
             lower.set_table(Table::new(layout.index, lower.first));
@@ -230,10 +230,10 @@ impl Slide {
             lower.limit.set(limit);
             lower.set_end(layout.index);
         });
-        if let Some(watcher) = arenas.set.watcher {
+        if let Some(watcher) = watcher {
             watcher("join", lower, &lower.span(), self.upper_id);
         }
-        arenas.stock(lower, between);
+        between
     }
 }
 

@@ -141,10 +141,11 @@ impl Arena {
         ArenaRef(pointer(record).cast())
     }
 
-    /// Where its blocks can lie.
+    /// Where its blocks can lie, for the holder of the lock. Unlike atomic reads, these cost nothing if unused.
     #[inline]
     pub(crate) fn span(&self) -> Range<usize> {
-        self.start.load(Relaxed)..self.end.load(Relaxed)
+        // SAFETY: only the holder of the lock writes them.
+        unsafe { *self.start.as_ptr()..*self.end.as_ptr() }
     }
 
     pub(crate) fn set_end(&self, end: usize) {
@@ -218,7 +219,7 @@ impl ArenaRef {
     }
 
     /// The link to its lower child, or with 1 to its upper one. Like the handle, it lasts while the arena does.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn child<'a>(self, side: usize) -> &'a Link {
         // SAFETY: as in `deref`.
         unsafe { &self.0.as_ref().children[side] }
@@ -260,7 +261,7 @@ impl Link {
         Self(AtomicPtr::new(core::ptr::null_mut()))
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn get(&self) -> Option<ArenaRef> {
         Some(ArenaRef(NonNull::new(self.0.load(Relaxed))?))
     }

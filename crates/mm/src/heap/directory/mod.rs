@@ -50,7 +50,7 @@ impl Directory {
     }
 
     /// The arena whose span includes `address`, unless a reader finds that the tree `is_unchanged` no more.
-    #[inline(always)]
+    #[inline]
     fn search(&self, address: usize, is_unchanged: &impl Fn() -> bool) -> Option<ArenaRef> {
         let (mut next, mut other_root) = (self.roots[0].get(), Some(&self.roots[1]));
         loop {

@@ -21,10 +21,11 @@
 //! without it.
 
 use core::ops::Range;
+use core::ptr::with_exposed_provenance;
 use core::sync::atomic::AtomicUsize;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
-use crate::heap::address::{PAGE_BYTES, UNIT_BYTES, pointer};
+use crate::heap::address::{PAGE_BYTES, UNIT_BYTES};
 
 const CELL_UNITS: usize = usize::BITS as usize;
 /// The memory that one cell describes.
@@ -95,9 +96,9 @@ impl Table {
 
     #[inline]
     fn entry_word(&self, address: usize) -> &AtomicUsize {
-        let place = self.0.wrapping_add(address / CHUNK_BYTES * ENTRY_BYTES);
+        let origin: *const AtomicUsize = with_exposed_provenance(self.0);
         // SAFETY: whoever made the table vouched for this entry.
-        unsafe { pointer(place).cast().as_ref() }
+        unsafe { &*origin.wrapping_add(address / CHUNK_BYTES) }
     }
 
     /// The address of the first cell of `address`'s chunk, or else [`BLANK`] or [`ABSENT`].
@@ -134,14 +135,13 @@ impl Table {
 
     #[inline]
     fn cell_in(&self, entry: usize, address: usize) -> &Cell {
-        debug_assert_eq!(entry & BLANK, 0);
+        debug_assert!(entry & BLANK == 0);
         let place = entry.wrapping_add(Self::offset_of(address) % PAGE_BYTES);
         // SAFETY: whoever set the entry vouched for this cell.
-        unsafe { pointer(place).cast().as_ref() }
+        unsafe { &*with_exposed_provenance(place) }
     }
 
     /// For a chunk that has cells.
-    #[inline]
     fn cell(&self, address: usize) -> &Cell {
         self.cell_in(self.entry(address), address)
     }
@@ -207,7 +207,7 @@ impl Table {
 
     /// The size of the live block that starts at `address`, if one does. A caller without the lock is
     /// asked whether the table `is_unmoved` before anything that was read from it is relied on.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn block_bytes(self, start: usize, is_unmoved: impl Fn() -> bool) -> Option<usize> {
         let (entry, bit) = (self.entry(start), bit_of(start));
         if entry & BLANK != 0 || !start.is_multiple_of(UNIT_BYTES) || !is_unmoved() {
@@ -235,8 +235,7 @@ impl Table {
     pub(crate) fn next_taken(self, range: &Range<usize>, after_free: bool) -> Option<usize> {
         let (mut address, mut carry) = (range.start, 0);
         while address < range.end {
-            let entry = self.entry(address);
-            let marks = self.marks_in(entry, address);
+            let marks = self.marks(address);
             // A size looks like a first mark and is none, and a hole is the other way round.
             let firsts = marks.firsts ^ usize::from(marks.holds_a_size() || marks.is_hole());
             let after_taken = if after_free { marks.lasts << 1 | carry } else { 0 };
@@ -245,7 +244,7 @@ impl Table {
                 let found = address + later.trailing_zeros() as usize * UNIT_BYTES;
                 return if found < range.end { Some(found) } else { None };
             }
-            if entry & BLANK != 0 {
+            if !self.has_cells(address) {
                 return None;
             }
             carry = if marks.holds_a_size() { 0 } else { marks.lasts >> (CELL_UNITS - 1) };
@@ -254,10 +253,17 @@ impl Table {
         None
     }
 
-    /// Turns unmarked `pages` of one chunk, which has cells, into a hole or back.
-    pub(crate) fn set_hole(self, pages: Range<usize>, is_hole: bool) {
-        for address in pages.step_by(CELL_SPAN) {
-            self.cell(address).write(0, if is_hole { HOLE } else { 0 });
+    /// Turns unmarked `pages` into a hole or back. A chunk that they cover only in part has cells.
+    pub(crate) fn set_hole(self, mut pages: Range<usize>, is_hole: bool) {
+        while pages.start < pages.end {
+            if self.has_cells(pages.start) {
+                self.cell(pages.start).write(0, if is_hole { HOLE } else { 0 });
+                pages.start += CELL_SPAN;
+            } else {
+                // SAFETY: neither leads to cells.
+                unsafe { self.set_entry(pages.start, if is_hole { ABSENT } else { BLANK }) };
+                pages.start += CHUNK_BYTES;
+            }
         }
     }
 
@@ -279,7 +285,6 @@ fn bit_of(address: usize) -> usize {
 }
 
 /// There is one writer at a time, so this needs no atomic read-modify-write.
-#[inline]
 fn flip_bit(word: &AtomicUsize, address: usize) {
     word.store(word.load(Relaxed) ^ 1 << bit_of(address), Relaxed);
 }

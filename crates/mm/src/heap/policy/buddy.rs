@@ -45,21 +45,24 @@ unsafe impl Policy for Buddy {
     fn find(&mut self, lists: &FreeLists<'_>, bytes: usize, align: usize) -> Option<Fit> {
         let unit = if LONG_BYTES.contains(&bytes) { PAGE_BYTES } else { 1 };
         let (rounded, rounded_align) = ((bytes + unit - 1) & !(unit - 1), align.max(unit));
-        if !rounded.is_power_of_two()
-            && let fit @ Some(_) = shortest_gap(lists, rounded, rounded_align, false)
-        {
-            return fit;
+        let mut free = 0..0;
+        if !rounded.is_power_of_two() {
+            free = shortest_gap(lists, rounded, rounded_align, false);
         }
-        let Some(order) = lists.first_filled(order_holding(rounded.max(rounded_align))) else {
-            return shortest_gap(lists, bytes, align, true);
-        };
-        let free = lists.blocks(order).next()?;
-        Some(Fit { block: free.start..free.start + rounded, free })
+        if free.start == free.end {
+            let Some(order) = lists.first_filled(order_holding(rounded.max(rounded_align))) else {
+                return Fit::at_start_of(shortest_gap(lists, bytes, align, true), bytes, align);
+            };
+            free = lists.blocks(order).next()?;
+        }
+        Fit::at_start_of(free, rounded, rounded_align)
     }
 
     fn allocate(&mut self, lists: &mut FreeLists<'_>, free: Range<usize>, part: Range<usize>) {
         lists.remove(&free);
-        split(lists, free, &part);
+        if free != part {
+            split(lists, free, &part);
+        }
     }
 
     /// Cuts the block into the largest aligned parts, and merges each with its buddy while that is free.
@@ -108,38 +111,39 @@ fn split(lists: &mut FreeLists<'_>, mut block: Range<usize>, part: &Range<usize>
             lists.push(order, block.start..middle);
         }
         lists.trace_split(&block);
-        // A part that starts inside the block needs a second line of splits.
-        if needs_lower && needs_upper && block.start < part.start {
+        // A part that cuts into both halves needs a second line of splits. That happens once at most.
+        let cuts_upper = needs_upper && part.end < block.end;
+        if cuts_upper && needs_lower && block.start < part.start {
             split(lists, block.start..middle, part);
         }
-        block = if needs_upper { middle..block.end } else { block.start..middle };
+        block = if cuts_upper || !needs_lower { middle..block.end } else { block.start..middle };
     }
 }
 
 /// Among the gaps around the first few blocks of about its size, the one that holds the request most tightly.
-fn shortest_gap(lists: &FreeLists<'_>, bytes: usize, align: usize, is_last: bool) -> Option<Fit> {
+/// If none does, it is empty.
+fn shortest_gap(lists: &FreeLists<'_>, bytes: usize, align: usize, is_last: bool) -> Range<usize> {
     let (mut best, mut best_bytes) = (0..0, usize::MAX);
     // Without a block of a quarter of its size a gap is too short, and without one of a third it mostly is.
-    let (counts, share) = if is_last { (LAST_CANDIDATES, 4) } else { (CANDIDATES, 3) };
-    let mut list = order_holding(bytes / share);
+    let mut list = order_holding(if is_last { bytes / 4 } else { bytes / 3 });
     let enough_bytes = bytes + SLACK_BYTES.max(bytes / SLACK_SHARE);
-    'search: for &count in counts {
+    for &count in if is_last { LAST_CANDIDATES } else { CANDIDATES } {
         let Some(filled) = lists.first_filled(list) else { break };
         for free in lists.blocks(filled).take(count) {
             if best_bytes <= enough_bytes.max(free.end - free.start) {
-                break 'search;
+                return best;
             }
-            if free.start.wrapping_sub(best.start) < best.end - best.start {
-                continue;
-            }
-            let gap = lists.gap_around(&free)?;
-            if gap.end - gap.start < best_bytes && place_in(&gap, bytes, align).is_some() {
+            if (free.start < best.start || free.start >= best.end)
+                && let Some(gap) = lists.gap_around(&free)
+                && gap.end - gap.start < best_bytes
+                && place_in(&gap, bytes, align).is_some()
+            {
                 (best_bytes, best) = (gap.end - gap.start, gap);
             }
         }
         list = filled + 1;
     }
-    Fit::at_start_of(best, bytes, align)
+    best
 }
 
 /// The order of the smallest block that holds `bytes`.

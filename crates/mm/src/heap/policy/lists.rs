@@ -12,7 +12,7 @@
 use core::ops::Range;
 
 use crate::corruption::{Corruption, ensure};
-use crate::heap::address::{PAGE_BYTES, UNIT_BYTES, pointer};
+use crate::heap::address::{PAGE_BYTES, UNIT_BYTES};
 use crate::heap::directory::{ArenaRef, Directory};
 
 /// Fields are 8 bytes apart on every target.
@@ -176,7 +176,6 @@ impl FreeLists<'_> {
         start..(free.end - PREVIOUS) & !(PAGE_BYTES - 1)
     }
 
-    #[inline]
     fn link(&mut self, list: usize, links: usize, flags: usize) {
         let next = core::mem::replace(&mut self.heads.first[list], links);
         write(links + NEXT, next);
@@ -188,7 +187,6 @@ impl FreeLists<'_> {
         }
     }
 
-    #[inline]
     fn unlink(&mut self, links: usize) {
         let (next, previous) = (read(links + NEXT), read(links + PREVIOUS) & !SHORT);
         if next != 0 {
@@ -215,11 +213,8 @@ impl FreeLists<'_> {
         while let Some(free) = free_block_until(arena, upper.start) {
             let (start, bytes) = (free.start, free.len());
             let is_inside = start >= arena.span().start && self.is_free_unit(start);
-            ensure(
-                is_inside && block_from(start) == free,
-                "a free block's two ends agree",
-                free.end,
-            )?;
+            let ends_agree = is_inside && block_from(start) == free;
+            ensure(ends_agree, "a free block's two ends agree", free.end)?;
             let is_idle = bytes >= PAGE_BYTES && read(start + SIZE) & IS_IDLE != 0;
             let is_linked =
                 self.is_linked(start) && (!is_idle || self.is_linked(start + IDLE_LINKS));
@@ -284,7 +279,6 @@ pub(crate) fn start_of_gap(arena: ArenaRef, mut boundary: usize, enough: usize) 
 }
 
 /// Leaving out a block's two ends makes a merge count, which turns two of those into spare pages.
-#[inline]
 fn spare_bytes_in(block_bytes: usize) -> isize {
     (block_bytes.saturating_sub(2 * PAGE_BYTES) & !(PAGE_BYTES - 1)).cast_signed()
 }
@@ -302,7 +296,6 @@ pub(crate) fn block_from(start: usize) -> Range<usize> {
     start..start.wrapping_add(if is_short { UNIT_BYTES } else { read(start + SIZE) & !IS_IDLE })
 }
 
-#[inline]
 fn set_previous(links: usize, previous: usize) {
     write(links + PREVIOUS, read(links + PREVIOUS) & SHORT | previous);
 }
@@ -310,11 +303,11 @@ fn set_previous(links: usize, previous: usize) {
 #[inline]
 fn read(address: usize) -> usize {
     // SAFETY: it is a word of a free block, by the promises of `Policy`, and the heap's lock is held.
-    unsafe { pointer(address).cast().read() }
+    unsafe { *core::ptr::with_exposed_provenance(address) }
 }
 
 #[inline]
 fn write(address: usize, value: usize) {
     // SAFETY: as in `read`.
-    unsafe { pointer(address).cast().write(value) };
+    unsafe { *core::ptr::with_exposed_provenance_mut(address) = value };
 }
