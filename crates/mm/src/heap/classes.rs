@@ -49,7 +49,7 @@ impl Class {
     }
 
     /// The same, if that class is beyond those that waste nothing.
-    #[inline(never)]
+    #[inline]
     pub(super) fn large(bytes: usize) -> Option<Self> {
         let last_byte = bytes.wrapping_sub(1);
         if !matches!(last_byte, MAX_EXACT_BYTES..MAX_CLASS_BYTES) {

@@ -36,8 +36,7 @@ impl<P: Platform, S: Source, A: Policy> BuddyAllocatorManager<P, S, A> {
     #[cold]
     #[inline(never)]
     fn allocate_slowly(&self, layout: Layout) -> Option<NonNull<u8>> {
-        if layout.size() > MAX_EXACT_BYTES
-            && let Some(class) = Class::large(layout.size())
+        if let Some(class) = Class::large(layout.size())
             && let block @ Some(_) = self.pop(class, layout.align())
         {
             return block;

@@ -29,7 +29,6 @@ use super::policy::{Fit, FreeLists, Policy, block_from, end_of_gap, start_of_gap
 use crate::NodeId;
 
 /// What a new block must be: its size is a multiple of 16, and its alignment at least that.
-#[derive(Clone, Copy)]
 pub(super) struct Shape {
     pub(super) bytes: usize,
     pub(super) align: usize,

@@ -172,18 +172,17 @@ impl Slide {
         Self { lower, described_end: end, unmoved_end: end, upper: None, upper_id: None, limit }
     }
 
-    /// Its cells may have to join those of `upper` or of new memory.
+    /// The first step. The top chunk's cells have to join those of `upper`, or of new memory.
     fn move_top_chunk(&mut self) {
-        let (lower, limit, last) = (self.lower, self.limit, self.described_end - 1);
+        let (lower, last) = (self.lower, self.described_end - 1);
         lower.set_up_chunk(last);
         let Some(upper) = self.upper else {
-            lower.limit.set(limit);
+            lower.limit.set(self.limit);
             self.move_chunk();
-            let layout = TableLayout::in_region(lower.first, limit);
-            let (from, until) =
-                (cell_of(&layout, last), cell_of(&layout, lower.chunk_of(last).end - 1));
+            let from = cell_of(&TableLayout::in_region(lower.first, self.limit), last) + CELL_BYTES;
+            let bytes = Table::offset_of(lower.chunk_of(last).end - 1) - Table::offset_of(last);
             // SAFETY: the cells after the last that has moved are the new memory's, and nobody else's.
-            return unsafe { pointer(from).add(CELL_BYTES).write_bytes(0, until - from) };
+            return unsafe { pointer(from).write_bytes(0, bytes) };
         };
         // The two may share a cell, whose new place `upper` uses already.
         if Table::offset_of(last) == Table::offset_of(upper.first) {

@@ -214,7 +214,7 @@ impl Table {
             return None;
         }
         let marks = self.marks_in(entry & !BLANK, start);
-        if marks.firsts >> bit & 1 == 0 || (bit == 0 && marks.holds_a_size()) || !is_unmoved() {
+        if marks.firsts >> bit & 1 == 0 || marks.holds_a_size() || !is_unmoved() {
             return None;
         }
         if marks.lasts >> bit != 0 {

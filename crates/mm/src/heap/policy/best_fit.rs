@@ -4,7 +4,7 @@
 
 use core::ops::Range;
 
-use super::{Fit, FreeLists, Policy};
+use super::{Fit, FreeLists, Policy, place_in};
 use crate::heap::address::UNIT_BYTES;
 
 /// Below this, each size has a list of its own. From there on each doubling has four, until they run out.
@@ -25,23 +25,20 @@ unsafe impl Policy for BestFit {
 
     #[inline]
     fn find(&mut self, lists: &FreeLists<'_>, bytes: usize, align: usize) -> Option<Fit> {
-        let (mut best, mut best_bytes, mut list) = (None, usize::MAX, list_of(bytes));
-        while best.is_none() {
+        let (mut best, mut best_bytes, mut list) = (0..0, usize::MAX, list_of(bytes));
+        while best_bytes == usize::MAX {
             list = lists.first_filled(list)?;
             for free in lists.blocks(list).take(CANDIDATES) {
-                let free_bytes = free.end - free.start;
-                if free_bytes < best_bytes
-                    && let fit @ Some(_) = Fit::at_start_of(free, bytes, align)
-                {
-                    if free_bytes == bytes || free_bytes < EXACT_BYTES {
-                        return fit;
+                if free.end - free.start < best_bytes && place_in(&free, bytes, align).is_some() {
+                    (best_bytes, best) = (free.end - free.start, free);
+                    if best_bytes == bytes || best_bytes < EXACT_BYTES {
+                        break;
                     }
-                    (best, best_bytes) = (fit, free_bytes);
                 }
             }
             list += 1;
         }
-        best
+        Fit::at_start_of(best, bytes, align)
     }
 
     fn allocate(&mut self, lists: &mut FreeLists<'_>, free: Range<usize>, part: Range<usize>) {
