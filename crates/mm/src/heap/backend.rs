@@ -129,16 +129,14 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
         let magazine = self.magazine(bytes, block.node).filter(|_| Self::may_cache(bytes, address));
         let Some(magazine) = magazine else { return false };
         let chain = if self.pauses.any() { None } else { state.depot.chain(block.node, bytes) };
-        // The newest go, so that those which stay need not move down.
-        let count = if magazine.push(address) { return true } else { magazine.len().div_ceil(2) };
-        for _ in 0..count.min(BATCH_BLOCKS) {
-            match (magazine.pop(0), chain) {
+        for oldest in magazine.spill(BATCH_BLOCKS) {
+            match chain {
                 // SAFETY: it was in a magazine of that class.
-                (Some(newest), Some(chain)) => unsafe { state.depot.push(chain, newest, bytes) },
-                (Some(newest), None) => self.store.arenas(state).free_held(newest),
-                (None, _) => break,
+                Some(chain) => unsafe { state.depot.push(chain, oldest, bytes) },
+                None => self.store.arenas(state).free_held(oldest),
             }
         }
+        magazine.close_up();
         magazine.push(address)
     }
 
