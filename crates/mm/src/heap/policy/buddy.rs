@@ -111,9 +111,9 @@ fn split(lists: &mut FreeLists<'_>, mut block: Range<usize>, part: &Range<usize>
             lists.push(order, block.start..middle);
         }
         lists.trace_split(&block);
-        // A part that cuts into both halves needs a second line of splits. That happens once at most.
+        // A part that cuts into both halves needs a second line of splits, which has no third.
         let cuts_upper = needs_upper && part.end < block.end;
-        if cuts_upper && needs_lower && block.start < part.start {
+        if cuts_upper && needs_lower {
             split(lists, block.start..middle, part);
         }
         block = if cuts_upper || !needs_lower { middle..block.end } else { block.start..middle };

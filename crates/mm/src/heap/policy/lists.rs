@@ -65,8 +65,8 @@ impl FreeLists<'_> {
     /// The first list from `list` on that is not empty.
     #[inline]
     pub fn first_filled(&self, list: usize) -> Option<usize> {
-        let list = list.min(Self::COUNT);
-        let found = list + (self.heads.filled >> list).trailing_zeros() as usize;
+        let later = self.heads.filled & u64::MAX << list.min(Self::COUNT);
+        let found = later.trailing_zeros() as usize;
         if found < Self::COUNT { Some(found) } else { None }
     }
 
