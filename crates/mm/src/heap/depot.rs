@@ -155,13 +155,10 @@ mod tests {
                 (depot.bytes, depot.next_victim()),
                 (700 * class.bytes(), Some((chain, class.bytes())))
             );
-            // SAFETY: the chain has that many.
-            assert!(
-                addresses
-                    .iter()
-                    .rev()
-                    .all(|&block| unsafe { depot.pop(chain, class.bytes()) } == block)
-            );
+            for &block in addresses.iter().rev() {
+                // SAFETY: the chain has that many.
+                assert_eq!(unsafe { depot.pop(chain, class.bytes()) }, block);
+            }
             let written = blocks.iter().filter(|block| block.iter().any(|&unit| unit != 0));
             let holders = (0..700).filter(|&older| older & last_place(class.bytes()) == 0);
             assert_eq!(written.count(), holders.count());
