@@ -74,7 +74,7 @@ pub use ids::{CpuId, NodeId};
 pub use interop::limine::LimineEntry;
 pub use lock::{Lock, LockGuard, LockStats};
 #[cfg(target_pointer_width = "64")]
-pub use mappings::{Caching, DirectMappings, Entry, Levels, Mmu, VirtualRange};
+pub use mappings::{Caching, DirectMappings, Entry, Levels, MappingStats, Mmu, VirtualRange};
 pub use page_source::PageSource;
 pub use pages::{
     Compaction, Compactor, FrameState, Frames, Mobility, Movable, PageAllocator, PageError,

@@ -20,6 +20,7 @@ mod packing;
 mod populate;
 mod ranges;
 mod removal;
+mod report;
 mod space;
 mod tables;
 
@@ -31,6 +32,7 @@ use core::ptr::NonNull;
 
 pub use mmu::{Caching, Entry, Levels, Mmu};
 pub use ranges::VirtualRange;
+pub use report::MappingStats;
 
 use crate::bookkeeping::Carver;
 use crate::corruption::ensure;

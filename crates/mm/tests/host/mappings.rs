@@ -1,13 +1,14 @@
 //! Direct mappings, on page tables that only software reads.
 
+use std::cell::Cell;
 use std::ptr::NonNull;
 
-use cleave_mm::Frames;
+use cleave_mm::{Caching, DirectMappings, Entry, Frame, Frames, Levels, Mmu, PhysAddr, Request};
 
 use crate::support::machine::{Machine, all_frames};
 use crate::support::sim::Sim;
-use crate::support::soft_mmu::SHOOTDOWNS;
-use crate::support::{KIB, MIB, Random, layout};
+use crate::support::soft_mmu::{LEVELS, ROOT, SHOOTDOWNS, SoftMmu};
+use crate::support::{GIB, KIB, MIB, Random, layout};
 
 /// Each page's address and offset.
 fn pages_of(mapping: NonNull<[u8]>, bytes: usize) -> impl Iterator<Item = (usize, usize)> {
@@ -35,6 +36,31 @@ fn fragment(machine: &Machine) -> Vec<Frames<'static, Sim>> {
     let mut frames: Vec<_> = all_frames(machine.pages);
     frames.retain(|frames| frames.range().start().number() % 2 == 0);
     frames
+}
+
+/// The frames in use that are neither the heap's nor the mappings' own.
+fn frames_behind_mappings(machine: &Machine) -> usize {
+    let (heap, own) = (machine.heap.stats(), machine.mappings.stats());
+    // The seed page is not the page allocator's.
+    let heap_frames = (heap.arena_bytes + heap.bookkeeping_bytes) / 4096 - 1;
+    machine.pages.stats().in_use_frames - heap_frames - own.table_frames - own.bookkeeping_frames
+}
+
+/// The entry for the 2 MiB at `address`. The tables above it must exist.
+fn slot_entry(machine: &Machine, address: usize) -> &Cell<u64> {
+    let entry = |table: Frame, shift: usize| {
+        let at = machine.ram.start + table.address().0 as usize + (address >> shift) % 512 * 8;
+        // SAFETY: the table is in the machine's RAM, and no other thread uses it.
+        unsafe { &*std::ptr::with_exposed_provenance::<Cell<u64>>(at) }
+    };
+    let mut table = SoftMmu::root();
+    for shift in [39, 30] {
+        let Entry::Table(child) = SoftMmu::decode(entry(table, shift).get(), false) else {
+            panic!("no table leads to {address:#x}")
+        };
+        table = child;
+    }
+    entry(table, 21)
 }
 
 #[test]
@@ -74,6 +100,8 @@ fn random_maps_remaps_and_failures_keep_contents_and_lose_nothing() {
             live.push(mapping);
         }
         machine.mappings.check().unwrap();
+        let live_bytes: usize = live.iter().map(|mapping| mapping.len()).sum();
+        assert_eq!(frames_behind_mappings(&machine), live_bytes / 4096);
     }
     assert!(failures > 20, "only {failures} requests ran out halfway");
     // SAFETY: as above.
@@ -148,4 +176,50 @@ fn the_heap_maps_what_is_large_or_what_no_arena_can_hold() {
     round_trip(16 * KIB, 16 * KIB);
     drop(pinned);
     assert_eq!(machine.settled(), at_start);
+}
+
+#[test]
+fn stats_count_the_tables_of_stacks_and_devices_at_every_depth() {
+    for levels in [Levels::Three, Levels::Four, Levels::Five] {
+        let machine = Machine::new(32 * MIB, 1);
+        LEVELS.set(levels);
+        ROOT.set(Some(machine.pages.allocate(Request::FRAME.zeroed()).unwrap().leak().start()));
+        let others = machine.pages.stats().in_use_frames;
+        // SAFETY: all frames are at `ram.start`, and the root is empty.
+        let mappings: DirectMappings<Sim, SoftMmu> =
+            unsafe { DirectMappings::new(machine.pages, machine.ram.start, GIB..100 * GIB) }
+                .unwrap();
+        let mapped_frames = || {
+            let own = mappings.stats();
+            machine.pages.stats().in_use_frames - others - own.table_frames - own.bookkeeping_frames
+        };
+        assert_eq!(mapped_frames(), 0);
+
+        let stack = mappings.map_stack(16 * KIB, None).unwrap();
+        // SAFETY: no hardware reads these tables.
+        let device =
+            unsafe { mappings.map_device(PhysAddr(1 << 32), 5 * MIB, Caching::Uncached) }.unwrap();
+        assert_eq!(mapped_frames(), 4, "a device has tables, but no frames");
+
+        drop((stack, device));
+        assert_eq!(mapped_frames(), 0);
+        LEVELS.set(Levels::Four);
+    }
+}
+
+#[test]
+fn check_finds_a_huge_page_or_a_table_in_a_free_slot() {
+    let machine = Machine::new(32 * MIB, 1);
+    let start = machine.mappings.map(layout(4 * KIB, 8)).unwrap().addr().get();
+    let frame = machine.mappings.translate(start).unwrap();
+    let free_slot = start + 2 * MIB;
+    for damage in [Entry::HugePage(frame), Entry::Table(frame)] {
+        let intact = slot_entry(&machine, free_slot).replace(SoftMmu::encode(damage));
+        assert_eq!(
+            machine.mappings.check().unwrap_err().to_string(),
+            format!("broken invariant near {free_slot:#x}: a free slot maps nothing")
+        );
+        slot_entry(&machine, free_slot).set(intact);
+        machine.mappings.check().unwrap();
+    }
 }
