@@ -28,7 +28,7 @@ pub mod interrupts;
 mod machine;
 pub mod memory;
 mod panic;
-mod process;
+pub mod process;
 pub mod shell;
 mod smp;
 mod stub;

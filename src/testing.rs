@@ -1,7 +1,7 @@
 //! The framework of the kernels in `tests/`. `cleave test` boots them and judges their output.
 
 use crate::machine::power::{self, Outcome};
-use crate::memory::{self, Usage};
+use crate::memory::Usage;
 use crate::{print, println, shell};
 
 /// Makes a file in `tests/` a kernel. Each argument is a machine to run it on, in the options of
@@ -104,7 +104,9 @@ pub fn run(tests: &[&dyn Test]) {
             (bytes, frames) == (0, 0),
             "the test leaked {bytes} heap bytes and {frames} frames"
         );
-        memory::check().unwrap_or_else(|corruption| panic!("{corruption}"));
+        if let Err(fault) = shell::verify() {
+            panic!("{fault}");
+        }
         if test.expected_panic().is_some() {
             println!("no panic");
             power::stop(Outcome::Failure);

@@ -75,6 +75,17 @@ impl Stack {
     }
 }
 
+/// The frames in the stacks of the CPUs that run, apart from the boot CPU's.
+pub(crate) fn mapped_frames() -> usize {
+    let mut bytes = 0;
+    for cpu in 1..cpu::count() {
+        for stack in Stack::ALL {
+            bytes += stack.bytes(cpu);
+        }
+    }
+    (bytes / PAGE_BYTES) as usize
+}
+
 /// Whether `address` lies in the guard page of one of `cpu`'s stacks.
 pub(crate) fn is_guard(cpu: usize, address: u64) -> bool {
     let starts = Stack::ALL.map(|stack| stack.range(cpu).start);

@@ -25,6 +25,8 @@ pub type Mappings = DirectMappings<Kernel, X86Mmu<Kernel>>;
 
 /// Larger heap blocks are direct mappings.
 pub const DIRECT_THRESHOLD_BYTES: usize = PageSource::<Kernel>::MAPPING_THRESHOLD;
+/// The heap's first arena. It is reserved in the map, so the page allocator does not count it as in use.
+pub(crate) const SEED_BYTES: usize = FRAME_BYTES;
 /// The arenas that follow the seed page at boot.
 const LADDER: &[usize] = &[32 << 10, 256 << 10, 16 << 20, 1 << 30];
 
@@ -75,7 +77,7 @@ pub(crate) unsafe fn init(
         trace::start(Level::Events);
     }
     // SAFETY: the page is reserved for this.
-    let seeded = unsafe { HEAP.seed(core::ptr::slice_from_raw_parts_mut(seed, FRAME_BYTES)) };
+    let seeded = unsafe { HEAP.seed(core::ptr::slice_from_raw_parts_mut(seed, SEED_BYTES)) };
     seeded.map_err(|_| BootError::NoRoomFor("the heap"))?;
     climb_ladder();
     Ok(())
@@ -124,7 +126,7 @@ pub(crate) fn wait_for_moving_page(address: u64) -> bool {
     mappings.is_some_and(|mappings| mappings.wait_for_move(address as usize))
 }
 
-/// Checks every invariant of every layer.
+/// Runs each allocator's own check. None of them knows whether a frame in use still has an owner.
 pub fn check() -> Result<(), Corruption> {
     HEAP.check()?;
     mappings().check()?;

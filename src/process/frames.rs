@@ -25,9 +25,21 @@ struct Balance(AtomicIsize);
 
 static BALANCES: [Balance; MAX_CPUS] = [const { Balance(AtomicIsize::new(0)) }; _];
 static PEAK: AtomicUsize = AtomicUsize::new(0);
+/// What the counts of owners take, or 0 while there is no [`Frames`].
+static COUNT_TABLE_FRAMES: AtomicUsize = AtomicUsize::new(0);
+
+/// Whether there is a program, so that processes may own frames.
+pub fn is_running() -> bool {
+    COUNT_TABLE_FRAMES.load(Relaxed) != 0
+}
+
+/// The pages and page tables of all processes, and the counts of their pages' owners.
+pub fn owned_frames() -> usize {
+    frames_in_use() + COUNT_TABLE_FRAMES.load(Relaxed)
+}
 
 /// In the pages and page tables of all processes. A shared frame counts once.
-pub fn frames_in_use() -> usize {
+fn frames_in_use() -> usize {
     let sum: isize = BALANCES[..cpu::count()].iter().map(|balance| balance.0.load(Relaxed)).sum();
     sum.max(0) as usize
 }
@@ -56,7 +68,9 @@ pub struct Frames(SharedFrames<'static, Kernel>);
 impl Frames {
     pub fn new() -> Result<Self, OutOfMemory> {
         PEAK.store(0, Relaxed);
-        Ok(Self(SharedFrames::new(pages())?))
+        let shared = SharedFrames::new(pages())?;
+        COUNT_TABLE_FRAMES.fetch_add(shared.table_frames(), Relaxed);
+        Ok(Self(shared))
     }
 
     pub fn new_page(&self) -> Result<Page<'_>, OutOfMemory> {
@@ -77,6 +91,12 @@ impl Frames {
     pub unsafe fn share(&self, frame: Frame) -> Page<'_> {
         // SAFETY: the caller's promise.
         unsafe { self.0.share(frame) }
+    }
+}
+
+impl Drop for Frames {
+    fn drop(&mut self) {
+        COUNT_TABLE_FRAMES.fetch_sub(self.0.table_frames(), Relaxed);
     }
 }
 

@@ -29,8 +29,7 @@ mod task;
 
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use frames::Frames;
-pub use frames::frames_in_use;
+pub use frames::{Frames, is_running, owned_frames, release};
 pub use loader::StartError;
 pub use table::Summary;
 

@@ -4,7 +4,7 @@ use core::fmt::Display;
 
 use super::arguments::Arguments;
 use super::reply::{Outcome, Text};
-use super::{heap, help, pages, programs, reports, workloads};
+use super::{check, heap, help, pages, programs, reports, workloads};
 use crate::{firmware, println};
 
 pub struct Command {
@@ -35,7 +35,7 @@ pub static COMMANDS: &[Command] = commands! {
     "buddyinfo"     ""             "free blocks of each node and zone"              reports::buddyinfo;
     "slabinfo"      ""             "cached blocks of each class"                    reports::slabinfo;
     "locks"         ""             "how often each lock was taken and waited for"   reports::locks;
-    "check"         ""             "verify every invariant of every layer"          reports::check;
+    "check"         ""             "check each layer, and that the frames add up"   check::check;
     "alloc"         "SIZE [ALIGN]" "allocate a heap block"                          heap::alloc;
     "realloc"       "ADDR SIZE"    "resize it"                                      heap::realloc;
     "free"          "ADDR"         "free it"                                        heap::free;

@@ -4,10 +4,12 @@
 #![expect(clippy::result_large_err, reason = "boxing an error would allocate")]
 
 mod arguments;
+mod check;
 mod commands;
 mod heap;
 mod help;
 mod owned;
+mod owners;
 mod pages;
 mod programs;
 mod reply;
@@ -17,6 +19,7 @@ mod workloads;
 use core::time::Duration;
 
 use arguments::Arguments;
+pub(crate) use check::verify;
 use commands::COMMANDS;
 use reply::{Outcome, fail};
 
@@ -48,7 +51,8 @@ pub(crate) fn read_line() -> Result<Line, LineError> {
     timer::while_ticking(LOOK_FOR_INPUT_EVERY, &|| {}, read)
 }
 
-fn execute(line: &str) -> Outcome {
+/// Runs one command, and leaves its closing line to the caller.
+pub fn execute(line: &str) -> Outcome {
     for command in COMMANDS {
         let mut words = line.split_ascii_whitespace();
         if command.name.split(' ').all(|part| words.next() == Some(part)) {

@@ -24,6 +24,10 @@ impl<T> Owned<T> {
         self.0.last_mut().ok_or_else(full)
     }
 
+    pub fn iter(&self) -> impl Iterator<Item = &T> {
+        self.0.iter()
+    }
+
     pub fn find(&mut self, is_it: impl Fn(&T) -> bool) -> Option<&mut T> {
         self.0.iter_mut().rfind(|entry| is_it(entry))
     }

@@ -72,6 +72,11 @@ pub fn query(arguments: Arguments) -> Outcome {
     ok!(enabled = u8::from(state.is_enabled()), allocated = u8::from(state.is_allocated()))
 }
 
+/// A frame that is disabled meanwhile stays in use until its free, so it counts.
+pub fn owned_frames() -> usize {
+    CHUNKS.lock().iter().map(|chunk| chunk.range().count()).sum()
+}
+
 fn start(chunk: &Frames<Kernel>) -> u64 {
     chunk.range().start().address().0
 }

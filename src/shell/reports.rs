@@ -3,7 +3,8 @@
 use cleave_mm::{FRAME_BYTES, Order};
 
 use super::arguments::Arguments;
-use super::reply::{Outcome, fail, ok};
+use super::owners::Census;
+use super::reply::{Outcome, ok};
 use crate::firmware::boot_info::{self, print_range};
 use crate::machine::cpu;
 use crate::memory::{self, HEAP, pages, topology};
@@ -27,17 +28,26 @@ pub fn map(arguments: Arguments) -> Outcome {
 
 pub fn stats(arguments: Arguments) -> Outcome {
     arguments.end()?;
-    let (heap, frames) = (HEAP.stats(), pages().stats());
+    let census = Census::take();
+    let Census { owners, heap, frames } = &census;
     for (name, count) in [
         ("usable", frames.usable_frames),
         ("  reserved", frames.reserved_frames),
         ("  free", frames.free_frames),
         ("    in per-CPU lists", frames.cached_frames),
         ("  in use", frames.in_use_frames),
-        ("    by processes", process::frames_in_use()),
+        ("    heap", owners.heap),
+        ("    mappings", owners.mappings),
+        ("    page tables", owners.tables),
+        ("    stacks", owners.stacks),
+        ("    processes", owners.processes),
+        ("    shell", owners.shell),
         ("  disabled", frames.disabled_frames),
     ] {
         println!("{name:<20} {count:>10} frames {:>10}", bytes(count * FRAME_BYTES));
+    }
+    if census.unowned_frames() != 0 {
+        println!("the owners do not add up to the frames in use; try `check`");
     }
     println!(
         "heap: {} live, {} free; {} in {} arenas, {} in {} direct mappings",
@@ -62,7 +72,13 @@ pub fn stats(arguments: Arguments) -> Outcome {
         heap_live_bytes = heap.live_bytes,
         cpus = cpu::count(),
         nodes = topology().nodes().count(),
-        process_frames = process::frames_in_use(),
+        heap_frames = owners.heap,
+        mapping_frames = owners.mappings,
+        table_frames = owners.tables,
+        stack_frames = owners.stacks,
+        process_frames = owners.processes,
+        shell_frames = owners.shell,
+        unowned_frames = census.unowned_frames(),
         peak_process_frames = process::peak_frames(),
     )
 }
@@ -135,20 +151,5 @@ pub fn locks(arguments: Arguments) -> Outcome {
             println!("{name:<18} {:>5} {acquisitions:>13} {spins:>16}", named().count());
         }
     }
-    ok!()
-}
-
-pub fn check(arguments: Arguments) -> Outcome {
-    arguments.end()?;
-    memory::check()?;
-    let it = pages().stats();
-    let found = it.reserved_frames + it.free_frames + it.in_use_frames + it.disabled_frames;
-    if found != memory::map().usable_frames() {
-        return Err(fail!(
-            "{found} frames are accounted for, of {}",
-            memory::map().usable_frames()
-        ));
-    }
-    println!("arenas, direct mappings and zones hold; all {found} frames are accounted for");
     ok!()
 }

@@ -81,6 +81,10 @@ pub fn fragment(arguments: Arguments) -> Outcome {
     ok!(movable_frames = movable_frames, free_2m_blocks = free_2m_blocks())
 }
 
+pub fn fragment_frames() -> usize {
+    FRAGMENTS.lock().as_ref().map_or(0, Fragments::count)
+}
+
 pub fn compact(arguments: Arguments) -> Outcome {
     arguments.end()?;
     let moved_frames = mappings().compact(Compaction::FULL);
