@@ -8,6 +8,7 @@ mod firmware;
 mod floors;
 mod memory;
 mod monitor;
+mod owners;
 mod programs;
 mod screen;
 mod serial;
