@@ -162,10 +162,17 @@ impl Magazine {
     /// For the owner, after a spill or a theft: moves the rest down to the floor.
     pub(crate) fn close_up(&self) {
         let ((places, height), taken) = (self.places(), usize::from(self.taken.take()));
-        let mut from = taken;
-        while taken != 0 && from < height {
-            places[from - taken].store(places[from].load(Relaxed), Relaxed);
-            from += 1;
+        if taken == 0 {
+            return;
+        }
+        if IS_MODEL {
+            (taken..height)
+                .for_each(|from| places[from - taken].store(places[from].load(Relaxed), Relaxed));
+        } else {
+            // SAFETY: both ranges lie below the top. The owner is the only writer, and the lock keeps thieves out.
+            unsafe {
+                places.as_ptr().add(taken).copy_to(places.as_ptr().cast_mut(), height - taken)
+            };
         }
         self.top.store(places.as_ptr().wrapping_add(height - taken).cast_mut(), Release);
     }

@@ -13,7 +13,7 @@ use super::classes::{Class, MAX_CLASS_BYTES, MAX_EXACT_BYTES, exact, size_bit};
 use super::directory::{Block, Kind};
 use super::policy::{Policy, end_of_gap, place_in, start_of_gap};
 use super::source::Source;
-use super::store::State;
+use super::store::{State, Way};
 use crate::cache::Pressure;
 use crate::trace::CallSite;
 use crate::{NodeId, Platform};
@@ -43,20 +43,6 @@ impl Request<'_> {
     }
 }
 
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum Way {
-    /// The ordinary way: on the nearest node, from the lists or from what the source has at hand.
-    Nearby,
-    /// The same for the holder of a page allocator's turn, who may map, and go on to other nodes.
-    InTurn,
-    /// At the exact size, in whatever any node or the source has.
-    Anywhere,
-    /// Where the policy puts it, as soon as a step of a flush has made room.
-    Flush,
-    /// In the first gap that holds it, however the policy would have chosen.
-    EveryGap,
-}
-
 impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
     /// The address of the block, if the request can be served in that way.
     pub(super) fn attempt(&self, request: &Request, way: Way) -> Option<usize> {
@@ -67,15 +53,15 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
             return outcome;
         }
         match way {
-            Way::Nearby | Way::InTurn | Way::Anywhere => self.try_nodes(request, way),
+            Way::Nearby | Way::Reclaiming | Way::Anywhere => self.try_nodes(request, way),
             Way::Flush => self.try_flush(request),
             Way::EveryGap => self.store.search_gaps(request.layout),
         }
     }
 
-    /// Whether mappings are out of reach, since making one may take frames from under another request.
-    fn needs_turn(&self, way: Way) -> bool {
-        way == Way::Nearby && self.store.pages().is_some()
+    /// Making a mapping may take frames from under another request, so that needs a page allocator's reclaim lock.
+    fn may_map(&self, way: Way) -> bool {
+        way != Way::Nearby || self.store.pages().is_none()
     }
 
     /// The size of an ordinary block. Rounding it up to its class lets a cache take it later, but wastes memory.
@@ -89,7 +75,7 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
 
     /// The block to look for. The less memory there is, the less is asked beyond the layout.
     fn shape(&self, state: &State<A>, layout: Layout, node: NodeId, way: Way) -> Shape {
-        let (size, is_ordinary) = (layout.size(), matches!(way, Way::Nearby | Way::InTurn));
+        let (size, is_ordinary) = (layout.size(), matches!(way, Way::Nearby | Way::Reclaiming));
         let bytes = if is_ordinary { self.block_bytes(state, size) } else { exact(size) };
         // A power of two holds out for an aligned place while growth or a flush may yet make one.
         let may_wait = if S::GROWS { is_ordinary } else { state.capacity_bytes != 0 };
@@ -105,14 +91,14 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
     fn try_nodes(&self, request: &Request, way: Way) -> Option<usize> {
         let is_short = S::GROWS && way == Way::Anywhere;
         if S::GROWS && request.layout.size() > S::MAPPING_THRESHOLD {
-            let address = if self.needs_turn(way) { None } else { self.map(request.layout) };
+            let address = if self.may_map(way) { self.map(request.layout) } else { None };
             if address.is_some() || !is_short {
                 return address;
             }
         }
         for &node in self.store.nodes() {
             let state = &mut *self.store.lock();
-            if (is_short || self.store.is_open(node, way == Way::InTurn))
+            if self.store.is_open(node, way)
                 && let shape = self.shape(state, request.layout, node, way)
                 && let address @ Some(_) = self.allocate(state, &shape)
             {
@@ -159,8 +145,8 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
         let mut address = match (way, self.store.mapping_at(old)) {
             (Way::Flush, _) => return Continue(()),
             (_, None) => self.resize_block(old, request, way),
-            (Way::Nearby | Way::InTurn, _) if size <= LEAST_REMAPPED_BYTES => None,
-            _ if self.needs_turn(way) => return Break(None),
+            (Way::Nearby | Way::Reclaiming, _) if size <= LEAST_REMAPPED_BYTES => None,
+            _ if !self.may_map(way) => return Break(None),
             (Way::EveryGap, Some(mapping)) if mapping.len() < size => None,
             (_, Some(mapping)) => {
                 let fits = (mapping.len() >= size).then_some(old);
@@ -208,7 +194,7 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
             return Some(start..wanted_end.min(end));
         }
         let is_short = matches!(way, Way::Anywhere | Way::EveryGap);
-        let is_open = self.store.is_open(self.store.local_node(), way == Way::InTurn);
+        let is_open = self.store.is_open(self.store.local_node(), way);
         if !is_short && (size > S::MAPPING_THRESHOLD || !is_open) {
             return None;
         }
@@ -232,7 +218,7 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
     #[inline(never)]
     fn grow_over_frames(&self, address: usize, layout: Layout, way: Way) -> Option<usize> {
         let (pages, store) = (self.store.pages()?, &self.store);
-        let is_open = way == Way::Anywhere || store.is_open(store.local_node(), way == Way::InTurn);
+        let is_open = store.is_open(store.local_node(), way);
         if !is_open || layout.size() <= MAX_CLASS_BYTES || !address.is_multiple_of(PAGE_BYTES) {
             return None;
         }

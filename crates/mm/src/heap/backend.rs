@@ -13,7 +13,7 @@ use super::depot::{Depot, MOST_BLOCK_BYTES};
 use super::directory::Block;
 use super::policy::Policy;
 use super::source::Source;
-use super::store::{Locked, State, Store};
+use super::store::{Locked, State, Store, Way};
 use crate::cache::{Cache, Entered, Pauses, PerCpu, Pressure, SHARED_CACHES, Theft};
 use crate::{CpuId, NodeId, Platform};
 
@@ -210,7 +210,7 @@ impl<P: Platform, S: Source, A: Policy> Backend<P, S, A> {
     /// Makes `cpu` a cache and opens the depot, if that is still to do. Each is cut and installed under one
     /// hold of the lock, so that a flush can always reach it.
     fn make_cache(&self, state: &mut State<A>, cpu: CpuId) -> Option<()> {
-        if self.pauses.any() || !self.store.is_open(self.store.local_node(), false) {
+        if self.pauses.any() || !self.store.is_open(self.store.local_node(), Way::Nearby) {
             return None;
         }
         if self.store.nodes().len() > 1 {

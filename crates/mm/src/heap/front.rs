@@ -7,7 +7,7 @@ use core::ptr::{self, NonNull};
 use core::sync::atomic::Ordering::Relaxed;
 
 use super::address::{UNIT_BYTES, pointer, slice};
-use super::attempts::{Old, Request, Site, Way};
+use super::attempts::{Old, Request, Site};
 use super::backend::Backend;
 use super::classes::{Class, MAX_EXACT_BYTES, exact};
 use super::directory::Block;
@@ -15,7 +15,7 @@ use super::errors::NotAllocated;
 use super::manager::BuddyAllocatorManager;
 use super::policy::Policy;
 use super::source::Source;
-use super::store::Store;
+use super::store::{Store, Way};
 use super::tracer::Step;
 use crate::Platform;
 

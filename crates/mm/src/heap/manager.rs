@@ -7,7 +7,7 @@ use core::sync::atomic::Ordering::Relaxed;
 
 use spin::Once;
 
-use super::address::region_addresses;
+use super::address::{pointer, region_addresses};
 use super::backend::Backend;
 use super::classes::{Class, Slot};
 use super::directory::Arena;
@@ -220,12 +220,10 @@ impl<P: Platform, S: Source, A: Policy> BuddyAllocatorManager<P, S, A> {
     pub(crate) fn trim_node(&self, node: NodeId, all_caches: bool) {
         let backend = &self.backend;
         for (cpu, slot) in backend.slots.iter() {
-            let Some(cache) = slot.cache_address().map(core::ptr::without_provenance) else {
-                continue;
-            };
+            let Some(cache) = slot.cache_address().map(pointer) else { continue };
             let due_bytes = backend.quota_bytes(&mut backend.store.lock(), slot);
             let is_too_large = slot.quota_bytes() / 2 >= due_bytes;
-            if is_too_large || all_caches && self.node_of(cache) == Some(node) {
+            if is_too_large || all_caches && self.node_of(cache.as_ptr()) == Some(node) {
                 backend.flush_cache(cpu);
             }
         }

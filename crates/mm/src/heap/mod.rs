@@ -34,7 +34,7 @@
 //! | takes back parts | taken whole | as holes, which the arena may regain |
 //! | a page allocator | likewise | likewise, and it has a slow path of its own |
 //!
-//! One request at a time is on a page allocator's slow path. That one has its *turn*.
+//! One request at a time is on a page allocator's slow path. That one holds its *reclaim lock*.
 //!
 //! # The files, in reading order
 //!
@@ -59,7 +59,7 @@
 //!   front.rs                         the calls that allocate and free
 //! ```
 //!
-//! Locks are taken in this order: the page allocator's turn, trace, arenas, and then the source's own.
+//! Locks are taken in this order: the reclaim lock, trace, arenas, and then the source's own.
 
 mod address;
 mod address_map;

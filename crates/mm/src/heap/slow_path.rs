@@ -2,10 +2,11 @@
 
 #![forbid(unsafe_code)]
 
-use super::attempts::{Request, Way};
+use super::attempts::Request;
 use super::manager::Heap;
 use super::policy::Policy;
 use super::source::{Shortage, Source};
+use super::store::Way;
 use super::tracer::Step;
 use crate::pages::Stage;
 use crate::{NodeId, Platform};
@@ -66,7 +67,8 @@ impl<P: Platform, S: Source, A: Policy> Heap<P, S, A> {
         let held = request.old.and_then(|old| self.backend.store.locate(old.0));
         let shortage = Shortage::Block { layout: request.layout, held: held.unwrap_or_default().0 };
         pages.slow_path(shortage, &|stage| {
-            self.attempt(request, if stage == Stage::Early { Way::InTurn } else { Way::Anywhere })
+            let way = if stage == Stage::Early { Way::Reclaiming } else { Way::Anywhere };
+            self.attempt(request, way)
         })
     }
 

@@ -148,8 +148,8 @@ pub unsafe trait Source: Sync {
 /// one, and this cannot be named outside the crate.
 pub trait Pages {
     /// Whether a request may cut blocks and grow on `node` in the ordinary way. While one request is on the
-    /// slow path only that one may, which `has_turn`, and it alone goes beyond the nearest node.
-    fn is_open(&self, node: NodeId, has_turn: bool) -> bool;
+    /// slow path only that one may, which `is_reclaiming`, and it alone goes beyond the nearest node.
+    fn is_open(&self, node: NodeId, is_reclaiming: bool) -> bool;
 
     /// What is free above low memory, if every node had as little as the one with the least.
     fn spare_bytes(&self) -> usize;

@@ -20,6 +20,21 @@ use crate::grace::Reading;
 use crate::pages::Stage;
 use crate::{CacheGuard, Lock, LockGuard, NodeId, Platform};
 
+/// How hard an attempt at a request tries.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Way {
+    /// The ordinary way: on the nearest node, from the lists or from what the source has at hand.
+    Nearby,
+    /// The same for the holder of a page allocator's reclaim lock, who may map, and go on to other nodes.
+    Reclaiming,
+    /// At the exact size, in whatever any node or the source has.
+    Anywhere,
+    /// Where the policy puts it, as soon as a step of a flush has made room.
+    Flush,
+    /// In the first gap that holds it, however the policy would have chosen.
+    EveryGap,
+}
+
 #[repr(C)]
 pub(super) struct Store<P, S, A> {
     pub(super) directory: Directory,
@@ -41,6 +56,8 @@ pub(super) struct State<A> {
     pub(super) freed_sizes: u64,
     /// Where the last search of all gaps ended. Going on from there spares visiting the same ones every time.
     rover: usize,
+    /// The count of releases at the start of the last such search that failed, and its size and alignment.
+    refused: (usize, usize, usize),
     /// An address in the seed's memory, or 0.
     pub(super) seed: usize,
     pub(super) mappings: AddressMap,
@@ -78,6 +95,7 @@ impl<P: Platform, S: Source, A: Policy> Store<P, S, A> {
             depot: Depot::closed(),
             freed_sizes: 0xff,
             rover: 0,
+            refused: (0, 0, 0),
             seed: 0,
             mappings: AddressMap::new(),
             set: ArenaSet::new(policy, S::GROWS, if has_reserve { MORE_SLOTS_BYTES } else { 0 }),
@@ -150,8 +168,9 @@ impl<P: Platform, S: Source, A: Policy> Store<P, S, A> {
     }
 
     /// As [`Pages::is_open`]. Ask under the lock.
-    pub(super) fn is_open(&self, node: NodeId, has_turn: bool) -> bool {
-        self.pages().is_none_or(|pages| pages.is_open(node, has_turn))
+    pub(super) fn is_open(&self, node: NodeId, way: Way) -> bool {
+        let Some(pages) = self.pages() else { return true };
+        way == Way::Anywhere || pages.is_open(node, way == Way::Reclaiming)
     }
 
     /// Keeps the tables where they are, for a look into the directory without the lock.
@@ -191,24 +210,30 @@ impl<P: Platform, S: Source, A: Policy> Store<P, S, A> {
     }
 
     /// Cuts a block from any gap that holds it, by visiting them all: from where the last search ended, and
-    /// then from the start.
+    /// then from the start. What has failed is not looked for again until more is free.
     #[cold]
     pub(super) fn search_gaps(&self, layout: Layout) -> Option<usize> {
         let (bytes, mut start) = (exact(layout.size()), self.lock().rover);
-        let mut cursor = Cursor([start; _]);
+        let (mut cursor, mut releases) = (Cursor([start; _]), self.lock().set.releases);
         while let state = &mut *self.lock_at_rest()
+            && state.refused != (state.set.releases, bytes, layout.align())
             && let arenas = &mut self.arenas(state)
             && arenas.may_have_gap_of(bytes)
         {
             let Some(gap) = arenas.next_gap(&mut cursor) else {
+                if start == 0 {
+                    state.refused = (releases, bytes, layout.align());
+                }
                 (start, cursor.0) = if start == 0 { break } else { (0, [0; _]) };
                 continue;
             };
-            if let Some(address) = arenas.cut(&Fit::at_start_of(gap.memory, bytes, layout.align()))
-            {
+            let fit = &Fit::at_start_of(gap.memory, bytes, layout.align());
+            if let Some(address) = arenas.cut(fit) {
                 state.rover = address;
                 return Some(address);
             }
+            // A gap that lacked only a page for its table may do next time, so that is no refusal to remember.
+            releases = releases.wrapping_sub(fit.is_some().into());
         }
         None
     }

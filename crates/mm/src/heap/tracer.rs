@@ -12,11 +12,12 @@ use core::sync::atomic::{AtomicBool, Ordering};
 use spin::Once;
 
 use super::address::{UNIT_BYTES, with_prefix};
-use super::attempts::{Request, Way};
+use super::attempts::Request;
 use super::backend::Backend;
 use super::directory::{ArenaRef, Cursor};
 use super::policy::{FreeLists, Policy};
 use super::source::Source;
+use super::store::Way;
 use crate::platform::{emit, emit_at};
 use crate::trace::Level;
 use crate::{Lock, Platform};

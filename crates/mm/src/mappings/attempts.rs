@@ -1,6 +1,6 @@
 //! One attempt at making or resizing a mapping, with the frames that are at hand.
 //!
-//! Whatever takes frames here runs on the page allocator's slow path, in its turn. So an attempt that
+//! Whatever takes frames here runs on the page allocator's slow path, under its reclaim lock. So an attempt that
 //! runs out halfway is undone before any other request could miss those frames.
 
 #![forbid(unsafe_code)]

@@ -4,7 +4,7 @@ use core::ops::Range;
 
 use super::tables::{Level, Table, next_entry};
 use super::{Entry, Mmu};
-use crate::{Frame, PageError};
+use crate::{Frame, PageAllocator, PageError, Platform};
 
 pub(super) struct LastingTables<M> {
     window: Range<usize>,
@@ -62,16 +62,18 @@ impl<M: Mmu> LastingTables<M> {
     }
 
     /// Also unlinks the empty tables that were there, which are not ours to free.
-    ///
-    /// # Safety
-    ///
-    /// From `first` on, the caller gives up a frame for each table that is missing.
-    pub(super) unsafe fn add_missing(&self, mut first: Frame) {
-        self.add_missing_under(&self.root, self.window.clone(), &mut first);
+    /// `spares` has a frame for each table that is missing.
+    pub(super) fn add_missing<P: Platform>(&self, spares: &mut SpareTables<P>) {
+        self.add_missing_under(&self.root, self.window.clone(), &mut || spares.pop());
         M::entries_became_valid(self.window.clone());
     }
 
-    fn add_missing_under(&self, table: &Table<M>, mut addresses: Range<usize>, next: &mut Frame) {
+    fn add_missing_under(
+        &self,
+        table: &Table<M>,
+        mut addresses: Range<usize>,
+        next: &mut dyn FnMut() -> Option<Frame>,
+    ) {
         while let Some(part) = next_entry(&mut addresses, table.level) {
             if !self.has_lasting_entries(table.level) {
                 if table.get(part.start) != Entry::Empty {
@@ -81,9 +83,9 @@ impl<M: Mmu> LastingTables<M> {
                 continue;
             }
             if table.get(part.start) == Entry::Empty {
-                self.table(*next, table.level.below()).clear();
-                table.set(part.start, Entry::Table(*next));
-                next.0 += 1;
+                let frame = next().expect("they were counted");
+                self.table(frame, table.level.below()).clear();
+                table.set(part.start, Entry::Table(frame));
             }
             if let Entry::Table(frame) = table.get(part.start) {
                 self.add_missing_under(&self.table(frame, table.level.below()), part, next);
@@ -98,5 +100,52 @@ impl<M: Mmu> LastingTables<M> {
     fn table(&self, frame: Frame, level: Level) -> Table<M> {
         // SAFETY: it is one of the window's tables or is about to be, so `of` was promised this.
         unsafe { Table::at(frame, self.physical_offset, level) }
+    }
+}
+
+/// Frames for those tables, all taken before any entry changes. Each holds the number of the next, so they need
+/// not be contiguous.
+pub(super) struct SpareTables<P: Platform> {
+    pages: &'static PageAllocator<'static, P>,
+    physical_offset: usize,
+    first: Option<Frame>,
+}
+
+impl<P: Platform> SpareTables<P> {
+    /// # Safety
+    ///
+    /// Every frame of `pages` is mapped, writable, at that offset.
+    pub(super) unsafe fn take(
+        count: usize,
+        pages: &'static PageAllocator<'static, P>,
+        physical_offset: usize,
+    ) -> Result<Self, PageError> {
+        let mut spares = Self { pages, physical_offset, first: None };
+        for _ in 0..count {
+            let frame = pages.take_frame()?;
+            // SAFETY: the frame is ours, and is mapped there.
+            unsafe { spares.link(frame).write(spares.first.replace(frame)) };
+        }
+        Ok(spares)
+    }
+
+    fn pop(&mut self) -> Option<Frame> {
+        let frame = self.first?;
+        // SAFETY: `take` wrote it.
+        self.first = unsafe { self.link(frame).read() };
+        Some(frame)
+    }
+
+    fn link(&self, frame: Frame) -> *mut Option<Frame> {
+        frame.memory(self.physical_offset).cast()
+    }
+}
+
+impl<P: Platform> Drop for SpareTables<P> {
+    fn drop(&mut self) {
+        while let Some(frame) = self.pop() {
+            // SAFETY: we took it, and no table leads to it.
+            unsafe { self.pages.free_frame(frame) };
+        }
     }
 }

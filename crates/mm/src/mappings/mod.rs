@@ -43,7 +43,7 @@ use crate::{
     Corruption, FRAME_BYTES, Frame, Lock, LockStats, Mobility, Order, PageAllocator, PageError,
     Platform, Request,
 };
-use lasting::LastingTables;
+use lasting::{LastingTables, SpareTables};
 use populate::Backing;
 use removal::Removal;
 use space::Space;
@@ -94,8 +94,10 @@ impl<P: Platform, M: Mmu> DirectMappings<P, M> {
         let tables = lasting.count_missing()?;
         let build = |carver: &mut Carver<'static>| Space::new(slots.clone(), carver);
         let bytes = Carver::measure(build);
-        let range = pages.acquire(Request::exact(tables + bytes.div_ceil(FRAME_BYTES)))?;
-        let start = Frame(range.start + tables).memory(physical_offset).cast();
+        let bookkeeping = pages.allocate(Request::exact(bytes.div_ceil(FRAME_BYTES)))?;
+        // SAFETY: the caller vouches for the mapping.
+        let mut spare_tables = unsafe { SpareTables::take(tables, pages, physical_offset) }?;
+        let start = bookkeeping.leak().start().memory(physical_offset).cast();
         // SAFETY: the frames are ours for ever, and mapped there.
         let mut space =
             build(&mut Carver::new(unsafe { core::slice::from_raw_parts_mut(start, bytes) }));
@@ -103,8 +105,7 @@ impl<P: Platform, M: Mmu> DirectMappings<P, M> {
         let space = Lock::for_our_own_use("direct mappings", space);
         // `Mmu`'s flushes are called so.
         let _undisturbed = Undisturbed::<P>::new();
-        // SAFETY: the first frames are ours for ever too, and there is one for each missing table.
-        unsafe { lasting.add_missing(range.start()) };
+        lasting.add_missing(&mut spare_tables);
         Ok(Self { pages, physical_offset, root_level, window, space, mmu: PhantomData })
     }
 

@@ -1,4 +1,4 @@
-//! Finding addresses for a stack or a device, and filling them. The caller has the turn.
+//! Finding addresses for a stack or a device, and filling them. The caller has the reclaim lock.
 //!
 //! A slot and a page table for each would waste more than a short stack holds, so short ranges are
 //! *packed* into shared slots. Such a slot's table is its only record: a range fits where enough entries

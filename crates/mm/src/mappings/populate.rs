@@ -1,4 +1,4 @@
-//! Putting frames behind addresses, and the tables that lead to them. The caller has the turn.
+//! Putting frames behind addresses, and the tables that lead to them. The caller has the reclaim lock.
 
 #![forbid(unsafe_code)]
 

@@ -288,8 +288,8 @@ unsafe impl<P: Platform> Source for PageSource<P> {
 
 impl<P: Platform> Pages for PageSource<P> {
     #[inline]
-    fn is_open(&self, node: NodeId, has_turn: bool) -> bool {
-        self.backing.get().is_none_or(|backing| backing.pages.is_open(node, has_turn))
+    fn is_open(&self, node: NodeId, is_reclaiming: bool) -> bool {
+        self.backing.get().is_none_or(|backing| backing.pages.is_open(node, is_reclaiming))
     }
 
     fn spare_bytes(&self) -> usize {

@@ -11,7 +11,7 @@ use crate::{FRAME_BYTES, Frame, FrameRange, Mobility, Order, Platform, Zone};
 impl<P: Platform> PageAllocator<'_, P> {
     /// Allocates frames that the caller must pass to [`release`](Self::release).
     #[inline(always)]
-    pub(crate) fn acquire(&self, request: Request) -> Result<FrameRange, PageError> {
+    pub(super) fn acquire(&self, request: Request) -> Result<FrameRange, PageError> {
         let range = match self.caches.pop(request) {
             Some(start) => FrameRange { start, count: request.frames },
             // With a copy for this, the fast path keeps the request in registers.
@@ -23,7 +23,7 @@ impl<P: Platform> PageAllocator<'_, P> {
 
     /// Small enough to inline into a handle's `drop`.
     #[inline(always)]
-    pub(crate) fn release(&self, range: FrameRange, mobility: Mobility) {
+    pub(super) fn release(&self, range: FrameRange, mobility: Mobility) {
         if self.tracing.load(Relaxed) || !self.caches.push(range, mobility) {
             self.release_slowly(range, mobility);
         }

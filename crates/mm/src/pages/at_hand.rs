@@ -11,10 +11,10 @@ const LARGEST_DMA_ORDER: u32 = Order::HUGE.get();
 
 impl<P: Platform> PageAllocator<'_, P> {
     /// Whether a heap may cut blocks and grow on `node`. While the reclaim lock is busy, only a request that
-    /// `is_on_slow_path` may, and it alone goes beyond the nearest node.
-    pub(crate) fn is_open(&self, node: NodeId, is_on_slow_path: bool) -> bool {
+    /// `is_reclaiming` may, and it alone goes beyond the nearest node.
+    pub(crate) fn is_open(&self, node: NodeId, is_reclaiming: bool) -> bool {
         let is_nearest = self.zones.own_fallbacks().nodes().first() == Some(&node);
-        if is_on_slow_path {
+        if is_reclaiming {
             return is_nearest || self.reclaim_lock.scope().0 & PoolSet::of(node) != PoolSet::EMPTY;
         }
         is_nearest && !self.reclaim_lock.is_busy()
