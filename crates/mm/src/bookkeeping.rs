@@ -29,6 +29,7 @@ impl<'a> Carver<'a> {
     }
 
     /// `len` values, each of which may carve more. They are never dropped. While it only measures, `make` need give none.
+    #[inline(always)]
     pub(crate) fn build<T>(
         &mut self,
         len: usize,

@@ -113,18 +113,20 @@ impl<P: Platform, M: Mmu> DirectMappings<P, M> {
         mapping
     }
 
-    /// Not inlined, since a removal is large and its callers go on to deeper calls.
+    /// Like the next two, it is not inlined, since a removal is large and its callers go on to deeper calls.
     #[inline(never)]
     pub(super) fn remove(&self, mapping: Range<usize>) {
         Removal::begin(self).slots(slots_of(&mapping), true);
     }
 
     /// Gives up a mapping's addresses, but not its frames and leaves, which another range shares.
+    #[inline(never)]
     fn forget(&self, mapping: Range<usize>) {
         Removal::begin(self).slots(slots_of(&mapping), false);
     }
 
     /// `end` does not lie inside a huge page.
+    #[inline(never)]
     pub(super) fn shrink(&self, mapping: Range<usize>, end: usize) {
         let kept = slots_of(&(mapping.start..end));
         let mut removal = Removal::begin(self);

@@ -32,7 +32,7 @@ pub(super) type NewRam<'r> = &'r dyn Fn(usize) -> Option<(Range<usize>, NodeId, 
 
 impl<'a, P: Platform> Layout<'a, P> {
     /// A layout with `new` RAM beside this one's. `by_distance` has, for each node, all nodes, nearest first.
-    #[inline(never)]
+    #[inline(always)]
     pub(super) fn with(
         &self,
         new: NewRam<'_>,

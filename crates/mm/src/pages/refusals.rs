@@ -19,18 +19,18 @@ pub(super) struct Stamp {
 }
 
 /// A request, and whether it was a handler's, for which nothing is compacted.
-type Refusal = (Request, bool);
+type Refusal<'r> = (&'r Request, bool);
 
 #[derive(Default)]
 pub(super) struct Refusals {
     stamp: Option<Stamp>,
-    runs: [Option<Refusal>; RUNS],
+    runs: [Option<(Request, bool)>; RUNS],
 }
 
 impl Refusals {
     /// Whether only a reclaimer could help that request `now`.
-    pub(super) fn cover(&self, (request, is_handler): &Refusal, now: Stamp) -> bool {
-        let is_same = |run: &Refusal| run.0.is_like(request) && run.1 == *is_handler;
+    pub(super) fn cover(&self, (request, is_handler): Refusal, now: Stamp) -> bool {
+        let is_same = |run: &(Request, bool)| run.0.is_like(request) && run.1 == is_handler;
         let is_known = request.is_any_frame() || self.runs.iter().flatten().any(is_same);
         is_known && self.stamp == Some(now)
     }
@@ -40,9 +40,9 @@ impl Refusals {
         if self.stamp.replace(stamp) != Some(stamp) {
             self.runs.fill(None);
         }
-        if !self.cover(&refusal, stamp) {
+        if !self.cover(refusal, stamp) {
             self.runs.copy_within(..RUNS - 1, 1);
-            self.runs[0] = Some(refusal);
+            self.runs[0] = Some((*refusal.0, refusal.1));
         }
     }
 }

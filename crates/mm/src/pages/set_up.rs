@@ -1,6 +1,6 @@
 //! Making a page allocator, in memory that is lent to it or in the RAM that it manages.
 //!
-//! This runs on a boot stack, so each table is built in a stack frame of its own.
+//! This runs on a boot stack, so the calls that build the tables are inlined into few frames.
 
 #![allow(unsafe_code)]
 
@@ -95,7 +95,7 @@ impl<'a, P: Platform> PageAllocator<'a, P> {
         pages
     }
 
-    #[inline(never)]
+    #[inline(always)]
     fn carve(machine: &Machine<'_>, carver: &mut Carver<'a>) -> Option<Self> {
         let Machine { map, topology, cpus, covers_reserved } = *machine;
         let frames = map.usable_frames() - if covers_reserved { 0 } else { map.reserved_frames() };

@@ -145,8 +145,8 @@ impl<P: Platform> SlowPath<'_, '_, P> {
         if ![0, own_name].contains(&lock.trimmer.swap(0, Relaxed)) {
             self.trim(None, false);
         }
-        let refusal = (self.shortfall.request, P::in_interrupt());
-        self.stamp = self.stamp_now().filter(|&now| refusals.cover(&refusal, now));
+        let refusal = (&self.shortfall.request, P::in_interrupt());
+        self.stamp = self.stamp_now().filter(|&now| refusals.cover(refusal, now));
         self.is_repeat = self.stamp.is_some();
         let outcome = self.take_steps(refusals.had_interrupts());
         match (outcome, self.stamp) {
@@ -184,6 +184,7 @@ impl<P: Platform> SlowPath<'_, '_, P> {
     }
 
     /// Whether the request would fail even with all that can be given back.
+    #[inline(never)] // Like the next such, to keep its stack from under the attempts.
     fn is_hopeless(&self) -> bool {
         let (pages, Shortfall { request, frames: least_frames, .. }) = (self.pages, self.shortfall);
         let pools = pages.zones.allowed(request.node, request.zone);
@@ -246,6 +247,7 @@ impl<P: Platform> SlowPath<'_, '_, P> {
         self.steal(None)
     }
 
+    #[inline(never)]
     fn compact(&mut self) -> bool {
         if !self.is_holder || P::in_interrupt() || self.shortfall.request.is_any_frame() {
             return false;
@@ -301,6 +303,7 @@ impl<P: Platform> SlowPath<'_, '_, P> {
     }
 
     /// `None` if a heap may have something that has not been counted, or is spared.
+    #[inline(never)]
     fn stamp_now(&self) -> Option<Stamp> {
         let (zones, mut in_heaps) = (self.pages.zones, 0usize);
         for heap in self.pages.reclaimers.heaps(0) {

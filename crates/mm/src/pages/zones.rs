@@ -27,7 +27,7 @@ pub(crate) struct Zones<'a, P> {
 
 impl<'a, P: Platform> Zones<'a, P> {
     /// Every frame starts reserved.
-    #[inline(never)]
+    #[inline(always)]
     pub(super) fn carve(
         ram: NewRam<'_>,
         topology: &Topology,
