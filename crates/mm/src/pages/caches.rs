@@ -236,6 +236,14 @@ impl<'a, P: Platform> Caches<'a, P> {
         }
     }
 
+    /// For when RAM has been added, which may be another node's.
+    pub(super) fn forget_what_they_accept(&self) {
+        for (_, cache) in self.all.iter() {
+            let _lock = cache.lock.lock();
+            cache.accepts_count.store(0, Relaxed);
+        }
+    }
+
     /// Without CPU numbers, any cache may be the caller's.
     pub(super) fn empty_own(&self) {
         for (cpu, cache) in self.all.iter() {

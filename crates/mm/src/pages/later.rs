@@ -132,6 +132,7 @@ impl<'a, P: Platform> PageAllocator<'a, P> {
         // SAFETY: the caller has given us these frames for good, and vouches for the mapping.
         let tables = unsafe { core::slice::from_raw_parts_mut(start, table_bytes) };
         extend(&rest, &mut Carver::new(tables));
+        self.caches.forget_what_they_accept();
         Ok(self.zones.add(rest))
     }
 }
