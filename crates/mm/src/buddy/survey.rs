@@ -50,7 +50,7 @@ impl Buddy<'_> {
         Some(Block { start: level.index_of(word, bits.trailing_zeros(), order), order })
     }
 
-    /// Checks every invariant. A failure names an index, not an address.
+    /// Checks the bitmaps against each other, and against their summaries. A failure names an index, not an address.
     pub(crate) fn check(&self) -> Result<(), Corruption> {
         (0..=self.top_order()).try_for_each(|order| self.check_order(order))
     }

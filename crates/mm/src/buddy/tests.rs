@@ -117,11 +117,34 @@ fn odd_sized_runs_are_packed_without_gaps() {
     });
 }
 
-#[test]
-fn check_notices_a_block_freed_twice() {
+/// `damage` gets a buddy of 200 units, of which the first two are free.
+#[track_caller]
+fn assert_reported(invariant: &str, damage: impl FnOnce(&mut Buddy)) {
     let mut memory = Box::new_uninit_slice(4096);
-    let mut buddy = Buddy::new(0..64, 18, &mut Carver::new(&mut memory));
-    buddy.free_range(0..64);
-    buddy.free(Block { start: 5, order: 0 });
-    assert!(format!("{}", buddy.check().unwrap_err()).ends_with("0x5: free blocks do not overlap"));
+    let mut buddy = Buddy::new(0..200, 18, &mut Carver::new(&mut memory));
+    buddy.free_range(0..2);
+    buddy.check().unwrap();
+    damage(&mut buddy);
+    let report = format!("{}", buddy.check().unwrap_err());
+    assert!(report.ends_with(invariant), "{report}");
+}
+
+#[test]
+fn check_notices_a_block_that_should_not_be_free() {
+    let unit = |start| Block { start, order: 0 };
+    assert_reported("0x1: free blocks do not overlap", |buddy| buddy.free(unit(1)));
+    assert_reported("free blocks lie in managed memory", |buddy| buddy.insert(unit(200)));
+    assert_reported("free buddies merge", |buddy| buddy.insert(Block { start: 2, order: 1 }));
+}
+
+#[test]
+fn check_notices_summaries_that_differ_from_the_bitmaps() {
+    assert_reported("the mask of free orders is right", |buddy| buddy.stocked = 0);
+    assert_reported("free blocks are counted right", |buddy| buddy.levels[1].free_blocks += 1);
+    assert_reported("a search finds every free block", |buddy| {
+        buddy.words[buddy.levels[1].position(1)] = 1;
+    });
+    assert_reported("a search finds only free blocks", |buddy| {
+        buddy.words[buddy.levels[1].position(0)] = 0;
+    });
 }

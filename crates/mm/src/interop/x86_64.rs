@@ -40,12 +40,13 @@ unsafe impl<S: PageSize, P: Platform> FrameAllocator<S> for &PageAllocator<'_, P
 
 /// It takes any unused frame, as `CleanUp` needs for a boot loader's page tables. Reserved RAM is
 /// [released](PageAllocator::release_reserved), and so must be mapped as all other RAM is. A frame that cannot be
-/// released, or that the map does not call usable, is ignored.
+/// released, or that the map does not call usable, is ignored. One that is free already must not be passed: the map has
+/// promised that nothing uses those.
 impl<S: PageSize, P: Platform> FrameDeallocator<S> for &PageAllocator<'_, P> {
     #[inline]
     unsafe fn deallocate_frame(&mut self, frame: PhysFrame<S>) {
         let range = FrameRange::new(frame.into(), S::SIZE as usize / FRAME_BYTES);
-        // SAFETY: the caller gives up frames that are unused. Any that is managed was handed out, and any other is
+        // SAFETY: the caller gives up frames that are unused. Any that is managed was in use, so was handed out. Any other is
         // reserved or not RAM.
         unsafe {
             if self.first_managed_in(&range.numbers()) == Some(range.numbers()) {

@@ -39,7 +39,7 @@ impl<P: Platform> PageAllocator<'_, P> {
         Ok(())
     }
 
-    /// The state of the frame at `address`. A frame in a CPU's list is free; to tell, this empties
+    /// The state of the frame at `address`. A frame in a CPU's cache is free; to tell, this empties
     /// the caches.
     pub fn query(&self, address: PhysAddr) -> FrameState {
         let frame = Frame::containing(address);

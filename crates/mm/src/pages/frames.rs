@@ -127,7 +127,7 @@ impl<P: Platform> PageAllocator<'_, P> {
     }
 
     /// Frees leaked frames, after checking that each is allocated. That check empties every CPU's
-    /// list, so it is for addresses that may be wrong. [`free_frame`](Self::free_frame) is the fast way.
+    /// cache, so it is for addresses that may be wrong. [`free_frame`](Self::free_frame) is the fast way.
     ///
     /// # Safety
     ///

@@ -68,7 +68,8 @@ impl<'a, P: Platform> PageAllocator<'a, P> {
     /// Adds RAM of `node` that the memory map never named, such as what has been hot-plugged, at any time and on any
     /// CPU. Returns how many frames have become free.
     ///
-    /// Its tables take its last frames: one, and one more for each 30 MiB or so. Those are reserved for good. A frame
+    /// Its tables take its last frames: one, and one more for each 30 MiB or so. Those are reserved for good, so no request spans two ranges
+    /// that were added. A frame
     /// that lies only partly in the range is left out.
     ///
     /// ```

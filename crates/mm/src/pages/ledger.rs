@@ -54,7 +54,7 @@ impl Ledger {
 }
 
 impl Transfer<'_> {
-    /// Frames that become free or cease to be, and are in use neither before nor after, count on both sides.
+    /// A call that changes only what is free passes 1 for both, so that a [stamp](super::Stamp) changes.
     pub(super) fn end(self, handed_out: usize, given_back: usize) {
         self.0.totals.handed_out.fetch_add(handed_out, Relaxed);
         self.0.totals.given_back.fetch_add(given_back, Relaxed);

@@ -30,13 +30,13 @@
 //!   allocator.rs set_up.rs                      the public type
 //!   slow_path.rs                                the steps of a request that is short
 //!   allocate.rs at_hand.rs                      requests for frames, and those of heaps and mappings
-//!   frames.rs compact.rs                        owned frames, and moving them
 //!   control.rs later.rs report.rs               disabling frames, adding RAM, figures and the check
+//!   frames.rs compact.rs                        owned frames, and moving them
 //!   counts.rs shared.rs                         frames with several owners
 //! ```
 //!
-//! Locks are taken in this order: the reclaim lock, the RAM's, a cache's, a shard's, an extent's. Only the first is
-//! held while [`Reclaim`] or [`Movable`] runs.
+//! Locks are taken in this order: the reclaim lock, the RAM's, a cache's, a shard's, an extent's. Only the first, and
+//! those that keep a callback from being called again, are held while [`Reclaim`] or [`Movable`] runs.
 
 #![deny(unsafe_code)]
 

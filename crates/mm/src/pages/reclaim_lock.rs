@@ -1,6 +1,6 @@
 //! The *reclaim lock*, which one call at a time holds to take the slow path or to compact.
 //!
-//! While it is held, nobody else takes frames from the pools or blocks from an attached heap's arenas. So what
+//! While it is held, nobody but those below takes frames from the pools or blocks from an attached heap's arenas. So what
 //! the holder frees is its own, and what it takes on trial is never missed. Frees go on, and so does every use of a cache.
 //!
 //! Nobody may wait for a holder that could be waiting for them. That can be so while it runs a *callback*, which is
@@ -45,7 +45,8 @@ pub(super) struct ReclaimLock<P> {
     /// Names the request, if any, that has let go of the lock to trim heaps.
     pub(super) trimmer: AtomicUsize,
     /// How far the slow path has come: the pools that it has opened, and the steps that a search for a run may take.
-    /// They are here since a heap's attempt reaches the pools through its source.
+    /// They are here since a heap's attempt reaches the pools through its source. A nested request or a bystander that is
+    /// short widens them for the holder too.
     pub(super) opened_pools: AtomicU32,
     pub(super) search_steps: AtomicUsize,
 }

@@ -1,6 +1,6 @@
 //! What the slow path remembers of its latest refusals, so that saying "no" again is cheap.
 //!
-//! A refusal leaves every cache empty and every heap trimmed. For as long as no frame and no block comes or goes,
+//! A refusal after all the steps leaves every cache empty and every heap trimmed. For as long as no frame and no block comes or goes,
 //! those steps would find nothing to do, and a search for the same run would fail again.
 
 use super::Request;

@@ -23,7 +23,7 @@ pub struct PageStats {
     pub in_use_frames: usize,
     /// Disabled and not in use.
     pub disabled_frames: usize,
-    /// How often a CPU that was short emptied another CPU's list. Without 64-bit atomics it wraps
+    /// How often a CPU that was short emptied another CPU's cache. Without 64-bit atomics it wraps
     /// at 2<sup>32</sup>.
     pub steals: u64,
     /// The size of the allocator's tables.
@@ -93,7 +93,7 @@ impl<P: Platform> PageAllocator<'_, P> {
     /// disabled, and that the [figures](PageStats) add up. So it sees a frame that the allocator has lost, or has both handed
     /// out and kept. A frame that a caller has leaked is in use.
     ///
-    /// Other CPUs may go on allocating, but the sums are compared only if none does.
+    /// Other CPUs may go on allocating, but the sums are compared only if none does, or is stopped in a call.
     pub fn check(&self) -> Result<(), Corruption> {
         let _pause = self.caches.pause();
         let were_caches_busy = self.caches.are_busy();

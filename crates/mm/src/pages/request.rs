@@ -210,7 +210,7 @@ impl Request {
 
     /// Whether the same frames would serve both.
     pub(super) fn is_like(&self, other: &Self) -> bool {
-        let sizes = |it: &Self| (it.frames, it.alignment(), it.skew);
+        let sizes = |it: &Self| (it.frames, it.is_block, it.alignment(), it.skew);
         let place = |it: &Self| (it.bounds(), it.zone, it.node, it.may_span_pools);
         sizes(self) == sizes(other) && place(self) == place(other)
     }

@@ -59,7 +59,7 @@ impl<'a, P: Platform> PageAllocator<'a, P> {
     }
 
     /// An allocator in which every available frame of `map` is free. CPUs numbered below `cpus` get
-    /// a free list each. On [`Portable`](crate::Portable), threads are spread over up to 8 of these.
+    /// a cache each. On [`Portable`](crate::Portable), threads are spread over up to 8 of these.
     ///
     /// # Panics
     ///

@@ -4,7 +4,7 @@
 //! [reclaim lock](super::reclaim_lock), goes through a list of steps, and makes an attempt after each.
 //!
 //! The lock masks interrupts, and trimming a heap takes longer the more it holds. So for that a request lets go of
-//! the lock. Whoever takes it meanwhile first finishes the trim, lest its frames land in half-merged memory.
+//! the lock. Whoever takes it meanwhile first trims every heap, lest its frames land in half-merged memory.
 
 use core::cell::Cell;
 use core::sync::atomic::Ordering::Relaxed;

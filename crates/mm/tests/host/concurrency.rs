@@ -32,6 +32,23 @@ fn on_cpus<R: Send>(cpus: usize, work: impl Fn(usize) -> R + Sync) -> Vec<R> {
 }
 
 #[test]
+fn the_check_of_frames_raises_no_false_alarm_while_others_allocate() {
+    let machine = Machine::new(8 * MIB, 3);
+    let pages = machine.pages;
+    on_cpus(3, |cpu| {
+        let (mut random, mut held) = (Random(cpu as u64), Vec::new());
+        for _ in 0..if cpu == 0 { 3000 } else { 100_000 } {
+            match (cpu, random.below(100)) {
+                (0, _) => pages.check().unwrap(),
+                (_, 0) => held.clear(),
+                (_, 1..10) => held.extend(pages.allocate(Request::exact(1 + random.below(600)))),
+                _ => held.extend(pages.allocate(Request::FRAME)),
+            }
+        }
+    });
+}
+
+#[test]
 fn locks_nest_and_restore_interrupts() {
     let (outer, inner) = (Lock::<_, Sim>::new("outer", ()), Lock::<_, Sim>::new("inner", ()));
     let guard = outer.lock();

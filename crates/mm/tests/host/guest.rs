@@ -250,7 +250,7 @@ fn callbacks_may_use_the_allocators_while_another_cpu_compacts() {
 }
 
 #[test]
-fn a_movable_gets_low_memory_while_another_cpu_takes_turns() {
+fn a_movable_gets_low_memory_while_another_cpu_is_short() {
     let machine = Machine::new(20 * MIB, 4);
     let pages = machine.pages;
     let mut all = all_frames(pages);

@@ -7,7 +7,7 @@ use x86_64::structures::paging::{
 };
 use x86_64::{PhysAddr, VirtAddr};
 
-use crate::support::machine::{Machine, Ram};
+use crate::support::machine::{Machine, Pages, Ram};
 use crate::support::{MIB, flat_map};
 
 fn maps_a_page(ram: &Ram, frames: &mut impl FrameAllocator<Size4KiB>) {
@@ -39,6 +39,36 @@ fn both_frame_allocators_serve_the_x86_64_mapper() {
     // SAFETY: nothing uses it.
     unsafe { pages.deallocate_frame(huge) };
     assert_eq!(machine.settled(), before);
+}
+
+#[test]
+fn any_unused_frame_may_be_deallocated() {
+    let mut map = flat_map(8 * MIB);
+    map.reserve(6 << 20..7 << 20, "the loader's tables").unwrap();
+    let (ram, topology) = (Ram::new(8 * MIB), &cleave_mm::Topology::ONE_NODE);
+    // SAFETY: all frames lie at `ram.start`.
+    let mut pages = &unsafe { Pages::in_place(&mut map, topology, 1, ram.start) }.unwrap();
+    let before = pages.stats();
+    // SAFETY: nothing uses any of them.
+    unsafe {
+        // It is reserved, reserved for good, and not RAM.
+        for address in [6 << 20, 0, 100 << 20] {
+            pages.deallocate_frame(PhysFrame::<Size4KiB>::containing_address(PhysAddr::new(
+                address,
+            )));
+        }
+        assert_eq!(pages.stats().free_frames, before.free_frames + 1);
+        // This has frames that are allocated, and frames that are reserved.
+        for (address, count) in [(6 << 20, 1), (7 << 20, 256)] {
+            let request = cleave_mm::Request::exact(count).at(cleave_mm::PhysAddr(address));
+            pages.allocate(request).unwrap().leak();
+        }
+        pages.deallocate_frame(PhysFrame::<Size2MiB>::containing_address(PhysAddr::new(6 << 20)));
+    }
+    let after = pages.stats();
+    assert_eq!(after.in_use_frames, before.in_use_frames);
+    assert_eq!(after.free_frames, before.free_frames + 256);
+    pages.check().unwrap();
 }
 
 #[test]

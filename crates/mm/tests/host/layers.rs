@@ -67,15 +67,22 @@ fn no_module_uses_one_of_its_own_group_or_a_later_one() {
 }
 
 #[test]
-fn no_file_of_the_heap_or_the_caches_uses_a_later_one() {
-    for (name, least_uses) in [("heap", 100), ("cache", 1)] {
+fn no_file_of_the_heap_the_pages_or_the_caches_uses_a_later_one() {
+    for (name, least_uses) in [("heap", 100), ("pages", 80), ("cache", 1)] {
         let folder = source_folder().join(name);
         let text = fs::read_to_string(folder.join("mod.rs")).unwrap();
         let table = text.split("```").nth(1).unwrap().split_whitespace();
         let order = Vec::from_iter(
             table.filter_map(|word| word.strip_suffix(".rs").or(word.strip_suffix('/'))),
         );
-        let rank = |name: &str| order.iter().position(|&listed| listed == name);
+        let place = |name: &str| order.iter().position(|&listed| listed == name);
+        // A name that `mod.rs` imports stands for its file.
+        let mut homes = HashMap::new();
+        for import in text.split("use ").skip(1).map(|rest| rest.split(';').next().unwrap()) {
+            let home = words(import).next().and_then(place).filter(|_| !import.contains("//"));
+            homes.extend(words(import).filter_map(|name| Some((name, home?))));
+        }
+        let rank = |name: &str| place(name).or(homes.get(name).copied());
         let mut uses = 0;
         for entry in fs::read_dir(&folder).unwrap().map(|entry| entry.unwrap().path()) {
             if stem(&entry) == "mod" {

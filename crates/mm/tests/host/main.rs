@@ -1,5 +1,6 @@
 //! The library through its public interface, on a simulated machine.
 
+mod added_ram;
 #[cfg(feature = "checked")]
 mod checked;
 #[cfg(target_pointer_width = "64")]
@@ -31,6 +32,7 @@ mod policies;
 #[cfg(target_pointer_width = "64")]
 mod ranges;
 mod ready_made;
+mod refusals;
 mod regions;
 mod reserved;
 mod shared_frames;

@@ -34,6 +34,10 @@ fn impossible_sizes_are_named_errors() {
         assert_eq!(error(Request::bytes(GIB + 1)), PageError::TooLarge);
         assert_eq!(error(Request::bytes(usize::MAX)), PageError::TooLarge);
         assert_eq!(error(Request::exact(usize::MAX)), PageError::TooLarge);
+        for bytes in [0, 3 * 4096, usize::MAX] {
+            assert_eq!(error(Request::FRAME.aligned(bytes)), PageError::BadAlignment);
+        }
+        assert_eq!(error(Request::FRAME.aligned(1 << (usize::BITS - 1))), PageError::OutOfMemory);
         assert_eq!(error(Request::bytes(8 * MIB)), PageError::OutOfMemory);
     });
 }

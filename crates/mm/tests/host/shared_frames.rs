@@ -99,13 +99,13 @@ fn the_table_has_a_count_for_each_frame_of_a_large_machine() {
     let at = |mib: u64| {
         shared.allocate(Request::FRAME.at(cleave_mm::PhysAddr((mib << 20) - 4096))).unwrap()
     };
-    // The last three are a multiple of 4 MiB apart or one frame from that, so they would share a count if a level were missed.
-    let frames = [7000, 100, 4197, 6245].map(at);
+    // After the last frame come some that are 4 MiB or a multiple of 2 GiB apart. They would share a count if a level were missed.
+    let frames = [7000, 100, 104, 4196, 6244].map(at);
     for (index, frame) in frames.iter().enumerate() {
         let _second_owner = frame.clone();
         assert_eq!(
             frames.each_ref().map(SharedFrame::is_unique),
-            [0, 1, 2, 3].map(|other| other != index)
+            [0, 1, 2, 3, 4].map(|other| other != index)
         );
     }
 }

@@ -31,7 +31,7 @@ const FIRST_BITS: [usize; WORD_BITS.ilog2() as usize + 1] = {
 #[repr(C, align(64))]
 pub(super) struct Group {
     words: [AtomicUsize; GROUP_FRAMES / WORD_BITS],
-    free_frames: AtomicUsize,
+    pub(super) free_frames: AtomicUsize,
     pub(super) first_frame: usize,
     /// It changes only while the buddy above has the group, so never under a frame's owner.
     pub(super) shard: AtomicU8,

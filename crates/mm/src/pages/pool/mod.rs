@@ -9,7 +9,9 @@
 //! A shard's lock comes before an extent's. Groups pass between the tiers only under both, so with the
 //! second alone, one can look at every frame of the extent and miss none that is free.
 //!
-//! This file takes blocks by their size. An extent takes and frees frames by their place.
+//! This file takes blocks by their size. An extent takes and frees frames by their place, and three more files extend it:
+//! `runs.rs` searches it, `disabling.rs` takes frames out of service, and `marks.rs` is its part in a compaction.
+//! `report.rs` counts and checks.
 
 mod disabling;
 mod extent;

@@ -208,15 +208,18 @@ impl<'p> Model<'p, '_> {
         } else {
             request
         };
+        // In frames. A smaller block that a partial request gets has it too.
+        let align = if options >> 29 & 3 == 0 { 1 << (options % 11) } else { 1 };
+        request = request.aligned(align * 4096);
         let zones = &[0..limit.min(4096), 4096..limit.max(4096)][..if dma { 1 } else { 2 }];
         let fits = |count: usize, aligned: bool| {
-            zones.iter().any(|zone| match aligned {
-                true => self.states[zone.clone()]
-                    .chunks_exact(count)
-                    .any(|block| block.iter().all(|&state| state == Free)),
-                false => self.states[zone.clone()]
-                    .split(|&state| state != Free)
-                    .any(|run| run.len() >= count),
+            let step = if aligned { align.max(count) } else { align };
+            zones.iter().any(|zone| {
+                let mut run_start = zone.start;
+                zone.clone().any(|frame| {
+                    run_start = if self.states[frame] == Free { run_start } else { frame + 1 };
+                    run_start.next_multiple_of(step) + count <= frame + 1
+                })
             })
         };
         let mut smaller =
@@ -233,6 +236,7 @@ impl<'p> Model<'p, '_> {
         let Ok(frames) = outcome else { return };
         let taken = numbers(frames.range());
         assert!(!aligned || taken.start.is_multiple_of(taken.len()));
+        assert!(taken.start.is_multiple_of(align));
         assert!(taken.end <= limit && (!dma || taken.end <= 4096));
         self.keep(frames, zeroed, leak);
     }
