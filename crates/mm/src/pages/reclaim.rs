@@ -37,7 +37,7 @@ pub trait Reclaim: Sync {
         let _ = node;
     }
 
-    /// Calls [`PageAllocator::compact`] with `goal` for each owner of movable frames.
+    /// Calls [`PageAllocator::compact`](crate::PageAllocator::compact) with `goal` for each owner of movable frames.
     fn compact(&self, goal: Compaction) {
         let _ = goal;
     }
