@@ -27,11 +27,7 @@ impl Buddy<'_> {
                 self.run_start(block.start, block.order - 1).next_multiple_of(1 << align_order)
             }
         };
-        if start == block.start {
-            self.take_front(block, count);
-        } else {
-            self.take_range(start..start + count);
-        }
+        self.take_range(start..start + count);
         Some(start)
     }
 

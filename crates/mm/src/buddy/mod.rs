@@ -78,15 +78,6 @@ impl<'a> Buddy<'a> {
         Some(Block { start: level.index_of(word, bit, order), order })
     }
 
-    /// Allocates the first `count` units of the free `block`. The rest stays free.
-    #[inline]
-    pub(crate) fn take_front(&mut self, block: Block, count: usize) {
-        self.remove(block);
-        if count != block.len() {
-            self.split_around(block, &(block.start..block.start + count));
-        }
-    }
-
     /// Halves a removed `block` until only its part inside `taken` is left, and lists the rest.
     fn split_around(&mut self, mut block: Block, taken: &Range<usize>) {
         while block.start < taken.start || block.end() > taken.end {

@@ -6,6 +6,7 @@ use super::{Block, Buddy};
 
 impl Buddy<'_> {
     /// Allocates `range` if all of it is free.
+    #[cfg(any(test, target_pointer_width = "64"))]
     pub(crate) fn try_take_range(&mut self, range: Range<usize>) -> bool {
         let mut end = range.start;
         while end < range.end

@@ -58,7 +58,7 @@ proptest! {
                 let has_block = |order| expected_blocks(&free, buddy.top_order()).iter().any(|block| block.order >= order);
                 let (expected, taken) = match kind {
                     0 => (has_block(order), buddy.best_fit(order).map(|block| {
-                        buddy.take_front(block, 1 << order);
+                        buddy.take_range(block.start..block.start + (1 << order));
                         block.start..block.start + (1 << order)
                     })),
                     1 => (has_block(order_for(count).max(align_order)), buddy.allocate(count, align_order).map(|first| first..first + count)),

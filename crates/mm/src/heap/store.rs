@@ -57,7 +57,7 @@ pub(super) struct State<A> {
     /// Where the last search of all gaps ended. Going on from there spares visiting the same ones every time.
     rover: usize,
     /// The count of releases at the start of the last such search that failed, and its size and alignment.
-    refused: (usize, usize, usize),
+    refused: (usize, [usize; 2]),
     /// An address in the seed's memory, or 0.
     pub(super) seed: usize,
     pub(super) mappings: AddressMap,
@@ -95,7 +95,7 @@ impl<P: Platform, S: Source, A: Policy> Store<P, S, A> {
             depot: Depot::closed(),
             freed_sizes: 0xff,
             rover: 0,
-            refused: (0, 0, 0),
+            refused: (0, [usize::MAX; 2]),
             seed: 0,
             mappings: AddressMap::new(),
             set: ArenaSet::new(policy, S::GROWS, if has_reserve { MORE_SLOTS_BYTES } else { 0 }),
@@ -210,19 +210,20 @@ impl<P: Platform, S: Source, A: Policy> Store<P, S, A> {
     }
 
     /// Cuts a block from any gap that holds it, by visiting them all: from where the last search ended, and
-    /// then from the start. What has failed is not looked for again until more is free.
+    /// then from the start. What is no easier than the last failure is not looked for until more is free.
     #[cold]
     pub(super) fn search_gaps(&self, layout: Layout) -> Option<usize> {
         let (bytes, mut start) = (exact(layout.size()), self.lock().rover);
         let (mut cursor, mut releases) = (Cursor([start; _]), self.lock().set.releases);
         while let state = &mut *self.lock_at_rest()
-            && state.refused != (state.set.releases, bytes, layout.align())
+            && let (refused_at, least) = &state.refused
+            && (*refused_at != state.set.releases || bytes < least[0] || layout.align() < least[1])
             && let arenas = &mut self.arenas(state)
             && arenas.may_have_gap_of(bytes)
         {
             let Some(gap) = arenas.next_gap(&mut cursor) else {
                 if start == 0 {
-                    state.refused = (releases, bytes, layout.align());
+                    state.refused = (releases, [bytes, layout.align()]);
                 }
                 (start, cursor.0) = if start == 0 { break } else { (0, [0; _]) };
                 continue;
@@ -239,7 +240,6 @@ impl<P: Platform, S: Source, A: Policy> Store<P, S, A> {
     }
 
     /// Gives back the free pages of these nodes.
-    #[cold]
     pub(super) fn trim(&self, nodes: impl IntoIterator<Item = NodeId>) {
         // Each step deals with a page or more, so only others who go on using the heap can make it take more.
         let mut steps = if S::GROWS { self.lock().set.owned_bytes / PAGE_BYTES } else { 0 };

@@ -70,12 +70,13 @@ impl<P: Platform> FrameCache<P> {
     #[inline(always)]
     fn push(&self, class: usize, range: FrameRange) -> bool {
         let count = || add_alone(&self.totals.given_back, range.count);
-        self.accepts(range.start) && self.slot.push_and_count::<P>(class, range.start, count)
+        self.accepts(range) && self.slot.push_and_count::<P>(class, range.start, count)
     }
 
     #[inline(always)]
-    fn accepts(&self, frame: usize) -> bool {
-        frame.wrapping_sub(self.accepts_from.load(Relaxed)) < self.accepts_count.load(Relaxed)
+    fn accepts(&self, range: FrameRange) -> bool {
+        let offset = range.start.wrapping_sub(self.accepts_from.load(Relaxed));
+        offset.saturating_add(range.count) <= self.accepts_count.load(Relaxed)
     }
 
     /// From now on it accepts the frames that are as good as `frame`: its node's, in its zone or a higher one.
@@ -98,13 +99,14 @@ impl<P: Platform> FrameCache<P> {
         (0..Lengths::COUNT).map(|class| self.slot.len(class) * frames_in(class)).sum()
     }
 
-    /// Empties it into the pools, and returns how many frames it held.
+    /// Empties it into the pools, and returns how many frames it held. It forgets what it accepts.
     fn empty(&self, zones: &Zones<'_, P>) -> usize {
         let (_lock, mut class, mut frames) = (self.lock.lock(), 0, 0);
         self.slot.close::<P>(self.owner, |cpu| {
             P::fence_cpu(cpu);
             true
         });
+        self.accepts_count.store(0, Relaxed);
         let transfer = zones.ledger.begin();
         while let Theft::Batch(starts) = self.slot.steal(&mut class, u16::MAX.into()) {
             frames += starts.len() * frames_in(class);
@@ -206,7 +208,7 @@ impl<'a, P: Platform> Caches<'a, P> {
         {
             cache.accept_like(range.start, self.zones);
         }
-        if cache.accepts(range.start)
+        if cache.accepts(range)
             && let Some(_lock) = self.open(&cache)
             && let Some(magazine) = cache.slot.magazine::<P>(class)
         {
@@ -233,14 +235,6 @@ impl<'a, P: Platform> Caches<'a, P> {
                     emit::<P>(format_args!("pages steal frames={frames} from={}", cpu.index()));
                 }
             }
-        }
-    }
-
-    /// For when RAM has been added, which may be another node's.
-    pub(super) fn forget_what_they_accept(&self) {
-        for (_, cache) in self.all.iter() {
-            let _lock = cache.lock.lock();
-            cache.accepts_count.store(0, Relaxed);
         }
     }
 

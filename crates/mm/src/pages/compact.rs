@@ -138,7 +138,10 @@ impl<P: Platform> PageAllocator<'_, P> {
             true
         };
         if goal.is_locked {
-            try_alone();
+            // A bystander may be compacting. Without a number, the caller cannot tell that it is not that one.
+            while !try_alone() && lock.has_number() && !lock.compaction.is_held_here() {
+                P::relax();
+            }
         } else {
             // Others go ahead meanwhile, but none is refused while a frame is on its way and so takes two.
             lock.enter(self.zones, &mut |entry| {

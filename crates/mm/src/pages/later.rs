@@ -133,7 +133,8 @@ impl<'a, P: Platform> PageAllocator<'a, P> {
         // SAFETY: the caller has given us these frames for good, and vouches for the mapping.
         let tables = unsafe { core::slice::from_raw_parts_mut(start, table_bytes) };
         extend(&rest, &mut Carver::new(tables));
-        self.caches.forget_what_they_accept();
+        // No cache may go on taking these addresses for its own node's.
+        self.flush();
         Ok(self.zones.add(rest))
     }
 }

@@ -77,6 +77,11 @@ impl<P: Platform> ReclaimLock<P> {
         self.lock.is_locked() || self.trimmer.load(Relaxed) != 0
     }
 
+    /// Whether the caller can tell which locks it holds.
+    pub(super) fn has_number(&self) -> bool {
+        P::CACHE_GUARD != CacheGuard::Shared && P::cpu().is_some()
+    }
+
     /// The pools that an attempt may use beyond those at hand, and the steps that it may take in search of a run.
     pub(super) fn scope(&self) -> (PoolSet, usize) {
         if !self.lock.is_locked() {
@@ -89,7 +94,6 @@ impl<P: Platform> ReclaimLock<P> {
     pub(super) fn enter(&self, zones: &Zones<'_, P>, work: &mut dyn FnMut(Entry<'_, P>) -> bool) {
         let (mut spins, mut quiet_since, mut seen_frames) = (0, 0, usize::MAX);
         let stack = core::ptr::from_ref(&spins).addr();
-        let has_number = P::CACHE_GUARD != CacheGuard::Shared && P::cpu().is_some();
         let entry = loop {
             if let Some(guard) = self.lock.try_lock() {
                 self.lock.count_spins(spins);
@@ -105,9 +109,9 @@ impl<P: Platform> ReclaimLock<P> {
                 let seen_before = core::mem::replace(&mut seen_frames, zones.all_free_frames());
                 quiet_since = if seen_frames > seen_before { spins } else { quiet_since };
                 let depth = self.holder_stack.load(Relaxed).wrapping_sub(stack);
-                let may_be_nested = !has_number && depth < CALLBACK_STACK_BYTES;
-                if self.lock.is_held_here() || may_be_nested && spins - quiet_since >= NESTED_SPINS
-                {
+                let may_be_nested = !self.has_number() && depth < CALLBACK_STACK_BYTES;
+                let is_nested = self.lock.is_held_here() || self.compaction.is_held_here();
+                if is_nested || may_be_nested && spins - quiet_since >= NESTED_SPINS {
                     break Entry::Nested;
                 }
                 if spins - quiet_since >= STALL_SPINS {

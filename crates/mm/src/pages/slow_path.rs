@@ -94,7 +94,7 @@ impl<P: Platform> SlowPath<'_, '_, P> {
     /// Each step costs others more than the one before.
     fn take_steps(&mut self, may_unlock: bool) -> Outcome {
         let is_served = self.first_attempt();
-        if is_served || !self.is_repeat && self.is_hopeless() {
+        if is_served || (!self.is_repeat || self.shortfall.frames > 1) && self.is_hopeless() {
             return Ok(is_served);
         }
         for (index, &node) in self.nodes.iter().enumerate() {
@@ -145,7 +145,7 @@ impl<P: Platform> SlowPath<'_, '_, P> {
         if ![0, own_name].contains(&lock.trimmer.swap(0, Relaxed)) {
             self.trim(None, false);
         }
-        let refusal = (&self.shortfall.request, P::in_interrupt());
+        let refusal = (&self.shortfall.request, self.shortfall.frames, P::in_interrupt());
         self.stamp = self.stamp_now().filter(|&now| refusals.cover(refusal, now));
         self.is_repeat = self.stamp.is_some();
         let outcome = self.take_steps(refusals.had_interrupts());
@@ -157,7 +157,7 @@ impl<P: Platform> SlowPath<'_, '_, P> {
         outcome
     }
 
-    /// A repeat may differ from what was refused. So it may use everything, but for a search that is known to fail.
+    /// A repeat may be a smaller block than the one refused. So it may use everything, but for a search that is known to fail.
     fn first_attempt(&mut self) -> bool {
         let lock = self.pages.reclaim_lock;
         if self.is_repeat {

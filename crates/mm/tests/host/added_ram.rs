@@ -7,7 +7,7 @@ use cleave_mm::{
     FrameState, MemoryMap, NodeId, PageError, PhysAddr, Request, SharedFrames, Topology, Zone,
 };
 
-use crate::support::machine::{Machine, Ram, all_frames, with_pages};
+use crate::support::machine::{Machine, Pages, Ram, all_frames, with_pages};
 use crate::support::sim::{NODE, become_cpu};
 use crate::support::{KIB, MIB, area, flat_map, layout};
 
@@ -90,6 +90,23 @@ fn a_node_without_memory_gets_its_own_and_no_other_cache_keeps_that() {
     let block = machine.heap.allocate(layout(100 * KIB, 8)).unwrap();
     assert_eq!(machine.heap.node_of(block.as_ptr()), Some(far));
     machine.settled();
+}
+
+#[test]
+fn a_long_run_may_reach_into_it_in_the_middle_of_a_group() {
+    let (ram, mut map) = (Ram::new(64 * MIB), flat_map(33 * MIB));
+    // SAFETY: all frames lie at `ram.start`, and nothing else uses them.
+    let pages = unsafe {
+        let pages = Pages::in_place(&mut map, &Topology::ONE_NODE, 1, ram.start).unwrap();
+        pages.add_memory(PhysAddr(33 << 20), 16 * MIB, NodeId::FIRST).unwrap();
+        pages
+    };
+    let (mut held, free) = (all_frames(&pages), 33 * 256 - 600..33 * 256 + 600);
+    held.retain(|frame| !free.contains(&frame.range().start().number()));
+    let run = Request::exact(free.len());
+    for request in [run, run.at(PhysAddr(free.start as u64 * 4096))] {
+        assert_eq!(pages.allocate(request).unwrap().range().start().number(), free.start);
+    }
 }
 
 #[test]

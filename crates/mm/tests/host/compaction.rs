@@ -2,13 +2,16 @@
 
 use std::ptr::NonNull;
 
-use cleave_mm::{Compaction, Frame, FrameState, Order, PageError, Request, Zone};
+use cleave_mm::{
+    Compaction, Compactor, Frame, FrameState, Movable, NodeId, Order, PageError, Platform, Reclaim,
+    Request, Zone,
+};
 
 use crate::mappings::stamp;
 use crate::support::MIB;
 use crate::support::machine::{Machine, all_frames, free_blocks};
 use crate::support::rival::Rival;
-use crate::support::sim::IN_INTERRUPT;
+use crate::support::sim::{IN_INTERRUPT, become_cpu};
 
 /// Fills memory with movable frames and frees every other one.
 fn fragmented() -> (Machine, NonNull<[u8]>) {
@@ -154,4 +157,67 @@ fn a_compaction_hides_no_free_frame_from_another_cpu() {
             mappings.compact(Compaction::FULL)
         });
     }
+}
+
+#[test]
+fn a_request_waits_for_a_compaction_that_went_past_its_slow_reclaimer() {
+    use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+
+    /// 1 in the reclaimer's `release`, 2 in the other CPU's compaction, and 3 once the reclaimer has had its last `release`.
+    static PHASE: AtomicUsize = AtomicUsize::new(0);
+    fn advance(from: usize) {
+        _ = PHASE.compare_exchange(from, from + 1, SeqCst, SeqCst);
+    }
+    fn wait_for(phase: usize) {
+        while PHASE.load(SeqCst) < phase {
+            std::thread::yield_now();
+        }
+    }
+
+    struct Owner(Vec<Frame>);
+    impl Movable for Owner {
+        fn for_each_frame(&mut self, visit: impl FnMut(Frame)) {
+            advance(1);
+            wait_for(3);
+            (0..100_000).for_each(|_| std::thread::yield_now());
+            self.0.iter().copied().for_each(visit);
+        }
+
+        fn relocate<P: Platform>(&mut self, compactor: &mut Compactor<'_, '_, P>) {
+            for frame in &mut self.0 {
+                if let Some(new) = compactor.destination(*frame) {
+                    // SAFETY: it was ours, and is unused.
+                    unsafe { compactor.vacated(std::mem::replace(frame, new)) };
+                }
+            }
+        }
+    }
+
+    struct Slow(&'static crate::support::machine::Pages, std::sync::Mutex<Owner>);
+    impl Reclaim for Slow {
+        fn release(&self, node: Option<NodeId>) {
+            advance(0);
+            wait_for(2);
+            if node.is_none() {
+                advance(2);
+            }
+        }
+
+        fn compact(&self, goal: Compaction) {
+            self.0.compact(&mut *self.1.lock().unwrap(), goal);
+        }
+    }
+
+    let machine = Machine::new(8 * MIB, 2);
+    let (pages, mut held) = (machine.pages, all_frames(machine.pages));
+    held.retain(|frame| frame.range().start().number() % 2 == 0);
+    let owner = Owner(held.into_iter().map(|frame| frame.leak().start()).collect());
+    pages.set_reclaimer(Box::leak(Box::new(Slow(pages, owner.into()))));
+    let other = std::thread::spawn(move || {
+        become_cpu(1);
+        wait_for(1);
+        pages.compact(&mut Owner(Vec::new()), Compaction::FULL)
+    });
+    assert!(pages.allocate(Request::exact(8)).is_ok());
+    assert_eq!(other.join().unwrap(), 0);
 }

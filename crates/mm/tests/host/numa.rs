@@ -2,9 +2,9 @@
 
 use cleave_mm::{NodeId, PageError, Request, Topology, TopologyError};
 
-use crate::support::machine::{Machine, all_frames};
+use crate::support::machine::{Machine, all_frames, with_pages};
 use crate::support::sim::{NODE, become_cpu};
-use crate::support::{MIB, flat_map, layout};
+use crate::support::{MIB, flat_map, layout, two_nodes};
 
 fn node(index: usize) -> NodeId {
     NodeId::new(index).unwrap()
@@ -107,4 +107,16 @@ fn inconsistent_tables_are_refused() {
     assert_eq!(error(2, 33, 1, 20), Some(TopologyError::Overlap));
     assert_eq!(error(2, 20, 1, 20), Some(TopologyError::Uncovered));
     assert_eq!(error(2, 32, 1, 10), Some(TopologyError::BadDistance));
+}
+
+#[test]
+fn frames_that_span_two_nodes_enter_no_cache() {
+    let (map, topology) = two_nodes(32 * MIB);
+    with_pages(&map, &topology, 1, |pages| {
+        let across = Request::exact(3).at(cleave_mm::PhysAddr((32 << 20) - 4096));
+        let (across, _fills_cache) = (pages.allocate(across), pages.allocate(Request::exact(3)));
+        drop(across.unwrap());
+        let next = pages.allocate(Request::exact(3)).unwrap();
+        assert!(next.range().iter().all(|frame| pages.node_of(frame) == Some(NodeId::FIRST)));
+    });
 }

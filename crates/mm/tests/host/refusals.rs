@@ -75,6 +75,21 @@ fn a_reclaimer_with_something_new_is_heard_after_any_number_of_refusals() {
 }
 
 #[test]
+#[cfg(target_pointer_width = "64")]
+fn a_refusal_changes_nothing_for_another_kind_of_request() {
+    let machine = Machine::new(64 * MIB, 1);
+    let (pages, cache) = (machine.pages, PageCache::of(machine.pages));
+    let (held, is_low) =
+        (all_frames(pages), |frame: &Frames<Sim>| frame.range().start().number() < 4096);
+    let (mut low, high): (Vec<_>, Vec<_>) = held.into_iter().partition(is_low);
+    low.retain(|frame| frame.range().start().number() % 2 == 0);
+    assert!(pages.allocate(Request::exact(2)).is_err());
+    *cache.frames.lock().unwrap() = high;
+    assert!(machine.mappings.map(layout(GIB, 8)).is_none());
+    assert!(cache.take().len() > 10_000, "it was emptied for a request that cannot fit");
+}
+
+#[test]
 fn a_block_that_is_freed_after_a_refusal_serves_a_request_for_frames() {
     let machine = Machine::new(8 * MIB, 1);
     let block = machine.heap.allocate(layout(32 * KIB, 8)).unwrap();
@@ -96,13 +111,13 @@ fn a_heap_visits_its_gaps_once_for_a_request_that_none_holds() {
         let free = |index: usize| unsafe { heap.deallocate(blocks[index], small) };
         (0..blocks.len() - 20).step_by(2).skip(20).for_each(free);
         let locks = || heap.locks().map(|lock| lock.acquisitions).sum::<u64>();
-        let cost_of_refusal = || {
+        let cost_of_refusal = |size| {
             let before = locks();
-            assert!(heap.allocate(layout(1500, 1024)).is_none());
+            assert!(heap.allocate(layout(size, 1024)).is_none());
             locks() - before
         };
-        assert!(cost_of_refusal() > 400);
-        assert!(cost_of_refusal() < 20);
+        assert!(cost_of_refusal(1500) > 400);
+        assert!([1500, 1600, 1500].into_iter().all(|size| cost_of_refusal(size) < 20));
         free(501);
         assert!(heap.allocate(layout(1500, 1024)).is_some());
     });
@@ -120,8 +135,8 @@ fn a_reclaimer_is_asked_before_all_of_ram_is_searched() {
     for request in requests {
         cache.frames.lock().unwrap().push(places.remove(0));
         let locks = pool_locks(pages, || places.push(pages.allocate(request).unwrap()));
-        // The machine has 512 groups.
-        assert!(locks < 200, "{request:?} took {locks} locks");
+        // A search of all its runs takes 4,000.
+        assert!(locks < 400, "{request:?} took {locks} locks");
     }
 }
 

@@ -11,7 +11,7 @@ use crate::{Platform, Request};
 /// One step of a search looks at no more than this, and then lets go of the lock.
 const STEP_RUNS: usize = 32;
 const STEP_FRAMES: usize = 32 * GROUP_FRAMES;
-/// A run of this length has a whole group.
+/// A run of this length has a whole group, unless it lies in two extents.
 const LONG_RUN_FRAMES: usize = 2 * GROUP_FRAMES;
 
 impl<P: Platform> Extent<'_, P> {
@@ -54,7 +54,9 @@ impl<P: Platform> OpenExtent<'_, '_, P> {
         let end = if skims { rest.end } else { rest.end.min(rest.start + STEP_FRAMES) };
         let first_in = if skims { Self::first_in_buddy } else { Self::first_free_in };
         for _ in 0..STEP_RUNS {
-            let Some(frame) = first_in(self, rest.start..end) else {
+            // A run that goes on in the next extent need not have a whole group in either.
+            let last = || self.first_free_in(rest.start.max(end - 1)..end);
+            let Some(frame) = first_in(self, rest.start..end).or_else(last) else {
                 rest.start = rest.start.max(end);
                 break;
             };
