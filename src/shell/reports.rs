@@ -34,7 +34,7 @@ pub fn stats(arguments: Arguments) -> Outcome {
         ("usable", frames.usable_frames),
         ("  reserved", frames.reserved_frames),
         ("  free", frames.free_frames),
-        ("    in CPUs' caches", frames.cached_frames),
+        ("    in per-CPU lists", frames.cached_frames),
         ("  in use", frames.in_use_frames),
         ("    heap", owners.heap),
         ("    mappings", owners.mappings),

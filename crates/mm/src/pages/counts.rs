@@ -65,7 +65,7 @@ impl<'p, P: Platform> SharedFrames<'p, P> {
     pub(super) fn count_of(&self, frame: Frame) -> Result<*mut AtomicU32, PageError> {
         let mut table = self.follow(&self.root, LEVELS)?;
         for level in (0..LEVELS).rev() {
-            let index = frame.0 / COUNTS / ENTRIES.pow(level) % ENTRIES;
+            let index = ((frame.0 / COUNTS) >> (level * ENTRIES.ilog2())) % ENTRIES;
             table = self.follow(&self.entries(table)[index], level)?;
         }
         Ok(table.memory(self.physical_offset).cast::<AtomicU32>().wrapping_add(frame.0 % COUNTS))

@@ -9,7 +9,7 @@ use core::ptr;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicPtr, AtomicU32};
 
-use super::{Extents, Fallbacks, Layout, Ledger, NewRam, Pool, PoolSet, Request, Taker};
+use super::{Extent, Extents, Fallbacks, Layout, Ledger, NewRam, Pool, PoolSet, Request, Taker};
 use crate::bookkeeping::Carver;
 use crate::{Mobility, NodeId, Platform, Topology, Zone};
 
@@ -169,11 +169,13 @@ impl<'a, P: Platform> Zones<'a, P> {
 
     /// Frees blocks of `frames` each. It keeps a shard's lock for as long as they are that shard's.
     pub(super) fn free(&self, starts: impl IntoIterator<Item = usize>, frames: usize) {
-        let (extents, mut held) = (self.extents(), None);
+        let (extents, mut held, mut last) = (self.extents(), None, None::<&Extent<P>>);
         for mut start in starts {
             let end = start + frames;
             while start < end {
-                let extent = extents.around(start).expect("allocated frames are managed");
+                last =
+                    last.filter(|it| it.frames.contains(&start)).or_else(|| extents.around(start));
+                let extent = last.expect("allocated frames are managed");
                 start = extent.free_front(start..end.min(extent.frames.end), &mut held);
             }
         }

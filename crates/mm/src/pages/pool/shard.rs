@@ -146,9 +146,10 @@ impl<P: Platform> OpenShard<'_, P> {
         group.flip(frames.clone(), true);
         self.count(frames.end - frames.start);
         if was_listed {
-            let larger =
-                frames.start & !((2 << order) - 1)..(frames.start | ((2 << order) - 1)) + 1;
-            if order == TOP_ORDER || frames.end <= larger.end && !group.is_all_free(larger) {
+            // Only the block of the next order around them can have become free, unless they reach beyond it.
+            let (start, len) = (frames.start & !((2 << order) - 1), 2 << order);
+            let has_grown = || frames.end > start + len || group.is_all_free(start..start + len);
+            if order == TOP_ORDER || group.free_frames() < len || !has_grown() {
                 return group.free_frames();
             }
             self.unlist(group);
