@@ -3,12 +3,9 @@
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 
-use cleave_mm::{
-    CacheGuard, CpuId, Frames, NodeId, PageAllocator, Platform, Reclaim, Request, SharedFrames,
-    Topology,
-};
+use cleave_mm::{CacheGuard, CpuId, Frames, NodeId, Platform, Reclaim, Request, SharedFrames};
 
-use crate::support::machine::{Machine, Pages, all_frames};
+use crate::support::machine::{Machine, Pages, all_frames, leaked_pages};
 use crate::support::page_cache::PageCache;
 use crate::support::sim::{BARRIERS, Sim, become_cpu};
 use crate::support::{GIB, KIB, MIB, flat_map, layout};
@@ -19,14 +16,6 @@ fn pool_locks(pages: &Pages, work: impl FnOnce()) -> u64 {
     let before: u64 = pools().map(|lock| lock.acquisitions).sum();
     work();
     pools().map(|lock| lock.acquisitions).sum::<u64>() - before
-}
-
-/// Its frames do not exist.
-fn leaked_pages<P: Platform>(bytes: usize) -> &'static PageAllocator<'static, P> {
-    let (map, topology) = (&flat_map(bytes), &Topology::ONE_NODE);
-    let bookkeeping =
-        Box::new_uninit_slice(PageAllocator::<P>::bookkeeping_bytes(map, topology, 1));
-    Box::leak(Box::new(PageAllocator::new(map, topology, 1, Box::leak(bookkeeping))))
 }
 
 /// Takes all frames, and frees every second one again.
@@ -125,7 +114,7 @@ fn a_heap_visits_its_gaps_once_for_a_request_that_none_holds() {
 
 #[test]
 fn a_reclaimer_is_asked_before_all_of_ram_is_searched() {
-    let pages = leaked_pages(GIB);
+    let pages = leaked_pages(&flat_map(GIB));
     let below = Request::exact(3).below(cleave_mm::PhysAddr(1000 << 20));
     let cache = PageCache::of(pages);
     let requests = [Request::exact(3), Request::exact(3).aligned(MIB), below, Request::exact(700)];
@@ -174,7 +163,7 @@ fn without_cpu_numbers_nobody_is_refused_while_a_reclaimer_is_slow() {
         }
     }
 
-    let pages = leaked_pages::<Counting>(4 * MIB);
+    let pages = leaked_pages::<Counting>(&flat_map(4 * MIB));
     pages.set_reclaimer(Box::leak(Box::new(WriteBack(all_frames(pages).into()))));
     let first = std::thread::spawn(|| pages.allocate(Request::FRAME).is_ok());
     while !IS_WRITING.load(SeqCst) {

@@ -4,7 +4,7 @@ use cleave_mm::{
     FrameState, MemoryMap, NodeId, PageAllocator, PageError, PhysAddr, Request, Topology, Zone,
 };
 
-use crate::support::machine::{Machine, Pages, Ram, all_frames, free_blocks, with_pages};
+use crate::support::machine::{Machine, Ram, all_frames, free_blocks, leaked_pages, with_pages};
 use crate::support::sim::{NODE, Sim};
 use crate::support::{GIB, KIB, MIB, area, flat_map, layout, two_nodes};
 
@@ -13,21 +13,16 @@ fn release(pages: &PageAllocator<Sim>, start: usize, bytes: usize) -> Result<usi
     unsafe { pages.release_reserved(PhysAddr(start as u64), bytes) }
 }
 
-fn pages_of(map: &MemoryMap, topology: &Topology) -> Pages {
-    let bookkeeping = Box::new_uninit_slice(Pages::bookkeeping_bytes(map, topology, 1));
-    Pages::new(map, topology, 1, Box::leak(bookkeeping))
-}
-
 #[test]
 fn released_frames_merge_as_if_they_had_never_been_reserved() {
     let mut map = flat_map(64 * MIB);
     map.reserve((15 << 20) + 4096..(40 << 20) + 1, "initrd").unwrap();
-    let pages = pages_of(&map, &Topology::ONE_NODE);
+    let pages = leaked_pages::<Sim>(&map);
     assert_eq!(pages.allocate(Request::bytes(32 * MIB)).unwrap_err(), PageError::OutOfMemory);
-    assert_eq!(release(&pages, 15 * MIB + 4 * KIB, 25 * MIB), Ok(25 * MIB / 4096));
+    assert_eq!(release(pages, 15 * MIB + 4 * KIB, 25 * MIB), Ok(25 * MIB / 4096));
     assert_eq!(pages.stats().reserved_frames, 1);
     with_pages(&flat_map(64 * MIB), &Topology::ONE_NODE, 1, |fresh| {
-        assert_eq!(free_blocks(&pages), free_blocks(fresh));
+        assert_eq!(free_blocks(pages), free_blocks(fresh));
     });
 }
 
@@ -35,8 +30,8 @@ fn released_frames_merge_as_if_they_had_never_been_reserved() {
 fn a_frame_that_is_partly_in_the_range_stays_reserved() {
     let mut map = flat_map(8 * MIB);
     map.reserve(0x10_0800..0x10_3800, "initrd").unwrap();
-    let pages = pages_of(&map, &Topology::ONE_NODE);
-    assert_eq!(release(&pages, 0x10_0800, 0x3000), Ok(2));
+    let pages = leaked_pages::<Sim>(&map);
+    assert_eq!(release(pages, 0x10_0800, 0x3000), Ok(2));
     let states = [0, 1, 2, 3].map(|frame| pages.query(PhysAddr(0x10_0000 + frame * 4096)));
     assert_eq!(
         states,
@@ -73,13 +68,13 @@ fn wrong_releases_are_named_and_change_nothing() {
 fn a_release_that_would_make_too_many_runs_is_refused_until_some_join() {
     let mut map = flat_map(8 * MIB);
     map.reserve(0..4 << 20, "initrd").unwrap();
-    let pages = pages_of(&map, &Topology::ONE_NODE);
+    let pages = leaked_pages::<Sim>(&map);
     for island in 1..MemoryMap::MAX_RUNS {
-        assert_eq!(release(&pages, island * 8 * KIB, 4096), Ok(1));
+        assert_eq!(release(pages, island * 8 * KIB, 4096), Ok(1));
     }
-    assert_eq!(release(&pages, 3 * MIB, 4096), Err(PageError::TooManyRuns));
+    assert_eq!(release(pages, 3 * MIB, 4096), Err(PageError::TooManyRuns));
     assert_eq!(pages.query(PhysAddr(3 << 20)), FrameState::Reserved);
-    assert_eq!([12 * KIB, 3 * MIB].map(|start| release(&pages, start, 4096)), [Ok(1); 2]);
+    assert_eq!([12 * KIB, 3 * MIB].map(|start| release(pages, start, 4096)), [Ok(1); 2]);
     pages.check().unwrap();
 }
 
@@ -110,9 +105,9 @@ fn a_zone_and_a_node_that_were_all_reserved_come_into_use() {
 fn a_little_ram_pays_no_bookkeeping_for_a_vast_reservation() {
     let mut map = flat_map(3 * GIB);
     map.reserve(8 << 20..(3 << 30) - (1 << 20), "guests").unwrap();
-    let pages = pages_of(&map, &Topology::ONE_NODE);
+    let pages = leaked_pages::<Sim>(&map);
     assert!(pages.stats().bookkeeping_bytes < 16 * KIB);
-    assert_eq!(release(&pages, 8 * MIB, MIB), Err(PageError::ReservedForGood(PhysAddr(8 << 20))));
+    assert_eq!(release(pages, 8 * MIB, MIB), Err(PageError::ReservedForGood(PhysAddr(8 << 20))));
     assert_eq!(pages.query(PhysAddr(GIB as u64)), FrameState::Reserved);
 }
 

@@ -5,13 +5,10 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Barrier, Mutex};
 
 use cleave_mm::trace::Level;
-use cleave_mm::{
-    Frames, Heap, Lock, NodeId, PageAllocator, PageSource, Portable, Reclaim, Request, Topology,
-    Zone,
-};
+use cleave_mm::{Frames, Heap, Lock, NodeId, PageSource, Portable, Reclaim, Request, Zone};
 
 use crate::support::blocks::{Blocks, PADDING};
-use crate::support::machine::{Machine, all_frames, with_region};
+use crate::support::machine::{Machine, all_frames, leaked_pages, with_region};
 use crate::support::page_cache::PageCache;
 use crate::support::rival::Rival;
 use crate::support::sim::{BARRIERS, Sim, become_cpu};
@@ -301,10 +298,7 @@ fn a_reclaimer_may_wait_for_a_cpu_that_is_allocating() {
 fn without_cpu_numbers_a_reclaimer_may_allocate_and_serves_every_thread() {
     static CACHE: Mutex<Vec<Frames<'static>>> = Mutex::new(Vec::new());
     static IS_FIRST_CALL: AtomicBool = AtomicBool::new(true);
-    let (map, nodes) = (flat_map(MIB), &Topology::ONE_NODE);
-    let bytes = PageAllocator::<Portable>::bookkeeping_bytes(&map, nodes, 1);
-    let bookkeeping = Box::leak(Box::new_uninit_slice(bytes));
-    let pages = &*Box::leak(Box::new(PageAllocator::<Portable>::new(&map, nodes, 1, bookkeeping)));
+    let pages = leaked_pages::<Portable>(&flat_map(MIB));
     CACHE.lock().unwrap().extend(std::iter::from_fn(|| pages.allocate(Request::FRAME).ok()));
     pages.set_reclaimer(Box::leak(Box::new(Callback(move || {
         let mut cache = CACHE.lock().unwrap();

@@ -1,9 +1,9 @@
 //! Every free byte is within reach, at every size of heap and with any number of CPUs.
 
-use cleave_mm::{Heap, PageSource, Topology};
+use cleave_mm::{Heap, PageSource};
 
 use crate::support::blocks::{Blocks, PADDING};
-use crate::support::machine::{Machine, Pages, Ram, all_frames, free_blocks, with_region};
+use crate::support::machine::{Machine, Ram, all_frames, free_blocks, leaked_pages, with_region};
 use crate::support::sim::{BARRIERS, Sim, become_cpu};
 use crate::support::{KIB, MIB, flat_map, layout};
 
@@ -199,10 +199,7 @@ fn a_growing_heap_takes_memory_in_proportion() {
 #[test]
 fn without_an_mmu_any_run_of_frames_will_do() {
     // The one run lies across the end of a zone, and is no power of two.
-    let (ram, map) = (Ram::new(48 * MIB), flat_map(48 * MIB));
-    let bookkeeping = Box::new_uninit_slice(Pages::bookkeeping_bytes(&map, &Topology::ONE_NODE, 1));
-    let pages =
-        &*Box::leak(Box::new(Pages::new(&map, &Topology::ONE_NODE, 1, Box::leak(bookkeeping))));
+    let (ram, pages) = (Ram::new(48 * MIB), leaked_pages(&flat_map(48 * MIB)));
     let (at_start, heap) =
         (free_blocks(pages), &*Box::leak(Box::new(Heap::new(PageSource::new()))));
     // SAFETY: every frame is there, for as long as the heap is used.

@@ -93,6 +93,13 @@ pub fn with_pages(
     assert_eq!(free_blocks(&pages), at_start, "the test lost frames");
 }
 
+/// A page allocator for one CPU that lives for ever, and whose frames do not exist.
+pub fn leaked_pages<P: Platform>(map: &MemoryMap) -> &'static PageAllocator<'static, P> {
+    let bytes = PageAllocator::<P>::bookkeeping_bytes(map, &Topology::ONE_NODE, 1);
+    let bookkeeping = Box::leak(Box::new_uninit_slice(bytes));
+    Box::leak(Box::new(PageAllocator::new(map, &Topology::ONE_NODE, 1, bookkeeping)))
+}
+
 /// Takes single frames until one is refused.
 pub fn all_frames<'a, P: Platform>(pages: &'a PageAllocator<P>) -> Vec<Frames<'a, P>> {
     std::iter::from_fn(|| pages.allocate(Request::FRAME).ok()).collect()
