@@ -66,6 +66,10 @@ impl<'a> Bitmap<'a> {
         let shared = self.words.iter().zip(&*other.words).map(|(ours, theirs)| ours & theirs);
         shared.filter(|&word| word != 0).map(|word| word.count_ones() as usize).sum()
     }
+
+    pub(crate) fn count(&self) -> usize {
+        self.count_shared(self)
+    }
 }
 
 /// Where a 64-way tree of bits lies in a slice of words.

@@ -37,7 +37,7 @@ impl<'a, P: Platform> Pool<'a, P> {
             let state = extent.state.lock();
             free_groups += state.buddy.free_units();
             parked_frames += state.parked.count_shared(&state.disabled);
-            disabled_frames += state.disabled.count_shared(&state.disabled);
+            disabled_frames += state.disabled.count();
         }
         let totals = [&self.free_groups, &self.parked_frames, &self.pending_frames];
         let counted = [free_groups, parked_frames, disabled_frames - parked_frames];
