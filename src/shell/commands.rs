@@ -4,7 +4,7 @@ use core::fmt::Display;
 
 use super::arguments::Arguments;
 use super::reply::{Outcome, Text};
-use super::{check, heap, help, pages, programs, reports, workloads};
+use super::{caches, check, heap, help, pages, programs, reports, workloads};
 use crate::{firmware, println};
 
 pub struct Command {
@@ -33,7 +33,8 @@ pub static COMMANDS: &[Command] = commands! {
     "stats"         ""             "where every frame is, and the heap's totals"    reports::stats;
     "arenas"        ""             "the heap's arenas"                              reports::arenas;
     "buddyinfo"     ""             "free blocks of each node and zone"              reports::buddyinfo;
-    "slabinfo"      ""             "cached blocks of each class"                    reports::slabinfo;
+    "caches"        "[off|on]"     "list the per-CPU caches, or do without them"    caches::caches;
+    "slabinfo"      ""             "another name for that list"                     caches::list;
     "locks"         ""             "how often each lock was taken and waited for"   reports::locks;
     "check"         ""             "check each layer, and that the frames add up"   check::check;
     "alloc"         "SIZE [ALIGN]" "allocate a heap block"                          heap::alloc;

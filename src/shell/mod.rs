@@ -4,6 +4,7 @@
 #![expect(clippy::result_large_err, reason = "boxing an error would allocate")]
 
 mod arguments;
+mod caches;
 mod check;
 mod commands;
 mod heap;

@@ -129,16 +129,6 @@ pub fn buddyinfo(arguments: Arguments) -> Outcome {
     ok!()
 }
 
-pub fn slabinfo(arguments: Arguments) -> Outcome {
-    arguments.end()?;
-    println!("   class   cached       size");
-    for class in HEAP.classes().filter(|class| class.cached_blocks != 0) {
-        let size = bytes(class.cached_blocks * class.block_bytes);
-        println!("{:>8} {:>8} {size:>10}", class.block_bytes, class.cached_blocks);
-    }
-    ok!()
-}
-
 /// Locks with the same job have the same name, and share a line.
 pub fn locks(arguments: Arguments) -> Outcome {
     arguments.end()?;

@@ -21,6 +21,37 @@ fn every_report_ends_in_one_ok() {
 }
 
 #[test]
+fn the_caches_can_be_switched_off_and_on() {
+    let mut shell = Session::boot("--mem 128M --cpus 2");
+    let measure = |shell: &mut Session| {
+        let before = pool_locks(shell);
+        shell.ok("run grow 4 4");
+        let locks = pool_locks(shell) - before;
+        (0..100).for_each(|_| drop(shell.ok("alloc 64")));
+        let caches = shell.ok("caches");
+        (caches.get("on"), caches.get("cached_frames"), caches.get("cached_blocks"), locks)
+    };
+    assert!(matches!(measure(&mut shell), (1, 1.., 1.., ..1000)), "{}", shell.log);
+    // Saying it twice must not take two to undo.
+    for _ in 0..2 {
+        assert_eq!(shell.ok("caches off").get("cached_frames"), 0);
+    }
+    shell.ok("stress 2000");
+    shell.ok("check");
+    assert!(matches!(measure(&mut shell), (0, 0, 0, 8000..)), "{}", shell.log);
+    shell.refuses("caches of", "usage: caches [off|on]");
+    shell.ok("caches on");
+    assert!(matches!(measure(&mut shell), (1, 1.., 1.., ..1000)), "{}", shell.log);
+    shell.ok("check");
+}
+
+fn pool_locks(shell: &mut Session) -> u64 {
+    let locks = shell.ok("locks").0;
+    let line = locks.lines().find_map(|line| line.strip_prefix("page pool")).unwrap();
+    line.split_whitespace().nth(1).unwrap().parse().unwrap()
+}
+
+#[test]
 fn heap_blocks_are_counted_aligned_and_freed_once() {
     let mut shell = Session::boot(SMALL);
     let before = shell.ok("stats").get("heap_live_bytes");

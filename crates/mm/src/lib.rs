@@ -18,7 +18,7 @@
 //! | frames and zones | [`PageAllocator`], [`Request`], [`Frames`], [`Zone`] |
 //! | copy-on-write | [`SharedFrames`] |
 //! | stacks, devices and large blocks | [`DirectMappings`], with [`X86Mmu`] or your own [`Mmu`] |
-//! | CPUs and interrupts | [`Platform`], or the ready-made [`OneCpu`] and [`Portable`]; [`Lock`] |
+//! | CPUs and interrupts | [`Platform`], or the ready-made [`OneCpu`] and [`Portable`]; [`Lock`]; [`Pause`] |
 //! | NUMA | [`Topology`] |
 //! | running short | [`Reclaim`] |
 //! | compaction | [`Movable`], [`Compactor`] |
@@ -63,6 +63,7 @@ mod ready_made;
 pub use boot::{
     AreaFrameAllocator, MapError, MemoryArea, MemoryMap, Reservation, Topology, TopologyError,
 };
+pub use cache::Pause;
 pub use corruption::Corruption;
 pub use frame::{FRAME_BYTES, Frame, FrameAllocator, FrameRange, Order, PhysAddr};
 pub use heap::{

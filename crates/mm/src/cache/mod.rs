@@ -23,7 +23,8 @@ mod quota;
 mod slot;
 
 pub(crate) use magazine::{Cache, Classes, IS_MODEL};
-pub(crate) use pause::{Pause, Pauses};
+pub use pause::Pause;
+pub(crate) use pause::Pauses;
 pub(crate) use per_cpu::{PerCpu, SHARED_CACHES};
 pub(crate) use quota::{Pressure, depth};
 pub(crate) use slot::{Entered, Slot, Theft};

@@ -33,8 +33,9 @@ impl Pauses {
     }
 }
 
-#[must_use]
-pub(crate) struct Pause<'a>(&'a Pauses);
+/// Keeps the per-CPU caches of a heap or a page allocator empty until it drops.
+#[must_use = "the caches come back when this drops"]
+pub struct Pause<'a>(&'a Pauses);
 
 impl Drop for Pause<'_> {
     fn drop(&mut self) {

@@ -19,7 +19,7 @@ use super::report::{ArenaStats, ClassStats, HeapStats};
 use super::source::{NoSource, Source};
 use super::store::{Locked, Store};
 use super::tracer::Tracer;
-use crate::cache::SHARED_CACHES;
+use crate::cache::{Pause, SHARED_CACHES};
 use crate::trace::Level;
 use crate::{Corruption, CpuId, LockGuard, LockStats, NodeId, Platform, Portable};
 
@@ -206,11 +206,18 @@ impl<P: Platform, S: Source, A: Policy> BuddyAllocatorManager<P, S, A> {
         self.backend.flush(&mut |_| {});
     }
 
+    /// Flushes, and makes no new cache until the result drops. Every call then takes the heap's lock and
+    /// goes to the policy. In checked mode, the quarantine stays empty too.
+    pub fn pause_caches(&self) -> Pause<'_> {
+        let pause = self.backend.pauses.begin();
+        self.flush();
+        pause
+    }
+
     /// Flushes, then gives every free page back to the source, even from arenas that are partly in
     /// use. Empty arenas go altogether; regions stay.
     pub fn trim(&self) {
-        let _pause = self.backend.pauses.begin();
-        self.flush();
+        let _pause = self.pause_caches();
         self.backend.store.trim(NodeId::all());
         self.source().trim();
     }
@@ -279,8 +286,7 @@ impl<P: Platform, S: Source, A: Policy> BuddyAllocatorManager<P, S, A> {
     /// Adds up the heap. It [flushes](Self::flush) first, which is what lets the fast path go
     /// without counters.
     pub fn stats(&self) -> HeapStats {
-        let _pause = self.backend.pauses.begin();
-        self.flush();
+        let _pause = self.pause_caches();
         self.backend.stats()
     }
 

@@ -196,11 +196,7 @@ impl<P: Platform> Backing<P> {
         if most < least {
             return None;
         }
-        self.pages.acquire_largest(
-            (least / FRAME_BYTES).ilog2(),
-            (most / FRAME_BYTES).ilog2(),
-            node,
-        )
+        self.pages.acquire_arena((least / FRAME_BYTES).ilog2(), (most / FRAME_BYTES).ilog2(), node)
     }
 }
 

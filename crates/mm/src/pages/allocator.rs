@@ -9,7 +9,7 @@ use super::{
 use crate::frame::overlap;
 use crate::platform::emit_with_site;
 use crate::trace::Level;
-use crate::{FRAME_BYTES, FrameRange, Lock, NodeId, Platform, Portable, Zone};
+use crate::{FRAME_BYTES, FrameRange, Lock, NodeId, Pause, Platform, Portable, Zone};
 
 /// Allocates physical memory in blocks of 4 KiB to 1 GiB.
 ///
@@ -60,6 +60,11 @@ impl<P: Platform> PageAllocator<'_, P> {
     /// Returns every CPU's cached frames to the buddy allocator, where they can merge.
     pub fn flush(&self) {
         drop(self.caches.pause());
+    }
+
+    /// Flushes, and keeps the caches empty until the result drops. Every call then takes a pool's lock.
+    pub fn pause_caches(&self) -> Pause<'_> {
+        self.caches.pause()
     }
 
     /// Adds `reclaimer` to those that are asked before a request fails, whether that is for frames or

@@ -34,12 +34,7 @@ impl<P: Platform> PageAllocator<'_, P> {
     }
 
     /// The largest block that `node` has, from `least` to `most`, for a heap that is growing.
-    pub(crate) fn acquire_largest(
-        &self,
-        least: u32,
-        most: u32,
-        node: NodeId,
-    ) -> Option<FrameRange> {
+    pub(crate) fn acquire_arena(&self, least: u32, most: u32, node: NodeId) -> Option<FrameRange> {
         let pools = self.open_pools(Some(node), Zone::Normal);
         let most_low = most.min(LARGEST_DMA_ORDER).max(least);
         for (part, most) in [(pools.high(), most), (pools.low(), most_low)] {

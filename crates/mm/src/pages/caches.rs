@@ -256,8 +256,8 @@ impl<'a, P: Platform> Caches<'a, P> {
         pause
     }
 
-    pub(super) fn cached_frames(&self) -> usize {
-        self.all.iter().map(|(_, cache)| cache.cached_frames()).sum()
+    pub(super) fn cached_frames(&self) -> impl Iterator<Item = usize> {
+        self.all.iter().map(|(_, cache)| cache.cached_frames())
     }
 
     /// Whether a CPU is in a push or a pop.

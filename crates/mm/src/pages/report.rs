@@ -50,7 +50,7 @@ pub struct ZoneStats {
 impl<P: Platform> PageAllocator<'_, P> {
     /// Counts the frames.
     pub fn stats(&self) -> PageStats {
-        let (ram, cached_frames) = (self.ram.lock(), self.caches.cached_frames());
+        let (ram, cached_frames) = (self.ram.lock(), self.cached_frames().sum());
         let totals = self.caches.totals().chain([&self.zones.ledger.totals]);
         let pools = self.zones.pools(self.zones.populated());
         PageStats {
@@ -63,6 +63,11 @@ impl<P: Platform> PageAllocator<'_, P> {
             steals: self.caches.steals.get(),
             bookkeeping_bytes: ram.bookkeeping_bytes,
         }
+    }
+
+    /// How many free frames each CPU's cache holds, from CPU 0 on. No lock is held between items.
+    pub fn cached_frames(&self) -> impl Iterator<Item = usize> {
+        self.caches.cached_frames()
     }
 
     /// Each zone that has memory, node by node. No lock is held between items.

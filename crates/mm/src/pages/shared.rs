@@ -118,20 +118,12 @@ impl<P: Platform> SharedFrame<'_, P> {
     /// Like dropping it, and says whether that freed the frame.
     #[inline]
     pub fn release(self) -> bool {
-        // SAFETY: the handle never drops.
-        unsafe { ManuallyDrop::new(self).leave() }
-    }
-
-    /// # Safety
-    ///
-    /// It is the last use of this handle.
-    #[inline]
-    unsafe fn leave(&self) -> bool {
-        let is_last = self.owners.fetch_sub(1, Release) == 1;
+        let Self { shared, frame, owners } = *ManuallyDrop::new(self);
+        let is_last = owners.fetch_sub(1, Release) == 1;
         if is_last {
             fence(Acquire);
             // SAFETY: there is no other owner.
-            unsafe { self.shared.pages.free_frame(self.frame) };
+            unsafe { shared.pages.free_frame(frame) };
         }
         is_last
     }
@@ -160,8 +152,7 @@ impl<P: Platform> Clone for SharedFrame<'_, P> {
 impl<P: Platform> Drop for SharedFrame<'_, P> {
     #[inline]
     fn drop(&mut self) {
-        // SAFETY: its life is over.
-        unsafe { self.leave() };
+        Self { ..*self }.release();
     }
 }
 

@@ -202,7 +202,7 @@ impl<P: Platform> SlowPath<'_, '_, P> {
         for heap in pages.reclaimers.heaps(self.shortfall.spared_heap) {
             frames = frames.saturating_add(heap.reclaimable_frames());
         }
-        frames = frames.saturating_add(pages.caches.cached_frames());
+        frames = frames.saturating_add(pages.cached_frames().sum());
         // Movable frames may make room for a run by filling holes in any pool.
         let pools = if request.is_any_frame() { pools } else { pages.zones.populated() };
         frames = frames.saturating_add(pages.zones.free_frames(pools));

@@ -149,3 +149,25 @@ fn a_depot_serves_only_its_own_node() {
     assert!(cached(machine.heap) >= 3000);
     assert_eq!((machine.heap.stats().live_bytes, cached(machine.heap)), (0, 0));
 }
+
+#[test]
+fn nothing_is_cached_until_the_last_pause_has_dropped() {
+    let machine = Machine::new(128 * MIB, 2);
+    let (heap, pages) = (machine.heap, machine.pages);
+    let cached_after_work = || {
+        for cpu in [1, 0] {
+            become_cpu(cpu);
+            drop_at_random(heap, 64, build(heap, 64, 4 * MAGAZINE));
+            drop(pages.take_frame().unwrap());
+        }
+        (cached(heap) != 0, Vec::from_iter(pages.cached_frames().map(|frames| frames != 0)))
+    };
+    let (on, off) = ((true, vec![true; 2]), (false, vec![false; 2]));
+    assert_eq!(cached_after_work(), on);
+    let mut pauses = Vec::from([(); 2].map(|()| (heap.pause_caches(), pages.pause_caches())));
+    while !pauses.is_empty() {
+        assert_eq!(cached_after_work(), off);
+        pauses.pop();
+    }
+    assert_eq!(cached_after_work(), on);
+}

@@ -88,10 +88,8 @@ impl<A: Policy> Arenas<'_, A> {
 
     /// Frees a block that the heap has held back, and so takes for live.
     pub(super) fn free_held(&mut self, address: usize) {
-        match self.directory.look_up(address) {
-            Some(block) => self.free(&block),
-            None => NotAllocated(address).panic(),
-        }
+        let Some(block) = &self.directory.look_up(address) else { NotAllocated(address).panic() };
+        self.free(block);
     }
 
     /// Makes `new` the block's memory. That starts no later than the block does, and what it adds is free.

@@ -33,10 +33,8 @@ impl<A: Policy> Arenas<'_, A> {
     /// The next gap, which is empty if this step has met none, or `None` after the last arena.
     pub(crate) fn next_gap(&self, cursor: &mut Cursor) -> Option<Block> {
         let arena = self.directory.at(cursor)?;
-        let memory = match next_boundary(arena, cursor.in_tree_of(arena), true) {
-            Some(end) => start_of_gap(arena, end, 0)..end,
-            None => 0..0,
-        };
+        let end = next_boundary(arena, cursor.in_tree_of(arena), true);
+        let memory = if let Some(end) = end { start_of_gap(arena, end, 0)..end } else { 0..0 };
         Some(Block { arena, node: arena.node, memory })
     }
 
