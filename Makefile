@@ -5,6 +5,7 @@ MEM ?= 4G
 CPUS ?= 4
 NODES ?= 1
 FIRMWARE ?= bios
+POLICY ?= buddy
 TIMEOUT ?= 600
 BOOTS ?= 200
 
@@ -28,7 +29,7 @@ bare_metal_cargo = PATH="$(KERNEL_PATH)" RUSTC_BOOTSTRAP=1 cargo $1 --package $2
 	--profile kernel --features "bare-metal $3" \
 	--target x86_64-kernel.json --target-dir target/kernel -Zjson-target-spec -Zpanic-abort-tests \
 	-Zbuild-std=core,alloc -Zbuild-std-features=compiler-builtins-mem
-kernel_cargo = $(call bare_metal_cargo,$1,cleave-kernel,$2)
+kernel_cargo = CLEAVE_POLICY="$(POLICY)" $(call bare_metal_cargo,$1,cleave-kernel,$2)
 
 riscv_cargo = PATH="$(KERNEL_PATH)" RUSTC_BOOTSTRAP=1 cargo $1 --package cleave-example-riscv \
 	--profile kernel --features bare-metal \
@@ -140,7 +141,7 @@ lint: lint-host lint-32 lint-kernel lint-riscv
 # Clippy links nothing, so naming any file as libFuzzer spares compiling that.
 lint-host: setup-lint
 	cargo fmt --all --check
-	rustfmt --edition 2024 --check crates/bench/probe/*.rs
+	rustfmt --edition 2024 --check crates/bench/probe/*.rs policies/*.rs
 	cargo clippy --workspace --all-targets --features cleave-kernel/machines -- -D warnings
 	cargo clippy --package cleave-mm --all-targets --all-features -- -D warnings
 	RUSTFLAGS="--cfg loom" cargo clippy --package cleave-mm --features loom --test loom --target-dir target/loom -- -D warnings
@@ -178,7 +179,7 @@ build/libcleave_malloc.so: setup-rust
 	@cargo build --release --package cleave-preload
 	@$(call publish,target/release/libcleave_preload.so)
 
-build/cleave.elf build/cleave-checked.elf: setup-kernel
+$(sort build/cleave.elf build/cleave-checked.elf build/$(NAME).elf): setup-kernel
 	@$(call kernel_cargo,build,$(findstring checked,$@)) --bin cleave-kernel
 	@$(call publish,target/kernel/x86_64-kernel/kernel/cleave-kernel)
 

@@ -11,6 +11,7 @@ use cleave_mm::{
     BuddyAllocatorManager, Corruption, DirectMappings, FRAME_BYTES, LockStats, MemoryMap, NodeId,
     PageAllocator, PageSource, Source, Topology, X86Mmu,
 };
+use cleave_policies::{CHOSEN, Chosen};
 pub(crate) use early::BootError;
 use spin::Once;
 
@@ -30,9 +31,10 @@ pub(crate) const SEED_BYTES: usize = FRAME_BYTES;
 /// The arenas that follow the seed page at boot.
 const LADDER: &[usize] = &[32 << 10, 256 << 10, 16 << 20, 1 << 30];
 
+/// Its policy is the one that make's `POLICY` names, and by default `Buddy`.
 #[global_allocator]
-pub static HEAP: BuddyAllocatorManager<Kernel, PageSource<Kernel>> =
-    BuddyAllocatorManager::new(PageSource::new());
+pub static HEAP: BuddyAllocatorManager<Kernel, PageSource<Kernel>, Chosen> =
+    BuddyAllocatorManager::with_policy(PageSource::new(), CHOSEN);
 
 static MAP: Once<MemoryMap> = Once::new();
 static NODES: Once<Nodes<'static>> = Once::new();
@@ -89,6 +91,7 @@ fn climb_ladder() {
         let (size, unit) = (Bytes(arena.bytes as u64), Bytes(arena.unit_bytes as u64));
         println!("heap: {verb} {size:>7} at {:#x}, smallest block {unit}", arena.address);
     };
+    println!("heap: blocks are placed by the policy {}", cleave_policies::NAME);
     report("seeded with");
     for &bytes in LADDER {
         if let Err(error) = HEAP.grow(bytes) {

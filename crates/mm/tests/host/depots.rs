@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::ptr::NonNull;
 
-use cleave_mm::{Heap, NodeId, Source, Topology};
+use cleave_mm::{Heap, NodeId, Request, Source, Topology};
 
 use crate::support::machine::{Machine, all_frames, with_region};
 use crate::support::sim::{NODE, Sim, become_cpu};
@@ -158,7 +158,7 @@ fn nothing_is_cached_until_the_last_pause_has_dropped() {
         for cpu in [1, 0] {
             become_cpu(cpu);
             drop_at_random(heap, 64, build(heap, 64, 4 * MAGAZINE));
-            drop(pages.take_frame().unwrap());
+            drop(pages.allocate(Request::FRAME).unwrap());
         }
         (cached(heap) != 0, Vec::from_iter(pages.cached_frames().map(|frames| frames != 0)))
     };
