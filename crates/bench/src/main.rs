@@ -1,77 +1,118 @@
 //! Cleave's allocators beside their peers. docs/benchmarks.md describes the method.
 
-mod buddy_slab;
-mod cargo;
-mod footprint;
-mod frames;
-mod growth;
-mod heap;
-mod measure;
-mod nodes;
+// Each module uses only those above it, and a test keeps it so. First, what all benchmarks share.
 mod options;
-mod programs;
-mod region;
-mod report;
-mod sharing;
-mod sweep;
+mod row;
+
+mod measure;
+mod scripts;
+
 mod threads;
 
-use anyhow::Result;
-use clap::Parser;
+// The contenders.
+mod frame_allocators;
+mod peers;
 
+mod heaps;
+
+// The benchmarks.
+mod cross;
+mod footprint;
+mod frames;
+mod instructions;
+mod programs;
+mod space;
+
+mod speed;
+
+mod linux;
+
+mod docs;
+
+use anyhow::{Result, ensure};
+use clap::builder::PossibleValuesParser;
+use clap::{CommandFactory, FromArgMatches};
+
+use measure::Benchmark;
 use options::Options;
-use report::{Row, Table};
 
-/// A name for the command line, and what measures its rows.
-type Benchmark = (&'static str, fn(&Options) -> Vec<Row>);
-
-/// Each group is one table in the docs.
-const GROUPS: [(&str, &[Benchmark]); 15] = [
-    ("heap", heap::BENCHMARKS),
-    ("frames", frames::BENCHMARKS),
-    ("runs", frames::RUN_BENCHMARKS),
-    ("sharing", sharing::BENCHMARKS),
-    ("worst", heap::worst::BENCHMARKS),
-    ("growth", growth::BENCHMARKS),
-    ("grouping", frames::grouping::BENCHMARKS),
-    ("nodes", nodes::BENCHMARKS),
-    ("programs", programs::BENCHMARKS),
-    ("shapes", programs::SHAPES),
-    // After the rest, since the replays' large blocks move glibc's thresholds for good.
-    ("space", heap::space::BENCHMARKS),
-    ("replay", heap::replay::BENCHMARKS),
-    ("large", heap::LARGE_BENCHMARKS),
-    ("sweep", sweep::BENCHMARKS),
-    ("footprint", footprint::BENCHMARKS),
+/// The replays come last of the timed heaps, since their large blocks move glibc's thresholds for good.
+const BENCHMARKS: [&[Benchmark]; 6] = [
+    speed::BENCHMARKS,
+    linux::BENCHMARKS,
+    space::BENCHMARKS,
+    frames::BENCHMARKS,
+    programs::BENCHMARKS,
+    footprint::BENCHMARKS,
 ];
 
 fn main() -> Result<()> {
-    let options = Options::parse();
-    if let Some(case) = options.child_count {
-        growth::run_case(&options, case);
-        return Ok(());
+    cleave_replay::end_on_closed_pipe();
+    let options = parse_options()?;
+    if let [contender, trace] = &options.child_count[..] {
+        return instructions::count_in_child(&options, contender, trace);
     }
     if !options.child_launch.is_empty() {
         return programs::launch(&options.child_launch);
     }
-    options.check()?;
+    println!("{}", docs::conditions(&options));
+    ensure!(!cfg!(debug_assertions), "this build is not optimised: run it with --release");
+    ensure!(!options.write_docs || options.rounds >= 7, "--write-docs needs at least 7 rounds");
 
-    println!("{}", report::conditions(&options));
-    let mut tables = Vec::new();
-    for (group, benchmarks) in GROUPS {
-        let mut rows = Vec::new();
-        for (name, run) in benchmarks.iter().filter(|(name, _)| options.selects(group, name)) {
-            for row in run(&options) {
-                let gap = if row.point.is_some() { "" } else { "\n" };
-                println!("{gap}[{group}/{name}] {row}");
-                rows.push(row);
+    let mut rows = Vec::new();
+    for (path, run) in BENCHMARKS.concat() {
+        if options.filters.is_empty() || options.filters.iter().any(|name| docs::is_in(path, name))
+        {
+            for row in run(&options)? {
+                println!("\n[{path}] {row}");
+                rows.push((path, row));
             }
         }
-        tables.push(Table { group, rows });
     }
-    println!("\n{}", report::summary(&tables));
-    if options.write_docs {
-        report::write_docs(&options, &tables)?;
+    let (mut floors, mut others) = (0, String::new());
+    for (path, row) in &rows {
+        for verdict in row.verdicts.iter().filter(|verdict| !verdict.floor.is_empty()) {
+            floors += 1;
+            if verdict.is_met != Some(true) {
+                others += &format!("\n  [{path}] {}: {verdict}", row.title);
+            }
+        }
     }
-    Ok(())
+    println!("\n{} of {floors} floors hold{others}", floors - others.matches('\n').count());
+    if options.write_docs { docs::write(&options, &rows) } else { Ok(()) }
+}
+
+/// Only here are all benchmarks and contenders known by name.
+fn parse_options() -> Result<Options> {
+    let paths = BENCHMARKS.concat().into_iter().map(|(path, _)| path);
+    let filters = paths.flat_map(|path| [path.split('/').next().unwrap_or(path), path]);
+    let contenders = [heaps::NAMES, frame_allocators::NAMES, &programs::PEERS.map(|peer| peer.0)];
+    let one_of = |mut names: Vec<&'static str>| {
+        names.sort_unstable();
+        names.dedup();
+        PossibleValuesParser::new(names)
+    };
+    let command = Options::command()
+        .mut_arg("filters", |filter| filter.value_parser(one_of(filters.collect())))
+        .mut_arg("only", |only| only.value_parser(one_of(contenders.concat())));
+    Ok(Options::from_arg_matches(&command.get_matches())?)
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn no_module_uses_a_later_one() {
+        let lines = include_str!("main.rs").lines();
+        let names =
+            Vec::from_iter(lines.filter_map(|line| line.strip_prefix("mod ")?.strip_suffix(';')));
+        for (index, name) in names.iter().enumerate() {
+            let source = std::fs::read_to_string(format!("src/{name}.rs")).unwrap();
+            for path in source.split("crate::").skip(1) {
+                let end = path.find(if path.starts_with('{') { &['}'][..] } else { &[':', ';'] });
+                for used in path[..end.unwrap()].trim_start_matches('{').split(", ") {
+                    assert!(names[..index].contains(&used), "{name} uses {used}");
+                }
+            }
+        }
+    }
 }

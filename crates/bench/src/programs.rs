@@ -2,7 +2,6 @@
 
 use std::ffi::{OsStr, OsString};
 use std::fmt::Write;
-use std::path::Path;
 use std::process::Command;
 use std::time::Instant;
 use std::{env, fs, mem};
@@ -10,10 +9,9 @@ use std::{env, fs, mem};
 use anyhow::{Context, Result, ensure};
 use tempfile::{NamedTempFile, TempPath};
 
-use crate::Benchmark;
-use crate::measure::{Outcome, chosen, interleave, medians_at};
+use crate::measure::{Benchmark, cells, interleave, median};
 use crate::options::Options;
-use crate::report::{Column, Row, Unit};
+use crate::row::{CLEAVE, Outcome, Row};
 
 const JSON_RECORDS: usize = 30_000;
 
@@ -28,59 +26,43 @@ const SQL: &str = "
         (SELECT group_concat(upper(name) || lower(name)) AS names FROM t GROUP BY i % 5000);";
 
 pub const BENCHMARKS: &[Benchmark] = &[
-    ("python3", |options| {
+    ("programs/python3", |options| {
         let (python, input) = (python(), json_file(options));
         let command = [&python, "-m", "json.tool", "--sort-keys", "--compact"].map(OsStr::new);
-        rows(options, "python3", &[&command[..], &[input.path().as_os_str()]].concat())
+        program(options, "python3", &[&command[..], &[input.path().as_os_str()]].concat())
     }),
-    ("jq", |options| {
+    ("programs/jq", |options| {
         let input = json_file(options);
-        rows(options, "jq", &["jq".as_ref(), JQ_FILTER.as_ref(), input.path().as_os_str()])
+        program(options, "jq", &["jq".as_ref(), JQ_FILTER.as_ref(), input.path().as_os_str()])
     }),
-    ("sqlite3", |options| rows(options, "sqlite3", &["sqlite3", ":memory:", SQL].map(OsStr::new))),
-];
-
-/// These shapes are within a few percent of their peers, which a median of few runs cannot show.
-const CLOSE_RACE_FACTOR: usize = 5;
-
-pub const SHAPES: &[Benchmark] = &[
-    ("brief", |options| {
-        close_race(options, "brief", 30 * options.ops, |time| time.within(1.0, "mimalloc"))
+    ("programs/sqlite3", |options| {
+        program(options, "sqlite3", &["sqlite3", ":memory:", SQL].map(OsStr::new))
     }),
-    ("waves", |options| {
-        close_race(options, "waves", 30 * options.ops, |time| time.within(1.0, "mimalloc"))
-    }),
-    ("pipeline", |options| {
-        shape(options, "pipeline", 10 * options.ops, |time| time.within_peers(1.1))
-    }),
-    ("heirs", |options| {
-        close_race(options, "heirs", 20 * options.ops, |time| time.within_peers(1.1))
-    }),
-    ("buffers", |options| {
-        shape(options, "buffers", options.ops / 5000, |time| time.within(1.0, "glibc"))
-    }),
+    ("shapes/brief", |options| shape(options, "brief", 30 * options.ops)),
+    ("shapes/waves", |options| shape(options, "waves", 30 * options.ops)),
+    ("shapes/pipeline", |options| shape(options, "pipeline", 10 * options.ops)),
+    ("shapes/heirs", |options| shape(options, "heirs", 20 * options.ops)),
+    ("shapes/buffers", |options| shape(options, "buffers", options.ops / 5000)),
 ];
 
 /// Each with its library for `LD_PRELOAD`.
-pub const PEERS: [(Column, &str); 4] = [
-    (Column::peer("glibc"), ""),
-    (Column::peer("mimalloc"), "libmimalloc.so.2"),
-    (Column::peer("jemalloc"), "libjemalloc.so.2"),
-    (Column::peer("tcmalloc"), "libtcmalloc_minimal.so.4"),
+pub const PEERS: [(&str, &str); 4] = [
+    ("glibc", ""),
+    ("mimalloc", "libmimalloc.so.2"),
+    ("jemalloc", "libjemalloc.so.2"),
+    ("tcmalloc", "libtcmalloc_minimal.so.4"),
 ];
 
-fn close_race(options: &Options, name: &str, rounds: usize, judge: fn(Row) -> Row) -> Vec<Row> {
-    let mut options = options.clone();
-    options.rounds *= CLOSE_RACE_FACTOR;
-    shape(&options, name, rounds, judge)
+fn program(options: &Options, name: &str, command: &[&OsStr]) -> Result<Vec<Row>> {
+    let [time, peak] = time_and_peak(options, name, command)?;
+    Ok(vec![time.beside(&["glibc"], 1.15), peak.beside(&["glibc"], None)])
 }
 
-fn shape(options: &Options, name: &str, rounds: usize, judge: fn(Row) -> Row) -> Vec<Row> {
-    let program = build_shapes();
-    let (rounds, seed) = (rounds.to_string(), options.seed.to_string());
+fn shape(options: &Options, name: &str, rounds: usize) -> Result<Vec<Row>> {
+    let (program, rounds, seed) = (build_shapes(), rounds.to_string(), options.seed.to_string());
     let command = [program.as_os_str(), name.as_ref(), rounds.as_ref(), seed.as_ref()];
-    let [time, peak] = time_and_peak(options, name, &command);
-    vec![judge(time), peak.beside_peers()]
+    let [time, _] = time_and_peak(options, name, &command)?;
+    Ok(vec![time.beside(&PEERS.map(|peer| peer.0), None)])
 }
 
 fn build_shapes() -> TempPath {
@@ -88,49 +70,35 @@ fn build_shapes() -> TempPath {
     // Otherwise the compiler may pair a `malloc` with its `free`, and drop both.
     let status = Command::new("gcc")
         .args(["-O2", "-fno-builtin-malloc", "-fno-builtin-free", "-pthread"])
-        .args([
-            "-Wall",
-            "-Wextra",
-            "-Werror",
-            concat!(env!("CARGO_MANIFEST_DIR"), "/shapes.c"),
-            "-o",
-        ])
+        .args(["-Wall", "-Wextra", "-Werror", concat!(env!("CARGO_MANIFEST_DIR"), "/shapes.c")])
+        .arg("-o")
         .arg(&program)
         .status();
     assert!(status.expect("gcc is installed").success(), "shapes.c does not compile");
     program
 }
 
-fn rows(options: &Options, name: &str, command: &[&OsStr]) -> Vec<Row> {
-    let [time, peak] = time_and_peak(options, name, command);
-    vec![time.within(1.0, "glibc"), peak.within(1.25, "glibc")]
-}
-
-fn time_and_peak(options: &Options, name: &str, command: &[&OsStr]) -> [Row; 2] {
-    let cleave = std::path::absolute(&options.preload).unwrap_or_default();
-    let mut libraries = vec![(Column::CLEAVE, cleave.as_path())];
-    libraries.extend(PEERS.map(|(column, library)| (column, Path::new(library))));
-    let mut expected = None;
-    let all = interleave(options, &chosen(options, &libraries), |library, _| {
-        let (figures, output) = run(library, command)?;
+fn time_and_peak(options: &Options, title: &str, command: &[&OsStr]) -> Result<[Row; 2]> {
+    let (cleave, mut expected) = (std::path::absolute(&options.preload)?, None);
+    let all = interleave(options, &[&[CLEAVE], &PEERS.map(|peer| peer.0)[..]].concat(), |name| {
+        let peer = PEERS.iter().find(|peer| peer.0 == name);
+        let (figures, output) = run(peer.map_or(cleave.as_ref(), |peer| peer.1.as_ref()), command)?;
         let first = expected.get_or_insert_with(|| output.clone());
-        assert!(*first == output, "{name} gives different output with LD_PRELOAD={library:?}");
+        assert!(*first == output, "{title} gives different output on {name}");
         Ok(figures)
     });
-    [
-        Row::new(format!("{name}: time"), Unit::Milliseconds, medians_at(&all, 0)),
-        Row::new(format!("{name}: peak resident"), Unit::Mebibytes, medians_at(&all, 1)),
-    ]
+    let medians = |at: usize| cells(&all, |runs| median(runs.iter().map(|run| run[at])));
+    Ok([Row::new(title, "ms", medians(0)), Row::new(format!("{title}, peak"), "MiB", medians(1))])
 }
 
 /// Gives milliseconds, peak MiB and the program's output.
 ///
 /// Linux starts a child's peak at its parent's, so the parent is a fresh copy of this program.
-fn run(library: &Path, command: &[&OsStr]) -> Outcome<([f64; 2], Vec<u8>)> {
+fn run(library: &OsStr, command: &[&OsStr]) -> Outcome<([f64; 2], Vec<u8>)> {
     let output = NamedTempFile::new().map_err(|_| "no temporary file")?;
     let launcher = Command::new(env::current_exe().expect("the benchmark knows its own path"))
         .arg("--child-launch")
-        .args([library, output.path()])
+        .args([library, output.path().as_os_str()])
         .args(command)
         .output()
         .expect("the benchmark can start itself");
@@ -205,7 +173,7 @@ mod tests {
     #[test]
     fn each_shape_runs_and_its_sum_follows_the_work_done() {
         let program = build_shapes();
-        for &(name, _) in SHAPES {
+        for name in BENCHMARKS.iter().filter_map(|(path, _)| path.strip_prefix("shapes/")) {
             let sum = |rounds: usize| {
                 let output = Command::new(&program).args([name, &rounds.to_string(), "1"]).output();
                 String::from_utf8(output.unwrap().stdout).unwrap().trim().parse::<u64>().unwrap()

@@ -1,26 +1,14 @@
 //! Workloads on one thread, or on two that each have a CPU to themselves.
 
-use std::cell::Cell;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 use std::{hint, mem, panic, thread};
 
-use crate::measure::{Lap, Outcome, time_after_warm_up};
-
-pub const MAX_THREADS: usize = 2;
+use crate::measure::{Lap, time_after_warm_up};
+use crate::row::Outcome;
 
 /// A hypervisor may run two virtual CPUs on one core until both have been busy for a while.
 const SETTLING: Duration = Duration::from_millis(100);
-
-thread_local! {
-    static INDEX: Cell<usize> = const { Cell::new(0) };
-}
-
-/// The calling thread's number within its workload.
-#[inline]
-pub fn index() -> usize {
-    INDEX.get()
-}
 
 /// Makes the threads of a workload start their timed loops together.
 pub struct StartLine {
@@ -32,9 +20,9 @@ impl StartLine {
         let _ = self.missing.fetch_update(SeqCst, SeqCst, |missing| missing.checked_sub(1));
     }
 
-    /// Warms up, waits for the other thread, and times the rest of `ops`.
-    pub fn race<T>(&self, ops: &[T], step: impl FnMut(&T) -> Option<()>) -> Outcome<Lap> {
-        time_after_warm_up(ops, step, || {
+    /// Warms up, waits for the other thread, and times the rest of `calls`.
+    pub fn race<T>(&self, calls: &[T], step: impl FnMut(&T) -> Option<()>) -> Outcome<Lap> {
+        time_after_warm_up(calls, step, &|| {
             self.arrive();
             wait_until(|| self.missing.load(SeqCst) == 0);
         })
@@ -50,21 +38,24 @@ impl Drop for ArriveOnDrop<'_> {
     }
 }
 
-/// Runs `work` on each thread. Gives the nanoseconds that one operation takes on one thread, from
-/// the first start to the last end, so that an unfair lock gains nothing by starving a thread.
-pub fn per_thread(threads: usize, work: impl Fn(&StartLine) -> Outcome<Lap> + Sync) -> Outcome {
-    let line = StartLine { missing: AtomicUsize::new(threads) };
-    if threads == 1 {
-        return work(&line).map(Lap::nanoseconds_each);
-    }
-    let racer = || {
+/// Runs `work` on a thread for each of one or two `tasks`, and gives the nanoseconds of one call on one thread.
+/// Two are timed from the first start to the last end, so that an unfair lock gains nothing by starving one.
+pub fn per_thread<T: Sync>(
+    tasks: &[T],
+    work: impl Fn(&T, &StartLine) -> Outcome<Lap> + Sync,
+) -> Outcome {
+    let line = StartLine { missing: AtomicUsize::new(tasks.len()) };
+    let racer = |task| {
         let _arrival = ArriveOnDrop(&line);
-        work(&line)
+        work(task, &line)
     };
-    let (first, second) = on_two_cpus(racer, racer)?;
+    let [first, second] = tasks else {
+        return racer(&tasks[0]).map(|lap| lap.on_cpu.as_nanos() as f64 / lap.calls as f64);
+    };
+    let (first, second) = on_two_cpus(|| racer(first), || racer(second))?;
     let (first, second) = (first?, second?);
-    let (start, end) = (first.start.min(second.start), first.end.max(second.end));
-    Ok(Lap { start, end, ops: (first.ops + second.ops) / 2, ..first }.wall_nanoseconds_each())
+    let elapsed = first.end.max(second.end) - first.start.min(second.start);
+    Ok(elapsed.as_nanos() as f64 / first.calls.midpoint(second.calls) as f64)
 }
 
 pub fn on_two_cpus<A: Send, B: Send>(
@@ -73,8 +64,8 @@ pub fn on_two_cpus<A: Send, B: Send>(
 ) -> Outcome<(A, B)> {
     let [first_cpu, second_cpu, ..] = allowed_cpus()[..] else { return Err("needs 2 CPUs") };
     thread::scope(|scope| {
-        let first = scope.spawn(move || pinned(0, first_cpu, first));
-        let second = scope.spawn(move || pinned(1, second_cpu, second));
+        let first = scope.spawn(move || pinned(first_cpu, first));
+        let second = scope.spawn(move || pinned(second_cpu, second));
         Ok((
             first.join().unwrap_or_else(|cause| panic::resume_unwind(cause)),
             second.join().unwrap_or_else(|cause| panic::resume_unwind(cause)),
@@ -98,8 +89,7 @@ fn allowed_cpus() -> Vec<usize> {
     }
 }
 
-fn pinned<R>(index: usize, cpu: usize, work: impl FnOnce() -> R) -> R {
-    INDEX.set(index);
+fn pinned<R>(cpu: usize, work: impl FnOnce() -> R) -> R {
     // SAFETY: as in `allowed_cpus`, which is where `cpu` came from.
     let status = unsafe {
         let mut set: libc::cpu_set_t = mem::zeroed();
