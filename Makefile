@@ -10,7 +10,7 @@ TIMEOUT ?= 600
 BOOTS ?= 200
 
 .DEFAULT_GOAL := iso
-.PHONY: example run debug iso tools test test-host test-stack test-32 test-kernel test-machines soak clean
+.PHONY: lab example run debug iso tools test test-host test-stack test-32 test-kernel test-machines soak clean
 .PHONY: example-x86 example-riscv lint-riscv
 .PHONY: bench bench-host bench-kernel check-json lint lint-host lint-32 lint-kernel
 MAKEFLAGS += --no-print-directory
@@ -20,6 +20,7 @@ include mk/setup.mk
 is_on = $(filter-out 0 no off false,$1)
 NAME := cleave$(if $(call is_on,$(CHECKED)),-checked)
 ISO := build/$(NAME)$(if $(PROGRAM),-program,$(if $(call is_on,$(TRACE)),-trace)).iso
+LAB_PAGE := build/lab.html
 EXAMPLES := $(patsubst programs/%.c,build/programs/%,$(wildcard programs/*.c))
 MODULES = $(addprefix --module ,$(EXAMPLES))
 
@@ -61,6 +62,12 @@ debug: $(ISO)
 iso: $(ISO)
 
 tools: build/cleave build/libcleave_malloc.so build/libcleave_malloc.a
+
+# It builds the recorder of libraries as it runs.
+export LOG ONLY
+lab: setup-rust
+	@cargo run --profile tool --package cleave-lab -- --html $(LAB_PAGE) \
+		$(if $(value LOG),--log="$$LOG") $(if $(ONLY),--only="$$ONLY")
 
 test: test-host test-stack test-32 test-kernel test-machines example
 
@@ -148,7 +155,7 @@ lint-host: setup-lint
 	RUSTDOCFLAGS="-D warnings" cargo doc --package cleave-mm --package cleave-malloc --all-features --no-deps
 	cargo fmt --manifest-path fuzz/Cargo.toml --check
 	CUSTOM_LIBFUZZER_PATH=/dev/null timeout 600 cargo clippy --manifest-path fuzz/Cargo.toml --target-dir target -- -D warnings
-	cd crates/cli && timeout 300 npm ci --silent && npm run --silent lint
+	cd crates && timeout 300 npm ci --silent && npm run --silent lint
 	shellcheck .ci/run mk/*.sh
 	luacheck --quiet tests/programs
 

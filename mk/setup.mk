@@ -68,6 +68,7 @@ has_source = test -d "$$(RUSTUP_AUTO_INSTALL=0 $1 --print sysroot 2>/dev/null)/l
 KERNEL_PATH = $(shell $(call has_source,rustc) || echo /usr/bin:)$(PATH)
 
 .PHONY: setup-rust setup-kernel setup-boot setup-machines setup-riscv setup-32 setup-host-tests setup-bench setup-lint
+.PHONY: setup-browser
 
 setup-rust:
 	@command -v cargo >/dev/null || { echo "set-up: Rust is missing; see https://rustup.rs"; exit 1; }
@@ -89,7 +90,7 @@ setup-kernel: setup-rust
 setup-boot: setup-kernel
 	@$(call install,$(BOOT_PACKAGES))
 
-setup-machines: setup-boot
+setup-machines: setup-boot setup-browser
 	@$(call install,$(BOCHS_PACKAGES))
 
 setup-riscv: setup-kernel
@@ -103,9 +104,11 @@ setup-32: setup-kernel
 	$(FETCH_32) --offline >/dev/null 2>&1 || timeout --foreground 300 $(FETCH_32) \
 		|| { echo "set-up: could not download the crates of Rust's library"; exit 1; }
 
-# Ubuntu has no package for Chromium. The test that needs it then says that it was skipped.
-setup-host-tests: setup-rust
+setup-host-tests: setup-rust setup-browser
 	@$(call install,$(HOST_TEST_PACKAGES))
+
+# Ubuntu has no package for Chromium. The tests that need it then say that they were skipped.
+setup-browser:
 	@-$(call install,$(call unless_command,chromium,chromium))
 
 # The benchmarks say which rows they could not measure, so they go on without these.

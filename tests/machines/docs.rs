@@ -4,59 +4,12 @@ use std::collections::HashMap;
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use pulldown_cmark::{CodeBlockKind, Event, Options, Parser, Tag};
-
+use crate::markdown::{Change, Page, TOUR};
 use crate::session::*;
 
-const TOUR: &str = "docs/tour.md";
 const GENERATED: [&str; 3] = ["build", "node_modules", "target"];
 /// In a transcript, any number of lines.
 const GAP: &str = "...";
-
-/// What the tests need of a Markdown file.
-#[derive(Default)]
-struct Page {
-    /// As GitHub makes them from headings.
-    anchors: Vec<String>,
-    /// Each link's text and target.
-    links: Vec<(String, String)>,
-    /// Each fenced block's info string and text.
-    blocks: Vec<(String, String)>,
-}
-
-impl Page {
-    fn read(path: &Path) -> Self {
-        let source = fs::read_to_string(path).unwrap();
-        let (mut page, mut open) = (Self::default(), Vec::new());
-        for event in Parser::new_ext(&source, Options::ENABLE_TABLES) {
-            match event {
-                Event::Start(tag) => open.push((tag, String::new())),
-                Event::Text(text) | Event::Code(text) => {
-                    open.iter_mut().for_each(|(_, inside)| *inside += &text)
-                }
-                Event::End(_) => page.add(open.pop().unwrap()),
-                _ => {}
-            }
-        }
-        page
-    }
-
-    fn add(&mut self, (tag, mut text): (Tag, String)) {
-        match tag {
-            Tag::Heading { .. } => {
-                text.retain(|letter| letter.is_alphanumeric() || " -_".contains(letter));
-                self.anchors.push(text.to_lowercase().replace(' ', "-"));
-            }
-            Tag::Link { dest_url, .. } | Tag::Image { dest_url, .. } => {
-                self.links.push((text, dest_url.into_string()))
-            }
-            Tag::CodeBlock(CodeBlockKind::Fenced(info)) => {
-                self.blocks.push((info.into_string(), text))
-            }
-            _ => {}
-        }
-    }
-}
 
 fn find_pages(folder: &Path, pages: &mut Vec<PathBuf>) {
     for entry in fs::read_dir(folder).unwrap() {
@@ -70,27 +23,23 @@ fn find_pages(folder: &Path, pages: &mut Vec<PathBuf>) {
     }
 }
 
-/// What is wrong with a link on `page`. One to a line of code must be named after the function that starts there.
+/// What is wrong with a link on `page`. None may name a line, since lines move.
 fn fault_of_link(page: &Path, text: &str, target: &str) -> Option<String> {
     let (file, anchor) = target.split_once('#').unwrap_or((target, ""));
     let file = if file.is_empty() { page.into() } else { page.with_file_name(file) };
     if !file.exists() {
         return Some("no such file".into());
     }
+    if !anchor.is_empty() {
+        let has_heading = target.contains(".md") || target.starts_with('#');
+        let is_there = has_heading && Page::read(&file).anchors.contains(&anchor.into());
+        return (!is_there).then(|| "no such heading".into());
+    }
     // The tour's links to Rust files are all to functions.
-    if anchor.is_empty() && !(page.ends_with(TOUR) && target.ends_with(".rs")) {
-        return None;
-    }
-    if file.extension().is_some_and(|extension| extension == "md") {
-        return (!Page::read(&file).anchors.contains(&anchor.into()))
-            .then(|| "no such heading".into());
-    }
-    let source = fs::read_to_string(file).unwrap();
-    match source.lines().position(|line| line.contains(&format!("fn {text}("))) {
-        None => Some(format!("no function `{text}`")),
-        Some(index) if anchor == format!("L{}", index + 1) => None,
-        Some(index) => Some(format!("`{text}` is at #L{}", index + 1)),
-    }
+    let is_lost = page.ends_with(TOUR)
+        && target.ends_with(".rs")
+        && !fs::read_to_string(file).unwrap().contains(&format!("fn {text}("));
+    is_lost.then(|| format!("no function `{text}`"))
 }
 
 #[test]
@@ -200,16 +149,11 @@ fn the_tour_shows_what_the_shell_prints() {
 
 #[test]
 fn the_tours_changes_fit_the_source() {
-    let (mut source, mut anchors) = (String::new(), 0);
-    for (_, diff) in Page::read(Path::new(TOUR)).blocks.iter().filter(|(info, _)| info == "diff") {
-        for line in diff.lines() {
-            if let Some(file) = line.strip_prefix("--- ") {
-                source = fs::read_to_string(file).unwrap();
-            } else if let Some(old) = line.strip_prefix(['-', ' ']) {
-                assert_eq!(source.lines().filter(|line| *line == old).count(), 1, "{line}");
-                anchors += 1;
-            }
-        }
+    let mut changes = Change::all_in_tour();
+    // The lab's tests make those.
+    changes.retain(|change| !change.file.starts_with("policies/"));
+    assert!(changes.len() >= 3);
+    for change in changes {
+        change.apply(&fs::read_to_string(&change.file).unwrap());
     }
-    assert!(anchors >= 3);
 }

@@ -2,10 +2,14 @@
 //! host; `make test-machines` builds what they need.
 
 mod boot;
+#[path = "../../crates/cli/tests/reports/browser.rs"]
+mod browser;
 mod buddy;
 mod docs;
 mod firmware;
 mod floors;
+mod lab;
+mod markdown;
 mod memory;
 mod monitor;
 mod owners;

@@ -62,7 +62,9 @@ fn least_heaps(options: &Options, traces: &[Trace], floors: [f64; 2]) -> Vec<Row
 fn peak_share(name: &str, trace: &Trace) -> Outcome {
     let run = |bytes| Setting::Region.run(name, &mut Region::sparse(bytes), &Whole(trace, bytes));
     let mut search = Bisection::new(trace.peak_bytes);
-    while search.step(|bytes| run(bytes).is_ok()) {}
+    while let Some(bytes) = search.guess() {
+        search.learn(bytes, run(bytes).is_ok());
+    }
     run(search.works.ok_or(OUT_OF_MEMORY)?)
 }
 

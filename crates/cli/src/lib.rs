@@ -1,7 +1,7 @@
 //! The report commands of `cleave`.
 //!
-//! This is no public API. The library exists for the command, its tests and its fuzz targets, and
-//! any release may change it.
+//! This is no public API. The library exists for the command, its tests, its fuzz targets and
+//! the lab, and any release may change it.
 
 #![doc(hidden)]
 #![forbid(unsafe_code)]
@@ -9,3 +9,4 @@
 pub mod map;
 pub mod text;
 pub mod trace;
+pub mod web;

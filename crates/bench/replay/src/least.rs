@@ -15,29 +15,21 @@ pub struct Bisection {
 
 impl Bisection {
     pub fn new(peak_bytes: usize) -> Self {
-        let most_bytes = MOST_TIMES_PEAK * peak_bytes.max(4 * STEP_BYTES);
-        Self {
-            fails: peak_bytes.saturating_sub(1) / STEP_BYTES * STEP_BYTES,
-            works: None,
-            most_bytes,
-        }
+        let fails = peak_bytes.saturating_sub(1) / STEP_BYTES * STEP_BYTES;
+        Self { fails, works: None, most_bytes: MOST_TIMES_PEAK * peak_bytes.max(4 * STEP_BYTES) }
     }
 
-    /// Tries one more size. It returns whether there was one.
-    pub fn step(&mut self, works_in: impl FnOnce(usize) -> bool) -> bool {
+    /// The size to try next, if there is one.
+    pub fn guess(&self) -> Option<usize> {
         let bytes = match self.works {
             Some(works) => works.midpoint(self.fails) / STEP_BYTES * STEP_BYTES,
             None => 2 * self.fails + STEP_BYTES,
         };
-        if bytes == self.fails || self.fails > self.most_bytes {
-            return false;
-        }
-        if works_in(bytes) {
-            self.works = Some(bytes)
-        } else {
-            self.fails = bytes
-        }
-        true
+        (bytes > self.fails && self.fails <= self.most_bytes).then_some(bytes)
+    }
+
+    pub fn learn(&mut self, bytes: usize, works: bool) {
+        if works { self.works = Some(bytes) } else { self.fails = bytes }
     }
 }
 
@@ -54,7 +46,9 @@ mod tests {
     fn bisection_finds_the_edge_or_gives_up() {
         for edge in [101, 137, 201, 202, 999, 1 << 20].map(|steps| steps * STEP_BYTES) {
             let mut search = Bisection::new(100 * STEP_BYTES);
-            while search.step(|bytes| bytes >= edge) {}
+            while let Some(bytes) = search.guess() {
+                search.learn(bytes, bytes >= edge);
+            }
             assert_eq!(search.works, Some(edge).filter(|&edge| edge < 1 << 20));
         }
     }

@@ -28,10 +28,14 @@ impl<'h, H: GlobalAlloc> Player<'h, H> {
     pub fn play(&mut self, &Call { slot, bytes, align, .. }: &Call) -> Option<()> {
         let (place, stamp) = (&mut self.slots[slot as usize], slot as u8);
         // SAFETY: a held block is live, stamped, and from this heap with this layout. A trace has only valid
-        // layouts, and starts no block with a size of 0.
+        // layouts.
         unsafe {
             let layout = |bytes| Layout::from_size_align_unchecked(bytes as usize, align.into());
             let Some(held) = place else {
+                // A block that was refused is not there to be freed.
+                if bytes == 0 {
+                    return Some(());
+                }
                 let start = NonNull::new(self.heap.alloc(layout(bytes)))?;
                 start.write_volatile(stamp);
                 *place = Some(Held { start, bytes, align });

@@ -41,19 +41,21 @@ pub fn excerpt(text: &str, limit: usize) -> String {
 }
 
 /// An indented table. A heading that starts with `>` aligns its column to the right.
-pub fn table<const N: usize>(
-    headings: [&str; N],
-    rows: impl IntoIterator<Item = [String; N]>,
+pub fn table<'a>(
+    headings: impl AsRef<[&'a str]>,
+    rows: impl IntoIterator<Item = impl Into<Vec<String>>>,
 ) -> String {
-    let titles = headings.map(|heading| heading.trim_start_matches('>').to_owned());
-    let rows: Vec<_> = std::iter::once(titles).chain(rows).collect();
-    let widths: [usize; N] = std::array::from_fn(|column| {
-        rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0)
-    });
+    let headings = headings.as_ref();
+    let titles = headings.iter().map(|heading| heading.trim_start_matches('>').to_owned());
+    let rows =
+        Vec::from_iter([titles.collect()].into_iter().chain(rows.into_iter().map(Into::into)));
+    let width =
+        |column: usize| rows.iter().map(|row: &Vec<String>| row[column].chars().count()).max();
+    let widths = Vec::from_iter((0..headings.len()).flat_map(width));
     let mut text = String::new();
     for row in &rows {
         let mut line = String::new();
-        for ((cell, width), heading) in row.iter().zip(widths).zip(headings) {
+        for ((cell, width), heading) in row.iter().zip(&widths).zip(headings) {
             line += &match heading.starts_with('>') {
                 true => format!("  {cell:>width$}"),
                 false => format!("  {cell:width$}"),

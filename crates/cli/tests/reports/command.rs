@@ -1,7 +1,7 @@
 //! Running `cleave`, and the files that the tests give it.
 
 use std::io::Write;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::process::{Command, Output, Stdio};
 
 pub struct Run(Output);
@@ -80,23 +80,4 @@ pub fn export(option: &str, args: &[&str], log: &str) -> String {
     let out = scratch.path("out");
     cleave(&[&["trace", "-", option, &out], args].concat(), log).report();
     std::fs::read_to_string(out).unwrap()
-}
-
-/// The first of these programs that is installed. Without one, the test says that it is skipped.
-pub fn installed(names: &[&str]) -> Option<PathBuf> {
-    let folders: Vec<_> = std::env::split_paths(&std::env::var_os("PATH")?).collect();
-    let mut paths =
-        names.iter().flat_map(|name| folders.iter().map(move |folder| folder.join(name)));
-    let found = paths.find(|path| path.is_file());
-    if found.is_none() {
-        skip(&format!("{} is not installed", names[0]));
-    }
-    found
-}
-
-pub fn skip(reason: &str) {
-    // Not `eprintln!`, which the test runner hides.
-    let test = std::thread::current();
-    let line = format!("skipped {}: {reason}\n", test.name().unwrap_or("a test"));
-    std::io::stderr().write_all(line.as_bytes()).unwrap();
 }

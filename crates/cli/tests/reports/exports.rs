@@ -4,7 +4,8 @@ use std::process::Command;
 
 use serde_json::{Value, json};
 
-use crate::command::{Scratch, cleave, export, fixture, installed};
+use crate::browser::installed;
+use crate::command::{Scratch, cleave, export, fixture};
 use crate::logs::Log;
 
 /// What glibc's script prints for the export of `log`, with single spaces.

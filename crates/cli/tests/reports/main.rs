@@ -1,5 +1,6 @@
 //! The report commands, run as a user runs them.
 
+mod browser;
 mod command;
 mod exports;
 mod library;

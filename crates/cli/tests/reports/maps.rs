@@ -4,7 +4,8 @@ mod printers;
 
 use std::path::PathBuf;
 
-use crate::command::{Run, Scratch, cleave, fixture, skip};
+use crate::browser::skip;
+use crate::command::{Run, Scratch, cleave, fixture};
 use crate::saved;
 
 /// Each paragraph of forms.txt has usable RAM up to 0x9f000, and from 1 MiB to 32 MiB.

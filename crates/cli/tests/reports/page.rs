@@ -1,52 +1,14 @@
 //! The HTML report, in headless Chromium.
 
-use std::process::Command;
-
 use serde_json::{Value, json};
 
-use crate::command::{Scratch, export, fixture, installed};
+use crate::browser::visit;
+use crate::command::{Scratch, export, fixture};
 use crate::logs::Log;
 
-/// What visitor.js sees at first and after each action. The page must raise no error.
+/// What visitor.js sees at first and after each action.
 pub fn look(page: &str, actions: &[[&str; 2]]) -> Option<Vec<Value>> {
-    let browser = installed(&["chromium", "chromium-browser", "google-chrome"])?;
-    let scratch = Scratch::new();
-    let visit = format!(
-        "<script id=actions type=application/json>{}</script><script>{}</script></body>",
-        json!(actions),
-        include_str!("visitor.js")
-    );
-    let watch =
-        "<body><script>onerror = (error) => { document.body.dataset.error = error; };</script>";
-    let file =
-        scratch.write("page.html", page.replacen("<body>", watch, 1).replace("</body>", &visit));
-
-    let mut chromium = Command::new("timeout");
-    chromium.arg("120").arg(browser).args([
-        "--headless",
-        "--disable-gpu",
-        "--disable-quic",
-        "--no-first-run",
-    ]);
-    chromium.args([
-        "--disable-background-networking",
-        "--disable-component-update",
-        "--disable-sync",
-    ]);
-    // Chromium's sandbox refuses to run as root.
-    if Command::new("id").arg("-u").output().unwrap().stdout == b"0\n" {
-        chromium.arg("--no-sandbox");
-    }
-    chromium
-        .args(["--window-size=1280,1000", &format!("--user-data-dir={}", scratch.path("profile"))]);
-    let output = chromium.args(["--dump-dom", &format!("file://{file}")]).output().unwrap();
-    let dom = String::from_utf8(output.stdout).unwrap();
-    let seen =
-        dom.split_once("<output class=\"\">").and_then(|(_, rest)| rest.split_once("</output>"));
-    let (seen, _) =
-        seen.unwrap_or_else(|| panic!("no visit: {}", String::from_utf8_lossy(&output.stderr)));
-    let seen = seen.replace("&lt;", "<").replace("&gt;", ">").replace("&amp;", "&");
-    Some(serde_json::from_str(&seen).unwrap_or_else(|_| panic!("the page failed: {seen}")))
+    visit(page, include_str!("visitor.js"), actions)
 }
 
 #[test]

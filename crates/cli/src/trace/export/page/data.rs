@@ -13,6 +13,7 @@ use crate::trace::event::{ArenaId, Span};
 use crate::trace::overview::overview;
 use crate::trace::report::Report;
 use crate::trace::sites::SiteId;
+use crate::web;
 
 const MAX_ARENAS: usize = 1000;
 /// For all arenas together. One whose earlier spans do not fit has its last span throughout.
@@ -51,7 +52,7 @@ pub fn encode(
     let nanoseconds = replay.totals.nanoseconds.map_or(0, |(first, _)| first);
     let before_all = Stop { nanoseconds, ..Stop::default() };
     let stops = [&before_all].into_iter().chain(&stops).map(|stop| stop_row(stop, &places, &sites));
-    let head = escape(&json!({
+    let head = web::json(&json!({
         "name": excerpt(log_name, 200),
         "headline": report.headline(),
         "events": replay.totals.events,
@@ -74,11 +75,6 @@ pub fn encode(
     let (rows, left_out) =
         shape_rows(&shapes, &places, &sites, room.saturating_sub(head.len() + 100));
     format!("{{\"shapesLeftOut\":{left_out},\"shapes\":[{rows}],{}", &head[1..])
-}
-
-/// With `<` escaped, no text can end the element or open a comment in it.
-fn escape(value: &Value) -> String {
-    value.to_string().replace('<', "\\u003c")
 }
 
 fn stop_row(stop: &Stop, places: &Places, sites: &SiteTable) -> Value {
@@ -218,7 +214,7 @@ impl SiteTable {
                     "requests": usage.made.count,
                     "totalBytes": usage.made.amount,
                 });
-                bytes += escape(&row).len();
+                bytes += web::json(&row).len();
                 table.indices.insert(id.0, table.rows.len() as i64);
                 table.rows.push(row);
             }

@@ -15,6 +15,7 @@ use crate::trace::atlas::{Atlas, NEVER, Shape};
 use crate::trace::blocks::Block;
 use crate::trace::ledger::Release;
 use crate::trace::report::Report;
+use crate::web::Template;
 
 const MAX_PAGE_BYTES: usize = 19_000_000;
 /// Stops are thinned to keep the past shapes below this, but not to fewer than `MIN_STOPS`.
@@ -25,7 +26,7 @@ const STYLE: &str = include_str!("web/report.css");
 const BODY: &str = include_str!("web/report.html");
 const SCRIPTS: [&str; 8] = [
     include_str!("web/data.js"),
-    include_str!("web/draw.js"),
+    include_str!("web/labels.js"),
     include_str!("web/timeline.js"),
     include_str!("web/arenas.js"),
     include_str!("web/slabs.js"),
@@ -77,11 +78,9 @@ impl Page {
         });
         shapes.extend(self.atlas.regions());
         shapes.extend(report.replay.ledger.live().map(|block| Shape::block(block, NEVER)));
-        let script = SCRIPTS.concat();
-        let room = MAX_PAGE_BYTES - STYLE.len() - BODY.len() - script.len();
+        let page = Template::new(BODY, STYLE, &SCRIPTS);
+        let room = MAX_PAGE_BYTES - page.bytes();
         let data = data::encode(report, log_name, self.timeline, &self.atlas, shapes, room);
-        // The data goes in last, so that nothing in it is taken for a placeholder.
-        let page = BODY.replace("/* style */", STYLE).replace("/* script */", &script);
-        out.write_all(page.replacen("\"data\"</script>", &(data + "</script>"), 1).as_bytes())
+        out.write_all(page.fill(data).as_bytes())
     }
 }

@@ -2,7 +2,6 @@
 //
 // The files of this folder are joined into one script. A step counts events from 1. Addresses are
 // offsets from their arena's origin, since whole ones do not fit a number.
-"use strict";
 
 /**
  * @typedef {object} Site
@@ -53,19 +52,6 @@
  * @property {number[][]} shapes
  * @property {number} shapesLeftOut
  */
-
-/**
- * @param {string} id
- * @returns {HTMLElement}
- */
-function byId(id) {
-  return /** @type {HTMLElement} */ (document.getElementById(id));
-}
-
-/** @param {string} id */
-function inputById(id) {
-  return /** @type {HTMLInputElement} */ (byId(id));
-}
 
 /** @type {Trace} */
 const trace = JSON.parse(byId("data").textContent);

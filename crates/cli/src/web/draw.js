@@ -1,15 +1,20 @@
-// Text, elements and canvases. Text from the trace only ever becomes a text node.
+// Text, elements and canvases. Text from a log only ever becomes a text node.
+//
+// This comes first of the files that are joined into a page's one script.
+"use strict";
 
-const SITE_COLOURS = [
-  "#2f74e0",
-  "#e07b1a",
-  "#12999e",
-  "#c94fb3",
-  "#a08a12",
-  "#7a5be0",
-  "#d2503c",
-  "#4f9a2f",
-];
+/**
+ * @param {string} id
+ * @returns {HTMLElement}
+ */
+function byId(id) {
+  return /** @type {HTMLElement} */ (document.getElementById(id));
+}
+
+/** @param {string} id */
+function inputById(id) {
+  return /** @type {HTMLInputElement} */ (byId(id));
+}
 
 /** @param {number} number */
 function count(number) {
@@ -23,27 +28,6 @@ function size(bytes) {
   while (power < units.length - 1 && bytes >= 1024 ** (power + 1)) power += 1;
   const value = bytes / 1024 ** power;
   return `${Number.isInteger(value) ? value : value.toFixed(1)} ${units[power]}`;
-}
-
-/**
- * @param {Arena} arena
- * @param {number} offset
- */
-function address(arena, offset) {
-  return `0x${(BigInt(arena.origin) + BigInt(Math.floor(offset))).toString(16)}`;
-}
-
-/** @param {number} index */
-function siteText(index) {
-  const site = trace.sites[index];
-  return site ? [site.name, site.location].filter(Boolean).join(" at ") : "";
-}
-
-/** @param {number} bytes */
-function powerOfTwoAtLeast(bytes) {
-  let power = 1;
-  while (power < bytes) power *= 2;
-  return power;
 }
 
 /**
@@ -67,19 +51,6 @@ function colour(name) {
     themeColours.get(name) ?? getComputedStyle(document.body).getPropertyValue(`--${name}`);
   themeColours.set(name, value);
   return value;
-}
-
-/** @param {number} site */
-function siteColour(site) {
-  if (view.site < 0) return SITE_COLOURS[site] ?? colour("block");
-  return site === view.site ? colour("mark") : colour("returned");
-}
-
-/** @param {Shape} shape */
-function shapeColour(shape) {
-  return shape.kind === BLOCK
-    ? siteColour(shape.site)
-    : colour(["", "slab", "returned", "kept"][shape.kind]);
 }
 
 /**
