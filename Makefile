@@ -148,7 +148,7 @@ lint: lint-host lint-32 lint-kernel lint-riscv
 # Clippy links nothing, so naming any file as libFuzzer spares compiling that.
 lint-host: setup-lint
 	cargo fmt --all --check
-	rustfmt --edition 2024 --check crates/bench/probe/*.rs policies/*.rs
+	rustfmt --edition 2024 --check crates/bench/probe/*.rs policies/*.rs tests/programs/*.rs
 	cargo clippy --workspace --all-targets --features cleave-kernel/machines -- -D warnings
 	cargo clippy --package cleave-mm --all-targets --all-features -- -D warnings
 	RUSTFLAGS="--cfg loom" cargo clippy --package cleave-mm --features loom --test loom --target-dir target/loom -- -D warnings

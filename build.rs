@@ -19,7 +19,7 @@ fn main() {
     let object = env::var("OUT_DIR").expect("cargo sets it") + "/stress.o";
     let compiled = Command::new("gcc")
         .args(["-O2", "-g", "-ffreestanding", "-mgeneral-regs-only", "-mno-red-zone", "-fno-pic"])
-        .args(["-fno-stack-protector", "-fno-omit-frame-pointer"])
+        .args(["-mcmodel=kernel", "-fno-stack-protector", "-fno-omit-frame-pointer"])
         .args(["-I", C_HEADERS, "-c", C_PROGRAM, "-o", &object])
         .status();
     assert!(compiled.is_ok_and(|status| status.success()), "gcc could not compile {C_PROGRAM}");

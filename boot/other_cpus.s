@@ -9,10 +9,10 @@ trampoline_start:
     lgdtl %cs:trampoline_gdt_pointer - trampoline_start
     movl $CR0_PROTECTED, %eax
     movl %eax, %cr0
-    ljmpl $CODE32, $other_cpu_in_protected_mode
+    ljmpl $CODE32, $other_cpu_in_protected_mode - UPPER
 trampoline_gdt_pointer:
     .short BOOT_GDT_LIMIT
-    .long boot_gdt
+    .long boot_gdt - UPPER
 trampoline_end:
 .popsection
 
@@ -21,13 +21,14 @@ trampoline_end:
 other_cpu_in_protected_mode:
     movw $DATA, %ax
     movw %ax, %ds
-    movl {launch} + {launch_root_table}, %eax
     movl $EFER_LONG_MODE | EFER_NO_EXECUTE, %ebx
-    movl $other_cpu_in_long_mode, %esi
+    movl $other_cpu_in_long_mode - UPPER, %esi
     jmp enter_long_mode
 
 .code64
 other_cpu_in_long_mode:
+    movq {launch} + {launch_root_table}, %rax    # which has nothing in the lower half
+    movq %rax, %cr3
     movq {launch} + {launch_stack_top}, %rsp
     movq {launch} + {launch_cpu}, %rax
     call set_per_cpu_data

@@ -27,6 +27,9 @@ BOCHS_PACKAGES = \
 	$(call unless_file,/usr/lib*/bochs/plugins/libbx_term_gui.so /usr/lib/*/bochs/plugins/libbx_term_gui.so,bochs-term) \
 	$(call unless_file,/usr/share/bochs/BIOS-bochs-latest,bochsbios) \
 	$(call unless_file,/usr/share/bochs/VGABIOS-lgpl-latest,vgabios)
+PROGRAM_PACKAGES = \
+	$(call unless_command,g++,g++) \
+	$(call unless_file,/usr/lib*/libsqlite3.a /usr/lib/*/libsqlite3.a,libsqlite3-dev)
 RISCV_PACKAGES = \
 	$(call unless_command,qemu-system-riscv64,qemu-system-misc) \
 	$(call unless_command,riscv64-linux-gnu-ld,binutils-riscv64-linux-gnu)
@@ -91,7 +94,7 @@ setup-boot: setup-kernel
 	@$(call install,$(BOOT_PACKAGES))
 
 setup-machines: setup-boot setup-browser
-	@$(call install,$(BOCHS_PACKAGES))
+	@$(call install,$(BOCHS_PACKAGES) $(PROGRAM_PACKAGES))
 
 setup-riscv: setup-kernel
 	@$(call install,$(RISCV_PACKAGES))

@@ -20,6 +20,7 @@ core::arch::global_asm!(
     stacks_bytes = const size_of::<stack::BootStacks>(),
     cpus = sym cpu::CPUS,
     window_slot = const (layout::PHYSICAL_WINDOW >> 39) % 512,
+    image_offset = const layout::IMAGE_OFFSET,
     exit_port = const power::EXIT_PORT,
     exit_failure = const power::Outcome::Failure as u8,
     launch = sym smp::LAUNCH,

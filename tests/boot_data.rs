@@ -37,7 +37,7 @@ fn reservation(reason: &str) -> Range<u64> {
 
 fn boot_data() -> impl Iterator<Item = Range<u64>> {
     let info = boot_info::get();
-    let kernel = layout::code().start..layout::constants().end;
+    let kernel = layout::image().start..layout::constants().end - layout::IMAGE_OFFSET;
     let acpi = info.memory_areas().filter(|(_, kind)| *kind == MemoryAreaType::AcpiAvailable);
     [0..4096, kernel, info.range(), info.section_names().unwrap(), reservation("CPU start-up code")]
         .into_iter()

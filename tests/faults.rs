@@ -48,12 +48,12 @@ should_panic! {
         write(0);
     }
 
-    "write to read-only address 0x100000 " fn code_is_read_only() {
+    "write to read-only address 0xffffffff80100000 " fn code_is_read_only() {
         write(layout::code().start);
     }
 
     "write to read-only address 0xffff8000" fn constants_are_read_only_in_the_window_too() {
-        write(physical_to_pointer::<u8>(layout::constants().start) as u64);
+        write(physical_to_pointer::<u8>(layout::constants().start - layout::IMAGE_OFFSET) as u64);
     }
 
     "execution of non-executable" fn data_is_not_executable() {

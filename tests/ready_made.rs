@@ -27,11 +27,6 @@ use x86_64::structures::paging::{OffsetPageTable, PageTable, PageTableFlags as F
 
 cleave_kernel::test_kernel!["--mem 64M --cpus 1"];
 
-fn root() -> &'static mut PageTable {
-    // SAFETY: the window maps it, and nothing else runs.
-    unsafe { &mut *physical_to_pointer(<X86Mmu>::root().address().0) }
-}
-
 #[test_case]
 fn pins_nest_and_leave_interrupts_as_they_found_them() {
     let round_trip = || {
@@ -135,7 +130,8 @@ fn a_device_gets_the_attributes_that_it_asks_for() {
         // SAFETY: nothing is there, and it is never touched. Nor does the mapper change a table.
         let (device, mapper) = unsafe {
             let device = mappings().map_device(PhysAddr(32 << 30), 1, caching).unwrap();
-            (device, OffsetPageTable::new(root(), VirtAddr::new(PHYSICAL_WINDOW)))
+            let root = &mut *physical_to_pointer::<PageTable>(<X86Mmu>::root().address().0);
+            (device, OffsetPageTable::new(root, VirtAddr::new(PHYSICAL_WINDOW)))
         };
         let TranslateResult::Mapped { flags, .. } =
             mapper.translate(VirtAddr::from_ptr(device.start()))

@@ -5,12 +5,11 @@ use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use super::input::Received;
 use super::keys::{self, Key};
-use super::{BACKSPACE, CONSOLE, history};
+use super::{BACKSPACE, CONSOLE, CONTROL_D, DELETE, history};
 use crate::{print, println};
 
 const MAX_LINE_BYTES: usize = 256;
 const CONTROL_U: u8 = 0x15;
-const DELETE: u8 = 0x7f;
 
 pub type Line = heapless::String<MAX_LINE_BYTES>;
 
@@ -28,17 +27,19 @@ impl fmt::Display for LineError {
     }
 }
 
-/// Tells the LF of a CRLF from an empty line.
-static AFTER_CARRIAGE_RETURN: AtomicBool = AtomicBool::new(false);
+/// Tells the LF of a CRLF from an empty line. It must see every key.
+pub(super) fn ends_crlf(key: Key) -> bool {
+    static AFTER_CARRIAGE_RETURN: AtomicBool = AtomicBool::new(false);
+    AFTER_CARRIAGE_RETURN.swap(key == Key::Byte(b'\r'), Relaxed) && key == Key::Byte(b'\n')
+}
 
 /// Reads up to CR, LF or CRLF.
 pub fn read_line(receive: fn() -> Received) -> Result<Line, LineError> {
     let mut editor = Editor::default();
     loop {
         let key = keys::read(receive);
-        let after_carriage_return = AFTER_CARRIAGE_RETURN.swap(key == Key::Byte(b'\r'), Relaxed);
         match key {
-            Key::Byte(b'\n') if after_carriage_return => {}
+            _ if ends_crlf(key) => {}
             Key::Byte(b'\r' | b'\n') => return editor.finish(),
             _ => editor.press(key),
         }
@@ -72,6 +73,8 @@ impl Editor {
                 self.replace("");
                 *self = Self::default();
             }
+            // It was meant for a program, which has not read that far.
+            Key::Byte(CONTROL_D) => {}
             Key::Byte(b'\t') => self.insert(' '),
             Key::Byte(byte @ b' '..=b'~') => self.insert(byte.into()),
             // A `?` spoils a word, where dropping the byte could join two halves into a valid one.

@@ -9,6 +9,7 @@ mod line;
 mod ports;
 mod screen;
 mod serial;
+mod terminal;
 
 use core::fmt::{self, Write};
 
@@ -21,12 +22,15 @@ pub(crate) use ports::{can_take_input, collect_input, collect_input_in_nmi};
 pub(crate) use ports::{open_keyboard, open_serial_port};
 use screen::Screen;
 pub(crate) use serial::LINE as SERIAL_LINE;
+pub(crate) use terminal::TERMINAL;
 
 use crate::machine::platform::Lock;
 
 /// Text up to this length is never mixed with another CPU's.
 const CHUNK_BYTES: usize = 256;
 const BACKSPACE: u8 = 8;
+const CONTROL_D: u8 = 4;
+const DELETE: u8 = 0x7f;
 
 /// No lock but that of the ports is taken while this one is held, so anyone may print.
 pub static CONSOLE: Lock<Console> =

@@ -137,6 +137,7 @@ impl BootInfo {
         self.print_sections();
         let (kernel, own) = (layout::image(), self.range());
         println!("kernel at {kernel:#x?}, boot information at {own:#x?}");
+        println!("the kernel runs at {:#x}", layout::code().start);
         for (module, (name, _)) in self.modules().zip(self.files()) {
             println!("module at {module:#x?}: {name}");
         }
@@ -159,7 +160,8 @@ impl BootInfo {
             let execute = right(ElfSectionFlags::EXECUTABLE, 'x');
             let name = names.get(section.sh_name as usize..).unwrap_or_default();
             let name = CStr::from_bytes_until_nul(name).ok().and_then(|it| it.to_str().ok());
-            print_range(section.sh_addr..section.sh_addr.saturating_add(section.sh_size));
+            let start = section.sh_addr.wrapping_sub(layout::IMAGE_OFFSET);
+            print_range(start..start.saturating_add(section.sh_size));
             println!("r{write}{execute} {}", name.unwrap_or("?"));
         }
     }

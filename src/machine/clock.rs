@@ -18,6 +18,13 @@ pub fn ticks() -> u64 {
     unsafe { core::arch::x86_64::_rdtsc() }
 }
 
+/// The counter, stirred. It differs from call to call and from boot to boot, but is no secret.
+pub(crate) fn noise() -> u64 {
+    static STATE: AtomicU64 = AtomicU64::new(0);
+    let product = u128::from(STATE.fetch_add(ticks(), Relaxed) ^ ticks()) * 0x9e37_79b9_7f4a_7c15;
+    (product as u64 ^ (product >> 64) as u64).wrapping_mul(0xbf58_476d_1ce4_e5b9).rotate_left(29)
+}
+
 pub fn now() -> Duration {
     let elapsed = u128::from(ticks().saturating_sub(BOOT_TICKS.load(Relaxed)));
     let rate = u128::from(TICKS_PER_MILLISECOND.load(Relaxed));

@@ -2,12 +2,12 @@
 //!
 //! ```text
 //! 0                      unmapped
-//! 0x10_0000              the kernel's image: code (r-x), constants (r--), data (rw-)
-//! 0x40_0000              a program, in its own page tables: its segments, then `brk` upward,
+//! 0x1_0000               a program, in its own page tables: its segments, then `brk` upward,
 //!                        `mmap` downward, and at the top of the lower half, its stack
 //! 0xffff_8000_0000_0000  all RAM and the first 4 GiB, at their physical address plus this (rw-)
 //! 0xffff_c000_0000_0000  direct mappings: large blocks, the other CPUs' stacks, devices (rw-)
 //! 0xffff_e000_0000_0000  the frame buffer, during boot (rw-)
+//! 0xffff_ffff_8010_0000  the kernel's image: code (r-x), constants (r--), data (rw-)
 //! ```
 
 use core::ops::Range;
@@ -16,13 +16,14 @@ use cleave_mm::FrameRange;
 
 pub const PAGE_BYTES: u64 = 4096;
 /// Without the last page, after whose last instruction a program would go on at an invalid address.
-pub const PROGRAMS: Range<u64> = 4 << 20..(1 << 47) - PAGE_BYTES;
-pub const PROGRAM_STACK: Range<u64> = PROGRAMS.end - (8 << 20)..PROGRAMS.end;
-/// Ends well below the stack, so that an overflow hits nothing.
-pub const PROGRAM_MAPPINGS: Range<u64> = PROGRAMS.start..PROGRAM_STACK.start - (128 << 20);
+pub const PROGRAMS: Range<u64> = 64 << 10..(1 << 47) - PAGE_BYTES;
+/// Ends well below the stack, so that this has room to grow.
+pub const PROGRAM_MAPPINGS: Range<u64> = PROGRAMS.start..PROGRAMS.end - (136 << 20);
 pub const PHYSICAL_WINDOW: u64 = 0xffff_8000_0000_0000;
 pub const DIRECT_MAPPINGS: Range<u64> = 0xffff_c000_0000_0000..0xffff_e000_0000_0000;
 pub(crate) const EARLY_SCREEN: u64 = DIRECT_MAPPINGS.end;
+/// From where the image lies to where it runs. In the top 2 GiB, an address fits an instruction's 32 bits.
+pub const IMAGE_OFFSET: u64 = 0xffff_ffff_8000_0000;
 /// The window ends here, at 64 TiB.
 pub const MAX_PHYSICAL: u64 = DIRECT_MAPPINGS.start - PHYSICAL_WINDOW;
 
@@ -34,9 +35,9 @@ unsafe extern "C" {
     static __image_end: u8;
 }
 
-/// The whole kernel. Its virtual and physical addresses are the same.
+/// The physical addresses of the whole kernel. Those of its parts, below, are virtual.
 pub fn image() -> Range<u64> {
-    code().start..&raw const __image_end as u64
+    code().start - IMAGE_OFFSET..&raw const __image_end as u64 - IMAGE_OFFSET
 }
 
 pub fn code() -> Range<u64> {

@@ -150,8 +150,8 @@ pub unsafe fn set_up_paging(info: &BootInfo, map: &mut MemoryMap) -> Result<(), 
         .memory_areas()
         .filter(|(_, kind)| matches!(kind, AcpiAvailable | ReservedHibernate))
         .map(|(range, _)| range);
-    let mut frames = AreaFrameAllocator::new(map, "page tables");
+    let frames = AreaFrameAllocator::new(map, "page tables");
     // SAFETY: the frames are unused and now reserved, and they come in address order.
-    unsafe { paging::init(&ram, firmware, frame_buffer(info), &mut frames) }
+    unsafe { paging::init(&ram, firmware, frame_buffer(info), frames) }
         .ok_or(BootError::NoRoomFor("the page tables"))
 }

@@ -4,12 +4,11 @@
 //! kernel's image, and an address of its own until the direct mappings take it over.
 
 use x86_64::instructions::tlb;
-use x86_64::registers::control::Cr3;
 use x86_64::structures::paging::{PageTable, PageTableFlags as Flags};
-use x86_64::{PhysAddr, VirtAddr};
 
 use crate::console::{self, Display};
-use crate::machine::layout::{EARLY_SCREEN, physical_to_pointer};
+use crate::machine::layout::{EARLY_SCREEN, IMAGE_OFFSET, physical_to_pointer};
+use crate::machine::page_walk::Table;
 
 const LARGE_PAGE_BYTES: u64 = 2 << 20;
 const TABLE: Flags = Flags::PRESENT.union(Flags::WRITABLE);
@@ -26,47 +25,32 @@ pub unsafe fn attach(display: Display) {
         // SAFETY: the window has the first MiB, before and after the stub's tables go.
         return unsafe { console::attach_screen(display, physical_to_pointer(memory.start)) };
     }
-    let (tables, offset) = (&raw mut TABLES, memory.start % LARGE_PAGE_BYTES);
+    let tables = &raw const TABLES as u64 - IMAGE_OFFSET;
+    let offset = memory.start % LARGE_PAGE_BYTES;
+    let frames = (memory.start - offset..memory.end).step_by(LARGE_PAGE_BYTES as usize);
     // SAFETY: the caller's promise, so nobody else has these tables. A display is smaller than the GiB that
     // they span, and nothing else lies in this part of the address space.
     unsafe {
-        let [upper, lower] = &mut *tables;
-        let frames = (memory.start - offset..memory.end).step_by(LARGE_PAGE_BYTES as usize);
-        for (entry, frame) in lower.iter_mut().zip(frames) {
-            entry.set_addr(PhysAddr::new(frame), UNCACHED_LARGE_PAGE);
+        let root = Table::current();
+        root.walk(EARLY_SCREEN, 3).set(tables, TABLE);
+        root.walk(EARLY_SCREEN, 2).set(tables + size_of::<PageTable>() as u64, TABLE);
+        for (page, frame) in (EARLY_SCREEN..).step_by(LARGE_PAGE_BYTES as usize).zip(frames) {
+            root.walk(page, 1).set(frame, UNCACHED_LARGE_PAGE);
         }
-        upper[0].set_addr(address_of(lower), TABLE);
-        current_root()[slot()].set_addr(address_of(upper), TABLE);
         console::attach_screen(display, (EARLY_SCREEN + offset) as *mut u8);
     }
 }
 
 /// Keeps the screen mapped under the root table that is about to replace the present one.
-pub(super) fn carry_over_to(root: &mut PageTable) {
-    // SAFETY: only the boot CPU runs, and it only reads here.
-    root[slot()] = unsafe { current_root() }[slot()].clone();
+pub(super) fn carry_over_to(root: Table) {
+    // SAFETY: only the boot CPU runs, and it is not on the new tables yet.
+    unsafe { root.entry(EARLY_SCREEN).copy_from(Table::current().entry(EARLY_SCREEN)) };
 }
 
 /// # Safety
 /// Only for the boot CPU, before the others start, and once the console draws elsewhere.
 pub(super) unsafe fn unmap() {
     // SAFETY: the caller's promise.
-    unsafe { current_root()[slot()].set_unused() };
+    unsafe { Table::current().entry(EARLY_SCREEN).set(0, Flags::empty()) };
     tlb::flush_all();
-}
-
-fn slot() -> usize {
-    VirtAddr::new(EARLY_SCREEN).p4_index().into()
-}
-
-/// The image lies at its physical address.
-fn address_of(table: &PageTable) -> PhysAddr {
-    PhysAddr::new(core::ptr::from_ref(table) as u64)
-}
-
-/// # Safety
-/// Nobody else may use the table meanwhile.
-unsafe fn current_root() -> &'static mut PageTable {
-    // SAFETY: the caller's promise, and the window has every table.
-    unsafe { &mut *physical_to_pointer(Cr3::read().0.start_address().as_u64()) }
 }

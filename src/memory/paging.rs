@@ -2,19 +2,17 @@
 
 use core::ops::Range;
 
-use cleave_mm::Frame;
+use cleave_mm::{AreaFrameAllocator, Frame, PhysAddr};
 use spin::Once;
 use x86_64::registers::control::{Cr3, Cr3Flags};
-use x86_64::structures::paging::mapper::{Translate, TranslateResult};
-use x86_64::structures::paging::{
-    FrameAllocator, Mapper, OffsetPageTable, Page, PageSize, PageTable, PageTableFlags as Flags,
-    PhysFrame, Size1GiB, Size2MiB, Size4KiB,
-};
-use x86_64::{PhysAddr, VirtAddr};
+use x86_64::structures::paging::{PageTable, PageTableFlags as Flags};
 
 use super::early_screen;
-use crate::machine::layout::{self, PAGE_BYTES, PHYSICAL_WINDOW, physical_to_pointer};
+use crate::machine::layout::{
+    self, IMAGE_OFFSET, PAGE_BYTES, PHYSICAL_WINDOW, physical_to_pointer,
+};
 pub use crate::machine::page_walk::translate;
+use crate::machine::page_walk::{Table, end_of_entry, entry_bytes};
 use crate::machine::stack;
 
 const CODE: Flags = Flags::PRESENT;
@@ -44,15 +42,12 @@ pub(super) unsafe fn init(
     ram: &[Range<u64>],
     firmware: impl Iterator<Item = Range<u64>>,
     frame_buffer: Range<u64>,
-    frames: &mut impl FrameAllocator<Size4KiB>,
+    mut frames: AreaFrameAllocator,
 ) -> Option<()> {
-    let root = frames.allocate_frame()?;
-    // SAFETY: the frame is unused, and the stub's tables map it.
-    let mut tables = unsafe {
-        physical_to_pointer::<PageTable>(root.start_address().as_u64()).write_bytes(0, 1);
-        Tables::new(root, frames)
-    };
-    early_screen::carry_over_to(tables.mapper.level_4_table_mut());
+    // SAFETY: the table is new, and is never freed.
+    let root = unsafe { Table::root(new_table(&mut frames)?) };
+    let mut tables = Tables { root, frames };
+    early_screen::carry_over_to(root);
     tables.map_image()?;
     for range in ram {
         tables.map_window(range.clone(), DATA)?;
@@ -63,38 +58,38 @@ pub(super) unsafe fn init(
     for range in firmware {
         tables.map_window(range, UNCACHED)?;
     }
+    let root = *KERNEL_ROOT.call_once(|| Frame::containing(PhysAddr(root.address)));
     // SAFETY: the new tables map the image and the window where the stub's did.
-    unsafe { Cr3::write(root, Cr3Flags::empty()) };
-    KERNEL_ROOT.call_once(|| root.into());
+    unsafe { Cr3::write(root.into(), Cr3Flags::empty()) };
     Some(())
 }
 
-struct Tables<'a, A> {
-    mapper: OffsetPageTable<'static>,
-    frames: &'a mut A,
+fn new_table(frames: &mut AreaFrameAllocator) -> Option<u64> {
+    let address = frames.allocate_contiguous(1).ok()?.start().address().0;
+    // SAFETY: as was promised to `init`, the frame is unused, and the stub's tables map it.
+    unsafe { physical_to_pointer::<PageTable>(address).write_bytes(0, 1) };
+    Some(address)
 }
 
-impl<'a, A: FrameAllocator<Size4KiB>> Tables<'a, A> {
-    /// # Safety
-    /// `root` must be a root table, and whatever is mapped through this must be sound to map.
-    unsafe fn new(root: PhysFrame, frames: &'a mut A) -> Self {
-        let root = physical_to_pointer(root.start_address().as_u64());
-        // SAFETY: the caller's promise; every table can be reached through the window.
-        let mapper = unsafe { OffsetPageTable::new(&mut *root, VirtAddr::new(PHYSICAL_WINDOW)) };
-        Self { mapper, frames }
-    }
+/// The tables while no CPU is on them yet.
+struct Tables<'a> {
+    root: Table,
+    frames: AreaFrameAllocator<'a>,
+}
 
-    /// Maps the image where it lies, and in the window, where code and constants cannot be written either.
+impl Tables<'_> {
+    /// Maps the image where it runs, and in the window, where code and constants cannot be written either.
     fn map_image(&mut self) -> Option<()> {
-        for page in layout::image().step_by(PAGE_BYTES as usize) {
+        for frame in layout::image().step_by(PAGE_BYTES as usize) {
+            let page = IMAGE_OFFSET + frame;
             let (own, alias) = match page {
                 _ if layout::code().contains(&page) => (CODE, CONSTANTS),
                 _ if layout::constants().contains(&page) => (CONSTANTS, CONSTANTS),
                 _ => (DATA, DATA),
             };
-            self.map::<Size4KiB>(PHYSICAL_WINDOW + page, page, alias)?;
+            self.map(PHYSICAL_WINDOW + frame, frame, 0, alias)?;
             if !stack::is_guard(0, page) {
-                self.map::<Size4KiB>(page, page, own)?;
+                self.map(page, frame, 0, own)?;
             }
         }
         Some(())
@@ -104,56 +99,36 @@ impl<'a, A: FrameAllocator<Size4KiB>> Tables<'a, A> {
     fn map_window(&mut self, range: Range<u64>, flags: Flags) -> Option<()> {
         const CPUID_1_GIB_PAGES: u32 = 1 << 26;
         let has_1_gib_pages = core::arch::x86_64::__cpuid(0x8000_0001).edx & CPUID_1_GIB_PAGES != 0;
-        let mut rest = round_out(range);
-        while !rest.is_empty() {
-            rest.start = match self.end_of_page_at(rest.start) {
-                Some(end) => end,
-                None if has_1_gib_pages
-                    && let Some(end) = self.start_with::<Size1GiB>(&rest, flags) =>
-                {
-                    end
+        let Range { mut start, end } = round_out(range);
+        while start < end {
+            let entry = self.root.walk(PHYSICAL_WINDOW + start, 0);
+            let mut level = entry.level;
+            if entry.is_unused() {
+                level = level.min(if has_1_gib_pages { 2 } else { 1 });
+                while start % entry_bytes(level) != 0 || end - start < entry_bytes(level) {
+                    level -= 1;
                 }
-                None if let Some(end) = self.start_with::<Size2MiB>(&rest, flags) => end,
-                None => self.start_with::<Size4KiB>(&rest, flags)?,
-            };
+                self.map(PHYSICAL_WINDOW + start, start, level, flags)?;
+            }
+            start = end_of_entry(start, level);
         }
         Some(())
     }
 
-    /// Where the window's page that holds `frame` ends, if there is one.
-    fn end_of_page_at(&self, frame: u64) -> Option<u64> {
-        match self.mapper.translate(VirtAddr::new(PHYSICAL_WINDOW + frame)) {
-            TranslateResult::Mapped { frame, .. } => {
-                Some(frame.start_address().as_u64() + frame.size())
+    /// Nothing of the page is mapped yet.
+    fn map(&mut self, page: u64, frame: u64, level: u32, flags: Flags) -> Option<()> {
+        loop {
+            let entry = self.root.walk(page, level);
+            if entry.level == level {
+                // SAFETY: no CPU is on these tables.
+                unsafe {
+                    entry.set(frame, if level == 0 { flags } else { flags | Flags::HUGE_PAGE })
+                };
+                return Some(());
             }
-            _ => None,
+            // SAFETY: likewise.
+            unsafe { entry.set(new_table(&mut self.frames)?, TABLE) };
         }
-    }
-
-    /// Maps one page at the start of `range`, and gives its end. That fails if it does not fit, or a part
-    /// of it is mapped already.
-    fn start_with<S: PageSize>(&mut self, range: &Range<u64>, flags: Flags) -> Option<u64>
-    where
-        OffsetPageTable<'static>: Mapper<S>,
-    {
-        if !range.start.is_multiple_of(S::SIZE) || range.end - range.start < S::SIZE {
-            return None;
-        }
-        self.map::<S>(PHYSICAL_WINDOW + range.start, range.start, flags)?;
-        Some(range.start + S::SIZE)
-    }
-
-    fn map<S: PageSize>(&mut self, page: u64, frame: u64, flags: Flags) -> Option<()>
-    where
-        OffsetPageTable<'static>: Mapper<S>,
-    {
-        let page = Page::<S>::containing_address(VirtAddr::new(page));
-        let frame = PhysFrame::containing_address(PhysAddr::new(frame));
-        // SAFETY: promised to `new`.
-        let mapped =
-            unsafe { self.mapper.map_to_with_table_flags(page, frame, flags, TABLE, self.frames) };
-        // No TLB holds an entry for a page that was not present.
-        mapped.ok().map(|flush| flush.ignore())
     }
 }
 

@@ -39,7 +39,7 @@ pub fn measure() -> Option<FaultCosts> {
     let mut space = AddressSpace::new(&frames).ok()?;
     // SAFETY: code can be read, and that function is longer than this.
     let code = unsafe { &*(write_to_pages as *const [u8; 32]) };
-    space.map(CODE..DATA + PAGES * PAGE_BYTES, Kind::DATA).ok()?;
+    space.map(CODE..DATA + PAGES * PAGE_BYTES, Kind::data()).ok()?;
     space.write(CODE, code).ok()?;
     space.protect(CODE..DATA, Protection::EXECUTE).ok()?;
     let mut process = Process::new(space, CODE, 0).ok()?;

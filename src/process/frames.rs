@@ -1,5 +1,7 @@
 //! The frames that processes own. A page's may have several owners; a page table's has one.
 
+use alloc::collections::TryReserveError;
+use core::alloc::AllocError;
 use core::sync::atomic::{AtomicIsize, AtomicUsize, Ordering::Relaxed};
 
 use cleave_mm::{Frame, PageError, Request, SharedFrame, SharedFrames};
@@ -14,6 +16,18 @@ pub struct OutOfMemory;
 /// What we ask of the allocators can fail in no other way.
 impl From<PageError> for OutOfMemory {
     fn from(_: PageError) -> Self {
+        Self
+    }
+}
+
+impl From<TryReserveError> for OutOfMemory {
+    fn from(_: TryReserveError) -> Self {
+        Self
+    }
+}
+
+impl From<AllocError> for OutOfMemory {
+    fn from(_: AllocError) -> Self {
         Self
     }
 }

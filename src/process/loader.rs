@@ -11,14 +11,21 @@ use elf::endian::LittleEndian;
 use elf::file::{Class, FileHeader, parse_ident};
 use elf::segment::{ProgramHeader, SegmentTable};
 
+use super::backing::Backing;
+use super::fault::AccessError;
+use super::files::File;
 use super::frames::{Frames, OutOfMemory};
 use super::regions::{Kind, Protection};
-use super::space::{AccessError, AddressSpace};
+use super::space::AddressSpace;
 use super::task::Process;
 use crate::machine::clock;
-use crate::machine::layout::{PAGE_BYTES, PROGRAM_MAPPINGS, PROGRAM_STACK};
+use crate::machine::layout::{PAGE_BYTES, PROGRAM_MAPPINGS, PROGRAMS};
 
 const MAX_SEGMENTS: usize = 64;
+/// Where a position-independent program goes. It suits any alignment up to 1 GiB.
+const BASE: u64 = 0x5555_4000_0000;
+/// The stack grows down from this.
+const STACK: Range<u64> = PROGRAMS.end - (128 << 10)..PROGRAMS.end;
 const SEGMENT_HEADER_BYTES: usize = 56;
 const CUT_SHORT: StartError = StartError::Damaged("its headers are cut short");
 
@@ -38,7 +45,7 @@ impl fmt::Display for StartError {
             Self::NotElf => f.write_str("not an ELF file"),
             Self::OtherMachine => f.write_str("not an x86_64 program"),
             Self::NotStatic => f.write_str(
-                "a dynamic or position-independent ELF file; build it with musl-gcc -static",
+                "it needs shared libraries; link it statically, as musl-gcc -static does",
             ),
             Self::Damaged(what) => write!(f, "a malformed ELF file: {what}"),
             Self::OutOfBounds => {
@@ -66,46 +73,71 @@ impl From<AccessError> for StartError {
 
 pub fn load<'f, 'a>(
     frames: &'f Frames,
-    file: &[u8],
+    file: File,
     arguments: impl Iterator<Item = &'a str> + Clone,
 ) -> Result<Box<Process<'f>>, StartError> {
-    let (header, segments) = parse(file)?;
-    let mut space = AddressSpace::new(frames)?;
-    let (mut headers_address, mut stack) = (0, Kind::DATA);
+    let (header, table) = parse(file.bytes)?;
+    let base = if header.e_type == abi::ET_DYN { BASE } else { 0 };
+    let (mut space, mut segments) =
+        (AddressSpace::new(frames)?, heapless::Vec::<_, MAX_SEGMENTS>::new());
+    let (mut headers_address, mut stack) = (0, Kind { grows_down: true, ..Kind::data() });
+    for mut segment in table.iter() {
+        segment.p_vaddr = segment.p_vaddr.saturating_add(base);
+        if segment.p_type == abi::PT_GNU_STACK {
+            stack.protection |= protection_of(&segment);
+        } else if segment.p_type == abi::PT_LOAD && segment.p_memsz != 0 {
+            segments.extend([(segment, pages_of(&segment)?)]);
+        }
+    }
     // Two segments may share a page, so all are mapped before any is filled, and filled before any is protected.
-    let loaded =
-        || segments.iter().filter(|segment| segment.p_type == abi::PT_LOAD && segment.p_memsz != 0);
-    for segment in loaded() {
-        let pages = pages_of(&segment)?;
-        space.map(pages.clone(), Kind::DATA)?;
+    for (_, pages) in &segments {
+        space.map(pages.clone(), Kind::data())?;
         let end = space.data_segment.end.max(pages.end);
         space.data_segment = end..end;
     }
-    for segment in loaded() {
-        space.write(segment.p_vaddr, contents_of(&segment, file)?)?;
+    for (segment, pages) in &segments {
+        let sharers =
+            segments.iter().filter(|(_, it)| it.start < pages.end && pages.start < it.end);
+        fill(&mut space, segment, file, sharers.count() == 1)?;
         if let Some(offset) =
             header.e_phoff.checked_sub(segment.p_offset).filter(|&at| at < segment.p_filesz)
         {
             headers_address = segment.p_vaddr + offset;
         }
     }
-    for segment in loaded() {
-        space.protect(pages_of(&segment)?, protection_of(&segment))?;
+    for (segment, pages) in &segments {
+        space.protect(pages.clone(), protection_of(segment))?;
     }
-    if !space
-        .regions
-        .at(header.e_entry)
-        .is_some_and(|region| region.kind.allows(Protection::EXECUTE))
-    {
+    let entry = header.e_entry.saturating_add(base);
+    if !space.regions.at(entry).is_some_and(|(_, kind)| kind.allows(Protection::EXECUTE)) {
         return Err(StartError::Damaged("its entry point is not in its code"));
     }
+    space.map(STACK, stack)?;
+    let stack_pointer = fill_stack(&mut space, &header, [headers_address, entry], arguments)?;
+    Ok(Process::new(space, entry, stack_pointer)?)
+}
 
-    if let Some(segment) = segments.iter().find(|segment| segment.p_type == abi::PT_GNU_STACK) {
-        stack.protection |= protection_of(&segment);
+/// A segment is a private mapping of its part of the file. It is copied only if it has no pages of its own, or
+/// lies at another offset in them than in the file's.
+fn fill(
+    space: &mut AddressSpace,
+    segment: &ProgramHeader,
+    file: File,
+    has_own_pages: bool,
+) -> Result<(), StartError> {
+    let (contents, origin) =
+        (contents_of(segment, file.bytes)?, segment.p_vaddr.wrapping_sub(segment.p_offset));
+    if contents.is_empty() || !has_own_pages || !origin.is_multiple_of(PAGE_BYTES) {
+        return Ok(space.write(segment.p_vaddr, contents)?);
     }
-    space.map(PROGRAM_STACK, stack)?;
-    let stack_pointer = fill_stack(&mut space, &header, headers_address, arguments)?;
-    Ok(Process::new(space, header.e_entry, stack_pointer)?)
+    let end = segment.p_vaddr + segment.p_filesz;
+    let pages = pages_of(segment)?.start..end.next_multiple_of(PAGE_BYTES);
+    space.map(pages.clone(), Kind { backing: Backing::File(file), origin, ..Kind::data() })?;
+    // The variables that start as zeros may begin within the last of those pages.
+    if segment.p_memsz > segment.p_filesz {
+        space.write(end, &[0; PAGE_BYTES as usize][..(pages.end - end) as usize])?;
+    }
+    Ok(())
 }
 
 fn parse(
@@ -129,12 +161,10 @@ fn parse(
     if segments.len() > MAX_SEGMENTS {
         return Err(StartError::Damaged("it has more than 64 segments"));
     }
-    if header.e_type == abi::ET_DYN
-        || segments.iter().any(|segment| segment.p_type == abi::PT_INTERP)
-    {
+    if segments.iter().any(|segment| segment.p_type == abi::PT_INTERP) {
         return Err(StartError::NotStatic);
     }
-    if header.e_type != abi::ET_EXEC {
+    if !matches!(header.e_type, abi::ET_EXEC | abi::ET_DYN) {
         return Err(StartError::Damaged("its type is not that of a program"));
     }
     Ok((header, segments))
@@ -172,28 +202,28 @@ fn protection_of(segment: &ProgramHeader) -> Protection {
 fn fill_stack<'a>(
     space: &mut AddressSpace,
     header: &FileHeader<LittleEndian>,
-    headers_address: u64,
+    [headers_address, entry]: [u64; 2],
     arguments: impl Iterator<Item = &'a str> + Clone,
 ) -> Result<u64, AccessError> {
     const AT_PHDR: u64 = 3;
     const AT_PHENT: u64 = 4;
     const AT_PHNUM: u64 = 5;
     const AT_PAGESZ: u64 = 6;
+    const AT_ENTRY: u64 = 9;
+    const AT_SECURE: u64 = 23;
     const AT_RANDOM: u64 = 25;
     let count = arguments.clone().count() as u64;
-    let mut text = PROGRAM_STACK.end
-        - arguments.clone().map(|argument| argument.len() as u64 + 1).sum::<u64>();
+    let mut text =
+        STACK.end - arguments.clone().map(|argument| argument.len() as u64 + 1).sum::<u64>();
     let random = text - 16;
-    // They seed the stack protector, and are no secret.
-    space.write(
-        random,
-        &u128::from(clock::ticks()).wrapping_mul(u128::MAX / 0x9e37_79b9).to_le_bytes(),
-    )?;
+    space.write_words(random, [clock::noise(), clock::noise()])?;
     let auxiliary = [
         [AT_PHDR, headers_address],
         [AT_PHENT, header.e_phentsize.into()],
         [AT_PHNUM, header.e_phnum.into()],
         [AT_PAGESZ, PAGE_BYTES],
+        [AT_ENTRY, entry],
+        [AT_SECURE, 0],
         [AT_RANDOM, random],
     ];
     // The stack is all zeros so far, which gives each list and string its end.

@@ -3,10 +3,15 @@
 //! ```text
 //!   frames.rs        the frames that processes own, counted and shared
 //!   page_tables.rs   which frame is behind each page
+//!   files.rs         the modules as files, and those that a process has open
+//!   backing.rs       where a mapping's bytes come from: zeros, a file, or shared memory
+//!   tree.rs          a balanced tree of ranges
 //!   regions.rs       which pages a process may use, and how
-//!   space.rs         both together: first touch, copy-on-write, fork
-//!   loader.rs        from an ELF file to an address space
+//!   fault.rs         first touch and copy-on-write
+//!   space.rs         regions and page tables together: mapping, protecting, fork
+//!   signals.rs       which are blocked or ignored, and which end a process
 //!   task.rs          one process, run until it needs the kernel
+//!   loader.rs        from an ELF file to a process
 //!   table.rs         all processes: who runs next, who waits, who must end
 //!   syscalls/        Linux's system calls
 //!   scheduler.rs     the loop that each CPU runs
@@ -16,19 +21,25 @@
 //! guarded stack, and is never preempted; a call that must wait is made again later. A process has one
 //! thread and its root table is loaded afresh for each turn, so no other CPU ever needs a TLB flush.
 
+mod backing;
+mod fault;
 pub mod fault_costs;
+mod files;
 mod frames;
 mod loader;
 mod page_tables;
 mod regions;
 mod scheduler;
+mod signals;
 mod space;
 mod syscalls;
 mod table;
 mod task;
+mod tree;
 
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
+pub use files::File;
 pub use frames::{Frames, is_running, owned_frames, release};
 pub use loader::StartError;
 pub use table::Summary;
@@ -43,7 +54,7 @@ pub fn peak_frames() -> usize {
 /// Runs the program in `file` on all CPUs. When its first process ends, so do all others, and every frame
 /// is back. The first argument is its name.
 pub fn run<'a>(
-    file: &[u8],
+    file: File,
     arguments: impl Iterator<Item = &'a str> + Clone,
 ) -> Result<Summary, StartError> {
     let frames = Frames::new()?;

@@ -1,47 +1,43 @@
-//! A process's page tables. Each last-level entry that is not 0 is one owner of its frame, present or not.
+//! A process's page tables. Each last-level entry that is not 0 is one owner of its frame, present or not,
+//! unless it has only [borrowed](BORROWED) that.
 //!
-//! The kernel is in them too, out of ring 3's reach: the upper half, and its image in the lowest 4 MiB.
+//! The kernel is in them too, in the upper half, out of ring 3's reach.
 
 use core::ops::Range;
 
-use cleave_mm::Frame;
+use cleave_mm::{Frame, PhysAddr};
 use x86_64::VirtAddr;
 use x86_64::instructions::tlb;
 use x86_64::registers::control::{Cr3, Cr3Flags};
-use x86_64::structures::paging::page_table::PageTableEntry;
-use x86_64::structures::paging::{PageTable, PageTableFlags as Flags, PhysFrame};
+use x86_64::structures::paging::PageTableFlags as Flags;
 
 use super::frames::{self, Frames, OutOfMemory, Page};
-use crate::machine::layout::{PAGE_BYTES, PROGRAMS, physical_to_pointer};
+use crate::machine::layout::{PHYSICAL_WINDOW, PROGRAMS};
+use crate::machine::page_walk::{Entry, ROOT_LEVEL, Table, end_of_entry, entry_bytes};
 use crate::memory::paging;
 
-/// The last level is 0.
-const ROOT_LEVEL: u32 = 3;
 const TABLE: Flags = Flags::PRESENT.union(Flags::WRITABLE).union(Flags::USER_ACCESSIBLE);
+/// The frame is part of a module, and is never written or freed. The CPU ignores this bit.
+const BORROWED: Flags = Flags::BIT_9;
 
 /// Every address that its methods take lies in [`PROGRAMS`].
 pub struct PageTables<'f> {
     pub frames: &'f Frames,
-    root: Frame,
-    /// Pages and tables, shared or not.
+    root: Table,
+    /// Pages and tables that it owns, alone or not.
     pub resident_frames: usize,
 }
 
 impl<'f> PageTables<'f> {
     pub fn new(frames: &'f Frames) -> Result<Self, OutOfMemory> {
-        let mut tables = Self { frames, root: frames::new_table()?, resident_frames: 1 };
-        let (mut kernels, mut ours) = (paging::kernel_root(), tables.root);
-        for index in 256..512 {
-            table_at(ours)[index] = kernel_entry(kernels, index);
+        let roots = [frames::new_table()?, paging::kernel_root()];
+        // SAFETY: ours is new and stays until we drop. The kernel's stays for good, and its entries never change.
+        let [root, kernels] = roots.map(|root| unsafe { Table::root(root.address().0) });
+        for address in (PHYSICAL_WINDOW..=u64::MAX).step_by(entry_bytes(ROOT_LEVEL) as usize) {
+            // SAFETY: likewise.
+            unsafe { root.entry(address).copy_from(kernels.entry(address)) };
         }
-        for _ in 0..2 {
-            ours = tables.child_or_new(&mut table_at(ours)[0])?;
-            kernels = frame_of(&kernel_entry(kernels, 0));
-        }
-        for index in 0..(PROGRAMS.start / entry_bytes(1)) as usize {
-            table_at(ours)[index] = kernel_entry(kernels, index);
-        }
-        Ok(tables)
+        Ok(Self { frames, root, resident_frames: 1 })
     }
 
     /// Runs `work` with this CPU on these tables.
@@ -58,68 +54,32 @@ impl<'f> PageTables<'f> {
     }
 
     pub fn root(&self) -> Frame {
-        self.root
+        frame_at(self.root.address)
     }
 
-    /// The frame behind `address`, and its flags.
-    pub fn get(&self, address: u64) -> Option<(Frame, Flags)> {
-        let (entry, _) = self.walk(address);
-        (!entry.is_unused()).then(|| (frame_of(entry), entry.flags()))
-    }
-
-    /// One more owner of the frame behind `address`.
-    pub fn share(&self, address: u64) -> Option<Page<'f>> {
-        // SAFETY: the entry is an owner, and stays.
-        Some(unsafe { self.frames.share(self.get(address)?.0) })
-    }
-
-    /// Empties the entry, and gives its owner. The tables stay.
-    pub fn take(&mut self, address: u64) -> Option<Page<'f>> {
-        let (entry, _) = self.walk(address);
-        if entry.is_unused() {
-            return None;
-        }
-        let frame = frame_of(entry);
-        entry.set_unused();
-        tlb::flush(VirtAddr::new(address));
-        self.resident_frames -= 1;
-        // SAFETY: the entry was an owner, and is one no more.
-        Some(unsafe { self.frames.adopt(frame) })
-    }
-
-    /// Makes the tables that lead to `address`.
-    pub fn prepare(&mut self, address: u64) -> Result<(), OutOfMemory> {
-        while let (entry, 1..) = self.walk(address) {
-            self.child_or_new(entry)?;
-        }
-        Ok(())
-    }
-
-    /// The entry must be prepared and empty.
-    pub fn put(&mut self, address: u64, page: Page, flags: Flags) {
-        let (entry, level) = self.walk(address);
-        assert!(level == 0 && entry.is_unused());
-        entry.set_frame(page.leak().into(), flags);
-        self.resident_frames += 1;
-    }
-
-    /// Does nothing if there is no frame.
-    pub fn set_flags(&mut self, address: u64, flags: Flags) {
-        let (entry, _) = self.walk(address);
-        if !entry.is_unused() {
-            entry.set_flags(flags);
-            tlb::flush(VirtAddr::new(address));
+    /// The last-level entry for `address`, after making the tables that lead there.
+    #[inline]
+    pub fn slot(&mut self, address: u64) -> Result<Slot<'_, 'f>, OutOfMemory> {
+        loop {
+            let entry = self.walk(address);
+            if entry.level == 0 {
+                return Ok(Slot { tables: self, entry, address });
+            }
+            // SAFETY: the entry was empty, and so is the new table.
+            unsafe { entry.set(frames::new_table()?.address().0, TABLE) };
+            self.resident_frames += 1;
         }
     }
 
     /// Cuts `pages` off after the first that has a frame, and gives that. It skips tables that are missing,
     /// so a vast range with few frames takes few steps.
-    pub fn next_resident(&self, pages: &mut Range<u64>) -> Option<u64> {
+    #[inline]
+    pub fn next_resident(&mut self, pages: &mut Range<u64>) -> Option<Slot<'_, 'f>> {
         while pages.start < pages.end {
-            let (address, (entry, level)) = (pages.start, self.walk(pages.start));
-            pages.start = end_of_entry(address, level);
+            let (address, entry) = (pages.start, self.walk(pages.start));
+            pages.start = end_of_entry(address, entry.level);
             if !entry.is_unused() {
-                return Some(address);
+                return Some(Slot { tables: self, entry, address });
             }
         }
         None
@@ -128,94 +88,123 @@ impl<'f> PageTables<'f> {
     /// Releases the frames of `pages`, and the tables that are then empty.
     pub fn clear(&mut self, pages: Range<u64>) {
         frames::note_peak();
-        let mut rest = pages.clone();
-        while let Some(address) = self.next_resident(&mut rest) {
-            self.take(address).into_iter().for_each(frames::release);
-        }
-        self.prune(self.root, ROOT_LEVEL, pages);
+        self.clear_in(self.root, pages);
     }
 
-    fn prune(&mut self, table: Frame, level: u32, mut pages: Range<u64>) {
-        while level != 0 && pages.start < pages.end {
-            let part = pages.start..pages.end.min(end_of_entry(pages.start, level));
-            pages.start = part.end;
-            let entry = &mut table_at(table)[index_of(part.start, level)];
-            if entry.is_unused() {
-                continue;
-            }
-            let child = frame_of(entry);
-            self.prune(child, level - 1, part.clone());
-            if table_at(child).is_empty() {
-                entry.set_unused();
-                // This also makes the CPU forget the tables that it has cached.
-                tlb::flush(VirtAddr::new(part.start));
-                // SAFETY: nothing leads to it, and no other CPU is on these tables.
-                unsafe { frames::free_table(child) };
-                self.resident_frames -= 1;
+    fn clear_in(&mut self, table: Table, mut pages: Range<u64>) {
+        while pages.start < pages.end {
+            let (address, entry) = (pages.start, table.entry(pages.start));
+            pages.start = end_of_entry(address, entry.level);
+            if let Some(below) = entry.table() {
+                self.clear_in(below, address..pages.start.min(pages.end));
+                if below.is_empty(address) {
+                    // SAFETY: no other CPU is on these tables, and the flush has this one forget those it has cached.
+                    unsafe {
+                        entry.set(0, Flags::empty());
+                        tlb::flush(VirtAddr::new(address));
+                        frames::free_table(frame_at(below.address));
+                    }
+                    self.resident_frames -= 1;
+                }
+            } else if !entry.is_unused()
+                && let Some(page) = (Slot { tables: self, entry, address }).take()
+            {
+                frames::release(page);
             }
         }
     }
 
-    /// The last-level entry for `address`, or else the empty one above it. Also gives its level.
-    fn walk(&self, address: u64) -> (&'static mut PageTableEntry, u32) {
+    /// The last-level entry for `address`, or else the empty one above it.
+    #[inline(always)]
+    fn walk(&self, address: u64) -> Entry {
         assert!(PROGRAMS.contains(&address));
-        let (mut table, mut level) = (self.root, ROOT_LEVEL);
-        loop {
-            let entry = &mut table_at(table)[index_of(address, level)];
-            if level == 0 || entry.is_unused() {
-                return (entry, level);
-            }
-            (table, level) = (frame_of(entry), level - 1);
-        }
-    }
-
-    fn child_or_new(&mut self, entry: &mut PageTableEntry) -> Result<Frame, OutOfMemory> {
-        if entry.is_unused() {
-            entry.set_frame(frames::new_table()?.into(), TABLE);
-            self.resident_frames += 1;
-        }
-        Ok(frame_of(entry))
+        self.root.walk(address, 0)
     }
 }
 
 impl Drop for PageTables<'_> {
     fn drop(&mut self) {
         self.clear(PROGRAMS);
-        // Up to three are left: those that lead to the kernel's image.
-        let mut table = self.root;
-        for _ in 0..self.resident_frames {
-            let next = frame_of(&table_at(table)[0]);
-            // SAFETY: no CPU is on these tables any more.
-            unsafe { frames::free_table(table) };
-            table = next;
-        }
+        // SAFETY: no CPU is on these tables any more.
+        unsafe { frames::free_table(self.root()) };
     }
 }
 
-/// The result must be used only briefly, by whoever has the `PageTables` that `frame` is part of.
-fn table_at(frame: Frame) -> &'static mut PageTable {
-    // SAFETY: the window maps it. Only that owner changes it, and no CPU runs the process meanwhile.
-    unsafe { &mut *physical_to_pointer(frame.address().0) }
+/// The last-level entry for one page.
+pub struct Slot<'t, 'f> {
+    tables: &'t mut PageTables<'f>,
+    entry: Entry,
+    pub address: u64,
 }
 
-fn kernel_entry(table: Frame, index: usize) -> PageTableEntry {
-    // SAFETY: the window maps it. It is copied, since CPUs set its accessed bit.
-    unsafe { physical_to_pointer::<PageTableEntry>(table.address().0).add(index).read_volatile() }
+impl<'f> Slot<'_, 'f> {
+    pub fn new_page(&self) -> Result<Page<'f>, OutOfMemory> {
+        self.tables.frames.new_page()
+    }
+
+    /// It means something only if there are [flags](Self::flags).
+    #[inline]
+    pub fn frame(&self) -> Frame {
+        frame_at(self.entry.target())
+    }
+
+    /// With `None`, the entry is empty.
+    #[inline]
+    pub fn flags(&self) -> Option<Flags> {
+        (!self.entry.is_unused()).then(|| self.entry.flags())
+    }
+
+    #[inline]
+    pub fn is_owner(&self) -> bool {
+        self.flags().is_some_and(|flags| !flags.contains(BORROWED))
+    }
+
+    /// One more owner of the frame, if the entry is one.
+    #[inline]
+    pub fn share(&self) -> Option<Page<'f>> {
+        // SAFETY: the entry is an owner, and stays.
+        self.is_owner().then(|| unsafe { self.tables.frames.share(self.frame()) })
+    }
+
+    /// Empties the entry, and gives its owner if it was one.
+    #[inline]
+    pub fn take(&mut self) -> Option<Page<'f>> {
+        // SAFETY: the entry is an owner, and is about to be one no more.
+        let page = self.is_owner().then(|| unsafe { self.tables.frames.adopt(self.frame()) });
+        self.tables.resident_frames -= usize::from(page.is_some());
+        self.replace(0, Flags::empty());
+        page
+    }
+
+    /// The entry must be empty.
+    #[inline]
+    pub fn put(&mut self, page: Page, flags: Flags) {
+        assert!(self.entry.is_unused());
+        // SAFETY: the entry becomes an owner. No TLB holds one that was empty.
+        unsafe { self.entry.set(page.leak().address().0, flags - BORROWED) };
+        self.tables.resident_frames += 1;
+    }
+
+    /// Likewise, for a page of a module, which lies in the window.
+    pub fn borrow(&mut self, page: &'static [u8; 4096], flags: Flags) {
+        assert!(self.entry.is_unused());
+        self.replace(page.as_ptr() as u64 - PHYSICAL_WINDOW, flags - Flags::WRITABLE | BORROWED);
+    }
+
+    /// The frame becomes read-only whatever the `flags`, so that its owners are counted at the next write.
+    #[inline]
+    pub fn protect(&mut self, flags: Flags) {
+        self.replace(self.entry.target(), flags - Flags::WRITABLE | self.entry.flags() & BORROWED);
+    }
+
+    #[inline]
+    fn replace(&mut self, target: u64, flags: Flags) {
+        // SAFETY: each caller maps what the process may read, or nothing. No other CPU is on these tables.
+        unsafe { self.entry.set(target, flags) };
+        tlb::flush(VirtAddr::new_truncate(self.address));
+    }
 }
 
-fn frame_of(entry: &PageTableEntry) -> Frame {
-    <PhysFrame>::containing_address(entry.addr()).into()
-}
-
-fn entry_bytes(level: u32) -> u64 {
-    PAGE_BYTES << (9 * level)
-}
-
-/// Where the entry of `level` that has `address` ends.
-fn end_of_entry(address: u64, level: u32) -> u64 {
-    (address | (entry_bytes(level) - 1)) + 1
-}
-
-fn index_of(address: u64, level: u32) -> usize {
-    (address / entry_bytes(level) % 512) as usize
+fn frame_at(address: u64) -> Frame {
+    Frame::containing(PhysAddr(address))
 }

@@ -2,10 +2,11 @@
 
 #![forbid(unsafe_code)]
 
-use alloc::vec::Vec;
 use core::ops::Range;
 
+use super::backing::Backing;
 use super::frames::OutOfMemory;
+use super::tree::Tree;
 
 /// Linux's default for `vm.max_map_count`.
 const MAX_REGIONS: usize = 65_530;
@@ -14,139 +15,139 @@ const SLACK: usize = 4;
 
 bitflags::bitflags! {
     /// The values are Linux's.
-    #[derive(Clone, Copy, PartialEq)]
-    pub struct Protection: u64 {
+    #[derive(Clone, Copy, Default, PartialEq)]
+    pub struct Protection: u8 {
         const READ = 1;
         const WRITE = 2;
         const EXECUTE = 4;
     }
 }
 
-#[derive(Clone, Copy, PartialEq)]
-pub struct Kind {
+#[derive(Clone, Default, PartialEq)]
+pub struct Kind<'f> {
     pub protection: Protection,
-    /// Whether a child sees the same bytes for good, and not a copy.
+    pub backing: Backing<'f>,
+    /// The address that the backing's first byte would have. So the parts of a region are all of one kind.
+    pub origin: u64,
+    /// Whether a write goes to the backing, and not to a copy.
     pub is_shared: bool,
+    /// Whether a touch below it extends it, as for a stack.
+    pub grows_down: bool,
 }
 
-impl Kind {
-    pub const DATA: Self =
-        Self { protection: Protection::READ.union(Protection::WRITE), is_shared: false };
+impl Kind<'_> {
+    pub fn data() -> Self {
+        Self { protection: Protection::READ | Protection::WRITE, ..Self::default() }
+    }
 
     /// On x86, whatever can be written or executed can be read.
-    pub fn allows(self, access: Protection) -> bool {
+    pub fn allows(&self, access: Protection) -> bool {
         self.protection.contains(access)
             || access == Protection::READ && !self.protection.is_empty()
     }
+
+    /// Whether it counts towards the limit on data.
+    pub fn is_data(&self) -> bool {
+        self.protection.contains(Protection::WRITE) && !self.is_shared && !self.grows_down
+    }
 }
 
-#[derive(Clone)]
-pub struct Region {
-    pub pages: Range<u64>,
-    pub kind: Kind,
-}
+pub type Region<'r, 'f> = (&'r Range<u64>, &'r Kind<'f>);
 
-/// In address order. Neighbours of one kind are joined.
+/// Neighbours of one kind are joined.
 #[derive(Default)]
-pub struct Regions(Vec<Region>);
+pub struct Regions<'f> {
+    tree: Tree<Kind<'f>>,
+    pub bytes: u64,
+    pub data_bytes: u64,
+}
 
-impl Regions {
+impl<'f> Regions<'f> {
     pub fn try_clone(&self) -> Result<Self, OutOfMemory> {
-        let mut copy = Vec::new();
-        copy.try_reserve_exact(self.0.len()).map_err(|_| OutOfMemory)?;
-        copy.extend_from_slice(&self.0);
-        Ok(Self(copy))
+        Ok(Self { tree: self.tree.try_clone()?, ..*self })
     }
 
     pub fn heap_bytes(&self) -> usize {
-        self.0.capacity() * size_of::<Region>()
-    }
-
-    pub fn all(&self) -> &[Region] {
-        &self.0
+        self.tree.heap_bytes()
     }
 
     /// The first region that has any of `pages`.
-    pub fn first_in(&self, pages: &Range<u64>) -> Option<&Region> {
-        let first = self.0.partition_point(|region| region.pages.end <= pages.start);
-        self.0.get(first).filter(|region| region.pages.start < pages.end)
+    pub fn first_in(&self, pages: &Range<u64>) -> Option<Region<'_, 'f>> {
+        self.tree.first_after(pages.start).filter(|(region, _)| region.start < pages.end)
     }
 
-    pub fn at(&self, address: u64) -> Option<&Region> {
+    pub fn at(&self, address: u64) -> Option<Region<'_, 'f>> {
         self.first_in(&(address..address.saturating_add(1)))
     }
 
-    /// Whether every one of `addresses` is in a region for which `test` holds.
-    pub fn covers(&self, mut addresses: Range<u64>, test: impl Fn(Kind) -> bool) -> bool {
-        while !addresses.is_empty() {
-            match self.at(addresses.start) {
-                Some(region) if test(region.kind) => addresses.start = region.pages.end,
-                _ => return false,
-            }
-        }
-        true
+    /// Cuts `pages` off after what the next region has of them, and gives that.
+    pub fn next_part(&self, pages: &mut Range<u64>) -> Option<(Range<u64>, &Kind<'f>)> {
+        let (region, kind) = self.first_in(pages).filter(|_| !pages.is_empty())?;
+        let part = pages.start.max(region.start)..pages.end.min(region.end);
+        pages.start = part.end;
+        Some((part, kind))
     }
 
-    /// The highest place for `bytes` within `bounds`.
-    pub fn find_gap(&self, bytes: u64, bounds: Range<u64>) -> Option<u64> {
-        let mut end = bounds.end;
-        for region in self.0.iter().rev() {
-            if end.saturating_sub(region.pages.end) >= bytes {
-                break;
-            }
-            end = end.min(region.pages.start);
+    /// How much of `pages` is in no region.
+    pub fn unmapped_bytes(&self, mut pages: Range<u64>) -> u64 {
+        let mut bytes = pages.end - pages.start;
+        while let Some((part, _)) = self.next_part(&mut pages) {
+            bytes -= part.end - part.start;
         }
-        end.checked_sub(bytes).filter(|&start| start >= bounds.start)
+        bytes
+    }
+
+    /// The highest place for `bytes` that ends by `end`.
+    pub fn find_gap(&self, bytes: u64, end: u64) -> Option<u64> {
+        self.tree.highest_gap(bytes, end)
     }
 
     /// Must come before a system call's changes, which then cannot fail. At the limit, only a call that
     /// adds no region gets room.
     pub fn make_room(&mut self, may_add: bool) -> Result<(), OutOfMemory> {
-        if may_add && self.0.len() >= MAX_REGIONS {
+        if may_add && self.tree.len >= MAX_REGIONS {
             return Err(OutOfMemory);
         }
-        self.0.try_reserve(if may_add { SLACK } else { 0 }).map_err(|_| OutOfMemory)
+        Ok(self.tree.try_reserve(if may_add { SLACK } else { 0 })?)
     }
 
     /// Whether a region goes on at both ends of `pages`.
     pub fn surrounds(&self, pages: &Range<u64>) -> bool {
-        self.first_in(pages)
-            .is_some_and(|it| it.pages.start < pages.start && pages.end < it.pages.end)
+        self.first_in(pages).is_some_and(|(it, _)| it.start < pages.start && pages.end < it.end)
     }
 
     pub fn remove(&mut self, pages: &Range<u64>) {
-        let mut first = self.0.partition_point(|region| region.pages.end <= pages.start);
-        if self.surrounds(pages) {
-            self.0.insert(first, self.0[first].clone());
-        }
-        if let Some(region) =
-            self.0.get_mut(first).filter(|region| region.pages.start < pages.start)
-        {
-            region.pages.end = pages.start;
-            first += 1;
-        }
-        let inside = self.0[first..].partition_point(|region| region.pages.end <= pages.end);
-        self.0.drain(first..first + inside);
-        if let Some(region) = self.0.get_mut(first) {
-            region.pages.start = region.pages.start.max(pages.end);
+        while let Some((region, _)) = self.first_in(pages) {
+            let (region, kind) = self.take(region.start);
+            for rest in [region.start..pages.start, pages.end..region.end] {
+                if !rest.is_empty() {
+                    self.insert(rest, kind.clone());
+                }
+            }
         }
     }
 
     /// In place of whatever was there.
-    pub fn set(&mut self, pages: Range<u64>, kind: Kind) {
+    pub fn set(&mut self, mut pages: Range<u64>, kind: Kind<'f>) {
+        for neighbour in [pages.start - 1, pages.end] {
+            if let Some((region, _)) = self.at(neighbour).filter(|(_, other)| **other == kind) {
+                pages = pages.start.min(region.start)..pages.end.max(region.end);
+            }
+        }
         self.remove(&pages);
-        let index = self.0.partition_point(|region| region.pages.end <= pages.start);
-        self.0.insert(index, Region { pages, kind });
-        self.join_to_previous(index + 1);
-        self.join_to_previous(index);
+        self.insert(pages, kind);
     }
 
-    fn join_to_previous(&mut self, index: usize) {
-        if let Some([previous, next]) = self.0.get_mut(index.saturating_sub(1)..=index)
-            && (previous.pages.end, previous.kind) == (next.pages.start, next.kind)
-        {
-            previous.pages.end = next.pages.end;
-            self.0.remove(index);
-        }
+    fn insert(&mut self, pages: Range<u64>, kind: Kind<'f>) {
+        self.bytes += pages.end - pages.start;
+        self.data_bytes += if kind.is_data() { pages.end - pages.start } else { 0 };
+        self.tree.insert(pages, kind);
+    }
+
+    fn take(&mut self, start: u64) -> (Range<u64>, Kind<'f>) {
+        let (pages, kind) = self.tree.remove(start).expect("a region starts there");
+        self.bytes -= pages.end - pages.start;
+        self.data_bytes -= if kind.is_data() { pages.end - pages.start } else { 0 };
+        (pages, kind)
     }
 }

@@ -6,9 +6,10 @@ use alloc::boxed::Box;
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use core::time::Duration;
 
+use super::signals::Signal;
 use super::syscalls::{self, Call, Stop};
-use super::table::{Ending, Summary, Table, Turn};
-use super::task::{Event, Process, Signal};
+use super::table::{Ending, SHELL, Summary, Table, Turn};
+use super::task::{Event, Process};
 use crate::machine::platform::Lock;
 use crate::machine::{clock, cpu};
 use crate::smp::{jobs, timer};
@@ -26,8 +27,10 @@ struct Scheduler<'a, 'f> {
 /// Returns once every process has ended.
 pub fn run(name: &str, first: Box<Process>) -> Summary {
     let scheduler = Scheduler { name, table: Lock::new("processes", Table::default()) };
-    assert!(scheduler.table.lock().add(None, first).is_ok());
+    let pid = scheduler.table.lock().new_pid().expect("the table is empty");
+    assert!(scheduler.table.lock().add(pid, SHELL, first).is_ok());
     jobs::run_on_all(|_| scheduler.serve());
+    console::TERMINAL.lock().consume(usize::MAX);
     console::start_line();
     scheduler.table.lock().summary
 }
@@ -48,7 +51,7 @@ impl<'f> Scheduler<'_, 'f> {
         let is_interrupted = cpu::id() == 0 && console::take_control_c();
         let (now, mut table) = (clock::now(), self.table.lock());
         if is_interrupted {
-            table.doom_all(Signal::Interrupt);
+            table.doom_all(Signal::INTERRUPT);
         }
         if table.is_empty() { Some(None) } else { table.begin_turn(now).map(Some) }
     }
@@ -58,8 +61,9 @@ impl<'f> Scheduler<'_, 'f> {
         let stop = match turn.doom {
             Some(ending) => Stop::End(ending),
             None => turn.process.on_this_cpu(|process| {
+                let (table, program) = (&self.table, self.name);
                 self.run_until_stop(
-                    &mut Call { process, pid, table: &self.table, turn_began: began },
+                    &mut Call { process, pid, table, turn_began: began, program },
                     has_ticked,
                 )
             }),

@@ -1,143 +1,99 @@
 //! A process's memory: the regions say what it may do, and the page tables what it has done so far.
-//!
-//! A page gets its frame at the first touch. An entry is writable only while its frame is the process's
-//! own, or in a shared region. Any other write faults, and [`AddressSpace::touch`] then sees to that.
 
 use core::ops::Range;
 
 use cleave_mm::Frame;
 use x86_64::structures::paging::PageTableFlags as Flags;
 
-use super::frames::{self, Frames, OutOfMemory};
-use super::page_tables::PageTables;
+use super::backing::Backing;
+use super::fault::{AccessError, Fault, FaultCounts, byte_at, flags_for};
+use super::frames::{Frames, OutOfMemory};
+use super::page_tables::{PageTables, Slot};
 use super::regions::{Kind, Protection, Regions};
-use crate::machine::layout::{PAGE_BYTES, physical_to_pointer};
-use crate::memory;
+use crate::machine::layout::{PAGE_BYTES, PROGRAMS};
 
-pub enum AccessError {
-    Unmapped,
-    Forbidden,
-    OutOfMemory,
-}
+/// What grows down keeps this far from the region below, so that an overflow hits nothing.
+pub const GUARD_BYTES: u64 = 1 << 20;
 
-impl From<OutOfMemory> for AccessError {
-    fn from(_: OutOfMemory) -> Self {
-        Self::OutOfMemory
-    }
-}
+/// The limit in bytes that holds, and the one up to which the process may raise that.
+pub type Limit = [u64; 2];
 
-#[derive(Clone, Copy, Default)]
-pub struct FaultCounts {
-    pub zeroed_pages: u64,
-    pub copied_pages: u64,
+#[derive(Clone, Copy)]
+pub struct Limits {
+    pub stack: Limit,
+    pub data: Limit,
+    pub addresses: Limit,
 }
 
 /// Each range that its methods take is whole pages that programs may use, and is not empty.
 pub struct AddressSpace<'f> {
-    pub regions: Regions,
+    pub regions: Regions<'f>,
     pub tables: PageTables<'f>,
     /// The stretch that `brk` moves the end of.
     pub data_segment: Range<u64>,
+    pub limits: Limits,
     pub counts: FaultCounts,
 }
 
 impl<'f> AddressSpace<'f> {
     pub fn new(frames: &'f Frames) -> Result<Self, OutOfMemory> {
-        let (regions, counts) = Default::default();
-        Ok(Self { regions, tables: PageTables::new(frames)?, data_segment: 0..0, counts })
+        let ((regions, counts), none) = (Default::default(), [u64::MAX; 2]);
+        let limits = Limits { stack: [8 << 20, u64::MAX], data: none, addresses: none };
+        Ok(Self { regions, tables: PageTables::new(frames)?, data_segment: 0..0, limits, counts })
     }
 
     /// Makes `access` to `address` succeed, if its region allows that. It gives the page's frame.
     pub fn touch(&mut self, address: u64, access: Protection) -> Result<Frame, AccessError> {
-        let kind = self.regions.at(address).ok_or(AccessError::Unmapped)?.kind;
+        let page = address - address % PAGE_BYTES;
+        let Some((_, kind)) = self.regions.at(page) else {
+            self.grow_down_to(page).ok_or(AccessError::Unmapped)?;
+            return self.touch(address, access);
+        };
         if !kind.allows(access) {
             return Err(AccessError::Forbidden);
         }
-        match self.tables.get(address) {
-            None => Ok(self.add_zeroed_page(address, kind)?),
-            Some((_, flags)) if access == Protection::WRITE && !flags.contains(Flags::WRITABLE) => {
-                Ok(self.make_writable(address, kind)?)
-            }
-            Some((frame, _)) => Ok(frame),
+        let is_write = access == Protection::WRITE;
+        Fault { slot: self.tables.slot(page)?, counts: &mut self.counts, kind, is_write }.resolve()
+    }
+
+    #[cold]
+    fn grow_down_to(&mut self, page: u64) -> Option<()> {
+        let (region, kind) =
+            self.regions.first_in(&(page.saturating_sub(GUARD_BYTES)..u64::MAX))?;
+        let is_next = kind.grows_down && PROGRAMS.start <= page && page < region.start;
+        if !is_next || region.end - page > self.limits.stack[0] {
+            return None;
         }
+        self.ensure_within_limits(region.start - page, kind).ok()?;
+        self.regions.set(page..region.end, kind.clone());
+        Some(())
     }
 
-    fn add_zeroed_page(&mut self, address: u64, kind: Kind) -> Result<Frame, OutOfMemory> {
-        self.tables.prepare(address)?;
-        let page = self.tables.frames.new_page()?;
-        let frame = page.frame();
-        self.tables.put(address, page, flags_for(kind.protection));
-        self.counts.zeroed_pages += 1;
-        Ok(frame)
+    /// Whether that many more `bytes` of that kind may be mapped.
+    pub fn ensure_within_limits(&self, bytes: u64, kind: &Kind) -> Result<(), OutOfMemory> {
+        let is_over = self.regions.bytes + bytes > self.limits.addresses[0]
+            || kind.is_data() && self.regions.data_bytes + bytes > self.limits.data[0];
+        if is_over { Err(OutOfMemory) } else { Ok(()) }
     }
 
-    /// Copy-on-write. The last owner of a frame keeps it.
-    fn make_writable(&mut self, address: u64, kind: Kind) -> Result<Frame, OutOfMemory> {
-        let mut page = self.tables.take(address).expect("it has a frame");
-        let is_copy = if kind.is_shared { Ok(false) } else { frames::make_unique(&mut page) };
-        let flags = if is_copy.is_ok() { flags_for(kind.protection) } else { read_only(kind) };
-        let frame = page.frame();
-        self.tables.put(address, page, flags);
-        self.counts.copied_pages += u64::from(is_copy?);
-        Ok(frame)
-    }
-
-    /// A copy that shares every frame, until either side writes.
+    /// A copy that shares every frame, until either side writes. What is the backing's own, it gets from there.
     pub fn fork(&mut self) -> Result<Self, OutOfMemory> {
-        let child = self.try_fork();
-        if child.is_err() {
-            self.unpopulate();
-        }
-        child
-    }
-
-    fn try_fork(&mut self) -> Result<Self, OutOfMemory> {
         let mut child = Self::new(self.tables.frames)?;
-        (child.regions, child.data_segment) =
-            (self.regions.try_clone()?, self.data_segment.clone());
-        for region in child.regions.all() {
-            if region.kind.is_shared {
-                self.populate(region.pages.clone(), region.kind)?;
-            }
-            let mut rest = region.pages.clone();
-            while let Some(address) = self.tables.next_resident(&mut rest) {
-                child.tables.prepare(address)?;
-                self.tables.set_flags(address, read_only(region.kind));
-                let page = self.tables.share(address).expect("it has a frame");
-                child.tables.put(address, page, read_only(region.kind));
-            }
-        }
-        Ok(child)
-    }
-
-    /// Two processes can share only a page that has its frame.
-    fn populate(&mut self, pages: Range<u64>, kind: Kind) -> Result<(), OutOfMemory> {
-        if (pages.end - pages.start) / PAGE_BYTES > memory::map().usable_frames() as u64 {
-            return Err(OutOfMemory);
-        }
-        for address in pages.step_by(PAGE_BYTES as usize) {
-            if self.tables.get(address).is_none() {
-                self.add_zeroed_page(address, kind)?;
-            }
-        }
-        Ok(())
-    }
-
-    /// A shared page that is all zeros and has no other owner is as good as one that was never touched.
-    fn unpopulate(&mut self) {
-        for region in self.regions.all().iter().filter(|region| region.kind.is_shared) {
-            let mut rest = region.pages.clone();
-            while let Some(address) = self.tables.next_resident(&mut rest) {
-                let page = self.tables.take(address).expect("it has a frame");
-                let words = byte_at(page.frame(), 0).cast::<[u64; 512]>();
-                // SAFETY: the frame is read only if it is ours alone.
-                if page.is_unique() && unsafe { *words == [0; _] } {
-                    frames::release(page);
-                } else {
-                    self.tables.put(address, page, read_only(region.kind));
+        child.regions = self.regions.try_clone()?;
+        (child.data_segment, child.limits) = (self.data_segment.clone(), self.limits);
+        let mut all = PROGRAMS;
+        while let Some((mut part, kind)) = self.regions.next_part(&mut all) {
+            let flags = flags_for(kind.protection) - Flags::WRITABLE;
+            while !kind.is_shared
+                && let Some(mut slot) = self.tables.next_resident(&mut part)
+            {
+                if let Some(page) = slot.share() {
+                    slot.protect(flags);
+                    child.tables.slot(slot.address)?.put(page, flags);
                 }
             }
         }
+        Ok(child)
     }
 
     /// What ending the process would free, if it shared nothing.
@@ -146,7 +102,8 @@ impl<'f> AddressSpace<'f> {
     }
 
     /// In place of whatever was there.
-    pub fn map(&mut self, pages: Range<u64>, kind: Kind) -> Result<(), OutOfMemory> {
+    pub fn map(&mut self, pages: Range<u64>, kind: Kind<'f>) -> Result<(), OutOfMemory> {
+        self.ensure_within_limits(self.regions.unmapped_bytes(pages.clone()), &kind)?;
         self.regions.make_room(true)?;
         self.tables.clear(pages.clone());
         self.regions.set(pages, kind);
@@ -155,45 +112,42 @@ impl<'f> AddressSpace<'f> {
 
     pub fn unmap(&mut self, pages: Range<u64>) -> Result<(), OutOfMemory> {
         self.regions.make_room(self.regions.surrounds(&pages))?;
+        self.tables.clear(pages.clone());
         self.regions.remove(&pages);
-        self.tables.clear(pages);
         Ok(())
     }
 
-    /// Pages that are not mapped stay so.
+    /// It goes up through `pages`, and stops at the first that it cannot change.
     pub fn protect(
         &mut self,
         mut pages: Range<u64>,
         protection: Protection,
-    ) -> Result<(), OutOfMemory> {
-        self.regions.make_room(
-            [pages.start, pages.end].iter().any(|&end| self.regions.surrounds(&(end..end))),
-        )?;
-        while let Some((mut part, kind)) = self.next_part(&mut pages) {
-            let kind = Kind { protection, ..kind };
+    ) -> Result<(), AccessError> {
+        while !pages.is_empty() {
+            let (region, old) = self.regions.at(pages.start).ok_or(AccessError::Unmapped)?;
+            let (mut part, kind) =
+                (pages.start..pages.end.min(region.end), Kind { protection, ..old.clone() });
+            pages.start = part.end;
+            if kind == *old {
+                continue;
+            }
+            if kind.is_shared
+                && matches!(kind.backing, Backing::File(_))
+                && kind.allows(Protection::WRITE)
+            {
+                return Err(AccessError::Forbidden);
+            }
+            let data_bytes = self.regions.data_bytes + (part.end - part.start);
+            if kind.is_data() && !old.is_data() && data_bytes > self.limits.data[0] {
+                return Err(AccessError::OutOfMemory);
+            }
+            self.regions.make_room(part != *region)?;
             self.regions.set(part.clone(), kind);
-            while let Some(address) = self.tables.next_resident(&mut part) {
-                self.tables.set_flags(address, read_only(kind));
+            while let Some(mut slot) = self.tables.next_resident(&mut part) {
+                slot.protect(flags_for(protection));
             }
         }
         Ok(())
-    }
-
-    /// Private pages read as zeros afterwards. Shared ones keep their bytes, as on Linux.
-    pub fn discard(&mut self, mut pages: Range<u64>) {
-        while let Some((part, kind)) = self.next_part(&mut pages) {
-            if !kind.is_shared {
-                self.tables.clear(part);
-            }
-        }
-    }
-
-    /// Cuts `pages` off after what the next region has of them, and gives that.
-    fn next_part(&self, pages: &mut Range<u64>) -> Option<(Range<u64>, Kind)> {
-        let region = self.regions.first_in(pages).filter(|_| !pages.is_empty())?;
-        let part = pages.start.max(region.pages.start)..pages.end.min(region.pages.end);
-        pages.start = part.end;
-        Some((part, region.kind))
     }
 
     /// Moves the frames of `old` to the start of `new`, which is no shorter and is not mapped. It copies no page.
@@ -201,60 +155,63 @@ impl<'f> AddressSpace<'f> {
         &mut self,
         old: Range<u64>,
         new: Range<u64>,
-        kind: Kind,
+        mut kind: Kind<'f>,
     ) -> Result<(), OutOfMemory> {
         self.regions.make_room(true)?;
-        let target = |address| new.start + (address - old.start);
+        let target = |address: u64| address.wrapping_sub(old.start).wrapping_add(new.start);
         let mut rest = old.clone();
-        while let Some(address) = self.tables.next_resident(&mut rest) {
-            if self.tables.prepare(target(address)).is_err() {
+        while let Some(Slot { address, .. }) = self.tables.next_resident(&mut rest) {
+            if self.tables.slot(target(address)).is_err() {
                 self.tables.clear(new);
                 return Err(OutOfMemory);
             }
         }
         let mut rest = old.clone();
-        while let Some(address) = self.tables.next_resident(&mut rest) {
-            let (_, flags) = self.tables.get(address).expect("it has a frame");
-            let page = self.tables.take(address).expect("it has a frame");
-            self.tables.put(target(address), page, flags);
+        while let Some(mut slot) = self.tables.next_resident(&mut rest) {
+            if let (address, Some(flags), Some(page)) = (slot.address, slot.flags(), slot.take()) {
+                self.tables.slot(target(address)).expect("its tables are there").put(page, flags);
+            }
         }
-        self.regions.remove(&old);
-        self.tables.clear(old);
+        if kind.backing != Backing::Zeros {
+            kind.origin = target(kind.origin);
+        }
+        if !old.is_empty() {
+            self.regions.remove(&old);
+            self.tables.clear(old);
+        }
         self.regions.set(new, kind);
         Ok(())
     }
 
-    pub fn check_access(
-        &self,
+    /// Touches each page that has any of those bytes.
+    pub fn touch_all(
+        &mut self,
         address: u64,
         bytes: u64,
         access: Protection,
     ) -> Result<(), AccessError> {
-        let end = address.checked_add(bytes).ok_or(AccessError::Unmapped)?;
-        let is_allowed = self.regions.covers(address..end, |kind| kind.allows(access));
-        if is_allowed { Ok(()) } else { Err(AccessError::Forbidden) }
+        let (mut page, end) = (address, address.checked_add(bytes).ok_or(AccessError::Unmapped)?);
+        while page < end {
+            self.touch(page, access)?;
+            page += PAGE_BYTES - page % PAGE_BYTES;
+        }
+        Ok(())
     }
 
     /// The kernel never follows a program's pointer. It looks the frames up, so it cannot fault.
-    pub fn read(&self, mut address: u64, mut buffer: &mut [u8]) -> Result<(), AccessError> {
-        self.check_access(address, buffer.len() as u64, Protection::READ)?;
+    pub fn read(&mut self, mut address: u64, mut buffer: &mut [u8]) -> Result<(), AccessError> {
         while let Some(part) = buffer.split_off_mut(..in_page(address, buffer.len()))
             && !part.is_empty()
         {
-            match self.tables.get(address) {
-                // SAFETY: the part lies within the frame, which we own a share of.
-                Some((frame, _)) => unsafe {
-                    byte_at(frame, address).copy_to(part.as_mut_ptr(), part.len())
-                },
-                None => part.fill(0),
-            }
+            let frame = self.touch(address, Protection::READ)?;
+            // SAFETY: the part lies within the frame, which the process may read.
+            unsafe { byte_at(frame, address).copy_to(part.as_mut_ptr(), part.len()) };
             address += part.len() as u64;
         }
         Ok(())
     }
 
     pub fn write(&mut self, mut address: u64, mut bytes: &[u8]) -> Result<(), AccessError> {
-        self.check_access(address, bytes.len() as u64, Protection::WRITE)?;
         while let Some(part) = bytes.split_off(..in_page(address, bytes.len()))
             && !part.is_empty()
         {
@@ -265,25 +222,24 @@ impl<'f> AddressSpace<'f> {
         }
         Ok(())
     }
-}
 
-fn flags_for(protection: Protection) -> Flags {
-    let mut flags = Flags::USER_ACCESSIBLE;
-    flags.set(Flags::PRESENT, !protection.is_empty());
-    flags.set(Flags::WRITABLE, protection.contains(Protection::WRITE));
-    flags.set(Flags::NO_EXECUTE, !protection.contains(Protection::EXECUTE));
-    flags
-}
+    /// For a C struct of 64-bit fields.
+    pub fn read_words<const N: usize>(&mut self, address: u64) -> Result<[u64; N], AccessError> {
+        let mut words = [[0; 8]; N];
+        self.read(address, words.as_flattened_mut())?;
+        Ok(words.map(u64::from_le_bytes))
+    }
 
-fn read_only(kind: Kind) -> Flags {
-    flags_for(kind.protection) - Flags::WRITABLE
+    pub fn write_words<const N: usize>(
+        &mut self,
+        address: u64,
+        words: [u64; N],
+    ) -> Result<(), AccessError> {
+        self.write(address, words.map(u64::to_le_bytes).as_flattened())
+    }
 }
 
 /// How many of `bytes` from `address` on lie in its page.
 fn in_page(address: u64, bytes: usize) -> usize {
     bytes.min((PAGE_BYTES - address % PAGE_BYTES) as usize)
-}
-
-fn byte_at(frame: Frame, address: u64) -> *mut u8 {
-    physical_to_pointer(frame.address().0 + address % PAGE_BYTES)
 }

@@ -5,14 +5,16 @@
 use alloc::boxed::Box;
 use core::time::Duration;
 
-use super::task::{Process, Signal};
+use super::fault::FaultCounts;
+use super::signals::{Signal, Signals};
+use super::task::Process;
 use crate::machine::cpu;
 use crate::smp::jobs;
 
 /// Those that have ended count until their parent has waited for them.
-const MAX_PROCESSES: usize = 256;
+pub const MAX_PROCESSES: usize = 256;
 /// The parent of the first process, and of those whose own has ended.
-const SHELL: Pid = 1;
+pub const SHELL: Pid = 1;
 const FIRST: Pid = 2;
 
 pub type Pid = u32;
@@ -29,8 +31,7 @@ pub struct Summary {
     /// The first process's exit status, or 128 plus the signal that ended it.
     pub status: u8,
     pub processes: u64,
-    pub zeroed_pages: u64,
-    pub copied_pages: u64,
+    pub counts: FaultCounts,
 }
 
 /// A process's time on a CPU. Meanwhile that CPU has the process, and the table only its entry.
@@ -55,6 +56,7 @@ struct Entry<'f> {
     has_ended: bool,
     /// As its last turn ended.
     size_in_frames: usize,
+    signals: Signals,
 }
 
 pub struct NoChild;
@@ -69,31 +71,31 @@ pub struct Table<'f> {
     idle_cpus: u64,
     /// Once set, every process ends so, new ones too.
     doom_of_all: Option<Ending>,
+    /// A bit for each system call that has been reported as missing. The last is for all high numbers.
+    missing_calls: [u64; 8],
     pub summary: Summary,
 }
 
 impl<'f> Table<'f> {
-    pub fn is_full(&self) -> bool {
-        self.entries.is_full()
-    }
-
     pub fn is_empty(&self) -> bool {
         self.entries.is_empty()
     }
 
-    /// Without a parent it is the first. If the table is full, the process comes back.
+    /// If the table is full, the process comes back.
     pub fn add(
         &mut self,
-        parent: Option<Pid>,
+        pid: Pid,
+        parent: Pid,
         process: Box<Process<'f>>,
-    ) -> Result<Pid, Box<Process<'f>>> {
-        if self.is_full() {
+    ) -> Result<(), Box<Process<'f>>> {
+        if self.entries.is_full() {
             return Err(process);
         }
-        let pid = self.new_pid();
+        let signals = if parent == SHELL { Signals::default() } else { *self.signals(parent) };
         self.entries.extend([Entry {
             pid,
-            parent: parent.unwrap_or(SHELL),
+            parent,
+            signals: Signals { pending: 0, ..signals },
             size_in_frames: process.space.size_in_frames(),
             process: Some(process),
             wakes_at: Duration::ZERO,
@@ -102,17 +104,19 @@ impl<'f> Table<'f> {
         }]);
         self.summary.processes += 1;
         self.rouse_one_cpu();
-        Ok(pid)
+        Ok(())
     }
 
-    fn new_pid(&mut self) -> Pid {
-        loop {
+    /// For a process that is about to be added, unless the table is full.
+    pub fn new_pid(&mut self) -> Option<Pid> {
+        while !self.entries.is_full() {
             // A pid is a positive `int`.
             self.last_pid = (self.last_pid % i32::MAX as Pid + 1).max(FIRST);
             if self.entries.iter().all(|entry| entry.pid != self.last_pid) {
-                return self.last_pid;
+                return Some(self.last_pid);
             }
         }
+        None
     }
 
     fn entry(&mut self, pid: Pid) -> &mut Entry<'f> {
@@ -121,6 +125,32 @@ impl<'f> Table<'f> {
 
     pub fn parent_of(&mut self, pid: Pid) -> Pid {
         self.entry(pid).parent
+    }
+
+    pub fn signals(&mut self, pid: Pid) -> &mut Signals {
+        &mut self.entry(pid).signals
+    }
+
+    pub fn is_doomed(&mut self, pid: Pid) -> bool {
+        self.entry(pid).doom.is_some()
+    }
+
+    /// A target that this ends does so at its next turn. With `None`, there was no target.
+    pub fn send(&mut self, signal: Option<Signal>, is_target: impl Fn(Pid) -> bool) -> Option<()> {
+        let mut found = None;
+        for entry in self.entries.iter_mut().filter(|entry| is_target(entry.pid)) {
+            entry.signals.pending |= signal.map_or(0, Signal::bit);
+            entry.doom = entry.doom.or(entry.signals.deliver().map(Ending::Signal));
+            found = Some(());
+        }
+        found
+    }
+
+    /// Returns whether that is news.
+    pub fn note_missing_call(&mut self, number: u64) -> bool {
+        let number = number.min(64 * self.missing_calls.len() as u64 - 1);
+        let (word, bit) = (&mut self.missing_calls[number as usize / 64], 1 << (number % 64));
+        core::mem::replace(word, *word | bit) & bit == 0
     }
 
     /// For the process that has waited longest. Without one, this CPU is roused when there may be.
@@ -164,7 +194,7 @@ impl<'f> Table<'f> {
         }
         let living = self.entries.iter_mut().filter(|entry| !entry.has_ended);
         let largest = living.max_by_key(|entry| (entry.size_in_frames, entry.pid))?;
-        largest.doom = Some(Ending::Signal(Signal::Kill));
+        largest.doom = Some(Ending::Signal(Signal::KILL));
         Some(largest.pid)
     }
 
@@ -179,14 +209,16 @@ impl<'f> Table<'f> {
     /// Comes before its memory is freed, so that no other process must end for that meanwhile.
     pub fn begin_ending(&mut self, turn: &Turn, ending: Ending) {
         self.entry(turn.pid).doom = Some(ending);
-        self.summary.zeroed_pages += turn.process.space.counts.zeroed_pages;
-        self.summary.copied_pages += turn.process.space.counts.copied_pages;
+        let (all, own) = (&mut self.summary.counts, turn.process.space.counts);
+        all.zeroed_pages += own.zeroed_pages;
+        all.copied_pages += own.copied_pages;
+        all.file_pages += own.file_pages;
         if turn.pid == FIRST {
             self.summary.status = match ending {
                 Ending::Exit(status) => status,
-                Ending::Signal(signal) => 128 + signal as u8,
+                Ending::Signal(signal) => 128 + signal.0,
             };
-            self.doom_all(Signal::Kill);
+            self.doom_all(Signal::KILL);
         }
     }
 
@@ -194,6 +226,10 @@ impl<'f> Table<'f> {
         self.ended += 1;
         self.entry(pid).has_ended = true;
         let parent = self.parent_of(pid);
+        // A parent that ignores its children's ends does not wait for them.
+        if parent != SHELL && self.signals(parent).ignored & Signal::CHILD.bit() != 0 {
+            self.entry(pid).parent = SHELL;
+        }
         for entry in &mut self.entries {
             if entry.parent == pid {
                 entry.parent = SHELL;

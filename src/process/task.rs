@@ -6,40 +6,36 @@ use core::time::Duration;
 
 use x86_64::structures::idt::{ExceptionVector, PageFaultErrorCode};
 
+use super::fault::AccessError;
+use super::files::Descriptors;
 use super::frames::OutOfMemory;
 use super::page_tables::PageTables;
 use super::regions::Protection;
-use super::space::{AccessError, AddressSpace};
+use super::signals::Signal;
+use super::space::AddressSpace;
 use crate::machine::trap;
 use crate::machine::user::{Context, Trap};
-
-/// Linux's numbers. No signal can be caught: each only says why a process ended.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Signal {
-    Interrupt = 2,
-    IllegalInstruction = 4,
-    Trap = 5,
-    Abort = 6,
-    Arithmetic = 8,
-    Kill = 9,
-    BadAccess = 11,
-}
 
 /// Something that a process may not do.
 pub enum Offence {
     Access { address: u64, fault: PageFaultErrorCode, is_mapped: bool },
+    PastEnd(u64),
     Exception(u64),
 }
 
 impl Offence {
     pub fn signal(&self) -> Signal {
         use ExceptionVector::*;
-        let Self::Exception(vector) = *self else { return Signal::BadAccess };
+        let vector = match *self {
+            Self::Access { .. } => return Signal::BAD_ACCESS,
+            Self::PastEnd(_) => return Signal::BUS_ERROR,
+            Self::Exception(vector) => vector,
+        };
         match ExceptionVector::try_from(vector as u8) {
-            Ok(InvalidOpcode) => Signal::IllegalInstruction,
-            Ok(Debug | Breakpoint) => Signal::Trap,
-            Ok(Division | X87FloatingPoint | SimdFloatingPoint) => Signal::Arithmetic,
-            _ => Signal::BadAccess,
+            Ok(InvalidOpcode) => Signal::ILLEGAL_INSTRUCTION,
+            Ok(Debug | Breakpoint) => Signal::TRAP,
+            Ok(Division | X87FloatingPoint | SimdFloatingPoint) => Signal::ARITHMETIC,
+            _ => Signal::BAD_ACCESS,
         }
     }
 }
@@ -49,6 +45,9 @@ impl fmt::Display for Offence {
         match *self {
             Self::Access { address, fault, is_mapped } => {
                 write!(f, "{} address {address:#x}", trap::describe_access(fault, is_mapped))
+            }
+            Self::PastEnd(address) => {
+                write!(f, "address {address:#x} is past the end of what is mapped there")
             }
             Self::Exception(vector) => f.write_str(trap::exception_name(vector)),
         }
@@ -68,8 +67,11 @@ pub enum Event {
 pub struct Process<'f> {
     pub context: Context,
     pub space: AddressSpace<'f>,
+    pub files: Descriptors,
     /// In its past turns.
     pub cpu_time: Duration,
+    /// When the call that it keeps making again is to give up.
+    pub deadline: Option<Duration>,
 }
 
 impl<'f> Process<'f> {
@@ -78,17 +80,21 @@ impl<'f> Process<'f> {
         entry: u64,
         stack_pointer: u64,
     ) -> Result<Box<Self>, OutOfMemory> {
-        Self::boxed(Context::new(entry, stack_pointer), space)
+        Self::boxed(Context::new(entry, stack_pointer), space, Descriptors::new()?)
     }
 
     /// For the process that is on this CPU.
     pub fn fork(&mut self) -> Result<Box<Self>, OutOfMemory> {
         self.context.save_from_cpu();
-        Self::boxed(self.context.clone(), self.space.fork()?)
+        Self::boxed(self.context.clone(), self.space.fork()?, self.files.try_clone()?)
     }
 
-    fn boxed(context: Context, space: AddressSpace<'f>) -> Result<Box<Self>, OutOfMemory> {
-        Box::try_new(Self { context, space, cpu_time: Duration::ZERO }).map_err(|_| OutOfMemory)
+    fn boxed(
+        context: Context,
+        space: AddressSpace<'f>,
+        files: Descriptors,
+    ) -> Result<Box<Self>, OutOfMemory> {
+        Ok(Box::try_new(Self { context, space, files, cpu_time: Duration::ZERO, deadline: None })?)
     }
 
     /// Runs `work` with the process's page tables and floating-point registers on this CPU.
@@ -121,6 +127,7 @@ impl<'f> Process<'f> {
         let is_mapped = match self.space.touch(address, access) {
             Ok(_) => return Event::Handled,
             Err(AccessError::OutOfMemory) => return Event::OutOfMemory,
+            Err(AccessError::PastEnd) => return Event::Offence(Offence::PastEnd(address)),
             Err(AccessError::Unmapped) => false,
             Err(AccessError::Forbidden) => true,
         };

@@ -12,16 +12,16 @@ pub fn run(arguments: Arguments) -> Outcome {
     let name = words.clone().next().ok_or_else(|| arguments.usage())?;
     let names =
         fmt::from_fn(|f| boot_info::get().files().try_for_each(|(name, _)| write!(f, " {name}")));
-    // The last, so that a module can stand in for an example of the same name.
-    let file = boot_info::get().files().filter(|file| file.0 == name).last();
-    let (_, file) = file.ok_or_else(|| fail!("there is no module `{name}`; there are:{names}"))?;
+    let file = process::File::named(name.as_bytes());
+    let file = file.ok_or_else(|| fail!("there is no module `{name}`; there are:{names}"))?;
     let summary = process::run(file, words).map_err(|error| fail!("{name}: {error}"))?;
     ok!(
         status = summary.status,
         processes = summary.processes,
-        zeroed_pages = summary.zeroed_pages,
-        copied_pages = summary.copied_pages,
+        zeroed_pages = summary.counts.zeroed_pages,
+        copied_pages = summary.counts.copied_pages,
         peak_frames = process::peak_frames(),
+        file_pages = summary.counts.file_pages,
     )
 }
 

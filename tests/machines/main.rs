@@ -1,6 +1,8 @@
 //! Boots the real ISO on many machines and drives its shell, as a user does. These tests run on the
 //! host; `make test-machines` builds what they need.
 
+extern crate alloc;
+
 mod boot;
 #[path = "../../crates/cli/tests/reports/browser.rs"]
 mod browser;
@@ -8,7 +10,9 @@ mod buddy;
 mod docs;
 mod firmware;
 mod floors;
+mod guest;
 mod lab;
+mod linux;
 mod markdown;
 mod memory;
 mod monitor;
@@ -19,3 +23,6 @@ mod serial;
 mod session;
 mod shell;
 mod trace;
+#[expect(dead_code, reason = "only its tests are wanted")]
+#[path = "../../src/process/tree.rs"]
+mod tree;

@@ -1,65 +1,17 @@
-//! Programs in ring 3: the examples, those of `tests/programs/`, and Lua.
+//! Programs in ring 3: the examples, and those of `tests/programs/` that check themselves.
 
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::LazyLock;
 
+use crate::guest::{FOLDER, Machine, compile, iso_with};
 use crate::session::*;
-
-const FOLDER: &str = concat!(env!("CARGO_TARGET_TMPDIR"), "/programs");
-
-/// `sources` are gcc's arguments.
-fn compile(name: &str, sources: &str) -> PathBuf {
-    let program = Path::new(FOLDER).join(name);
-    fs::create_dir_all(FOLDER).unwrap();
-    let mut gcc = Command::new("musl-gcc");
-    gcc.args(["-O1", "-Wall", "-Wextra", "-Werror", "-s", "-o"]).arg(&program);
-    let output = gcc.args(sources.split(' ')).output().unwrap();
-    assert!(output.status.success(), "{}", text(&output));
-    program
-}
-
-fn iso_with(name: &str, modules: &[PathBuf]) -> String {
-    let iso = format!("{FOLDER}/{name}.iso");
-    let mut command = cleave(&format!("iso build/cleave.elf {iso}"));
-    for module in modules {
-        command.arg("--module").arg(module);
-    }
-    assert!(command.status().unwrap().success());
-    iso
-}
 
 static SCENARIOS: LazyLock<PathBuf> =
     LazyLock::new(|| compile("scenarios", "-static tests/programs/scenarios.c"));
 pub static SCENARIOS_ISO: LazyLock<String> =
     LazyLock::new(|| iso_with("scenarios", std::slice::from_ref(&SCENARIOS)));
-
-/// A machine on which every program must leave memory as it found it.
-struct Machine {
-    shell: Session,
-    frames: u64,
-}
-
-impl Machine {
-    fn boot(iso: &str, options: &str) -> Self {
-        let mut shell = Session::boot_iso(iso, options);
-        Self { frames: shell.ok("drain").get("frames"), shell }
-    }
-
-    fn run(&mut self, line: &str, status: u64) -> Answer {
-        let answer = self.shell.ok(&format!("run {line}"));
-        assert_eq!(answer.get("status"), status, "{}", answer.0);
-        answer
-    }
-
-    fn has_lost_nothing(&mut self) {
-        self.shell.ok("check");
-        let stats = self.shell.ok("stats");
-        assert_eq!([stats.get("process_frames"), stats.get("heap_live_bytes")], [0; 2]);
-        assert_eq!(self.shell.ok("drain").get("frames"), self.frames);
-    }
-}
 
 #[test]
 fn the_examples_share_grow_and_allocate() {
@@ -104,7 +56,7 @@ fn memory_that_is_vast_or_runs_out_all_comes_back() {
         ("hog_beside_others", 0, "memory ran out"),
         ("fork_to_the_limit", 0, "255 children, then EAGAIN"),
         ("no_old_bytes", 0, ""),
-        ("fork_too_much_shared", 0, ""),
+        ("more_than_ram", 0, ""),
         ("most_regions", 0, ""),
         ("residents", 0, ""),
     ] {
@@ -130,7 +82,7 @@ fn an_offence_ends_the_program_with_its_cause() {
     let mut machine = Machine::boot(&SCENARIOS_ISO, "--mem 32M --cpus 2");
     for (scenario, status, cause) in [
         ("write_null", 139, "write to unmapped address 0x10 at instruction 0x40"),
-        ("read_kernel_image", 139, "read of unmapped address 0x100000 "),
+        ("read_kernel_image", 139, "read of unmapped address 0xffffffff80100000 "),
         ("write_kernel_window", 139, "write to unmapped address 0xffff800000100000 "),
         ("write_code", 139, "write to read-only address 0x40"),
         ("execute_data", 139, "execution of non-executable address 0x7"),
@@ -140,6 +92,7 @@ fn an_offence_ends_the_program_with_its_cause() {
         ("halt", 139, "general protection fault"),
         ("switch_off", 139, "general protection fault"),
         ("fake_timer", 139, "general protection fault"),
+        ("read_past_end", 135, "is past the end of what is mapped there"),
         ("bad_opcode", 132, "invalid opcode"),
         ("breakpoint", 133, "breakpoint"),
         ("single_step", 133, "debug trap"),
@@ -217,7 +170,7 @@ fn a_file_that_is_no_static_program_is_refused_by_name() {
         ("half", good[..good.len() / 2].to_vec(), "half", "malformed"),
         ("arm", patched(18, &[183]), "arm", "not an x86_64 program"),
         ("entry", patched(24, &[0xff; 8]), "entry", "entry point"),
-        ("low", patched(64 + 16, &0x10_0000_u64.to_le_bytes()), "low", "lies outside 0x400000.."),
+        ("low", patched(64 + 16, &0xf000_u64.to_le_bytes()), "low", "lies outside 0x10000.."),
         ("vast", patched(64 + 40, &[0xff; 8]), "vast", "lies outside"),
         ("far", patched(64 + 8, &[0xff; 8]), "far", "past its end"),
         ("full", patched(64 + 32, &[0xff; 4]), "full", "more bytes in the file"),
@@ -238,32 +191,61 @@ fn a_file_that_is_no_static_program_is_refused_by_name() {
 }
 
 #[test]
-fn lua_says_the_same_as_on_linux_with_either_malloc() {
-    let mut build = lua_src::Build::new();
-    build
-        .target("x86_64-unknown-linux-musl")
-        .host("x86_64-unknown-linux-gnu")
-        .opt_level("1")
-        .debug(false);
-    let lua = build.out_dir(format!("{FOLDER}/lua-source")).build(lua_src::Lua54);
-    let (headers, library) = (lua.include_dir().display(), lua.lib_dir().display());
-    let sources =
-        format!("-static tests/programs/lua.c -I{headers} -L{library} -l{}", lua.libs()[0]);
-    let programs = [
-        compile("lua", &sources),
-        compile("our-lua", &format!("{sources} build/libcleave_malloc.a")),
-    ];
-    let has_our_heap =
-        |program| String::from_utf8_lossy(&fs::read(program).unwrap()).contains("cleave-malloc");
-    assert_eq!(programs.each_ref().map(has_our_heap), [false, true]);
+fn segments_may_share_a_page() {
+    let options = "-Wl,-z,max-page-size=16,-z,common-page-size=16,-z,noseparate-code";
+    let program = compile("packed", &format!("-static {options} programs/grow.c"));
+    let mut machine = Machine::boot(&iso_with("packed", &[program]), "--mem 32M --cpus 1");
+    let answer = machine.shell.ok("run packed 1 1");
+    assert_eq!([answer.get("status"), answer.get("file_pages")], [0, 0], "{}", answer.0);
+    machine.has_lost_nothing();
+}
 
-    let on_linux =
-        programs.each_ref().map(|program| text(&Command::new(program).output().unwrap()));
-    assert!(on_linux[0] == on_linux[1] && on_linux[0].ends_with("\tcaught\n"), "{on_linux:?}");
-    let mut machine = Machine::boot(&iso_with("lua", &programs), "--mem 128M --cpus 2");
-    for name in ["lua", "our-lua"] {
-        let answer = machine.run(name, 0).0;
-        assert!(answer.starts_with(&format!("run {name}\n{}ok ", on_linux[0])), "{answer}");
+#[test]
+fn what_is_missing_says_so_once() {
+    let mut machine = Machine::boot(&SCENARIOS_ISO, "--mem 32M --cpus 1");
+    let start = "process 2 of scenarios gets ENOSYS: there is no";
+    let expected = [
+        format!("{start} execve (system call 59)"),
+        format!("{start} ? (system call 18446744073709551615)"),
+        format!("{start} clone that shares memory or files, as for a thread (system call 56)"),
+    ];
+    for _ in 0..2 {
+        let answer = machine.run("scenarios missing", 0).0;
+        assert_eq!(
+            Vec::from_iter(answer.lines().filter(|line| line.starts_with("process"))),
+            expected
+        );
     }
     machine.has_lost_nothing();
+}
+
+#[test]
+fn standard_input_is_the_console_and_leaves_the_rest_to_the_shell() {
+    let mut machine = Machine::boot(&SCENARIOS_ISO, "--mem 32M --cpus 2");
+    let answer =
+        machine.shell.type_ahead("run scenarios read_lines\r\none\r\ntw\u{e9}\x7fo\n\x04").0;
+    assert!(answer.contains("\none\ngot one\ntw\u{e9}\x08 \x08o\ngot two\nok "), "{answer}");
+    assert_eq!(
+        machine.shell.interrupt("run scenarios wait_for_input", "waiting\n").get("status"),
+        130
+    );
+    machine.has_lost_nothing();
+
+    let mut command = cleave(&format!("run {} --mem 32M --cmd", *SCENARIOS_ISO));
+    let output =
+        command.arg("run scenarios read_lines; run scenarios echo; stats").output().unwrap();
+    assert!(
+        output.status.success() && text(&output).contains("cleave> stats\n"),
+        "{}",
+        text(&output)
+    );
+    let output = with_input(
+        &mut cleave(&format!("run {} --mem 32M", *SCENARIOS_ISO)),
+        b"run scenarios read_lines\nlast",
+    );
+    assert!(
+        output.status.success() && text(&output).contains("got last\nok "),
+        "{}",
+        text(&output)
+    );
 }

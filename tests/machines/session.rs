@@ -139,6 +139,12 @@ impl Session {
         Answer(self.read_to_prompt())
     }
 
+    /// Types just these keys, and waits for the prompt.
+    pub fn type_ahead(&mut self, keys: &str) -> Answer {
+        write!(self.child.stdin.as_ref().unwrap(), "{keys}").unwrap();
+        Answer(self.read_to_prompt())
+    }
+
     /// Runs a command that must succeed.
     pub fn ok(&mut self, line: &str) -> Answer {
         let answer = self.ask(line);

@@ -1,15 +1,12 @@
-/* Runs workload.lua, which is built in, since Cleave has no files. */
+/* lua FILE: runs a script. */
 
 #include <lauxlib.h>
 #include <lualib.h>
 
-__asm__(".section .rodata; script: .incbin \"tests/programs/workload.lua\"; .byte 0; .previous");
-extern const char script[];
-
-int main(void) {
+int main(int argc, char **argv) {
     lua_State *lua = luaL_newstate();
     luaL_openlibs(lua);
-    int failed = luaL_dostring(lua, script);
+    int failed = luaL_dofile(lua, argv[argc - 1]);
     if (failed)
         puts(lua_tostring(lua, -1));
     lua_close(lua);

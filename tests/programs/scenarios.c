@@ -2,8 +2,12 @@
 
 #define _GNU_SOURCE
 #include <errno.h>
+#include <fcntl.h>
 #include <fenv.h>
+#include <poll.h>
+#include <pthread.h>
 #include <sched.h>
+#include <signal.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -18,7 +22,8 @@
 #define FAILS(call, code) CHECK((long)(call) == -1 && errno == (code))
 
 enum { PAGE = 4096 };
-static char *const KERNEL_IMAGE = (char *)0x100000, *const KERNEL_WINDOW = (char *)0xffff800000100000;
+static char *const KERNEL_IMAGE = (char *)0xffffffff80100000, *const KERNEL_WINDOW = (char *)0xffff800000100000;
+static char *const TOO_LOW = (char *)0xf000;
 static char **arguments;
 
 static char *map(size_t bytes, int protection, int flags) {
@@ -87,6 +92,8 @@ static void bad_calls(void) {
         FAILS(syscall(SYS_writev, 1, pointer, 1), EFAULT);
         FAILS(writev(1, &(struct iovec){pointer, 4}, 1), EFAULT);
         FAILS(syscall(SYS_clock_gettime, CLOCK_MONOTONIC, pointer), EFAULT);
+        FAILS(syscall(SYS_fstat, 1, pointer), EFAULT);
+        FAILS(syscall(SYS_poll, pointer, 1, 0), EFAULT);
         FAILS(syscall(SYS_nanosleep, pointer, NULL), EFAULT);
         FAILS(syscall(SYS_wait4, -1, pointer, 0, NULL), EFAULT);
     }
@@ -94,12 +101,11 @@ static void bad_calls(void) {
     FAILS(syscall(SYS_write, 1, last, -1L), EFAULT);
     FAILS(write(7, "x", 1), EBADF);
     FAILS(wait(NULL), ECHILD);
-    FAILS(syscall(SYS_open, "file", 0), ENOSYS);
-    FAILS(syscall(SYS_socket, 0, 0, 0), ENOSYS);
-    FAILS(syscall(-1L), ENOSYS);
     FAILS(syscall(SYS_arch_prctl, 0x1002, KERNEL_WINDOW), EPERM);
     int fixed = MAP_PRIVATE | MAP_ANONYMOUS | MAP_FIXED;
-    FAILS(mmap(KERNEL_IMAGE, PAGE, PROT_READ, fixed, -1, 0), EPERM);
+    FAILS(mmap(TOO_LOW, PAGE, PROT_READ, fixed, -1, 0), EPERM);
+    CHECK(*(char *)mmap(TOO_LOW + PAGE, PAGE, PROT_READ, fixed, -1, 0) == 0);
+    FAILS(mmap(KERNEL_IMAGE, PAGE, PROT_READ, fixed, -1, 0), ENOMEM);
     FAILS(mmap(KERNEL_WINDOW, PAGE, PROT_READ, fixed, -1, 0), ENOMEM);
     FAILS(mmap(NULL, PAGE, PROT_READ, MAP_PRIVATE, 3, 0), EBADF);
     FAILS(syscall(SYS_mmap, 0, -1L, PROT_READ, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0), ENOMEM);
@@ -108,7 +114,7 @@ static void bad_calls(void) {
     FAILS(mremap(KERNEL_IMAGE, PAGE, 2 * PAGE, MREMAP_MAYMOVE), EFAULT);
     FAILS(mremap(last, PAGE, PAGE, MREMAP_MAYMOVE | MREMAP_FIXED, KERNEL_IMAGE), EINVAL);
     FAILS(munmap(KERNEL_WINDOW, PAGE), EINVAL);
-    CHECK(munmap(KERNEL_IMAGE, PAGE) == 0);
+    CHECK(munmap(TOO_LOW, PAGE) == 0);
     CHECK(syscall(SYS_brk, KERNEL_WINDOW) == syscall(SYS_brk, 0));
 }
 
@@ -204,13 +210,46 @@ static void no_old_bytes(void) {
     CHECK(memory[0] == 0 && memcmp(memory, memory + 1, (8 << 20) - 1) == 0);
 }
 
-static void fork_too_much_shared(void) {
-    char *shared = map(126 << 20, PROT_READ | PROT_WRITE, MAP_SHARED);
-    shared[PAGE] = 7;
-    FAILS(fork(), ENOMEM);
+static void more_than_ram(void) {
+    char *shared = map(1L << 30, PROT_READ | PROT_WRITE, MAP_SHARED);
+    if (fork() == 0)
+        shared[PAGE] = 7, _exit(0);
+    CHECK(wait(NULL) > 0 && shared[PAGE] == 7);
+    map(1L << 30, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_POPULATE);
     fill_memory();
-    CHECK(shared[PAGE]++ == 7);
 }
+
+static void *nothing(void *argument) { return argument; }
+
+static void missing(void) {
+    pthread_t thread;
+    for (int round = 0; round < 2; round++) {
+        FAILS(execve("scenarios", arguments, NULL), ENOSYS);
+        FAILS(syscall(-1L), ENOSYS);
+        CHECK(pthread_create(&thread, NULL, nothing, NULL) != 0);
+    }
+    CHECK(signal(SIGINT, exit) == SIG_ERR && errno == EINVAL);
+    FAILS(open("scenarios", O_RDWR), EROFS);
+    FAILS(open("new", O_WRONLY | O_CREAT, 0), EROFS);
+    while (open("/scenarios", O_RDONLY) >= 0)
+        ;
+    CHECK(errno == EMFILE && close(1023) == 0 && close(1024) == -1);
+}
+
+static void read_lines(void) {
+    char line[64];
+    CHECK(isatty(0) && isatty(1) && poll(&(struct pollfd){0, POLLIN, 0}, 1, -1) == 1);
+    while (fgets(line, sizeof line, stdin))
+        printf("got %s", line);
+}
+
+static void wait_for_input(void) {
+    CHECK(poll(&(struct pollfd){0, POLLIN, 0}, 1, 30) == 0);
+    puts("waiting");
+    getchar();
+}
+
+static void read_past_end(void) { (void)((volatile char *)mmap(NULL, 1 << 30, PROT_READ, MAP_PRIVATE, open("scenarios", 0), 0))[1 << 29]; }
 
 static void most_regions(void) {
     char *memory = writable(70000L * PAGE);
@@ -258,8 +297,9 @@ int main(int argc, char **argv) {
         SCENARIO(overflow_stack), SCENARIO(spin), SCENARIO(odd_registers), SCENARIO(bad_calls),
         SCENARIO(sparse), SCENARIO(hog), SCENARIO(hog_beside_others), SCENARIO(fork_to_the_limit),
         SCENARIO(fork_bomb), SCENARIO(floating_point), SCENARIO(preemption), SCENARIO(sleeping),
-        SCENARIO(no_old_bytes), SCENARIO(fork_too_much_shared), SCENARIO(most_regions), SCENARIO(residents),
-        SCENARIO(no_old_selector), SCENARIO(feign_failure), SCENARIO(layout),
+        SCENARIO(no_old_bytes), SCENARIO(more_than_ram), SCENARIO(most_regions), SCENARIO(residents),
+        SCENARIO(no_old_selector), SCENARIO(feign_failure), SCENARIO(layout), SCENARIO(missing),
+        SCENARIO(read_lines), SCENARIO(wait_for_input), SCENARIO(read_past_end),
     };
     arguments = argv;
     for (size_t index = 0; argc > 1 && index < sizeof scenarios / sizeof *scenarios; index++)

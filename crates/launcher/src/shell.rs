@@ -95,7 +95,9 @@ pub fn run_commands(
     limit: Duration,
 ) -> Result<()> {
     let commands = commands.split([';', '\n']).map(str::trim).filter(|line| !line.is_empty());
-    let script = commands.collect::<Vec<_>>().join("\n");
+    // A program that reads its input must find the end of that, and not the next command.
+    let ending = |command: &str| if command.starts_with("run ") { "\n\x04" } else { "\n" };
+    let script = String::from_iter(commands.flat_map(|command| [command, ending(command)]));
     let transcript = converse(qemu, log, io::Cursor::new(script), Some(limit))?;
     ensure!(transcript.failed.is_empty(), "failed: {}", transcript.failed.join("; "));
     Ok(())
@@ -140,9 +142,10 @@ fn type_in(mut script: impl Read, mut input: impl Write) -> io::Result<()> {
     let (mut buffer, mut mid_line) = ([0; 4096], false);
     while let Ok(count @ 1..) = script.read(&mut buffer) {
         input.write_all(&buffer[..count])?;
-        mid_line = !b"\r\n".contains(&buffer[count - 1]);
+        mid_line = !b"\r\n\x04".contains(&buffer[count - 1]);
     }
-    input.write_all(if mid_line { b"\nexit\n" } else { b"exit\n" })
+    // The Ctrl-D ends the input of a program that is still reading. The shell ignores it.
+    input.write_all(if mid_line { b"\n\x04exit\n" } else { b"\x04exit\n" })
 }
 
 fn check_exit(status: ExitStatus) -> Result<()> {

@@ -2,9 +2,11 @@
 
 use core::time::Duration;
 
+use crate::machine::clock;
 use crate::machine::platform::Lock;
+use crate::process::fault::AccessError;
+use crate::process::files::Open;
 use crate::process::frames::OutOfMemory;
-use crate::process::space::{AccessError, AddressSpace};
 use crate::process::table::{Ending, Pid, Table};
 use crate::process::task::Process;
 
@@ -14,6 +16,20 @@ pub struct Call<'a, 'f> {
     pub pid: Pid,
     pub table: &'a Lock<Table<'f>>,
     pub turn_began: Duration,
+    /// The program's name, for messages.
+    pub program: &'a str,
+}
+
+impl Call<'_, '_> {
+    pub(super) fn open(&self, descriptor: u64) -> Result<Open, Errno> {
+        self.process.files.get(descriptor).cloned().ok_or(Errno::BadFile)
+    }
+
+    /// For a call that waits for something that wakes nobody.
+    pub(super) fn repeat_soon(&self) -> Failure {
+        self.table.lock().sleep(self.pid, clock::now() + Duration::from_millis(5));
+        Failure::RepeatAfter(Stop::Yield)
+    }
 }
 
 /// Why a turn ends.
@@ -27,20 +43,40 @@ pub enum Stop {
 #[derive(Clone, Copy)]
 pub enum Errno {
     NotPermitted = 1,
+    NoSuchFile = 2,
+    NoSuchProcess = 3,
     BadFile = 9,
     NoChild = 10,
     TryAgain = 11,
     NoMemory = 12,
+    NoAccess = 13,
     BadAddress = 14,
     Exists = 17,
+    NoDevice = 19,
+    NotFolder = 20,
     Invalid = 22,
+    TooManyFiles = 24,
+    NoTerminal = 25,
+    NoSeeking = 29,
+    ReadOnly = 30,
+    OutOfRange = 34,
+    NameTooLong = 36,
     NoSuchCall = 38,
+    Overflow = 75,
+}
+
+impl Errno {
+    pub fn result(self) -> u64 {
+        (self as u64).wrapping_neg()
+    }
 }
 
 pub type Answer = Result<u64, Failure>;
 
 pub enum Failure {
     Errno(Errno),
+    /// `ENOSYS`, and a line for the user. The text follows the call's name there, if only a part of it is missing.
+    Missing(&'static str),
     /// The result is 0, and the turn is over.
     DoneButStop(Stop),
     /// Nothing has been done. The process makes the same call again in its next turn.
@@ -64,15 +100,8 @@ impl From<OutOfMemory> for Failure {
 impl From<AccessError> for Failure {
     fn from(error: AccessError) -> Self {
         match error {
-            AccessError::Unmapped | AccessError::Forbidden => Errno::BadAddress.into(),
             AccessError::OutOfMemory => Self::RepeatAfter(Stop::OutOfMemory),
+            _ => Errno::BadAddress.into(),
         }
     }
-}
-
-/// Reads a `timespec` or an `iovec`.
-pub fn read_two_words(space: &AddressSpace, address: u64) -> Result<[u64; 2], AccessError> {
-    let mut words = [[0; 8]; 2];
-    space.read(address, words.as_flattened_mut())?;
-    Ok(words.map(u64::from_le_bytes))
 }

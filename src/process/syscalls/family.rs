@@ -1,17 +1,43 @@
 //! Making children, and waiting for them.
 
 use super::call::{Answer, Call, Errno, Failure, Stop};
+use crate::process::fault::AccessError;
+use crate::process::regions::Protection;
+use crate::process::signals::Signal;
 use crate::process::table::{Ending, NoChild};
 
 pub fn fork(call: &mut Call) -> Answer {
-    if call.table.lock().is_full() {
-        return Err(Errno::TryAgain.into());
+    clone(call, Signal::CHILD.0.into(), 0, 0, 0)
+}
+
+/// Only as far as it is a `fork`, which is how glibc makes that.
+pub fn clone(call: &mut Call, flags: u64, stack: u64, in_parent: u64, in_child: u64) -> Answer {
+    const ID_IN_PARENT: u64 = 0x10_0000;
+    const ID_IN_CHILD: u64 = 0x100_0000;
+    /// With the signal for the parent, and clearing the id for other threads to see.
+    const KNOWN: u64 = ID_IN_PARENT | ID_IN_CHILD | 0xff | 0x20_0000;
+    if flags & !KNOWN != 0 {
+        return Err(Failure::Missing(" that shares memory or files, as for a thread"));
     }
+    let pid = call.table.lock().new_pid().ok_or(Errno::TryAgain)?;
     let mut child = call.process.fork()?;
-    child.context.registers.rax = 0;
+    let registers = &mut child.context.registers;
+    (registers.rax, registers.rsp) = (0, if stack == 0 { registers.rsp } else { stack });
+    for (flag, space, address) in [
+        (ID_IN_PARENT, &mut call.process.space, in_parent),
+        (ID_IN_CHILD, &mut child.space, in_child),
+    ] {
+        // Linux passes over a bad address.
+        if flags & flag != 0
+            && let Err(AccessError::OutOfMemory) = space.write(address, &pid.to_le_bytes())
+        {
+            return Err(Errno::NoMemory.into());
+        }
+    }
     // Another CPU may have taken the last place since. The child then goes, once the lock has.
-    let added = call.table.lock().add(Some(call.pid), child);
-    Ok(added.map_err(|_| Errno::TryAgain)?.into())
+    let added = call.table.lock().add(pid, call.pid, child);
+    added.map_err(|_| Errno::TryAgain)?;
+    Ok(pid.into())
 }
 
 pub fn getppid(call: &Call) -> u64 {
@@ -33,10 +59,8 @@ pub fn wait4(call: &mut Call, pid: u64, status: u64, options: u64, usage: u64) -
         pid => Some(pid as u32),
     };
     // Both are made writable first, so that no child is reaped whose status cannot be told.
-    let mut old_status = [0; 4];
     if status != 0 {
-        space.read(status, &mut old_status)?;
-        space.write(status, &old_status)?;
+        space.touch_all(status, 4, Protection::WRITE)?;
     }
     if usage != 0 {
         space.write(usage, &[0; USAGE_BYTES])?;
@@ -49,7 +73,7 @@ pub fn wait4(call: &mut Call, pid: u64, status: u64, options: u64, usage: u64) -
     };
     let word = match ending {
         Ending::Exit(status) => u32::from(status) << 8,
-        Ending::Signal(signal) => signal as u32,
+        Ending::Signal(signal) => signal.0.into(),
     };
     if status != 0 {
         space.write(status, &word.to_le_bytes())?;

@@ -1,22 +1,25 @@
-//! Linux's rules for the calls that change an address space. The work is `space`'s.
+//! Linux's rules for the calls that change an address space, with its errors in its order. The work is `space`'s.
 
 use core::ops::Range;
 
-use super::call::{Answer, Errno};
+use super::call::{Answer, Call, Errno};
 use crate::console;
 use crate::machine::layout::{PAGE_BYTES, PROGRAM_MAPPINGS, PROGRAMS};
+use crate::process::backing::{Backing, SharedMemory};
+use crate::process::fault::AccessError;
+use crate::process::files::Open;
 use crate::process::regions::{Kind, Protection};
-use crate::process::space::AddressSpace;
+use crate::process::space::{AddressSpace, GUARD_BYTES};
 
 bitflags::bitflags! {
-    /// The others, such as `MAP_NORESERVE` and `MAP_POPULATE`, change nothing here.
+    /// The others, such as `MAP_NORESERVE`, change nothing here.
     #[derive(Clone, Copy)]
     struct MapFlags: u64 {
-        const SHARED = 1;
-        const PRIVATE = 2;
         const FIXED = 0x10;
         const ANONYMOUS = 0x20;
         const BELOW_2_GIB = 0x40;
+        const GROWS_DOWN = 0x100;
+        const POPULATE = 0x8000;
         const HUGE_PAGES = 0x4_0000;
         const FIXED_IF_FREE = 0x10_0000;
     }
@@ -38,10 +41,16 @@ fn pages_at(start: u64, bytes: u64, too_far: Errno) -> Result<Range<u64>, Errno>
     Ok(start..end.next_multiple_of(PAGE_BYTES))
 }
 
-fn ensure_mapped(space: &AddressSpace, pages: &Range<u64>) -> Result<(), Errno> {
-    if space.regions.covers(pages.clone(), |_| true) { Ok(()) } else { Err(Errno::NoMemory) }
+/// Likewise, for a call that works on whatever is mapped there. Only wrapping around is `too_far`.
+fn any_pages_at(start: u64, bytes: u64, too_far: Errno) -> Result<Range<u64>, Errno> {
+    if !start.is_multiple_of(PAGE_BYTES) {
+        return Err(Errno::Invalid);
+    }
+    let end = start.checked_add(bytes).and_then(|end| end.checked_next_multiple_of(PAGE_BYTES));
+    Ok(start..end.ok_or(too_far)?)
 }
 
+/// Whether the kernel may choose to put something there.
 fn is_free(space: &AddressSpace, pages: &Range<u64>) -> bool {
     pages.start >= PROGRAM_MAPPINGS.start
         && pages.end <= PROGRAM_MAPPINGS.end
@@ -59,7 +68,7 @@ pub fn brk(space: &mut AddressSpace, wanted: u64) -> u64 {
         core::cmp::Ordering::Equal => true,
         core::cmp::Ordering::Less => space.unmap(new..old).is_ok(),
         core::cmp::Ordering::Greater => {
-            is_free(space, &(old..new)) && space.map(old..new, Kind::DATA).is_ok()
+            is_free(space, &(old..new)) && space.map(old..new, Kind::data()).is_ok()
         }
     };
     if is_done {
@@ -70,32 +79,61 @@ pub fn brk(space: &mut AddressSpace, wanted: u64) -> u64 {
 
 /// It promises addresses, not frames, so it may be for far more than there is RAM.
 pub fn mmap(
-    space: &mut AddressSpace,
+    call: &mut Call,
     hint: u64,
     bytes: u64,
     protection: u64,
     flags: u64,
+    descriptor: u64,
     offset: u64,
 ) -> Answer {
-    let flags = MapFlags::from_bits_truncate(flags);
-    if !flags.contains(MapFlags::ANONYMOUS) {
-        return Err(Errno::BadFile.into());
-    }
-    let is_shared = flags.contains(MapFlags::SHARED);
-    if bytes == 0
-        || !offset.is_multiple_of(PAGE_BYTES)
-        || is_shared == flags.contains(MapFlags::PRIVATE)
-    {
+    const SHARED: u64 = 1;
+    const PRIVATE: u64 = 2;
+    const SHARED_FILE: u64 = 3;
+    let (sharing, flags) = (flags % 16, MapFlags::from_bits_truncate(flags));
+    if !offset.is_multiple_of(PAGE_BYTES) {
         return Err(Errno::Invalid.into());
     }
-    if flags.contains(MapFlags::HUGE_PAGES) {
-        return Err(Errno::NoMemory.into());
+    let open =
+        if flags.contains(MapFlags::ANONYMOUS) { None } else { Some(call.open(descriptor)?) };
+    let is_huge = flags.contains(MapFlags::HUGE_PAGES);
+    if bytes == 0 || is_huge {
+        return Err(
+            if bytes == 0 || open.is_some() { Errno::Invalid } else { Errno::NoMemory }.into()
+        );
     }
+    let space = &mut call.process.space;
     let pages = place(space, hint, bytes, flags)?;
-    space.map(
-        pages.clone(),
-        Kind { protection: Protection::from_bits_truncate(protection), is_shared },
-    )?;
+    let (protection, bytes) =
+        (Protection::from_bits_truncate(protection as u8), pages.end - pages.start);
+    let (is_shared, grows_down) = (sharing != PRIVATE, flags.contains(MapFlags::GROWS_DOWN));
+    let (backing, origin) = match (open, sharing) {
+        (None, PRIVATE) => (Backing::Zeros, 0),
+        (None, SHARED) if !grows_down => {
+            (Backing::Shared(SharedMemory::new(space.tables.frames, bytes)?), pages.start)
+        }
+        (Some(_), _) if offset > i64::MAX as u64 - bytes => return Err(Errno::Overflow.into()),
+        (Some(Open::Console), SHARED..=SHARED_FILE) => return Err(Errno::NoDevice.into()),
+        (Some(_), SHARED | SHARED_FILE) if protection.contains(Protection::WRITE) => {
+            return Err(Errno::NoAccess.into());
+        }
+        (Some(Open::File(file, _)), SHARED..=SHARED_FILE) if !grows_down => {
+            (Backing::File(file), pages.start.wrapping_sub(offset))
+        }
+        _ => return Err(Errno::Invalid.into()),
+    };
+    space.map(pages.clone(), Kind { protection, backing, origin, is_shared, grows_down })?;
+    if flags.contains(MapFlags::POPULATE) {
+        let access = if protection.contains(Protection::WRITE) {
+            Protection::WRITE
+        } else {
+            Protection::READ
+        };
+        // The mapping stands in any case. Half of it must not leave the process without a frame for all else.
+        if let Err(AccessError::OutOfMemory) = space.touch_all(pages.start, bytes, access) {
+            space.tables.clear(pages.clone());
+        }
+    }
     Ok(pages.start)
 }
 
@@ -105,7 +143,11 @@ fn place(
     bytes: u64,
     flags: MapFlags,
 ) -> Result<Range<u64>, Errno> {
+    let bytes = pages_at(0, bytes, Errno::NoMemory)?.end;
     if flags.intersects(MapFlags::FIXED | MapFlags::FIXED_IF_FREE) {
+        if hint > PROGRAMS.end - bytes {
+            return Err(Errno::NoMemory);
+        }
         let pages = pages_at(hint, bytes, Errno::NoMemory)?;
         if pages.start < PROGRAMS.start {
             return Err(Errno::NotPermitted);
@@ -114,17 +156,23 @@ fn place(
             flags.contains(MapFlags::FIXED_IF_FREE) && space.regions.first_in(&pages).is_some();
         return if is_refused { Err(Errno::Exists) } else { Ok(pages) };
     }
-    let end = if flags.contains(MapFlags::BELOW_2_GIB) { 2 << 30 } else { PROGRAM_MAPPINGS.end };
+    let mut end =
+        if flags.contains(MapFlags::BELOW_2_GIB) { 2 << 30 } else { PROGRAM_MAPPINGS.end };
     if let Ok(pages) = pages_at(hint - hint % PAGE_BYTES, bytes, Errno::NoMemory)
         && pages.end <= end
         && is_free(space, &pages)
     {
         return Ok(pages);
     }
-    let bytes = pages_at(0, bytes, Errno::NoMemory)?.end;
-    let start =
-        space.regions.find_gap(bytes, PROGRAM_MAPPINGS.start..end).ok_or(Errno::NoMemory)?;
-    Ok(start..start + bytes)
+    loop {
+        let start =
+            space.regions.find_gap(bytes, end).filter(|&start| start >= PROGRAM_MAPPINGS.start);
+        let pages = start.map(|start| start..start + bytes).ok_or(Errno::NoMemory)?;
+        match space.regions.first_in(&(pages.end..pages.end + GUARD_BYTES)) {
+            Some((above, kind)) if kind.grows_down => end = above.start.saturating_sub(GUARD_BYTES),
+            _ => return Ok(pages),
+        }
+    }
 }
 
 pub fn munmap(space: &mut AddressSpace, start: u64, bytes: u64) -> Answer {
@@ -139,46 +187,56 @@ pub fn munmap(space: &mut AddressSpace, start: u64, bytes: u64) -> Answer {
 }
 
 pub fn mprotect(space: &mut AddressSpace, start: u64, bytes: u64, protection: u64) -> Answer {
-    let protection = Protection::from_bits(protection).ok_or(Errno::Invalid)?;
-    let pages = pages_at(start, bytes, Errno::NoMemory)?;
-    ensure_mapped(space, &pages)?;
-    space.protect(pages, protection)?;
-    Ok(0)
-}
-
-pub fn madvise(space: &mut AddressSpace, start: u64, bytes: u64, advice: u64) -> Answer {
-    let discards = match advice as u32 {
-        // `MADV_DONTNEED` and `MADV_FREE`.
-        4 | 8 => true,
-        // Hints about reading ahead, merging, huge pages, core dumps and paging out.
-        0..=3 | 12..=17 | 20 | 21 => false,
-        _ => return Err(Errno::Invalid.into()),
-    };
-    let pages = pages_at(start, bytes, Errno::NoMemory)?;
-    if discards {
-        space.discard(pages.clone());
+    /// With `PROT_SEM`, which means nothing on x86.
+    const KNOWN: u64 = 0xf;
+    let pages = any_pages_at(start, bytes, Errno::NoMemory)?;
+    if !pages.is_empty() && protection & !KNOWN != 0 {
+        return Err(Errno::Invalid.into());
     }
-    ensure_mapped(space, &pages)?;
-    Ok(0)
+    match space.protect(pages, Protection::from_bits_truncate(protection as u8)) {
+        Ok(()) => Ok(0),
+        Err(AccessError::Forbidden) => Err(Errno::NoAccess.into()),
+        Err(_) => Err(Errno::NoMemory.into()),
+    }
 }
 
-/// With this, our `calloc` leaves untouched pages untouched.
-pub fn mincore(space: &mut AddressSpace, start: u64, bytes: u64, result: u64) -> Answer {
-    let pages = pages_at(start, bytes, Errno::NoMemory)?;
-    ensure_mapped(space, &pages)?;
-    space.check_access(result, (pages.end - start) / PAGE_BYTES, Protection::WRITE)?;
-    let (mut states, mut rest) = ([0; 1024], pages);
-    while !rest.is_empty() && !console::has_control_c() {
-        let (first, end) =
-            (rest.start, rest.end.min(rest.start + states.len() as u64 * PAGE_BYTES));
-        let index_of = |address: u64| ((address - first) / PAGE_BYTES) as usize;
-        let mut part = first..end;
-        states.fill(0);
-        while let Some(address) = space.tables.next_resident(&mut part) {
-            states[index_of(address)] = 1;
+/// A page that is discarded comes from its backing again, so a shared one keeps its bytes.
+pub fn madvise(space: &mut AddressSpace, start: u64, bytes: u64, advice: u64) -> Answer {
+    const DONT_NEED: u32 = 4;
+    const FREE: u32 = 8;
+    // The others are hints about reading ahead, merging, huge pages, core dumps and paging out.
+    if !matches!(advice as u32, 0..=DONT_NEED | FREE | 12..=17 | 20 | 21) {
+        return Err(Errno::Invalid.into());
+    }
+    let pages = any_pages_at(start, bytes, Errno::Invalid)?;
+    let mut rest = pages.clone();
+    while let Some((part, kind)) = space.regions.next_part(&mut rest) {
+        match advice as u32 {
+            FREE if kind.backing != Backing::Zeros => return Err(Errno::Invalid.into()),
+            DONT_NEED | FREE => space.tables.clear(part),
+            _ => break,
         }
-        space.write(result + (first - start) / PAGE_BYTES, &states[..index_of(end)])?;
-        rest.start = end;
+    }
+    if space.regions.unmapped_bytes(pages) == 0 { Ok(0) } else { Err(Errno::NoMemory.into()) }
+}
+
+/// With this, our `calloc` leaves untouched pages untouched. A page that only its backing has counts too.
+pub fn mincore(space: &mut AddressSpace, start: u64, bytes: u64, result: u64) -> Answer {
+    let (mut states, mut rest) = ([0; 1024], pages_at(start, bytes, Errno::NoMemory)?);
+    while !rest.is_empty() && !console::has_control_c() {
+        let (region, kind) = space.regions.at(rest.start).ok_or(Errno::NoMemory)?;
+        let first = rest.start;
+        let mut part =
+            first..rest.end.min(region.end).min(first + states.len() as u64 * PAGE_BYTES);
+        let states = &mut states[..((part.end - first) / PAGE_BYTES) as usize];
+        rest.start = part.end;
+        for (state, page) in states.iter_mut().zip((first..).step_by(PAGE_BYTES as usize)) {
+            *state = kind.backing.has_page(page.wrapping_sub(kind.origin)).into();
+        }
+        while let Some(slot) = space.tables.next_resident(&mut part) {
+            states[((slot.address - first) / PAGE_BYTES) as usize] = 1;
+        }
+        space.write(result.saturating_add((first - start) / PAGE_BYTES), states)?;
     }
     Ok(0)
 }
@@ -195,35 +253,46 @@ pub fn mremap(
         .filter(|&flags| flags != RemapFlags::FIXED)
         .ok_or(Errno::Invalid)?;
     let (old, bytes) =
-        (pages_at(start, old_bytes, Errno::BadAddress)?, pages_at(0, bytes, Errno::Invalid)?.end);
-    if old.is_empty() || bytes == 0 {
+        (any_pages_at(start, old_bytes, Errno::Invalid)?, pages_at(0, bytes, Errno::Invalid)?.end);
+    let fixed = if flags.contains(RemapFlags::FIXED) {
+        Some(pages_at(target, bytes, Errno::Invalid)?)
+    } else {
+        None
+    };
+    if bytes == 0 || fixed.as_ref().is_some_and(|new| new.start < old.end && old.start < new.end) {
         return Err(Errno::Invalid.into());
     }
-    let kept = start..old.end.min(start + bytes);
-    let region = space.regions.at(start).filter(|region| kept.end <= region.pages.end);
-    let kind = region.ok_or(Errno::BadAddress)?.kind;
-
-    let new = if flags.contains(RemapFlags::FIXED) {
-        let new = pages_at(target, bytes, Errno::Invalid)?;
-        if new.start < PROGRAMS.start || new.start < old.end && old.start < new.end {
+    let (region, kind) = space.regions.at(start).ok_or(Errno::BadAddress)?;
+    let (kept, kind) = (start..old.end.min(start + bytes), kind.clone());
+    let added_bytes = start + bytes - kept.end;
+    // Shrinking in place is only unmapping, which may go across regions.
+    if fixed.is_some() || added_bytes != 0 {
+        // With a length of 0, a shared mapping gets a second place.
+        if old.is_empty() && !kind.is_shared {
             return Err(Errno::Invalid.into());
         }
-        space.unmap(new.clone())?;
-        new
-    } else if start + bytes <= old.end || is_free(space, &(old.end..start + bytes)) {
-        start..start + bytes
-    } else if flags.contains(RemapFlags::MAY_MOVE) {
-        place(space, 0, bytes, MapFlags::empty())?
-    } else {
-        return Err(Errno::NoMemory.into());
-    };
-
-    if kept.end < old.end {
-        space.unmap(kept.end..old.end)?;
+        if kept.end > region.end {
+            return Err(Errno::BadAddress.into());
+        }
     }
-    if new.start != start {
+    if added_bytes != 0 {
+        space.ensure_within_limits(added_bytes, &kind)?;
+    }
+    let new = match fixed {
+        Some(new) if new.start < PROGRAMS.start => return Err(Errno::NotPermitted.into()),
+        Some(new) => space.unmap(new.clone()).map(|()| new)?,
+        None if added_bytes == 0 || is_free(space, &(old.end..start + bytes)) => {
+            start..start + bytes
+        }
+        None if flags.contains(RemapFlags::MAY_MOVE) => place(space, 0, bytes, MapFlags::empty())?,
+        None => return Err(Errno::NoMemory.into()),
+    };
+    if kept.end < old.end {
+        munmap(space, kept.end, old.end - kept.end)?;
+    }
+    if new.start != start || old.is_empty() {
         space.relocate(kept, new.clone(), kind)?;
-    } else if new.end > old.end {
+    } else if added_bytes != 0 {
         space.map(old.end..new.end, kind)?;
     }
     Ok(new.start)

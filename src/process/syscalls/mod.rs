@@ -1,36 +1,42 @@
-//! Linux's system calls on x86_64, as far as a program without files, signals or threads needs them.
+//! Linux's system calls on x86_64, as far as a static program with one thread and files to read needs them.
 
 #![forbid(unsafe_code)]
 
 mod call;
 mod family;
+mod files;
+mod io;
 mod memory;
-mod output;
+mod signals;
+mod system;
 mod time;
 
 use call::{Answer, Errno, Failure};
 pub use call::{Call, Stop};
 
 use super::table::Ending;
-use super::task::Signal;
-use crate::machine::layout::PROGRAMS;
+use crate::{console, println};
 
 const SYSCALL_INSTRUCTION_BYTES: u64 = 2;
+/// Each line has a multiple of ten, and the names of the calls from that number on.
+const NAMES: &str = include_str!("names.txt");
 
 /// Does the call that the process has just made. Gives `None` if the process may go on at once.
 pub fn handle(call: &mut Call) -> Option<Stop> {
-    let answer = dispatch(call);
-    let registers = &mut call.process.context.registers;
-    let (result, stop) = match answer {
+    let (result, stop) = match dispatch(call) {
         Ok(result) => (result, None),
-        Err(Failure::Errno(errno)) => ((errno as u64).wrapping_neg(), None),
+        Err(Failure::Errno(errno)) => (errno.result(), None),
+        Err(Failure::Missing(part)) => {
+            report_missing(call, part);
+            (Errno::NoSuchCall.result(), None)
+        }
         Err(Failure::DoneButStop(stop)) => (0, Some(stop)),
         Err(Failure::RepeatAfter(stop)) => {
-            registers.rip -= SYSCALL_INSTRUCTION_BYTES;
+            call.process.context.registers.rip -= SYSCALL_INSTRUCTION_BYTES;
             return Some(stop);
         }
     };
-    registers.rax = result;
+    (call.process.context.registers.rax, call.process.deadline) = (result, None);
     stop
 }
 
@@ -38,63 +44,90 @@ fn dispatch(call: &mut Call) -> Answer {
     let registers = &call.process.context.registers;
     let [a, b, c, d, e, f] =
         [registers.rdi, registers.rsi, registers.rdx, registers.r10, registers.r8, registers.r9];
-    let number = registers.rax;
+    let (number, here) = (registers.rax, files::CURRENT_FOLDER);
     let space = &mut call.process.space;
     match number {
-        1 => output::write(space, a, b, c),
-        9 => memory::mmap(space, a, b, c, d, f),
+        0 => io::read(call, a, io::Pieces::One(b, c), None),
+        1 => io::write(call, a, io::Pieces::One(b, c)),
+        2 => files::openat(call, here, a, b),
+        3 => files::close(call, a),
+        // `stat` and `lstat`.
+        4 | 6 => files::fstatat(call, here, a, b, 0),
+        5 => files::fstat(call, a, b),
+        7 => io::poll(call, a, b, c),
+        8 => io::lseek(call, a, b, c),
+        9 => memory::mmap(call, a, b, c, d, e, f),
         10 => memory::mprotect(space, a, b, c),
         11 => memory::munmap(space, a, b),
         12 => Ok(memory::brk(space, a)),
-        16 => output::ioctl(space, a, b, c),
-        20 => output::writev(space, a, b, c),
-        24 => sched_yield(),
+        13 => signals::sigaction(call, a, b, c, d),
+        14 => signals::sigprocmask(call, a, b, c, d),
+        16 => io::ioctl(call, a, b, c),
+        17 => io::read(call, a, io::Pieces::One(b, c), Some(d)),
+        19 => io::read(call, a, io::Pieces::Many(b, c), None),
+        20 => io::write(call, a, io::Pieces::Many(b, c)),
+        21 => files::faccessat(call, here, a, b),
+        // `sched_yield`.
+        24 => Err(Failure::DoneButStop(Stop::Yield)),
         25 => memory::mremap(space, a, b, c, d, e),
         27 => memory::mincore(space, a, b, c),
         28 => memory::madvise(space, a, b, c),
+        34 => time::pause(call),
         35 => time::nanosleep(call, a),
-        39 => getpid(call),
+        // `getpid`, `gettid` and `set_tid_address`.
+        39 | 186 | 218 => Ok(call.pid.into()),
+        56 => family::clone(call, a, b, c, d),
         57 => family::fork(call),
         // `exit` and `exit_group`.
-        60 | 231 => end(Ending::Exit(a as u8)),
+        60 | 231 => Err(Failure::DoneButStop(Stop::End(Ending::Exit(a as u8)))),
         61 => family::wait4(call, a, b, c, d),
+        62 => signals::kill(call, a, b),
+        72 => files::fcntl(call, a, b, c),
+        79 => files::getcwd(space, a, b),
+        89 => files::readlinkat(call, here, a),
+        96 => time::gettimeofday(space, a),
+        97 => system::prlimit(call, 0, a, 0, b),
+        99 => system::sysinfo(space, a),
+        // The ids of user and group.
+        102 | 104 | 107 | 108 => Ok(0),
         110 => Ok(family::getppid(call)),
-        158 => arch_prctl(call, a, b),
-        // `gettid` and `set_tid_address`.
-        186 | 218 => getpid(call),
-        // `tkill`, as `abort` uses it.
-        200 if (a, b) == (call.pid.into(), Signal::Abort as u64) => {
-            end(Ending::Signal(Signal::Abort))
-        }
+        158 => system::arch_prctl(call, a, b),
+        160 => system::prlimit(call, 0, a, b, 0),
+        200 => signals::tgkill(call, a, a, b),
+        201 => time::time(space, a),
+        202 => system::futex(b),
         228 => time::clock_gettime(call, a, b),
         230 => time::clock_nanosleep(call, a, b, c),
-        // `membarrier`. A process has no other thread to order against.
-        324 => Ok(0),
-        _ => Err(Errno::NoSuchCall.into()),
+        234 => signals::tgkill(call, a, b, c),
+        257 => files::openat(call, a, b, c),
+        262 => files::fstatat(call, a, b, c, d),
+        267 => files::readlinkat(call, a, b),
+        269 => files::faccessat(call, a, b, c),
+        302 => system::prlimit(call, a, b, c, d),
+        318 => system::getrandom(space, a, b),
+        // `set_robust_list` and `membarrier` are about a process's other threads, of which there are none.
+        273 | 324 => Ok(0),
+        // C libraries and Rust's try these in every program, and do as well without: `sigaltstack`, `statx`,
+        // `rseq`, `clone3` and `faccessat2`.
+        131 | 332 | 334 | 435 | 439 => Err(Errno::NoSuchCall.into()),
+        _ => Err(Failure::Missing("")),
     }
 }
 
-fn getpid(call: &Call) -> Answer {
-    Ok(call.pid.into())
-}
-
-fn sched_yield() -> Answer {
-    Err(Failure::DoneButStop(Stop::Yield))
-}
-
-fn end(ending: Ending) -> Answer {
-    Err(Failure::DoneButStop(Stop::End(ending)))
-}
-
-/// Only for setting the base of thread-local storage.
-fn arch_prctl(call: &mut Call, request: u64, address: u64) -> Answer {
-    const SET_FS: u64 = 0x1002;
-    if request != SET_FS {
-        return Err(Errno::Invalid.into());
+/// Once for each call in a program's run.
+fn report_missing(call: &Call, part: &str) {
+    let (number, pid) = (call.process.context.registers.rax, call.pid);
+    if !call.table.lock().note_missing_call(number) {
+        return;
     }
-    if address >= PROGRAMS.end {
-        return Err(Errno::NotPermitted.into());
-    }
-    call.process.context.set_thread_pointer(address);
-    Ok(0)
+    let mut lines = NAMES.lines().map(|line| line.split(' '));
+    let name = lines.find_map(|mut words| {
+        let is_its_line = words.next()?.parse() == Ok(number - number % 10);
+        words.nth(number as usize % 10).filter(|&name| is_its_line && name != "-")
+    });
+    let (program, name) = (call.program, name.unwrap_or("?"));
+    console::start_line();
+    println!(
+        "process {pid} of {program} gets ENOSYS: there is no {name}{part} (system call {number})"
+    );
 }

@@ -2,8 +2,9 @@
 
 use core::time::Duration;
 
-use super::call::{Answer, Call, Errno, Failure, Stop, read_two_words};
+use super::call::{Answer, Call, Errno, Failure, Stop};
 use crate::machine::clock;
+use crate::process::space::AddressSpace;
 
 const MONOTONIC: u64 = 1;
 
@@ -18,9 +19,30 @@ fn time_on(call: &Call, clock: u64) -> Result<Duration, Errno> {
 
 pub fn clock_gettime(call: &mut Call, clock: u64, result: u64) -> Answer {
     let time = time_on(call, clock)?;
-    let words = [time.as_secs(), time.subsec_nanos().into()].map(u64::to_le_bytes);
-    call.process.space.write(result, words.as_flattened())?;
+    call.process.space.write_words(result, [time.as_secs(), time.subsec_nanos().into()])?;
     Ok(0)
+}
+
+pub fn gettimeofday(space: &mut AddressSpace, result: u64) -> Answer {
+    let now = clock::now();
+    if result != 0 {
+        space.write_words(result, [now.as_secs(), now.subsec_micros().into()])?;
+    }
+    Ok(0)
+}
+
+pub fn time(space: &mut AddressSpace, result: u64) -> Answer {
+    let seconds = clock::now().as_secs();
+    if result != 0 {
+        space.write_words(result, [seconds])?;
+    }
+    Ok(seconds)
+}
+
+/// No signal is ever caught, so only the process's end ends it.
+pub fn pause(call: &Call) -> Answer {
+    call.table.lock().sleep(call.pid, Duration::MAX);
+    Err(Failure::RepeatAfter(Stop::Yield))
 }
 
 pub fn nanosleep(call: &mut Call, length: u64) -> Answer {
@@ -30,7 +52,7 @@ pub fn nanosleep(call: &mut Call, length: u64) -> Answer {
 pub fn clock_nanosleep(call: &mut Call, clock: u64, flags: u64, time: u64) -> Answer {
     const ABSOLUTE: u64 = 1;
     let clock_time = time_on(call, clock)?;
-    let [seconds, nanos] = read_two_words(&call.process.space, time)?;
+    let [seconds, nanos] = call.process.space.read_words(time)?;
     if seconds > i64::MAX as u64 || nanos >= 1_000_000_000 {
         return Err(Errno::Invalid.into());
     }

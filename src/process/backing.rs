@@ -1,0 +1,72 @@
+//! Where the bytes of a mapping come from.
+
+#![forbid(unsafe_code)]
+
+use alloc::sync::Arc;
+
+use spin::Mutex;
+use x86_64::structures::paging::PageTableFlags as Flags;
+
+use super::files::File;
+use super::frames::{Frames, OutOfMemory, Page};
+use super::page_tables::PageTables;
+use crate::machine::layout::PROGRAMS;
+
+#[derive(Clone, Default)]
+pub enum Backing<'f> {
+    #[default]
+    Zeros,
+    File(File),
+    Shared(Arc<SharedMemory<'f>>),
+}
+
+impl Backing<'_> {
+    /// Whether the page at `offset` is in RAM, even for a process that has not touched it.
+    pub fn has_page(&self, offset: u64) -> bool {
+        match self {
+            Self::Zeros => false,
+            Self::File(file) => offset < file.bytes.len() as u64,
+            Self::Shared(memory) if offset >= memory.bytes => false,
+            Self::Shared(memory) => {
+                let key = PROGRAMS.start + offset;
+                memory.pages.lock().next_resident(&mut (key..key + 1)).is_some()
+            }
+        }
+    }
+}
+
+impl PartialEq for Backing<'_> {
+    fn eq(&self, other: &Self) -> bool {
+        match (self, other) {
+            (Self::Zeros, Self::Zeros) => true,
+            (Self::File(one), Self::File(other)) => one.number == other.number,
+            (Self::Shared(one), Self::Shared(other)) => Arc::ptr_eq(one, other),
+            _ => false,
+        }
+    }
+}
+
+/// What an anonymous `MAP_SHARED` makes. It owns each page that anyone has touched, until its last mapping goes.
+pub struct SharedMemory<'f> {
+    pub bytes: u64,
+    /// Page tables that no CPU is ever on serve as a sparse array. No handler takes the lock.
+    pages: Mutex<PageTables<'f>>,
+}
+
+impl<'f> SharedMemory<'f> {
+    pub fn new(frames: &'f Frames, bytes: u64) -> Result<Arc<Self>, OutOfMemory> {
+        Ok(Arc::try_new(Self { bytes, pages: Mutex::new(PageTables::new(frames)?) })?)
+    }
+
+    /// One more owner of the page at `offset`, and whether that is new.
+    pub fn page(&self, offset: u64) -> Result<(Page<'f>, bool), OutOfMemory> {
+        let mut pages = self.pages.lock();
+        let mut slot = pages.slot(PROGRAMS.start + offset)?;
+        if let Some(page) = slot.share() {
+            return Ok((page, false));
+        }
+        let page = slot.new_page()?;
+        slot.put(page.clone(), Flags::empty());
+        Ok((page, true))
+    }
+}

@@ -1,0 +1,86 @@
+//! Ignoring, blocking and sending signals.
+
+use super::call::{Answer, Call, Errno, Failure, Stop};
+use crate::process::signals::{FORCED, Signal};
+use crate::process::table::{Pid, SHELL};
+
+const SET_BYTES: u64 = 8;
+
+/// A handler is refused without a word, since Rust's library asks for two in every program.
+pub fn sigaction(call: &mut Call, signal: u64, new: u64, old: u64, set_bytes: u64) -> Answer {
+    const DEFAULT: u64 = 0;
+    const IGNORE: u64 = 1;
+    if set_bytes != SET_BYTES {
+        return Err(Errno::Invalid.into());
+    }
+    let new = if new == 0 { None } else { Some(call.process.space.read_words::<4>(new)?[0]) };
+    let bit = Signal::new(signal).ok_or(Errno::Invalid)?.bit();
+    if new.is_some_and(|handler| handler > IGNORE || bit & FORCED != 0) {
+        return Err(Errno::Invalid.into());
+    }
+    // The old action goes out first, since the call may be made again if memory is short.
+    let was_ignored = call.table.lock().signals(call.pid).ignored & bit != 0;
+    if old != 0 {
+        call.process
+            .space
+            .write_words(old, [if was_ignored { IGNORE } else { DEFAULT }, 0, 0, 0])?;
+    }
+    let mut table = call.table.lock();
+    let signals = table.signals(call.pid);
+    match new {
+        Some(IGNORE) => {
+            (signals.ignored, signals.pending) = (signals.ignored | bit, signals.pending & !bit)
+        }
+        Some(_) => signals.ignored &= !bit,
+        None => {}
+    }
+    Ok(0)
+}
+
+pub fn sigprocmask(call: &mut Call, how: u64, set: u64, old: u64, set_bytes: u64) -> Answer {
+    if set_bytes != SET_BYTES {
+        return Err(Errno::Invalid.into());
+    }
+    let was_blocked = call.table.lock().signals(call.pid).blocked;
+    let mut blocked = was_blocked;
+    if set != 0 {
+        let [set] = call.process.space.read_words(set)?;
+        blocked =
+            *[blocked | set, blocked & !set, set].get(how as u32 as usize).ok_or(Errno::Invalid)?;
+    }
+    if old != 0 {
+        call.process.space.write_words(old, [was_blocked])?;
+    }
+    call.table.lock().signals(call.pid).blocked = blocked & !FORCED;
+    send(call, 0, |pid| pid == call.pid)
+}
+
+/// All processes are in one group, whose number is nobody's.
+pub fn kill(call: &Call, target: u64, signal: u64) -> Answer {
+    match target as i32 {
+        0 => send(call, signal, |_| true),
+        -1 => send(call, signal, |pid| pid != call.pid),
+        target if target as Pid == SHELL => Err(Errno::NotPermitted.into()),
+        target => send(call, signal, |pid| pid == target as Pid),
+    }
+}
+
+/// A process's one thread has the same id as the process.
+pub fn tgkill(call: &Call, process: u64, thread: u64, signal: u64) -> Answer {
+    if process as i32 <= 0 || thread as i32 <= 0 {
+        return Err(Errno::Invalid.into());
+    }
+    send(call, signal, |pid| [process as Pid, thread as Pid] == [pid; 2])
+}
+
+/// The signal 0 only delivers those that are pending.
+fn send(call: &Call, number: u64, is_target: impl Fn(Pid) -> bool) -> Answer {
+    let signal =
+        if number as u32 == 0 { None } else { Some(Signal::new(number).ok_or(Errno::Invalid)?) };
+    if signal == Some(Signal::STOP) {
+        return Err(Failure::Missing(" with SIGSTOP"));
+    }
+    let mut table = call.table.lock();
+    table.send(signal, is_target).ok_or(Errno::NoSuchProcess)?;
+    if table.is_doomed(call.pid) { Err(Failure::DoneButStop(Stop::Yield)) } else { Ok(0) }
+}

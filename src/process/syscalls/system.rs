@@ -1,0 +1,83 @@
+//! What C libraries ask as they start: limits, random bytes, thread-local storage and the like.
+
+use cleave_mm::FRAME_BYTES;
+
+use super::call::{Answer, Call, Errno, Failure};
+use crate::machine::clock;
+use crate::machine::layout::PROGRAMS;
+use crate::memory::pages;
+use crate::process::files::MAX_OPEN_FILES;
+use crate::process::space::{AddressSpace, Limits};
+use crate::process::table::{MAX_PROCESSES, Pid};
+
+/// Only three limits can be changed, and only the caller's own.
+pub fn prlimit(call: &mut Call, pid: u64, resource: u64, new: u64, old: u64) -> Answer {
+    let space = &mut call.process.space;
+    let new = if new == 0 { None } else { Some(space.read_words(new)?) };
+    if pid as Pid != 0 && pid as Pid != call.pid {
+        return Err(Errno::NotPermitted.into());
+    }
+    let mut limits = space.limits;
+    let Limits { stack, data, addresses } = &mut limits;
+    let (limit, is_fixed) = match resource as u32 {
+        2 => (data, false),
+        3 => (stack, false),
+        9 => (addresses, false),
+        // Core dumps, processes, open files, and the rest.
+        4 => (&mut [0; 2], true),
+        6 => (&mut [MAX_PROCESSES as u64; 2], true),
+        7 => (&mut [MAX_OPEN_FILES as u64; 2], true),
+        ..16 => (&mut [u64::MAX; 2], true),
+        _ => return Err(Errno::Invalid.into()),
+    };
+    let (before, after @ [soft, hard]) = (*limit, new.unwrap_or(*limit));
+    if soft > hard || is_fixed && after != before {
+        return Err(if soft > hard { Errno::Invalid } else { Errno::NotPermitted }.into());
+    }
+    *limit = after;
+    if old != 0 {
+        space.write_words(old, before)?;
+    }
+    space.limits = limits;
+    Ok(0)
+}
+
+/// glibc's `qsort` asks how much RAM there is.
+pub fn sysinfo(space: &mut AddressSpace, result: u64) -> Answer {
+    let (stats, mut words) = (pages().stats(), [0; 14]);
+    (words[0], words[13]) = (clock::now().as_secs(), FRAME_BYTES as u64);
+    (words[4], words[5]) = (stats.usable_frames as u64, stats.free_frames as u64);
+    space.write_words(result, words)?;
+    Ok(0)
+}
+
+/// A long request may be answered in part, as on Linux.
+pub fn getrandom(space: &mut AddressSpace, address: u64, bytes: u64) -> Answer {
+    let words: [_; 32] = core::array::from_fn(|_| clock::noise().to_le_bytes());
+    let part = &words.as_flattened()[..bytes.min(256) as usize];
+    space.write(address, part)?;
+    Ok(part.len() as u64)
+}
+
+/// Nobody can wait, so there is nobody to wake.
+pub fn futex(operation: u64) -> Answer {
+    // `FUTEX_WAKE` and `FUTEX_WAKE_BITSET`, private or not.
+    if matches!(operation as u32 & !0x80, 1 | 10) {
+        Ok(0)
+    } else {
+        Err(Failure::Missing(" that waits"))
+    }
+}
+
+/// Only for setting the base of thread-local storage.
+pub fn arch_prctl(call: &mut Call, request: u64, address: u64) -> Answer {
+    const SET_FS: u64 = 0x1002;
+    if request != SET_FS {
+        return Err(Errno::Invalid.into());
+    }
+    if address >= PROGRAMS.end {
+        return Err(Errno::NotPermitted.into());
+    }
+    call.process.context.set_thread_pointer(address);
+    Ok(0)
+}
