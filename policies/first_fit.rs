@@ -1,12 +1,7 @@
 //! First fit: one list of free blocks, and a request takes the first one that is long enough.
 //!
-//! This is the file to copy. Save it as `mine.rs` in this folder, and give it a line in `list.rs`:
-//!
-//! ```text
-//!     "mine" => mine::FirstFit,
-//! ```
-//!
-//! `make lab` then checks and scores it, and `make run POLICY=mine` boots on it.
+//! To write a policy, copy this file within its folder, and give the copy a line in `list.rs`. `make lab` then
+//! checks and scores it, and `make run POLICY=NAME` boots on it.
 //!
 //! A policy knows free memory and nothing else. The heap marks live blocks, grows, caches and locks. It
 //! allocates in two steps, `find` and then `allocate`, and hands memory back through `free`.
@@ -16,11 +11,14 @@
 //!
 //! | call | does |
 //! | --- | --- |
-//! | `lists.push(list, block)` | puts a block first on a list, from 0 to 62 |
+//! | `lists.push(list, block)` | puts a block, which is not empty, first on a list from 0 to 62 |
 //! | `lists.remove(&block)` | takes it off again; it must be just as it was pushed |
 //! | `lists.blocks(list)` | goes through a list, from the block that was pushed last |
 //! | `lists.first_filled(list)` | gives the first list from that one on that is not empty |
-//! | `lists.before(&block)`, `lists.after(&block)` | give a neighbour in memory, if that is free |
+//! | `lists.before(&block)`, `lists.after(&block)` | give a neighbour in memory, if that is free. `allocate` must not ask for these |
+//!
+//! The trait has more for those who want it, in `crates/mm/src/heap/policy/`: a block may lie across several free
+//! ones, and three optional items tell the heap what it can rely on.
 
 use core::ops::Range;
 
@@ -29,7 +27,7 @@ use cleave_mm::policy::{Fit, FreeLists, Policy};
 /// The only list that this policy uses.
 const LIST: usize = 0;
 
-/// What the policy remembers between calls, which here is nothing. It must be `Copy`, and cannot allocate.
+/// What the policy remembers between calls, which here is nothing. It must be `Copy`, of 16 KiB at most.
 #[derive(Clone, Copy)]
 pub struct FirstFit {}
 

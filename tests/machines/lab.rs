@@ -10,14 +10,17 @@ use crate::browser::visit;
 use crate::markdown::{Change, Page, TOUR};
 use crate::session::{scratch, text};
 
+const OURS: [&str; 4] = ["buddy", "textbook", "best-fit", "first-fit"];
 const FIND: &str = "        for free in lists.blocks(LIST) {\n";
 const FREE: &str = "        lists.push(LIST, block);\n";
 const IMPL: &str = "unsafe impl Policy for FirstFit {\n";
 
 /// A name, a place in `first_fit.rs`, what is put before that or after `IMPL`, and what the lab must say.
-const MISTAKES: [[&str; 4]; 12] = [
+const MISTAKES: [[&str; 4]; 14] = [
     ["overlaps", "return Some(fit);", "let fit = Fit { block: fit.block.start..fit.block.end + 32, ..fit };", "which overlaps memory that is in use"],
-    ["misaligns", FIND, "let align = align.min(16);", "which is misaligned"],
+    ["misaligns", FIND, "let align = align.min(4096);", "which is misaligned"],
+    ["overflows", FREE, "core::hint::black_box(block.start * 1_000_000);", "multiply with overflow"],
+    ["short_sighted", FIND, "if lists.blocks(0).any(|it| it.len() >> 28 != 0) { return None; }", "up to 1 GiB"],
     ["doubles", FREE, "lists.push(1, block.clone());", "on the lists twice"],
     ["keeps", FREE, "block.start -= 16;", "is in use"],
     ["lazy", FIND, "if bytes > 0 { return None; }", "so the heap grows in vain"],
@@ -52,6 +55,14 @@ impl Folder {
             let file = file.unwrap().path();
             fs::copy(&file, Path::new(&folder.path).join(&file)).unwrap();
         }
+        // Whoever runs the tests may have added policies.
+        let is_ours = |line: &&str| {
+            !line.contains("=>") || OURS.iter().any(|name| line.contains(&format!("{name:?}")))
+        };
+        let list = String::from_iter(
+            folder.read("policies/list.rs").split_inclusive('\n').filter(is_ours),
+        );
+        folder.write("policies/list.rs", &list);
         let copy = tour_block("sed ");
         assert!(
             Command::new("sh")
@@ -135,7 +146,7 @@ fn the_lab_names_each_mistake_and_scores_the_other_policies() {
     let lab = |options: &str| folder.run(&format!("make lab LAB_PAGE={page} {options}"));
     let (passed, text) =
         lab("ONLY='shell toml' LOG=crates/cli/tests/fixtures/traces/release-19c0f42.log");
-    assert!(passed && text.contains("\nok policies=18 failed=13\n"), "{text}");
+    assert!(passed && text.contains("\nok policies=20 failed=15\n"), "{text}");
     assert!(text.contains(tour_block("mine fails").split("\n...").next().unwrap()), "{text}");
     for [name, _, _, sentence] in MISTAKES {
         let lines =
@@ -153,12 +164,20 @@ fn the_lab_names_each_mistake_and_scores_the_other_policies() {
             .split(' ')
             .collect::<Vec<_>>()
     );
-    let live = Vec::from_iter(row("Linux: shell").iter().map(|cell| cell.parse::<u32>().unwrap()));
+    let live = Vec::from_iter(
+        row("Linux: shell")
+            .iter()
+            .map(|cell| cell.trim_matches(['(', ')']).parse::<u32>().unwrap()),
+    );
     assert!(
         matches!(live[..], [88..=97, 60..=70, 95..=98, 40..=55, 65..=80, 92, 99, 103]),
         "{text}"
     );
     assert_eq!([row("log").len(), row("toml").len()], [7, 7], "{text}");
+    let times = text.lines().rfind(|line| line.trim().starts_with("Linux: shell")).unwrap();
+    let figures =
+        times.split_whitespace().filter(|word| word.parse::<u32>().is_ok_and(|time| time != 0));
+    assert_eq!((times.matches(" / ").count(), figures.count()), (5, 12), "{text}");
     look_at_page(&fs::read_to_string(&page).unwrap());
 
     for (options, error) in [
@@ -179,7 +198,7 @@ fn look_at_page(page: &str) {
     let [log, peak, start, peak_again] = &seen[..] else { panic!("{seen:?}") };
     assert_eq!(log["traces"], json!(["log", "Linux: shell", "toml"]));
     assert_eq!(log["names"], json!(["buddy", "textbook", "best-fit", "first-fit", "sound"]));
-    assert_eq!((log["faults"].as_array().unwrap().len(), &log["injected"]), (13, &json!(0)));
+    assert_eq!((log["faults"].as_array().unwrap().len(), &log["injected"]), (15, &json!(0)));
     assert!(
         log["faults"].to_string().contains("<b>big") && log["cells"].to_string().contains("103")
     );

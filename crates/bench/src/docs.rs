@@ -74,7 +74,9 @@ fn line(first: &str, columns: &[&str], cell: impl Fn(&str) -> String) -> String 
 fn table(rows: &[&Row]) -> String {
     let mut columns = Vec::new();
     for &(name, _) in rows.iter().flat_map(|row| &row.cells) {
-        columns.extend((!columns.contains(&name)).then_some(name));
+        if !columns.contains(&name) {
+            columns.push(name);
+        }
     }
     let mut text = line("", &columns, str::to_owned) + " ratio (floor) |\n";
     text += &(line("---", &columns, |_| "---:".into()) + " --- |\n");
@@ -85,7 +87,7 @@ fn table(rows: &[&Row]) -> String {
     text
 }
 
-/// Chosen rows, and of all the timed ones that in which Cleave trails most.
+/// Chosen rows, and those in which Cleave trails most: of the mean times, and of all that count time.
 fn readme(rows: &[(&str, Row)]) -> String {
     let mut text = line("", &README_COLUMNS, str::to_owned) + "\n";
     text += &(line("---", &README_COLUMNS, |_| "---:".into()) + "\n");
@@ -97,20 +99,45 @@ fn readme(rows: &[(&str, Row)]) -> String {
             add(&heading(row), row);
         }
     }
-    let timed = rows.iter().map(|(_, row)| row).filter(|row| row.unit == "ns");
-    let ratios = timed.filter_map(|row| Some((row.ratio(CLEAVE, &README_COLUMNS[2..])?, row)));
-    if let Some(((ratio, peer), row)) = ratios.max_by(|one, other| one.0.0.total_cmp(&other.0.0)) {
-        add(&format!("**the worst row,** {ratio:.1}× {peer}: {}", heading(row)), row);
+    for (title, units) in
+        [("the worst mean time", &["ns"][..]), ("the worst row", &["ns", "µs", "instructions"])]
+    {
+        let timed = rows.iter().map(|(_, row)| row).filter(|row| units.contains(&row.unit));
+        let ratios = timed.filter_map(|row| Some((row.ratio(CLEAVE, &README_COLUMNS[2..])?, row)));
+        if let Some(((ratio, peer), row)) =
+            ratios.max_by(|one, other| one.0.0.total_cmp(&other.0.0))
+        {
+            add(&format!("**{title},** {ratio:.1}× {peer}: {}", heading(row)), row);
+        }
     }
     text
 }
 
 #[cfg(test)]
 mod tests {
+    use super::*;
+
+    #[test]
+    fn the_readme_names_the_worst_rows() {
+        let row = |title, unit, ours| {
+            ("", Row::new(title, unit, vec![(CLEAVE, Ok(ours)), ("talc", Ok(2.0))]))
+        };
+        let text = readme(&[
+            row("a", "ns", 4.0),
+            row("b", "ns", 6.0),
+            row("c", "µs", 8.0),
+            row("d", "%", 99.0),
+        ]);
+        assert!(
+            text.contains("time,** 3.0× talc: b (ns)") && text.contains("row,** 4.0× talc: c (µs)"),
+            "{text}"
+        );
+    }
+
     #[test]
     fn only_the_marked_sections_change() {
         let page = |text| format!("a\n<!-- begin x y -->\n{text}\n<!-- end -->\nb\n").repeat(2);
-        assert_eq!(super::fill_in(&page("old"), str::to_uppercase), Some(page("X Y")));
-        assert_eq!(super::fill_in("<!-- begin x -->\n", str::to_uppercase), None);
+        assert_eq!(fill_in(&page("old"), str::to_uppercase), Some(page("X Y")));
+        assert_eq!(fill_in("<!-- begin x -->\n", str::to_uppercase), None);
     }
 }

@@ -54,7 +54,7 @@ pub const BENCHMARKS: &[Benchmark] = &[
 fn play(options: &Options, title: &str, trace: Trace, floor: Option<f64>) -> Row {
     let traces = [trace];
     let row = timed(options, title, NAMES, |name| frame_allocators::run(name, &Play(&traces)));
-    row.beside(&["free-list"], floor)
+    if floor.is_some() { row.beside(&["free-list"], floor) } else { row.beside(&NAMES[2..], None) }
 }
 
 /// Plays one trace on each thread.
@@ -70,7 +70,13 @@ impl Workload for Play<'_> {
                 #[inline(always)]
                 |call| step(frames, &mut held, call),
             );
+            // A trace may end with nothing live, so it is played once more, as far as its peak.
             held.retain(|&(_, count)| count != 0);
+            let mut more = vec![(0, 0); trace.slots];
+            trace.calls[..trace.calls_to_peak]
+                .iter()
+                .try_for_each(|call| step(frames, &mut more, call));
+            held.extend(more.into_iter().filter(|&(_, count)| count != 0));
             held.sort_unstable();
             assert!(held.windows(2).all(|two| two[0].0 + two[0].1 <= two[1].0), "blocks overlap");
             lap
@@ -107,6 +113,6 @@ mod tests {
     #[test]
     #[should_panic = "blocks overlap"]
     fn a_frame_handed_out_twice_is_caught() {
-        let _ = Play(&[scripts::churn(&mut Rng::with_seed(0), 2, 10, |_| FRAME)]).run(&Stuck);
+        let _ = Play(&[scripts::bulk(&[0, 1], 20, || FRAME)]).run(&Stuck);
     }
 }

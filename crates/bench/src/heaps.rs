@@ -26,6 +26,8 @@ pub const NAMES: &[&str] = &[
 ];
 /// Those that live in the region. The last two take their memory from the system.
 pub const IN_REGION: &[&str] = NAMES.split_at(NAMES.len() - 2).0;
+/// The best of those that are not ours.
+pub const PEERS: &[&str] = &["talc", "rlsf", "dlmalloc"];
 /// A region in which no timed workload is short of room.
 pub const ROOMY_BYTES: usize = 256 * MIB;
 

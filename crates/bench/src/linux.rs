@@ -8,7 +8,7 @@ use cleave_mm::FRAME_BYTES;
 use cleave_mm::policy::{BestFit, Buddy, Policy};
 use cleave_replay::{MIB, Player, Region, Trace, recordings};
 
-use crate::heaps::{IN_REGION, ROOMY_BYTES, Setting, Workload};
+use crate::heaps::{IN_REGION, PEERS, ROOMY_BYTES, Setting, Workload};
 use crate::measure::{Benchmark, cells, interleave, median, timed};
 use crate::options::Options;
 use crate::row::{BEST_FIT, CLEAVE, OUT_OF_MEMORY, Outcome, Row};
@@ -53,7 +53,7 @@ fn in_full_region(options: &Options, trace: &Trace) -> Row {
     let workload = Play(vec![scripts::repeated(trace, options.ops)]);
     let mut region = Region::touched(instructions::full_region_bytes(trace));
     let sample = |name| Setting::Region.run(name, &mut region, &workload);
-    timed(options, "80% full", IN_REGION, sample).beside(&["talc"], None)
+    timed(options, "80% full", IN_REGION, sample).beside(PEERS, None)
 }
 
 /// The most frames that a heap has while RAM is plentiful, beside what SLUB had.
@@ -87,7 +87,7 @@ fn slowest_call(options: &Options, trace: &Trace) -> Row {
         let medians = (0..rounds[0].len()).map(|call| median(rounds.iter().map(|all| all[call])));
         medians.fold(0.0, f64::max)
     });
-    Row::new("slowest call", "µs", cells).beside(&["talc", "rlsf"], None)
+    Row::new("slowest call", "µs", cells).beside(PEERS, None)
 }
 
 impl Workload for Trace {

@@ -55,7 +55,8 @@ pub struct Options {
     pub preload: PathBuf,
 
     /// Rewrite the tables of docs/benchmarks.md and the README
-    #[arg(long, conflicts_with_all = ["filters", "only"])]
+    #[arg(long, conflicts_with_all = ["filters", "only", "ops", "linux_traces"])]
+    #[arg(conflicts_with_all = ["block_bytes", "live", "slots", "fill_mib"])]
     pub write_docs: bool,
 
     #[arg(long, hide = true, num_args = 2)]

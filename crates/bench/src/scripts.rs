@@ -5,7 +5,7 @@ use std::ops::RangeInclusive;
 use cleave_replay::{Call, Recording, Trace};
 use fastrand::Rng;
 
-const ALIGN: u16 = 8;
+const ALIGN: u32 = 8;
 pub const SMALL: RangeInclusive<u32> = 16..=512;
 
 /// Replaces one of `live` blocks at random, until there are that many `calls`.

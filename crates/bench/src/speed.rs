@@ -6,7 +6,7 @@ use cleave_replay::{Player, Region, Trace, recordings};
 use fastrand::Rng;
 
 use crate::cross::Cross;
-use crate::heaps::{NAMES, ROOMY_BYTES, Setting, Workload};
+use crate::heaps::{NAMES, PEERS, ROOMY_BYTES, Setting, Workload};
 use crate::measure::{Benchmark, timed};
 use crate::options::Options;
 use crate::row::{BEST_FIT, CLEAVE, Outcome, Row};
@@ -42,7 +42,7 @@ pub const BENCHMARKS: &[Benchmark] = &[
     ("replay/time", |options| {
         let row = |trace: Trace| {
             let workload = Play(vec![scripts::repeated(&trace, options.ops)]);
-            roomy(options, &trace.name, &workload).beside(&["mimalloc"], 1.0)
+            roomy(options, &trace.name, &workload).beside(&["mimalloc"], 1.0).beside(PEERS, None)
         };
         Ok(recordings::libraries(options.seed)?.into_iter().map(row).collect())
     }),
@@ -89,6 +89,10 @@ impl Workload for Play {
                 #[inline(always)]
                 |call| player.play(call),
             );
+            player.finish();
+            // A trace may end with nothing live, so the blocks are checked at its peak as well.
+            let mut player = Player::new(heap, trace.slots);
+            player.play_all(&trace.calls[..trace.calls_to_peak]);
             player.finish();
             lap
         })

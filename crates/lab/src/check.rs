@@ -6,7 +6,7 @@ use std::time::Duration;
 use cleave_malloc::linux::Threads;
 use cleave_mm::policy::Policy;
 use cleave_mm::{Heap, Source};
-use cleave_replay::{MIB, Player, Region, Trace};
+use cleave_replay::{GIB, KIB, MIB, Player, Region, Trace};
 use serde_json::Value;
 
 use crate::child::{fault, progress};
@@ -14,7 +14,9 @@ use crate::picture;
 use crate::replay::{Stop, replay};
 use crate::watched::{MISSES, WATCHER, Watched, Watcher};
 
-const RAM_BYTES: usize = 64 * MIB;
+const RAM_BYTES: usize = 4 * GIB;
+/// The arenas that the kernel adds as it boots.
+const LADDER: [usize; 4] = [32 * KIB, 256 * KIB, 16 * MIB, GIB];
 const CALLS_FOR_A_TRIM: usize = 300;
 const PATIENCE: Duration = Duration::from_secs(20);
 
@@ -27,22 +29,30 @@ pub enum HeapKind {
     Cached,
     /// A kernel's kind, which adds arenas and gives pages back.
     Growing,
+    /// The same, as the kernel has it after boot.
+    Ladder,
 }
 
 /// Plays a short trace, and checks everything after each step.
 pub fn strictly(policy: impl Policy, trace: &Trace, kind: HeapKind) {
-    let region = Region::sparse(if kind == HeapKind::Full { trace.peak_bytes } else { RAM_BYTES });
-    Watcher::start(region.start().addr(), 0, kind == HeapKind::Growing);
-    if kind == HeapKind::Growing {
+    let region = Region::sparse(match kind {
+        HeapKind::Full => trace.peak_bytes,
+        HeapKind::Cached => 64 * MIB,
+        HeapKind::Growing | HeapKind::Ladder => RAM_BYTES,
+    });
+    let grows = matches!(kind, HeapKind::Growing | HeapKind::Ladder);
+    Watcher::start(region.start().addr(), 0, grows);
+    if !grows {
         // SAFETY: the region is new, and the heap is not used once it has gone.
-        return play_strictly(unsafe { region.heap_on_frames(Watched(policy)) }, trace, kind);
+        let heap = unsafe { Heap::with_region_and_policy(region.memory(), Watched(policy)) };
+        return play_strictly(&heap, trace, kind);
     }
     // SAFETY: likewise.
-    play_strictly(
-        &unsafe { Heap::with_region_and_policy(region.memory(), Watched(policy)) },
-        trace,
-        kind,
-    );
+    let heap = unsafe { region.heap_on_frames(Watched(policy)) };
+    for bytes in LADDER.into_iter().filter(|_| kind == HeapKind::Ladder) {
+        heap.grow(bytes).expect("there is room");
+    }
+    play_strictly(heap, trace, kind);
 }
 
 fn play_strictly(heap: &Heap<Threads, impl Source, impl Policy>, trace: &Trace, kind: HeapKind) {
@@ -64,15 +74,17 @@ fn play_strictly(heap: &Heap<Threads, impl Source, impl Policy>, trace: &Trace, 
 
 fn check_heap(heap: &Heap<Threads, impl Source, impl Policy>) {
     if let Err(corruption) = heap.check() {
-        fault(&format!("the heap's own check has found a {corruption}"));
+        let report = corruption.to_string();
+        let invariant = report.rsplit(": ").next().unwrap_or_default();
+        fault(&format!("the heap's own check finds this untrue: {invariant}"));
     }
 }
 
 /// Plays a long trace with no caches, and gives a picture for each stop that it comes to in time. Checks are
 /// strict from the event `strict_from` on.
-pub fn with_pictures(policy: impl Policy, trace: &Trace, strict_from: usize) -> Value {
+pub fn with_pictures(policy: impl Policy, trace: &Trace, strict_from: Option<usize>) -> Value {
     let region = Region::sparse(picture::heap_bytes(trace));
-    Watcher::start(region.start().addr(), strict_from, false);
+    Watcher::start(region.start().addr(), strict_from.unwrap_or(usize::MAX), false);
     // SAFETY: the region is new, and is dropped after the heap.
     let heap = unsafe { Heap::with_region_and_policy(region.memory(), Watched(policy)) };
     let (_pause, mut player) = (heap.pause_caches(), Player::new(&heap, trace.slots));

@@ -103,7 +103,14 @@ impl Child {
             let root = env!("CARGO_MANIFEST_DIR").trim_end_matches("crates/lab");
             let place = panic.location().map(ToString::to_string).unwrap_or_default();
             let (place, cause) = (place.trim_start_matches(root), panic.payload_as_str());
-            fault(&format!("{} panicked at {place}: {}", progress.actor(), cause.unwrap_or("?")))
+            let is_in_lists = place.contains("policy/lists.rs");
+            let hint =
+                if is_in_lists { "; lists are 0 to 62, and no block may be empty" } else { "" };
+            fault(&format!(
+                "{} panicked at {place}: {}{hint}",
+                progress.actor(),
+                cause.unwrap_or("?")
+            ))
         }));
         end(&work().to_string(), 0)
     }
@@ -140,6 +147,10 @@ impl Child {
 }
 
 fn name_of(signal: i32) -> String {
+    if signal == libc::SIGSEGV {
+        return "segmentation fault; was a block removed that is not on a list as it was pushed?"
+            .into();
+    }
     if signal == libc::SIGABRT {
         // That is how Rust ends a program that has run out of stack.
         return "it overflowed the stack, or aborted".into();

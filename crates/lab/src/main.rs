@@ -8,13 +8,16 @@
 //!   traces.rs              the calls: Linux's, the libraries', the user's, and random ones
 //!   picture.rs check.rs    runs beside the model, and the memory as they leave it
 //!   score.rs               the least heap, and the time for a call
-//!   jobs.rs                the order of it all
+//!   entrant.rs             each policy and peer, and what has come of it
+//!   meter.rs jobs.rs       the order of it all
 //!   report.rs web/         the tables and the page
 //! ```
 
 mod check;
 mod child;
+mod entrant;
 mod jobs;
+mod meter;
 mod model;
 mod picture;
 mod replay;
@@ -54,7 +57,7 @@ fn main() -> ExitCode {
 fn run(Options { html, log, only }: &Options) -> Result<()> {
     let only = Vec::from_iter(only.split([' ', ',']).filter(|name| !name.is_empty()));
     let traces = traces::gather(log.as_deref(), &only)?;
-    let entrants = jobs::run(&traces::random(), &traces)?;
+    let entrants = jobs::run(&traces)?;
     let tables = report::tables(&entrants, &traces);
     for table in &tables {
         println!("\n{}", table.text().trim_end());

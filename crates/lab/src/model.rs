@@ -127,9 +127,11 @@ impl Model {
     }
 }
 
-/// Whether `memory` is a new arena in which any policy should find room for that request.
+/// Whether `memory` is like a new arena in which any policy should find room for that request.
 pub fn is_ample(memory: &Range<usize>, bytes: usize, align: usize) -> bool {
-    memory.len() >= bytes.max(align).max(PAGE_BYTES).next_power_of_two()
+    let is_like_an_arena =
+        memory.len().is_power_of_two() && memory.start.is_multiple_of(memory.len());
+    is_like_an_arena && memory.len() >= bytes.max(align).max(PAGE_BYTES)
 }
 
 #[cfg(test)]

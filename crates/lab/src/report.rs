@@ -5,27 +5,46 @@ use cleave_cli::web::{self, Template};
 use cleave_replay::{Trace, share};
 use serde_json::{Value, json};
 
-use crate::jobs::{Entrant, Results};
+use crate::entrant::{Entrant, Results};
 use crate::picture;
 
 pub struct Table {
     title: &'static str,
     headings: Vec<&'static str>,
     rows: Vec<Vec<String>>,
-    notes: Vec<&'static str>,
+    notes: Vec<String>,
 }
 
 pub fn tables(entrants: &[Entrant], traces: &[Trace]) -> [Table; 2] {
     let title =
         "Live bytes at the peak, in % of the least heap in which the policy places every block";
     let mut live = Table::new(title, entrants, traces, |results| results.live.clone());
-    live.headings.push("SLUB");
-    for (row, trace) in live.rows.iter_mut().zip(traces) {
-        let slub =
-            trace.slub_bytes.map(|bytes| format!("{:.0}", share(trace.peak_bytes, bytes, 0)));
-        row.push(slub.unwrap_or_default());
+    if traces.iter().any(|trace| trace.slub_bytes.is_some()) {
+        live.headings.push("SLUB");
+        for (row, trace) in live.rows.iter_mut().zip(traces) {
+            row.push(slub_cell(trace));
+        }
+        live.notes.push(
+            "SLUB is Linux's own heap, as it was recorded. A figure in brackets is too high,"
+                .into(),
+        );
+        live.notes.push(
+            "since SLUB also filled slabs from before the recording, which are not counted.".into(),
+        );
     }
-    live.notes.push("SLUB's figure was recorded in Linux. Except in boot, older slabs that it also used are not counted.");
+    for entrant in entrants.iter().filter(|it| it.is_policy && it.fault.is_none()) {
+        for (results, trace) in entrant.results.iter().zip(traces) {
+            let (stops, reached) =
+                (picture::stops(trace), results.pictures.as_array().map_or(0, Vec::len));
+            if reached < stops.len() {
+                let (name, percent) = (entrant.name, 100 * reached / stops.len());
+                live.notes.push(format!(
+                    "{name} was so slow that only {percent}% of {} was checked.",
+                    trace.name
+                ));
+            }
+        }
+    }
     let title = "Nanoseconds for a call in a roomy heap, with the caches off / on";
     let time = Table::new(title, entrants, traces, |Results { time: [off, on], .. }| {
         if on.is_empty() { off.clone() } else { format!("{off} / {on}") }
@@ -53,8 +72,9 @@ impl Table {
             ("~", "A time with ~ is that of the calls until the trace was stopped as too slow."),
             ("no room", "No room: some request found no place in any heap that was tried."),
         ] {
-            let is_used = rows.iter().flatten().any(|cell| cell.contains(sign));
-            notes.extend(is_used.then_some(note));
+            if rows.iter().flatten().any(|cell| cell.contains(sign)) {
+                notes.push(note.into());
+            }
         }
         Self { title, headings, rows, notes }
     }
@@ -65,6 +85,12 @@ impl Table {
         let notes = String::from_iter(self.notes.iter().map(|note| format!("  {note}\n")));
         format!("{}\n{}{notes}", self.title, table(headings, self.rows.clone()))
     }
+}
+
+fn slub_cell(trace: &Trace) -> String {
+    let Some(bytes) = trace.slub_bytes else { return String::new() };
+    let percent = share(trace.peak_bytes, bytes, 0);
+    if trace.name == "boot" { format!("{percent:.0}") } else { format!("({percent:.0})") }
 }
 
 fn label(trace: &Trace) -> String {
@@ -84,11 +110,14 @@ pub fn page(entrants: &[Entrant], traces: &[Trace], tables: &[Table]) -> String 
             "runs": Value::from_iter(runs),
         }));
     }
-    let table = |Table { title, headings, rows, notes }: &Table| json!({ "title": title, "headings": headings, "rows": rows, "notes": notes });
-    let faults = entrants.iter().flat_map(|entrant| &entrant.fault).map(|(_, text)| text.as_str());
+    let mut shown = Vec::new();
+    for Table { title, headings, rows, notes } in tables {
+        shown.push(json!({ "title": title, "headings": headings, "rows": rows, "notes": notes }));
+    }
+    let faults = entrants.iter().flat_map(|entrant| entrant.fault.as_deref());
     let data = json!({
         "traces": films,
-        "tables": Value::from_iter(tables.iter().map(table)),
+        "tables": shown,
         "faults": Value::from_iter(faults),
     });
     let script = [include_str!("web/lab.js")];

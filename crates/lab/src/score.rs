@@ -16,8 +16,9 @@ use crate::watched::{MISSES, Watched};
 
 /// Bisection ends once it is within this part of the heap.
 const PRECISION: usize = 200;
-/// A trace is timed again and again for this long, and at least twice unless that would take seconds.
+/// A trace is timed again and again for this long, and twice at least, unless one pass takes that long.
 const TIMING: Duration = Duration::from_millis(60);
+const LONG_PASS: Duration = Duration::from_secs(1);
 const SPACE_PATIENCE: Duration = Duration::from_secs(30);
 const TIME_PATIENCE: Duration = Duration::from_secs(8);
 
@@ -30,23 +31,31 @@ pub enum Trial {
     },
 }
 
+/// One pass over a trace.
+pub struct Pass {
+    outcome: Result<(), Stop>,
+    /// The size of the heap's own struct.
+    struct_bytes: usize,
+    on_cpu: Duration,
+}
+
 /// A way to make a new heap.
 pub trait Contender: Copy {
-    /// Plays all of `trace` in `region`, and gives the size of the heap's own struct.
-    fn play(self, trial: Trial, region: &mut Region, trace: &Trace) -> Result<usize, Stop>;
+    /// Plays `trace` on one in `region`.
+    fn play(self, trial: Trial, region: &mut Region, trace: &Trace) -> Pass;
 }
 
 impl Trial {
-    fn play(self, heap: &impl GlobalAlloc, trace: &Trace) -> Result<usize, Stop> {
+    fn play(self, heap: &impl GlobalAlloc, trace: &Trace) -> Pass {
         let (mut player, calls) = (Player::new(heap, trace.slots), 0..trace.recorded_calls);
-        let misses = MISSES.get();
-        match self {
+        let (misses, start) = (MISSES.get(), time_on_cpu());
+        let outcome = match self {
             Self::Space => {
                 replay(&mut player, trace, calls, SPACE_PATIENCE, || MISSES.get() == misses)
             }
             Self::Time { .. } => replay(&mut player, trace, calls, TIME_PATIENCE, || true),
-        }?;
-        Ok(size_of_val(heap))
+        };
+        Pass { outcome, struct_bytes: size_of_val(heap), on_cpu: time_on_cpu() - start }
     }
 }
 
@@ -54,7 +63,7 @@ impl Trial {
 pub struct Cleave<A>(pub A);
 
 impl<A: Policy> Contender for Cleave<A> {
-    fn play(self, trial: Trial, region: &mut Region, trace: &Trace) -> Result<usize, Stop> {
+    fn play(self, trial: Trial, region: &mut Region, trace: &Trace) -> Pass {
         let Trial::Time { has_caches } = trial else {
             // SAFETY: we hold the region's only reference, and the heap is gone before we return.
             let heap: Heap<Threads, _, _> =
@@ -77,7 +86,7 @@ pub enum Peer {
 }
 
 impl Contender for Peer {
-    fn play(self, trial: Trial, region: &mut Region, trace: &Trace) -> Result<usize, Stop> {
+    fn play(self, trial: Trial, region: &mut Region, trace: &Trace) -> Pass {
         let (start, bytes) = (region.start(), region.bytes());
         if let Self::LinkedList = self {
             // SAFETY: we hold the region's only reference, and the heap is gone before we return.
@@ -85,8 +94,8 @@ impl Contender for Peer {
             return trial.play(&heap, trace);
         }
         let heap = TalcLock::<spin::mutex::SpinMutex<()>, _>::new(talc::source::Manual);
-        // SAFETY: likewise.
-        unsafe { heap.lock().claim(start, bytes) }.ok_or(Stop::NoRoom)?;
+        // SAFETY: likewise. If the region is too small to be claimed, the first request fails.
+        unsafe { heap.lock().claim(start, bytes) };
         trial.play(&heap, trace)
     }
 }
@@ -111,33 +120,30 @@ fn live_share(contender: impl Contender, trace: &Trace) -> String {
         if search.works.is_none() {
             bytes = (search.fails + search.fails / 4 + 1).next_multiple_of(256);
         }
-        match contender.play(Trial::Space, &mut Region::sparse(bytes), trace) {
-            Ok(own_bytes) => (search.works, struct_bytes) = (Some(bytes), own_bytes),
-            Err(Stop::NoRoom) => search.fails = bytes,
-            Err(Stop::TooSlow) => {
-                let least = search.works.map_or("0".into(), |works| percent(works, struct_bytes));
-                return format!("{least}..{}", percent(search.fails, struct_bytes));
-            }
+        let pass = contender.play(Trial::Space, &mut Region::sparse(bytes), trace);
+        struct_bytes = pass.struct_bytes;
+        if pass.outcome == Err(Stop::TooSlow) {
+            let least = search.works.map_or("0".into(), |works| percent(works, struct_bytes));
+            return format!("{least}..{}", percent(search.fails, struct_bytes));
         }
+        search.learn(bytes, pass.outcome.is_ok());
     }
     search.works.map_or("no room".into(), |works| percent(works, struct_bytes))
 }
 
 /// That of the fastest pass. The first also pays for touching the memory.
 fn nanoseconds(contender: impl Contender, trial: Trial, trace: &Trace) -> String {
-    let (mut region, mut fastest) =
-        (Region::sparse((4 * trace.peak_bytes).max(64 * MIB)), f64::MAX);
-    for pass in 1.. {
-        let start = time_on_cpu();
-        let outcome = contender.play(trial, &mut region, trace);
-        let (end, calls) = (time_on_cpu(), progress().event.load(Relaxed) + 1);
-        fastest = fastest.min((end - start).as_nanos() as f64 / calls as f64);
+    let mut region = Region::sparse((4 * trace.peak_bytes).max(64 * MIB));
+    let (mut fastest, mut enough) = (f64::MAX, LONG_PASS);
+    loop {
+        let Pass { outcome, on_cpu, .. } = contender.play(trial, &mut region, trace);
+        let calls = progress().event.load(Relaxed) + 1;
+        fastest = fastest.min(on_cpu.as_nanos() as f64 / calls as f64);
         match outcome {
             Err(Stop::NoRoom) => return "no room".into(),
             Err(Stop::TooSlow) => return format!("~{fastest:.0}"),
-            Ok(_) if end > TIMING * if pass == 1 { 10 } else { 1 } => break,
-            Ok(_) => {}
+            Ok(()) if time_on_cpu() > enough => return format!("{fastest:.0}"),
+            Ok(()) => enough = TIMING,
         }
     }
-    format!("{fastest:.0}")
 }

@@ -23,6 +23,7 @@ pub fn gather(log: Option<&Path>, only: &[&str]) -> Result<Vec<Trace>> {
     traces.extend(recordings::linux(recordings::LINUX_FOLDER.as_ref(), "heap")?);
     let word = |trace: &Trace| trace.name.split(' ').next().unwrap_or_default().to_owned();
     let unknown = |all: &[Trace]| only.iter().find(|&name| !all.iter().any(|it| word(it) == *name));
+    // Any name that is not known by now may be a library's.
     if only.is_empty() || unknown(&traces).is_some() {
         eprintln!("Recording the libraries; the first time, that builds them.");
         traces.extend(recordings::libraries(1)?);
@@ -53,8 +54,8 @@ fn read_log(path: &Path) -> Result<Trace> {
         trace.peak_bytes <= MOST_PEAK_BYTES,
         "{name}: {peak} are live at once, and the limit is {most}"
     );
-    if report.dropped() != 0 {
-        println!("note: {name} lacks {}, dropped or damaged", counted(report.dropped(), "event"));
+    for gap in report.gaps() {
+        println!("note: {gap}");
     }
     if long_blocks != 0 {
         let (blocks, most) = (counted(long_blocks, "block"), size(MOST_BLOCK_BYTES));
@@ -74,7 +75,9 @@ fn parse_mtrace(text: &str) -> (Trace, u64) {
             (Some("-"), Some(address), _) => _ = recording.free(address),
             (Some("<"), old, _) => resized = old.filter(|&old| recording.is_live(old)),
             (_, Some(_), Some(bytes)) if bytes > MOST_BLOCK_BYTES => {
-                resized.take().map(|old| recording.free(old));
+                if let Some(old) = resized.take() {
+                    recording.free(old);
+                }
                 long_blocks += 1;
             }
             (_, Some(address), Some(bytes)) => match resized.take() {
@@ -87,13 +90,29 @@ fn parse_mtrace(text: &str) -> (Trace, u64) {
     (recording.finish(LOG_NAME), long_blocks)
 }
 
-/// A short trace with what real ones seldom have: every alignment, many resizes, and tides that fill the heap.
+/// A short trace with what real ones seldom have: odd alignments, many resizes, and tides that fill the heap.
 pub fn random() -> Trace {
-    let (mut random, mut recording, mut live) =
-        (Rng::with_seed(1), Recording::default(), Vec::new());
-    for key in 0..4000 {
-        let (bytes, is_rising) = (8192f64.powf(random.f64()) as u32, key % 2000 < 1300);
-        let align = if random.u8(..8) == 0 { 1 << random.u8(..=12) } else { 8 };
+    random_calls(Recording::default(), 4000, 8 << 10, 12).finish("random")
+}
+
+/// The same with the longest blocks that a kernel's policy is asked for. One of those comes first.
+pub fn large() -> Trace {
+    let mut recording = Recording::default();
+    recording.allocate(u64::MAX, MOST_BLOCK_BYTES as u32, 8, false);
+    random_calls(recording, 300, MOST_BLOCK_BYTES as u32 / 4, 24).finish("large")
+}
+
+fn random_calls(
+    mut recording: Recording,
+    calls: u64,
+    most_bytes: u32,
+    most_align_log2: u8,
+) -> Recording {
+    let (mut random, mut live) = (Rng::with_seed(1), Vec::new());
+    for key in 0..calls {
+        let (bytes, is_rising) =
+            (f64::from(most_bytes).powf(random.f64()) as u32, key % 2000 < 1300);
+        let align = if random.u8(..8) == 0 { 1 << random.u8(..=most_align_log2) } else { 8 };
         if live.is_empty() || random.u8(..10) < if is_rising { 6 } else { 2 } {
             recording.allocate(key, bytes, align, false);
             live.push(key);
@@ -104,7 +123,7 @@ pub fn random() -> Trace {
             recording.free(live.swap_remove(random.usize(..live.len())));
         }
     }
-    recording.finish("random")
+    recording
 }
 
 #[cfg(test)]

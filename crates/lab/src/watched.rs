@@ -27,33 +27,32 @@ pub struct Watcher {
     /// From this event on, every step is followed by a walk.
     strict_from: usize,
     steps_to_walk: usize,
-    /// The heap grows when `find` fails, and does nothing else about it.
+    /// Whether the heap has a source.
     grows: bool,
-    /// The last event in which `find` failed, and the memory that has come since.
-    miss: Option<(usize, Range<usize>)>,
+    /// What `free` was given, if that was the policy's latest step.
+    newest: Option<Range<usize>>,
 }
 
 impl Watcher {
     pub fn start(origin: usize, strict_from: usize, grows: bool) {
         let model = Model::new(origin);
-        WATCHER.set(Some(Self { model, strict_from, steps_to_walk: 0, grows, miss: None }));
+        WATCHER.set(Some(Self { model, strict_from, steps_to_walk: 0, grows, newest: None }));
     }
 
     fn is_strict(&self) -> bool {
         progress().event.load(Relaxed) >= self.strict_from
     }
 
-    fn judge_miss(&mut self, bytes: usize, align: usize) -> Verdict {
-        let event = progress().event.load(Relaxed);
-        match self.miss.replace((event, 0..0)) {
-            Some((last, new)) if self.grows && last == event && is_ample(&new, bytes, align) => {
-                let new = self.model.show(&new);
-                Err(format!(
-                    "found no place even in {new}, which was just added, so the heap grows in vain"
-                ))
-            }
-            _ => Ok(()),
-        }
+    fn judge_miss(&self, bytes: usize, align: usize) -> Verdict {
+        let Some(new) =
+            self.newest.as_ref().filter(|new| self.grows && is_ample(new, bytes, align))
+        else {
+            return Ok(());
+        };
+        let new = self.model.show(new);
+        Err(format!(
+            "found no place even in {new}, which was just added, so the heap grows in vain"
+        ))
     }
 
     /// If the lists from that one on are empty, the heap refuses a request without a search.
@@ -141,6 +140,7 @@ unsafe impl<A: Policy> Policy for Watched<A> {
         acting(Actor::Allocate, || self.0.allocate(lists, free.clone(), part.clone()));
         watch("allocate", &[part.clone(), free], |watcher| {
             watcher.model.allocate(&part);
+            watcher.newest = None;
             watcher.after_step(lists)
         });
     }
@@ -149,9 +149,7 @@ unsafe impl<A: Policy> Policy for Watched<A> {
         acting(Actor::Free, || self.0.free(lists, block.clone()));
         watch("free", std::slice::from_ref(&block), |watcher| {
             watcher.model.free(&block);
-            if let Some((_, new)) = &mut watcher.miss {
-                *new = block.clone();
-            }
+            watcher.newest = Some(block.clone());
             watcher.after_step(lists)
         });
     }

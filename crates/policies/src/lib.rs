@@ -19,6 +19,12 @@ macro_rules! policies {
             #[cfg(any(policy = $name, not(target_os = "none")))]
             pub mod $file;
 
+            #[cfg(any(policy = $name, not(target_os = "none")))]
+            const _: () = assert!(
+                size_of::<$file::$type>() <= 16 << 10,
+                "a policy is copied on the kernel's stack, so it may have 16 KiB at most"
+            );
+
             #[cfg(policy = $name)]
             pub use $file::{$type as Chosen, POLICY as CHOSEN};
         )*

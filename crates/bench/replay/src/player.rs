@@ -10,7 +10,7 @@ use crate::Call;
 struct Held {
     start: NonNull<u8>,
     bytes: u32,
-    align: u16,
+    align_log2: u8,
 }
 
 pub struct Player<'h, H> {
@@ -25,12 +25,12 @@ impl<'h, H: GlobalAlloc> Player<'h, H> {
 
     /// With `None`, the heap is out of memory.
     #[inline(always)]
-    pub fn play(&mut self, &Call { slot, bytes, align, .. }: &Call) -> Option<()> {
+    pub fn play(&mut self, &Call { slot, bytes, align_log2, .. }: &Call) -> Option<()> {
         let (place, stamp) = (&mut self.slots[slot as usize], slot as u8);
         // SAFETY: a held block is live, stamped, and from this heap with this layout. A trace has only valid
         // layouts.
         unsafe {
-            let layout = |bytes| Layout::from_size_align_unchecked(bytes as usize, align.into());
+            let layout = |bytes| Layout::from_size_align_unchecked(bytes as usize, 1 << align_log2);
             let Some(held) = place else {
                 // A block that was refused is not there to be freed.
                 if bytes == 0 {
@@ -38,7 +38,7 @@ impl<'h, H: GlobalAlloc> Player<'h, H> {
                 }
                 let start = NonNull::new(self.heap.alloc(layout(bytes)))?;
                 start.write_volatile(stamp);
-                *place = Some(Held { start, bytes, align });
+                *place = Some(Held { start, bytes, align_log2 });
                 return Some(());
             };
             assert!(held.start.read_volatile() == stamp, "a live block was overwritten");
@@ -48,7 +48,7 @@ impl<'h, H: GlobalAlloc> Player<'h, H> {
                 return Some(());
             }
             let moved = self.heap.realloc(held.start.as_ptr(), layout(held.bytes), bytes as usize);
-            *held = Held { start: NonNull::new(moved)?, bytes, align };
+            *held = Held { start: NonNull::new(moved)?, bytes, align_log2 };
         }
         Some(())
     }
@@ -61,7 +61,7 @@ impl<'h, H: GlobalAlloc> Player<'h, H> {
     pub fn block(&self, slot: u32) -> Option<Range<usize>> {
         let held = self.slots[slot as usize]?;
         let start = held.start.addr().get();
-        assert!(start.is_multiple_of(held.align.into()), "a block is misaligned");
+        assert!(start.is_multiple_of(1 << held.align_log2), "a block is misaligned");
         Some(start..start + held.bytes as usize)
     }
 
@@ -79,8 +79,8 @@ impl<'h, H: GlobalAlloc> Player<'h, H> {
     pub fn finish(mut self) {
         self.assert_disjoint();
         for slot in 0..self.slots.len() as u32 {
-            if let Some(Held { align, .. }) = self.slots[slot as usize] {
-                self.play(&Call { slot, bytes: 0, align, is_movable: false });
+            if let Some(Held { align_log2, .. }) = self.slots[slot as usize] {
+                self.play(&Call { slot, bytes: 0, align_log2, is_movable: false });
             }
         }
     }
@@ -108,7 +108,7 @@ mod tests {
         let heap = Careless(Cell::new(vec![0; 256].leak().as_mut_ptr()), stride);
         let mut player = Player::new(&heap, 2);
         for &(slot, bytes) in calls {
-            player.play(&Call { slot, bytes, align: 1, is_movable: false }).unwrap();
+            player.play(&Call { slot, bytes, align_log2: 0, is_movable: false }).unwrap();
         }
         player.finish();
     }

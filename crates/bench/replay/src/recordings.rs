@@ -69,7 +69,7 @@ fn parse_library(text: &str) -> Option<Trace> {
     let ((name, lines), mut recording) = (text.split_once('\n')?, Recording::default());
     for line in lines.lines() {
         match Vec::<u64>::from_iter(line.split(' ').flat_map(str::parse))[..] {
-            [0, new, bytes, align] => recording.allocate(new, bytes as u32, align as u16, false),
+            [0, new, bytes, align] => recording.allocate(new, bytes as u32, align as u32, false),
             [old, 0, _, _] => recording.free(old)?,
             [old, new, bytes, _] => recording.resize(old, new, bytes as u32)?,
             _ => return None,

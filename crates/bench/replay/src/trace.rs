@@ -7,7 +7,7 @@ use std::collections::HashMap;
 pub struct Call {
     pub slot: u32,
     pub bytes: u32,
-    pub align: u16,
+    pub align_log2: u8,
     /// Only frames can be.
     pub is_movable: bool,
 }
@@ -47,9 +47,9 @@ impl Recording {
         self.live.contains_key(&key)
     }
 
-    pub fn allocate(&mut self, key: u64, bytes: u32, align: u16, is_movable: bool) {
+    pub fn allocate(&mut self, key: u64, bytes: u32, align: u32, is_movable: bool) {
         let slot = self.vacant.pop().unwrap_or(self.live.len() as u32);
-        self.enter(key, Call { slot, bytes, align, is_movable });
+        self.enter(key, Call { slot, bytes, align_log2: align.ilog2() as u8, is_movable });
     }
 
     /// With `None`, no block has the `old` key.
@@ -78,7 +78,9 @@ impl Recording {
     }
 
     fn leave(&mut self, key: u64) -> Option<Call> {
-        self.live.remove(&key).inspect(|call| self.live_bytes -= call.bytes as usize)
+        let call = self.live.remove(&key)?;
+        self.live_bytes -= call.bytes as usize;
+        Some(call)
     }
 
     pub fn finish(self, name: &str) -> Trace {

@@ -21,7 +21,7 @@ pub struct Report {
 
 impl Report {
     pub fn summary(&self) -> String {
-        let Replay { totals, ledger, .. } = &self.replay;
+        let Replay { totals, ledger, coverage, .. } = &self.replay;
         let mut text = format!("{}\n", self.headline());
         if let Some(program) = self.sites.program() {
             text += &format!("Call sites are from {}.\n", program.path.display());
@@ -47,14 +47,13 @@ impl Report {
         text + &format!(
             "\nok events={} live_blocks={live_blocks} live_bytes={live_bytes} \
              peak_bytes={peak_bytes} dropped={}\n",
-            totals.events,
-            self.dropped()
+            totals.events, coverage.missing
         )
     }
 
-    /// The events that have a number but no record.
-    pub fn dropped(&self) -> u64 {
-        self.replay.coverage.missing
+    /// A sentence for each way in which the trace is not whole.
+    pub fn gaps(&self) -> Vec<String> {
+        self.replay.coverage.notes()
     }
 
     pub(super) fn headline(&self) -> String {

@@ -127,8 +127,8 @@ function showTrace() {
   });
   byId("heaps").replaceChildren(...panels);
   byId("scale").textContent =
-    `Each heap has ${size(heapBytes)}, and reads like text. ` +
-    `A cell is ${size(heapBytes / (COLUMNS * ROWS))}, filled in eighths; any live byte shows.`;
+    `Each heap has ${size(heapBytes)}, in rows from the top left. ` +
+    `A column of a row is ${size(heapBytes / (COLUMNS * ROWS))}, and its height shows how that is used:`;
   slider.max = String(stops.length - 1);
   goToPeak();
 }

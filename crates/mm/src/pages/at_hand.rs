@@ -33,7 +33,7 @@ impl<P: Platform> PageAllocator<'_, P> {
         fewest * nodes
     }
 
-    /// The largest block that `node` has, from `least` to `most`, for a heap that is growing.
+    /// For a heap that is growing: the largest block that `node` has, of an order from `least` to `most`.
     pub(crate) fn acquire_arena(&self, least: u32, most: u32, node: NodeId) -> Option<FrameRange> {
         let pools = self.open_pools(Some(node), Zone::Normal);
         let most_low = most.min(LARGEST_DMA_ORDER).max(least);

@@ -152,6 +152,7 @@ impl<P: Platform> Clone for SharedFrame<'_, P> {
 impl<P: Platform> Drop for SharedFrame<'_, P> {
     #[inline]
     fn drop(&mut self) {
+        // The copy stands in for this handle, whose life is over.
         Self { ..*self }.release();
     }
 }
