@@ -115,7 +115,9 @@ fn an_address_that_is_mapped_again_shows_its_new_frame() {
     });
     assert_eq!(seen, [(seen[0].0, 1), (seen[0].0, 2)]);
     drop(keeps_the_table);
-    root()[WINDOW >> 39 & 511].set_unused();
+    let root = physical_to_pointer::<PageTable>(<X86Mmu>::root().address().0);
+    // SAFETY: the window maps it, and nothing else runs.
+    unsafe { (&mut *root)[WINDOW >> 39 & 511].set_unused() };
     tlb::flush_all();
 }
 

@@ -14,8 +14,7 @@ const ADDRESS_BITS: u64 = 0x000f_ffff_ffff_f000;
 
 #[derive(Clone, Copy)]
 pub struct Table {
-    /// Physical.
-    pub address: u64,
+    address: u64,
     level: u32,
 }
 
@@ -30,6 +29,11 @@ impl Table {
     /// As for [`root`](Self::root).
     pub unsafe fn current() -> Self {
         Self { address: Cr3::read().0.start_address().as_u64(), level: ROOT_LEVEL }
+    }
+
+    /// Physical.
+    pub fn address(self) -> u64 {
+        self.address
     }
 
     /// This table's entry for the virtual `address`.
@@ -61,10 +65,15 @@ impl Table {
 #[derive(Clone, Copy)]
 pub struct Entry {
     place: *mut u64,
-    pub level: u32,
+    level: u32,
 }
 
 impl Entry {
+    #[inline]
+    pub fn level(self) -> u32 {
+        self.level
+    }
+
     #[inline]
     fn bits(self) -> u64 {
         // SAFETY: promised to `Table::root`, and the window maps every table.

@@ -42,8 +42,11 @@ pub unsafe fn attach(display: Display) {
 }
 
 /// Keeps the screen mapped under the root table that is about to replace the present one.
-pub(super) fn carry_over_to(root: Table) {
-    // SAFETY: only the boot CPU runs, and it is not on the new tables yet.
+///
+/// # Safety
+/// Only the boot CPU runs, and it is not on `root` yet.
+pub(super) unsafe fn carry_over_to(root: Table) {
+    // SAFETY: the caller's promise.
     unsafe { root.entry(EARLY_SCREEN).copy_from(Table::current().entry(EARLY_SCREEN)) };
 }
 

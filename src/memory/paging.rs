@@ -47,7 +47,8 @@ pub(super) unsafe fn init(
     // SAFETY: the table is new, and is never freed.
     let root = unsafe { Table::root(new_table(&mut frames)?) };
     let mut tables = Tables { root, frames };
-    early_screen::carry_over_to(root);
+    // SAFETY: the caller's promise, and the table is new.
+    unsafe { early_screen::carry_over_to(root) };
     tables.map_image()?;
     for range in ram {
         tables.map_window(range.clone(), DATA)?;
@@ -58,7 +59,7 @@ pub(super) unsafe fn init(
     for range in firmware {
         tables.map_window(range, UNCACHED)?;
     }
-    let root = *KERNEL_ROOT.call_once(|| Frame::containing(PhysAddr(root.address)));
+    let root = *KERNEL_ROOT.call_once(|| Frame::containing(PhysAddr(root.address())));
     // SAFETY: the new tables map the image and the window where the stub's did.
     unsafe { Cr3::write(root.into(), Cr3Flags::empty()) };
     Some(())
@@ -102,7 +103,7 @@ impl Tables<'_> {
         let Range { mut start, end } = round_out(range);
         while start < end {
             let entry = self.root.walk(PHYSICAL_WINDOW + start, 0);
-            let mut level = entry.level;
+            let mut level = entry.level();
             if entry.is_unused() {
                 level = level.min(if has_1_gib_pages { 2 } else { 1 });
                 while start % entry_bytes(level) != 0 || end - start < entry_bytes(level) {
@@ -119,7 +120,7 @@ impl Tables<'_> {
     fn map(&mut self, page: u64, frame: u64, level: u32, flags: Flags) -> Option<()> {
         loop {
             let entry = self.root.walk(page, level);
-            if entry.level == level {
+            if entry.level() == level {
                 // SAFETY: no CPU is on these tables.
                 unsafe {
                     entry.set(frame, if level == 0 { flags } else { flags | Flags::HUGE_PAGE })

@@ -56,7 +56,7 @@ impl Fault<'_, '_> {
 
     #[inline]
     fn fill(&mut self) -> Result<(), AccessError> {
-        let offset = self.slot.address.wrapping_sub(self.kind.origin);
+        let offset = self.slot.address().wrapping_sub(self.kind.origin);
         let (page, is_zeroed) = match &self.kind.backing {
             Backing::Zeros => (self.slot.new_page()?, true),
             Backing::Shared(memory) if offset >= memory.bytes => return Err(AccessError::PastEnd),

@@ -78,9 +78,10 @@ pub fn load<'f, 'a>(
 ) -> Result<Box<Process<'f>>, StartError> {
     let (header, table) = parse(file.bytes)?;
     let base = if header.e_type == abi::ET_DYN { BASE } else { 0 };
-    let (mut space, mut segments) =
-        (AddressSpace::new(frames)?, heapless::Vec::<_, MAX_SEGMENTS>::new());
-    let (mut headers_address, mut stack) = (0, Kind { grows_down: true, ..Kind::data() });
+    let mut space = AddressSpace::new(frames)?;
+    let mut segments = heapless::Vec::<_, MAX_SEGMENTS>::new();
+    let mut stack = Kind { grows_down: true, ..Kind::data() };
+    let mut headers_address = 0;
     for mut segment in table.iter() {
         segment.p_vaddr = segment.p_vaddr.saturating_add(base);
         if segment.p_type == abi::PT_GNU_STACK {

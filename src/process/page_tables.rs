@@ -12,7 +12,7 @@ use x86_64::registers::control::{Cr3, Cr3Flags};
 use x86_64::structures::paging::PageTableFlags as Flags;
 
 use super::frames::{self, Frames, OutOfMemory, Page};
-use crate::machine::layout::{PHYSICAL_WINDOW, PROGRAMS};
+use crate::machine::layout::{MAX_PHYSICAL, PAGE_BYTES, PHYSICAL_WINDOW, PROGRAMS};
 use crate::machine::page_walk::{Entry, ROOT_LEVEL, Table, end_of_entry, entry_bytes};
 use crate::memory::paging;
 
@@ -54,7 +54,7 @@ impl<'f> PageTables<'f> {
     }
 
     pub fn root(&self) -> Frame {
-        frame_at(self.root.address)
+        frame_at(self.root.address())
     }
 
     /// The last-level entry for `address`, after making the tables that lead there.
@@ -62,7 +62,7 @@ impl<'f> PageTables<'f> {
     pub fn slot(&mut self, address: u64) -> Result<Slot<'_, 'f>, OutOfMemory> {
         loop {
             let entry = self.walk(address);
-            if entry.level == 0 {
+            if entry.level() == 0 {
                 return Ok(Slot { tables: self, entry, address });
             }
             // SAFETY: the entry was empty, and so is the new table.
@@ -77,7 +77,7 @@ impl<'f> PageTables<'f> {
     pub fn next_resident(&mut self, pages: &mut Range<u64>) -> Option<Slot<'_, 'f>> {
         while pages.start < pages.end {
             let (address, entry) = (pages.start, self.walk(pages.start));
-            pages.start = end_of_entry(address, entry.level);
+            pages.start = end_of_entry(address, entry.level());
             if !entry.is_unused() {
                 return Some(Slot { tables: self, entry, address });
             }
@@ -94,7 +94,7 @@ impl<'f> PageTables<'f> {
     fn clear_in(&mut self, table: Table, mut pages: Range<u64>) {
         while pages.start < pages.end {
             let (address, entry) = (pages.start, table.entry(pages.start));
-            pages.start = end_of_entry(address, entry.level);
+            pages.start = end_of_entry(address, entry.level());
             if let Some(below) = entry.table() {
                 self.clear_in(below, address..pages.start.min(pages.end));
                 if below.is_empty(address) {
@@ -102,7 +102,7 @@ impl<'f> PageTables<'f> {
                     unsafe {
                         entry.set(0, Flags::empty());
                         tlb::flush(VirtAddr::new(address));
-                        frames::free_table(frame_at(below.address));
+                        frames::free_table(frame_at(below.address()));
                     }
                     self.resident_frames -= 1;
                 }
@@ -134,10 +134,14 @@ impl Drop for PageTables<'_> {
 pub struct Slot<'t, 'f> {
     tables: &'t mut PageTables<'f>,
     entry: Entry,
-    pub address: u64,
+    address: u64,
 }
 
 impl<'f> Slot<'_, 'f> {
+    pub fn address(&self) -> u64 {
+        self.address
+    }
+
     pub fn new_page(&self) -> Result<Page<'f>, OutOfMemory> {
         self.tables.frames.new_page()
     }
@@ -185,15 +189,17 @@ impl<'f> Slot<'_, 'f> {
         self.tables.resident_frames += 1;
     }
 
-    /// Likewise, for a page of a module, which lies in the window.
+    /// Likewise, for a whole frame of a module, which lies in the window.
     pub fn borrow(&mut self, page: &'static [u8; 4096], flags: Flags) {
-        assert!(self.entry.is_unused());
-        self.replace(page.as_ptr() as u64 - PHYSICAL_WINDOW, flags - Flags::WRITABLE | BORROWED);
+        let frame = (page.as_ptr() as u64).wrapping_sub(PHYSICAL_WINDOW);
+        assert!(self.entry.is_unused() && frame < MAX_PHYSICAL && frame.is_multiple_of(PAGE_BYTES));
+        self.replace(frame, flags - Flags::WRITABLE | BORROWED);
     }
 
     /// The frame becomes read-only whatever the `flags`, so that its owners are counted at the next write.
     #[inline]
     pub fn protect(&mut self, flags: Flags) {
+        assert!(!self.entry.is_unused());
         self.replace(self.entry.target(), flags - Flags::WRITABLE | self.entry.flags() & BORROWED);
     }
 

@@ -7,6 +7,7 @@ use core::ops::Range;
 use super::backing::Backing;
 use super::frames::OutOfMemory;
 use super::tree::Tree;
+use crate::machine::clock;
 
 /// Linux's default for `vm.max_map_count`.
 const MAX_REGIONS: usize = 65_530;
@@ -55,7 +56,6 @@ impl Kind<'_> {
 pub type Region<'r, 'f> = (&'r Range<u64>, &'r Kind<'f>);
 
 /// Neighbours of one kind are joined.
-#[derive(Default)]
 pub struct Regions<'f> {
     tree: Tree<Kind<'f>>,
     pub bytes: u64,
@@ -63,6 +63,10 @@ pub struct Regions<'f> {
 }
 
 impl<'f> Regions<'f> {
+    pub fn new() -> Self {
+        Self { tree: Tree::new(clock::noise() as u32), bytes: 0, data_bytes: 0 }
+    }
+
     pub fn try_clone(&self) -> Result<Self, OutOfMemory> {
         Ok(Self { tree: self.tree.try_clone()?, ..*self })
     }

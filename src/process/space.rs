@@ -8,15 +8,23 @@ use x86_64::structures::paging::PageTableFlags as Flags;
 use super::backing::Backing;
 use super::fault::{AccessError, Fault, FaultCounts, byte_at, flags_for};
 use super::frames::{Frames, OutOfMemory};
-use super::page_tables::{PageTables, Slot};
+use super::page_tables::PageTables;
 use super::regions::{Kind, Protection, Regions};
 use crate::machine::layout::{PAGE_BYTES, PROGRAMS};
 
 /// What grows down keeps this far from the region below, so that an overflow hits nothing.
 pub const GUARD_BYTES: u64 = 1 << 20;
 
-/// The limit in bytes that holds, and the one up to which the process may raise that.
-pub type Limit = [u64; 2];
+/// Only the soft limit holds. A process is root, so it may raise the hard one too.
+#[derive(Clone, Copy, PartialEq)]
+pub struct Limit {
+    pub soft: u64,
+    pub hard: u64,
+}
+
+impl Limit {
+    pub const NONE: Self = Self { soft: u64::MAX, hard: u64::MAX };
+}
 
 #[derive(Clone, Copy)]
 pub struct Limits {
@@ -37,9 +45,10 @@ pub struct AddressSpace<'f> {
 
 impl<'f> AddressSpace<'f> {
     pub fn new(frames: &'f Frames) -> Result<Self, OutOfMemory> {
-        let ((regions, counts), none) = (Default::default(), [u64::MAX; 2]);
-        let limits = Limits { stack: [8 << 20, u64::MAX], data: none, addresses: none };
-        Ok(Self { regions, tables: PageTables::new(frames)?, data_segment: 0..0, limits, counts })
+        let stack = Limit { soft: 8 << 20, ..Limit::NONE };
+        let limits = Limits { stack, data: Limit::NONE, addresses: Limit::NONE };
+        let (regions, tables) = (Regions::new(), PageTables::new(frames)?);
+        Ok(Self { regions, tables, data_segment: 0..0, limits, counts: FaultCounts::default() })
     }
 
     /// Makes `access` to `address` succeed, if its region allows that. It gives the page's frame.
@@ -61,7 +70,7 @@ impl<'f> AddressSpace<'f> {
         let (region, kind) =
             self.regions.first_in(&(page.saturating_sub(GUARD_BYTES)..u64::MAX))?;
         let is_next = kind.grows_down && PROGRAMS.start <= page && page < region.start;
-        if !is_next || region.end - page > self.limits.stack[0] {
+        if !is_next || region.end - page > self.limits.stack.soft {
             return None;
         }
         self.ensure_within_limits(region.start - page, kind).ok()?;
@@ -71,8 +80,8 @@ impl<'f> AddressSpace<'f> {
 
     /// Whether that many more `bytes` of that kind may be mapped.
     pub fn ensure_within_limits(&self, bytes: u64, kind: &Kind) -> Result<(), OutOfMemory> {
-        let is_over = self.regions.bytes + bytes > self.limits.addresses[0]
-            || kind.is_data() && self.regions.data_bytes + bytes > self.limits.data[0];
+        let is_over = self.regions.bytes + bytes > self.limits.addresses.soft
+            || kind.is_data() && self.regions.data_bytes + bytes > self.limits.data.soft;
         if is_over { Err(OutOfMemory) } else { Ok(()) }
     }
 
@@ -89,7 +98,7 @@ impl<'f> AddressSpace<'f> {
             {
                 if let Some(page) = slot.share() {
                     slot.protect(flags);
-                    child.tables.slot(slot.address)?.put(page, flags);
+                    child.tables.slot(slot.address())?.put(page, flags);
                 }
             }
         }
@@ -138,7 +147,7 @@ impl<'f> AddressSpace<'f> {
                 return Err(AccessError::Forbidden);
             }
             let data_bytes = self.regions.data_bytes + (part.end - part.start);
-            if kind.is_data() && !old.is_data() && data_bytes > self.limits.data[0] {
+            if kind.is_data() && !old.is_data() && data_bytes > self.limits.data.soft {
                 return Err(AccessError::OutOfMemory);
             }
             self.regions.make_room(part != *region)?;
@@ -160,7 +169,7 @@ impl<'f> AddressSpace<'f> {
         self.regions.make_room(true)?;
         let target = |address: u64| address.wrapping_sub(old.start).wrapping_add(new.start);
         let mut rest = old.clone();
-        while let Some(Slot { address, .. }) = self.tables.next_resident(&mut rest) {
+        while let Some(address) = self.tables.next_resident(&mut rest).map(|slot| slot.address()) {
             if self.tables.slot(target(address)).is_err() {
                 self.tables.clear(new);
                 return Err(OutOfMemory);
@@ -168,7 +177,8 @@ impl<'f> AddressSpace<'f> {
         }
         let mut rest = old.clone();
         while let Some(mut slot) = self.tables.next_resident(&mut rest) {
-            if let (address, Some(flags), Some(page)) = (slot.address, slot.flags(), slot.take()) {
+            if let (address, Some(flags), Some(page)) = (slot.address(), slot.flags(), slot.take())
+            {
                 self.tables.slot(target(address)).expect("its tables are there").put(page, flags);
             }
         }
@@ -230,11 +240,13 @@ impl<'f> AddressSpace<'f> {
         Ok(words.map(u64::from_le_bytes))
     }
 
+    /// All or none, since a call that is made again may have its input there.
     pub fn write_words<const N: usize>(
         &mut self,
         address: u64,
         words: [u64; N],
     ) -> Result<(), AccessError> {
+        self.touch_all(address, 8 * N as u64, Protection::WRITE)?;
         self.write(address, words.map(u64::to_le_bytes).as_flattened())
     }
 }

@@ -69,8 +69,6 @@ pub struct Table<'f> {
     ended: u64,
     /// A bit for each CPU that found nothing to run.
     idle_cpus: u64,
-    /// Once set, every process ends so, new ones too.
-    doom_of_all: Option<Ending>,
     /// A bit for each system call that has been reported as missing. The last is for all high numbers.
     missing_calls: [u64; 8],
     pub summary: Summary,
@@ -91,7 +89,11 @@ impl<'f> Table<'f> {
         if self.entries.is_full() {
             return Err(process);
         }
-        let signals = if parent == SHELL { Signals::default() } else { *self.signals(parent) };
+        let (signals, doom) = match self.entries.iter().find(|entry| entry.pid == parent) {
+            // A parent that has been killed in its turn leaves no child.
+            Some(parent) => (parent.signals, parent.doom),
+            None => Default::default(),
+        };
         self.entries.extend([Entry {
             pid,
             parent,
@@ -99,7 +101,7 @@ impl<'f> Table<'f> {
             size_in_frames: process.space.size_in_frames(),
             process: Some(process),
             wakes_at: Duration::ZERO,
-            doom: self.doom_of_all,
+            doom,
             has_ended: false,
         }]);
         self.summary.processes += 1;
@@ -200,15 +202,15 @@ impl<'f> Table<'f> {
 
     /// Each ends at its next turn. One that is ending already keeps its reason.
     pub fn doom_all(&mut self, signal: Signal) {
-        let doom = *self.doom_of_all.get_or_insert(Ending::Signal(signal));
         for entry in &mut self.entries {
-            entry.doom.get_or_insert(doom);
+            entry.doom.get_or_insert(Ending::Signal(signal));
         }
     }
 
     /// Comes before its memory is freed, so that no other process must end for that meanwhile.
     pub fn begin_ending(&mut self, turn: &Turn, ending: Ending) {
-        self.entry(turn.pid).doom = Some(ending);
+        // A signal that came during its last turn came first.
+        let ending = *self.entry(turn.pid).doom.get_or_insert(ending);
         let (all, own) = (&mut self.summary.counts, turn.process.space.counts);
         all.zeroed_pages += own.zeroed_pages;
         all.copied_pages += own.copied_pages;

@@ -24,15 +24,20 @@ struct Node<T> {
     longest_gap: u64,
 }
 
-#[derive(Default)]
 pub struct Tree<T> {
     nodes: Vec<Node<T>>,
     root: Link,
     vacant: Link,
+    seed: u32,
     pub len: usize,
 }
 
 impl<T: Clone + Default> Tree<T> {
+    /// Without a random `seed`, one order of calls would always make a chain, too deep for the stack.
+    pub fn new(seed: u32) -> Self {
+        Self { nodes: Vec::new(), root: None, vacant: None, seed, len: 0 }
+    }
+
     pub fn try_clone(&self) -> Result<Self, TryReserveError> {
         let mut nodes = Vec::new();
         nodes.try_reserve_exact(self.nodes.len())?;
@@ -94,10 +99,12 @@ impl<T: Clone + Default> Tree<T> {
         });
         let [lower, upper] = self.split(self.root, range.start);
         let node = &mut self.nodes[index as usize];
-        (self.vacant, node.range, node.value) = (node.children[0], range, value);
+        self.vacant = node.children[0];
+        (node.range, node.value) = (range, value);
         let alone = self.set_children(index, [None; 2]);
         let lower = self.join(lower, alone);
-        (self.root, self.len) = (self.join(lower, upper), self.len + 1);
+        self.root = self.join(lower, upper);
+        self.len += 1;
     }
 
     /// Takes out the range that starts at `start`.
@@ -107,7 +114,8 @@ impl<T: Clone + Default> Tree<T> {
         self.root = self.join(lower, upper);
         let vacant = Node { children: [self.vacant, None], ..Node::default() };
         let node = core::mem::replace(&mut self.nodes[found? as usize], vacant);
-        (self.vacant, self.len) = (found, self.len - 1);
+        self.vacant = found;
+        self.len -= 1;
         Some((node.range, node.value))
     }
 
@@ -126,7 +134,7 @@ impl<T: Clone + Default> Tree<T> {
     /// Makes one tree of two, of which the first lies wholly below the second.
     fn join(&mut self, lower: Link, upper: Link) -> Link {
         let (Some(low), Some(high)) = (lower, upper) else { return lower.or(upper) };
-        if priority(low) > priority(high) {
+        if self.priority(low) > self.priority(high) {
             let [left, right] = self.nodes[low as usize].children;
             let right = self.join(right, upper);
             return self.set_children(low, [left, right]);
@@ -151,12 +159,11 @@ impl<T: Clone + Default> Tree<T> {
         (node.children, node.span, node.longest_gap) = (children, span, longest_gap);
         Some(index)
     }
-}
 
-/// A hash serves for a random number, since a node's index says nothing of its address.
-fn priority(index: u32) -> u32 {
-    let mixed = index.wrapping_mul(0x9e37_79b9);
-    (mixed ^ mixed >> 15).wrapping_mul(0x85eb_ca6b)
+    fn priority(&self, index: u32) -> u32 {
+        let mixed = index.wrapping_add(self.seed).wrapping_mul(0x9e37_79b9);
+        (mixed ^ mixed >> 15).wrapping_mul(0x85eb_ca6b)
+    }
 }
 
 /// They run on the host, where `tests/machines/` includes this file.
@@ -172,7 +179,7 @@ mod tests {
     #[test]
     fn it_agrees_with_a_table_of_each_address() {
         const END: u64 = 300;
-        let (mut tree, mut owners) = (Tree::<u64>::default(), [None; END as usize]);
+        let (mut tree, mut owners) = (Tree::<u64>::new(7), [None; END as usize]);
         let mut random = fastrand::Rng::with_seed(1);
         for step in 0..30_000 {
             let (start, bytes) = (random.u64(..END - 12), random.u64(1..=12));
@@ -204,11 +211,12 @@ mod tests {
     }
 
     #[test]
-    fn it_stays_shallow_in_any_order() {
-        let orders: [fn(u64) -> u64; 3] =
-            [|step| step, |step| !step % 65_536, |step| step * 4099 % 65_536];
+    fn it_stays_shallow_even_in_the_worst_order_of_another_seed() {
+        let other = Tree::<u64>::new(0);
+        let orders: [&dyn Fn(u64) -> u64; 3] =
+            [&|step| step, &|step| !step % 65_536, &|step| other.priority(step as u32).into()];
         for order in orders {
-            let mut tree = Tree::default();
+            let mut tree = Tree::new(0x1234_5678);
             for step in 0..65_536 {
                 tree.insert(order(step)..order(step) + 1, 0);
             }

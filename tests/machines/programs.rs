@@ -93,6 +93,9 @@ fn an_offence_ends_the_program_with_its_cause() {
         ("switch_off", 139, "general protection fault"),
         ("fake_timer", 139, "general protection fault"),
         ("read_past_end", 135, "is past the end of what is mapped there"),
+        ("read_past_shared", 135, "is past the end of what is mapped there"),
+        ("kill_others", 143, ""),
+        ("deep_stack", 0, ""),
         ("bad_opcode", 132, "invalid opcode"),
         ("breakpoint", 133, "breakpoint"),
         ("single_step", 133, "debug trap"),
@@ -112,7 +115,9 @@ fn an_offence_ends_the_program_with_its_cause() {
 fn processes_take_turns_on_one_cpu_and_on_several() {
     for cpus in [1, 3] {
         let mut machine = Machine::boot(&SCENARIOS_ISO, &format!("--mem 32M --cpus {cpus}"));
-        for scenario in ["preemption", "floating_point", "sleeping", "no_old_selector"] {
+        for scenario in
+            ["preemption", "floating_point", "sleeping", "no_old_selector", "killed_in_its_turn"]
+        {
             machine.run(&format!("scenarios {scenario}"), 0);
         }
         for (scenario, sign) in [("spin", "spinning\n"), ("fork_bomb", "the bomb met the limit\n")]
@@ -201,12 +206,27 @@ fn segments_may_share_a_page() {
 }
 
 #[test]
+fn a_files_last_frame_is_borrowed_only_if_the_file_fills_it() {
+    let mut modules = vec![SCENARIOS.clone()];
+    for (name, bytes) in [("whole", 8192), ("part", 8191)] {
+        modules.push(Path::new(FOLDER).join(name));
+        fs::write(modules.last().unwrap(), vec![b'x'; bytes]).unwrap();
+    }
+    let mut machine = Machine::boot(&iso_with("last", &modules), "--mem 32M --cpus 1");
+    let [whole, part] =
+        ["whole", "part"].map(|name| machine.run(&format!("scenarios read_last_byte {name}"), 0));
+    assert_eq!(whole.get("file_pages"), part.get("file_pages") + 1);
+    assert_eq!(whole.get("copied_pages") + 1, part.get("copied_pages"));
+}
+
+#[test]
 fn what_is_missing_says_so_once() {
     let mut machine = Machine::boot(&SCENARIOS_ISO, "--mem 32M --cpus 1");
     let start = "process 2 of scenarios gets ENOSYS: there is no";
     let expected = [
         format!("{start} execve (system call 59)"),
         format!("{start} ? (system call 18446744073709551615)"),
+        format!("{start} kill with SIGSTOP (system call 62)"),
         format!("{start} clone that shares memory or files, as for a thread (system call 56)"),
     ];
     for _ in 0..2 {
@@ -225,6 +245,8 @@ fn standard_input_is_the_console_and_leaves_the_rest_to_the_shell() {
     let answer =
         machine.shell.type_ahead("run scenarios read_lines\r\none\r\ntw\u{e9}\x7fo\n\x04").0;
     assert!(answer.contains("\none\ngot one\ntw\u{e9}\x08 \x08o\ngot two\nok "), "{answer}");
+    let line = format!("run scenarios read_lines\n{}y\n\x04", "x".repeat(1100));
+    assert!(machine.shell.type_ahead(&line).0.contains("xy\ngot x"));
     assert_eq!(
         machine.shell.interrupt("run scenarios wait_for_input", "waiting\n").get("status"),
         130

@@ -111,7 +111,8 @@ static void take_steps(long steps, int may_fork) {
             for (int page = first; page < first + count; page++)
                 show(page == first ? "write" : "", pread(file, at(page) + 1365, 1, random() % 5000));
         }
-        survey();
+        /* It touches every page, and some must meet the next calls untouched. */
+        chance(3) ? survey() : (void)puts(" -");
     }
 }
 

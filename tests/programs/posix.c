@@ -57,7 +57,12 @@ static void files(const char *name) {
     SHOW(isatty(file) ?: errno);
     struct pollfd asked[] = {{file, POLLIN, 0}, {-1, POLLIN, 0}, {900, 0, 0}};
     SHOW(poll(asked, 3, -1) * 10000 + asked[0].revents * 100 + asked[2].revents);
-    SHOW(poll(NULL, 0, 20));
+    struct flock lock = {.l_type = F_RDLCK};
+    SHOW(fcntl(file, F_GETFL) & O_ACCMODE);
+    SHOW(fcntl(file, F_SETLK, &lock) ?: fcntl(file, F_GETLK, &lock) ?: lock.l_type);
+    SHOW(fcntl(file, F_SETLK, 8));
+    SHOW(access(name, R_OK) ?: access("none", F_OK));
+    SHOW(readlink(name, text, 8));
 
     char *private = mmap(NULL, facts.st_size + PAGE, READ_WRITE, MAP_PRIVATE, file, 0);
     char *shared = mmap(NULL, facts.st_size, PROT_READ, MAP_SHARED, file, 0);

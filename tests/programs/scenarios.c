@@ -12,6 +12,7 @@
 #include <stdlib.h>
 #include <string.h>
 #include <sys/mman.h>
+#include <sys/resource.h>
 #include <sys/syscall.h>
 #include <sys/uio.h>
 #include <sys/wait.h>
@@ -65,6 +66,7 @@ static void divide(void) { __asm__ volatile("xor %%ecx, %%ecx; div %%ecx" ::: "r
 static void overflow_stack(void) { __asm__ volatile("1: call 1b"); }
 
 static void spin(void) {
+    signal(SIGINT, SIG_IGN);
     puts("spinning");
     fork();
     for (;;)
@@ -194,10 +196,41 @@ static void preemption(void) {
     }
 }
 
+/* A child on another CPU goes on for a moment, but it can neither choose its status nor leave a child. */
+static void killed_in_its_turn(void) {
+    volatile int *step = (int *)map(PAGE, PROT_READ | PROT_WRITE, MAP_SHARED);
+    for (int status, round = 0; round < 20; round++) {
+        int child = (*step = 0, fork());
+        if (child == 0) {
+            for (*step = 1; *step != 2;)
+                ;
+            if (fork() == 0)
+                *step = 3;
+            _exit(0);
+        }
+        while (*step != 1)
+            ;
+        kill(child, SIGTERM);
+        *step = 2;
+        CHECK(wait(&status) == child && status == SIGTERM);
+        usleep(1000);
+        CHECK(*step == 2);
+    }
+}
+
+static void kill_others(void) {
+    int status;
+    if (fork() == 0)
+        pause();
+    CHECK(kill(-1, SIGTSTP) == 0 && kill(-1, SIGHUP) == 0 && wait(&status) > 0 && status == SIGHUP);
+    kill(0, SIGTERM);
+}
+
 static void sleeping(void) {
     struct timespec before, after;
     clock_gettime(CLOCK_MONOTONIC, &before);
-    usleep(50000);
+    usleep(30000);
+    CHECK(poll(NULL, 0, 20) == 0);
     clock_gettime(CLOCK_MONOTONIC, &after);
     CHECK((after.tv_sec - before.tv_sec) * 1000000000 + after.tv_nsec - before.tv_nsec >= 50000000);
 }
@@ -210,12 +243,21 @@ static void no_old_bytes(void) {
     CHECK(memory[0] == 0 && memcmp(memory, memory + 1, (8 << 20) - 1) == 0);
 }
 
+static int is_resident(char *page) {
+    unsigned char state;
+    CHECK(mincore(page, PAGE, &state) == 0);
+    return state;
+}
+
 static void more_than_ram(void) {
     char *shared = map(1L << 30, PROT_READ | PROT_WRITE, MAP_SHARED);
     if (fork() == 0)
         shared[PAGE] = 7, _exit(0);
-    CHECK(wait(NULL) > 0 && shared[PAGE] == 7);
-    map(1L << 30, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_POPULATE);
+    CHECK(wait(NULL) > 0 && is_resident(shared + PAGE) && !is_resident(shared) && shared[PAGE] == 7);
+    for (int sharing = MAP_SHARED; sharing <= MAP_PRIVATE; sharing++) {
+        CHECK(!is_resident(map(1L << 30, PROT_READ | PROT_WRITE, sharing | MAP_POPULATE)));
+        CHECK(is_resident(map(100 * PAGE, PROT_READ | PROT_WRITE, sharing | MAP_POPULATE) + 99 * PAGE));
+    }
     fill_memory();
 }
 
@@ -226,9 +268,15 @@ static void missing(void) {
     for (int round = 0; round < 2; round++) {
         FAILS(execve("scenarios", arguments, NULL), ENOSYS);
         FAILS(syscall(-1L), ENOSYS);
+        FAILS(kill(getpid(), SIGSTOP), ENOSYS);
         CHECK(pthread_create(&thread, NULL, nothing, NULL) != 0);
     }
     CHECK(signal(SIGINT, exit) == SIG_ERR && errno == EINVAL);
+    FAILS(setrlimit(RLIMIT_NOFILE, &(struct rlimit){9, 9}), EPERM);
+    FAILS(madvise(writable(PAGE), PAGE, MADV_WIPEONFORK), EINVAL);
+    FAILS(mremap(writable(PAGE), PAGE, PAGE, MREMAP_MAYMOVE | MREMAP_DONTUNMAP), EINVAL);
+    CHECK(strcmp(getcwd((char[2]){0}, 2), "/") == 0);
+    FAILS(access("scenarios", W_OK), EROFS);
     FAILS(open("scenarios", O_RDWR), EROFS);
     FAILS(open("new", O_WRONLY | O_CREAT, 0), EROFS);
     while (open("/scenarios", O_RDONLY) >= 0)
@@ -250,6 +298,20 @@ static void wait_for_input(void) {
 }
 
 static void read_past_end(void) { (void)((volatile char *)mmap(NULL, 1 << 30, PROT_READ, MAP_PRIVATE, open("scenarios", 0), 0))[1 << 29]; }
+
+static void read_past_shared(void) { (void)((volatile char *)mremap(map(PAGE, PROT_READ, MAP_SHARED), PAGE, 2 * PAGE, MREMAP_MAYMOVE))[PAGE]; }
+
+static void deep_stack(void) {
+    CHECK(setrlimit(RLIMIT_STACK, &(struct rlimit){RLIM_INFINITY, RLIM_INFINITY}) == 0);
+    writable(PAGE);
+    ((volatile char *)__builtin_frame_address(0))[-(134 << 20)] = 1;
+}
+
+/* Its second argument is a file, whose last byte it reads. */
+static void read_last_byte(void) {
+    int file = open(arguments[2], O_RDONLY), last = lseek(file, -1, SEEK_END);
+    (void)((volatile char *)mmap(NULL, last + 1, PROT_READ, MAP_PRIVATE, file, 0))[last];
+}
 
 static void most_regions(void) {
     char *memory = writable(70000L * PAGE);
@@ -299,7 +361,8 @@ int main(int argc, char **argv) {
         SCENARIO(fork_bomb), SCENARIO(floating_point), SCENARIO(preemption), SCENARIO(sleeping),
         SCENARIO(no_old_bytes), SCENARIO(more_than_ram), SCENARIO(most_regions), SCENARIO(residents),
         SCENARIO(no_old_selector), SCENARIO(feign_failure), SCENARIO(layout), SCENARIO(missing),
-        SCENARIO(read_lines), SCENARIO(wait_for_input), SCENARIO(read_past_end),
+        SCENARIO(read_lines), SCENARIO(wait_for_input), SCENARIO(read_past_end), SCENARIO(read_past_shared),
+        SCENARIO(killed_in_its_turn), SCENARIO(kill_others), SCENARIO(deep_stack), SCENARIO(read_last_byte),
     };
     arguments = argv;
     for (size_t index = 0; argc > 1 && index < sizeof scenarios / sizeof *scenarios; index++)

@@ -15,14 +15,21 @@ enum Found {
     Nothing,
 }
 
+fn byte_at(call: &mut Call, address: u64) -> Result<u8, Failure> {
+    let mut byte = [0];
+    call.process.space.read(address, &mut byte)?;
+    Ok(byte[0])
+}
+
 fn look_up(call: &mut Call, folder: u64, mut address: u64) -> Result<Found, Failure> {
-    let (mut path, mut byte) = (heapless::Vec::<u8, MAX_PATH_BYTES>::new(), [0]);
-    while call.process.space.read(address, &mut byte).map(|()| byte != [0])? {
-        path.push(byte[0]).map_err(|_| Errno::NameTooLong)?;
+    let mut path = heapless::Vec::<u8, MAX_PATH_BYTES>::new();
+    while let byte @ 1.. = byte_at(call, address)? {
+        path.push(byte).map_err(|_| Errno::NameTooLong)?;
         address += 1;
     }
     if *path.first().ok_or(Errno::NoSuchFile)? != b'/' && folder as u32 != CURRENT_FOLDER as u32 {
-        return Err(call.open(folder).map_or_else(|errno| errno, |_| Errno::NotFolder).into());
+        call.open(folder)?;
+        return Err(Errno::NotFolder.into());
     }
     let mut names = path.split(|&byte| byte == b'/');
     let Some(name) = names.find(|name| !matches!(*name, b"" | b"." | b"..")) else {
@@ -70,10 +77,7 @@ pub fn fstat(call: &mut Call, descriptor: u64, result: u64) -> Answer {
 
 pub fn fstatat(call: &mut Call, folder: u64, path: u64, result: u64, flags: u64) -> Answer {
     const EMPTY_PATH: u64 = 0x1000;
-    let mut first = [0];
-    if flags & EMPTY_PATH != 0
-        && (path == 0 || call.process.space.read(path, &mut first).map(|()| first == [0])?)
-    {
+    if flags & EMPTY_PATH != 0 && (path == 0 || byte_at(call, path)? == 0) {
         return fstat(call, folder, result);
     }
     let found = look_up(call, folder, path)?;
@@ -118,14 +122,20 @@ pub fn getcwd(space: &mut AddressSpace, result: u64, room: u64) -> Answer {
 }
 
 pub fn fcntl(call: &mut Call, descriptor: u64, command: u64, lock: u64) -> Answer {
+    const GET_FLAGS: u32 = 3;
+    const GET_LOCK: u32 = 5;
+    const SET_LOCK: u32 = 6;
+    const WAIT_FOR_LOCK: u32 = 7;
     const READ_AND_WRITE: u64 = 2;
     const UNLOCKED: u16 = 2;
     match (command as u32, call.open(descriptor)?) {
-        // `F_GETFL`.
-        (3, Open::Console) => Ok(READ_AND_WRITE),
-        // `F_GETFD` and `F_SETFD` matter only to `exec`. A file that nobody writes is always free to be locked.
-        (1..=3 | 6 | 7, _) => Ok(0),
-        (5, _) => Ok(call.process.space.write(lock, &UNLOCKED.to_le_bytes()).map(|()| 0)?),
-        _ => Err(Failure::Missing(" with that command")),
+        (GET_FLAGS, Open::Console) => return Ok(READ_AND_WRITE),
+        // Getting and setting `FD_CLOEXEC`, which matters only to `exec`.
+        (1 | 2 | GET_FLAGS, _) => {}
+        // A file that nobody writes is always free to be locked.
+        (GET_LOCK, _) => call.process.space.write(lock, &UNLOCKED.to_le_bytes())?,
+        (SET_LOCK | WAIT_FOR_LOCK, _) => _ = byte_at(call, lock)?,
+        _ => return Err(Failure::Missing(" with that command")),
     }
+    Ok(0)
 }

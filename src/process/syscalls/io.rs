@@ -85,9 +85,12 @@ pub fn lseek(call: &mut Call, descriptor: u64, offset: u64, whence: u64) -> Answ
         return Err(Errno::NoSeeking.into());
     };
     let mut position = position.lock();
-    let base = *[0, *position, file.bytes.len() as u64]
-        .get(whence as u32 as usize)
-        .ok_or(Errno::Invalid)?;
+    let base = match whence as u32 {
+        0 => 0,
+        1 => *position,
+        2 => file.bytes.len() as u64,
+        _ => return Err(Errno::Invalid.into()),
+    };
     let new = (base as i64).checked_add(offset as i64).filter(|&new| new >= 0);
     *position = new.ok_or(Errno::Invalid)? as u64;
     Ok(*position)

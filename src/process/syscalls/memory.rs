@@ -3,13 +3,13 @@
 use core::ops::Range;
 
 use super::call::{Answer, Call, Errno};
-use crate::console;
 use crate::machine::layout::{PAGE_BYTES, PROGRAM_MAPPINGS, PROGRAMS};
 use crate::process::backing::{Backing, SharedMemory};
 use crate::process::fault::AccessError;
 use crate::process::files::Open;
 use crate::process::regions::{Kind, Protection};
 use crate::process::space::{AddressSpace, GUARD_BYTES};
+use crate::{console, memory};
 
 bitflags::bitflags! {
     /// The others, such as `MAP_NORESERVE`, change nothing here.
@@ -123,16 +123,15 @@ pub fn mmap(
         _ => return Err(Errno::Invalid.into()),
     };
     space.map(pages.clone(), Kind { protection, backing, origin, is_shared, grows_down })?;
-    if flags.contains(MapFlags::POPULATE) {
-        let access = if protection.contains(Protection::WRITE) {
-            Protection::WRITE
-        } else {
-            Protection::READ
-        };
-        // The mapping stands in any case. Half of it must not leave the process without a frame for all else.
-        if let Err(AccessError::OutOfMemory) = space.touch_all(pages.start, bytes, access) {
-            space.tables.clear(pages.clone());
-        }
+    // Taking the last frame would end some process. The margin is for page tables.
+    let frames = bytes / PAGE_BYTES;
+    if flags.contains(MapFlags::POPULATE)
+        && frames + frames / 128 + 16 < memory::pages().stats().free_frames as u64
+    {
+        let is_write = protection.contains(Protection::WRITE);
+        let access = if is_write { Protection::WRITE } else { Protection::READ };
+        // As on Linux, the mapping stands in any case.
+        _ = space.touch_all(pages.start, bytes, access);
     }
     Ok(pages.start)
 }
@@ -220,7 +219,7 @@ pub fn madvise(space: &mut AddressSpace, start: u64, bytes: u64, advice: u64) ->
     if space.regions.unmapped_bytes(pages) == 0 { Ok(0) } else { Err(Errno::NoMemory.into()) }
 }
 
-/// With this, our `calloc` leaves untouched pages untouched. A page that only its backing has counts too.
+/// A page that only its backing has counts too.
 pub fn mincore(space: &mut AddressSpace, start: u64, bytes: u64, result: u64) -> Answer {
     let (mut states, mut rest) = ([0; 1024], pages_at(start, bytes, Errno::NoMemory)?);
     while !rest.is_empty() && !console::has_control_c() {
@@ -234,7 +233,7 @@ pub fn mincore(space: &mut AddressSpace, start: u64, bytes: u64, result: u64) ->
             *state = kind.backing.has_page(page.wrapping_sub(kind.origin)).into();
         }
         while let Some(slot) = space.tables.next_resident(&mut part) {
-            states[((slot.address - first) / PAGE_BYTES) as usize] = 1;
+            states[((slot.address() - first) / PAGE_BYTES) as usize] = 1;
         }
         space.write(result.saturating_add((first - start) / PAGE_BYTES), states)?;
     }

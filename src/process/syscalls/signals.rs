@@ -45,8 +45,12 @@ pub fn sigprocmask(call: &mut Call, how: u64, set: u64, old: u64, set_bytes: u64
     let mut blocked = was_blocked;
     if set != 0 {
         let [set] = call.process.space.read_words(set)?;
-        blocked =
-            *[blocked | set, blocked & !set, set].get(how as u32 as usize).ok_or(Errno::Invalid)?;
+        match how as u32 {
+            0 => blocked |= set,
+            1 => blocked &= !set,
+            2 => blocked = set,
+            _ => return Err(Errno::Invalid.into()),
+        }
     }
     if old != 0 {
         call.process.space.write_words(old, [was_blocked])?;

@@ -7,7 +7,7 @@ use crate::machine::clock;
 use crate::machine::layout::PROGRAMS;
 use crate::memory::pages;
 use crate::process::files::MAX_OPEN_FILES;
-use crate::process::space::{AddressSpace, Limits};
+use crate::process::space::{AddressSpace, Limit, Limits};
 use crate::process::table::{MAX_PROCESSES, Pid};
 
 /// Only three limits can be changed, and only the caller's own.
@@ -19,24 +19,30 @@ pub fn prlimit(call: &mut Call, pid: u64, resource: u64, new: u64, old: u64) -> 
     }
     let mut limits = space.limits;
     let Limits { stack, data, addresses } = &mut limits;
+    let fixed = |value| Limit { soft: value, hard: value };
     let (limit, is_fixed) = match resource as u32 {
         2 => (data, false),
         3 => (stack, false),
         9 => (addresses, false),
         // Core dumps, processes, open files, and the rest.
-        4 => (&mut [0; 2], true),
-        6 => (&mut [MAX_PROCESSES as u64; 2], true),
-        7 => (&mut [MAX_OPEN_FILES as u64; 2], true),
-        ..16 => (&mut [u64::MAX; 2], true),
+        4 => (&mut fixed(0), true),
+        6 => (&mut fixed(MAX_PROCESSES as u64), true),
+        7 => (&mut fixed(MAX_OPEN_FILES as u64), true),
+        ..16 => (&mut fixed(u64::MAX), true),
         _ => return Err(Errno::Invalid.into()),
     };
-    let (before, after @ [soft, hard]) = (*limit, new.unwrap_or(*limit));
-    if soft > hard || is_fixed && after != before {
-        return Err(if soft > hard { Errno::Invalid } else { Errno::NotPermitted }.into());
+    let before = *limit;
+    if let Some([soft, hard]) = new {
+        *limit = Limit { soft, hard };
     }
-    *limit = after;
+    if limit.soft > limit.hard {
+        return Err(Errno::Invalid.into());
+    }
+    if is_fixed && *limit != before {
+        return Err(Errno::NotPermitted.into());
+    }
     if old != 0 {
-        space.write_words(old, before)?;
+        space.write_words(old, [before.soft, before.hard])?;
     }
     space.limits = limits;
     Ok(0)
@@ -44,10 +50,10 @@ pub fn prlimit(call: &mut Call, pid: u64, resource: u64, new: u64, old: u64) -> 
 
 /// glibc's `qsort` asks how much RAM there is.
 pub fn sysinfo(space: &mut AddressSpace, result: u64) -> Answer {
-    let (stats, mut words) = (pages().stats(), [0; 14]);
-    (words[0], words[13]) = (clock::now().as_secs(), FRAME_BYTES as u64);
-    (words[4], words[5]) = (stats.usable_frames as u64, stats.free_frames as u64);
-    space.write_words(result, words)?;
+    let (stats, uptime) = (pages().stats(), clock::now().as_secs());
+    let [total, free, unit] =
+        [stats.usable_frames, stats.free_frames, FRAME_BYTES].map(|it| it as u64);
+    space.write_words(result, [uptime, 0, 0, 0, total, free, 0, 0, 0, 0, 0, 0, 0, unit])?;
     Ok(0)
 }
 
