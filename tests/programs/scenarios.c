@@ -204,7 +204,7 @@ static void killed_in_its_turn(void) {
         if (child == 0) {
             for (*step = 1; *step != 2;)
                 ;
-            if (fork() == 0)
+            if (syscall(SYS_fork) == 0)
                 *step = 3;
             _exit(0);
         }

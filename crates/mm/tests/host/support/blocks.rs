@@ -22,13 +22,18 @@ pub struct Blocks<'h, S: Source, A: Policy = Buddy> {
 }
 
 /// Contents are kept in both ends of a block only, so that large ones stay quick.
-fn ends(address: usize, size: usize) -> [&'static mut [u8]; 2] {
+fn ends(address: usize, size: usize) -> [*mut [u8]; 2] {
     let head = size.min(256);
-    let parts =
-        [(address, head), (address + size - (size - head).min(256), (size - head).min(256))];
-    // SAFETY: callers own the block, and drop the slices before they free it.
-    parts
-        .map(|(start, len)| unsafe { std::slice::from_raw_parts_mut(pointer(start).as_ptr(), len) })
+    let tail = (size - head).min(256);
+    [(address, head), (address + size - tail, tail)]
+        .map(|(start, len)| std::ptr::slice_from_raw_parts_mut(pointer(start).as_ptr(), len))
+}
+
+/// # Safety
+/// The caller owns the block.
+unsafe fn has_fill(address: usize, size: usize, fill: u8) -> bool {
+    // SAFETY: the caller's promise.
+    ends(address, size).iter().all(|&part| unsafe { &*part }.iter().all(|&byte| byte == fill))
 }
 
 fn pointer(address: usize) -> NonNull<u8> {
@@ -86,7 +91,10 @@ impl<'h, S: Source, A: Policy> Blocks<'h, S, A> {
             "blocks overlap"
         );
         self.next_fill = self.next_fill.wrapping_add(1);
-        ends(address, layout.size()).into_iter().for_each(|part| part.fill(self.next_fill));
+        for part in ends(address, layout.size()) {
+            // SAFETY: the block is ours.
+            unsafe { (*part).fill(self.next_fill) };
+        }
         self.live.insert(address, (layout, self.next_fill));
         address
     }
@@ -98,8 +106,8 @@ impl<'h, S: Source, A: Policy> Blocks<'h, S, A> {
 
     fn take(&mut self, address: usize) -> (Layout, u8) {
         let (layout, fill) = self.live.remove(&address).unwrap();
-        let is_intact =
-            ends(address, layout.size()).iter().all(|part| part.iter().all(|&byte| byte == fill));
+        // SAFETY: it was live.
+        let is_intact = unsafe { has_fill(address, layout.size(), fill) };
         assert!(is_intact, "{layout:?} at {address:#x} was overwritten");
         (layout, fill)
     }
@@ -132,10 +140,10 @@ impl<'h, S: Source, A: Policy> Blocks<'h, S, A> {
             self.live.insert(address, (old, fill));
             return Err(layout(size, old.align()));
         };
-        let kept =
-            ends(block.addr().get(), if size < old.size() { size.min(256) } else { old.size() });
+        let kept = if size < old.size() { size.min(256) } else { old.size() };
         assert!(
-            kept.iter().all(|part| part.iter().all(|&byte| byte == fill)),
+            // SAFETY: the block is ours.
+            unsafe { has_fill(block.addr().get(), kept, fill) },
             "resizing lost the contents"
         );
         self.enter(block, layout(size, old.align()));
