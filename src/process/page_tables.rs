@@ -193,14 +193,15 @@ impl<'f> Slot<'_, 'f> {
     pub fn borrow(&mut self, page: &'static [u8; 4096], flags: Flags) {
         let frame = (page.as_ptr() as u64).wrapping_sub(PHYSICAL_WINDOW);
         assert!(self.entry.is_unused() && frame < MAX_PHYSICAL && frame.is_multiple_of(PAGE_BYTES));
-        self.replace(frame, flags - Flags::WRITABLE | BORROWED);
+        self.replace(frame, (flags - Flags::WRITABLE) | BORROWED);
     }
 
     /// The frame becomes read-only whatever the `flags`, so that its owners are counted at the next write.
     #[inline]
     pub fn protect(&mut self, flags: Flags) {
         assert!(!self.entry.is_unused());
-        self.replace(self.entry.target(), flags - Flags::WRITABLE | self.entry.flags() & BORROWED);
+        let borrowed = self.entry.flags() & BORROWED;
+        self.replace(self.entry.target(), (flags - Flags::WRITABLE) | borrowed);
     }
 
     #[inline]

@@ -31,7 +31,7 @@ impl Signal {
 pub const FORCED: u64 = Signal::KILL.bit() | Signal::STOP.bit();
 /// `SIGCHLD`, `SIGCONT`, `SIGURG` and `SIGWINCH` do nothing. Nor do those from `SIGSTOP` to `SIGTTOU`, since no
 /// process is ever stopped.
-const HARMLESS: u64 = 0x7f * Signal::CHILD.bit() | Signal(28).bit();
+const HARMLESS: u64 = (0x7f * Signal::CHILD.bit()) | Signal(28).bit();
 
 /// Sets of signals.
 #[derive(Clone, Copy, Default)]
