@@ -55,13 +55,13 @@ fn blocks_and_frames_are_filled_with_junk() {
 }
 
 should_panic! {
-    "double free at 0xffff8 & of 64 bytes & allocated at 0x1" fn a_double_free() {
+    "double free at 0xffff8 & of 64 bytes & allocated at 0xffffffff801" fn a_double_free() {
         let block = allocate(64);
         free(block, 64);
         free(block, 64);
     }
 
-    "double free at 0xffff8 & of 64 bytes & allocated at 0x1" fn a_double_free_from_a_cache() {
+    "double free at 0xffff8 & of 64 bytes & allocated at 0xffffffff801" fn a_double_free_from_a_cache() {
         let others = [(); 300].map(|()| allocate(16));
         let block = allocate(64);
         free(block, 64);
@@ -70,7 +70,7 @@ should_panic! {
         free(block, 64);
     }
 
-    "double free at 0xffff8 & of 131000 bytes & allocated at 0x1" fn a_double_free_after_a_merge() {
+    "double free at 0xffff8 & of 131000 bytes & allocated at 0xffffffff801" fn a_double_free_after_a_merge() {
         let blocks = [allocate(131_000), allocate(131_000)];
         blocks.into_iter().for_each(|block| free(block, 131_000));
         HEAP.flush();
@@ -81,21 +81,21 @@ should_panic! {
         free(0x123_4560 as *mut u8, 64);
     }
 
-    "interior pointer at 0xffff8 & of 200 bytes & allocated at 0x1" fn an_interior_pointer() {
+    "interior pointer at 0xffff8 & of 200 bytes & allocated at 0xffffffff801" fn an_interior_pointer() {
         free(allocate(200).wrapping_add(32), 168);
     }
 
-    "wrong size 99 at 0xffff8 & of 100 bytes & allocated at 0x1" fn a_wrong_size() {
+    "wrong size 99 at 0xffff8 & of 100 bytes & allocated at 0xffffffff801" fn a_wrong_size() {
         free(allocate(100), 99);
     }
 
-    "write past the end at 0xffff8 & of 100 bytes & allocated at 0x1" fn a_write_past_the_end() {
+    "write past the end at 0xffff8 & of 100 bytes & allocated at 0xffffffff801" fn a_write_past_the_end() {
         let block = allocate(100);
         scribble(block, 100);
         free(block, 100);
     }
 
-    "write after free at 0xffff8 & of 100 bytes & allocated at 0x1" fn a_write_after_free() {
+    "write after free at 0xffff8 & of 100 bytes & allocated at 0xffffffff801" fn a_write_after_free() {
         let block = allocate(100);
         free(block, 100);
         scribble(block, 50);
