@@ -137,7 +137,6 @@ impl BootInfo {
         self.print_sections();
         let (kernel, own) = (layout::image(), self.range());
         println!("kernel at {kernel:#x?}, boot information at {own:#x?}");
-        println!("the kernel runs at {:#x}", layout::code().start);
         for (module, (name, _)) in self.modules().zip(self.files()) {
             println!("module at {module:#x?}: {name}");
         }

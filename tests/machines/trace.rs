@@ -27,9 +27,10 @@ fn a_leak_is_traced_from_the_seed_page_to_its_line() {
     let line = 1 + source.lines().position(|line| line.contains("try_reserve_exact")).unwrap();
     assert!(summary.contains(&format!("src/shell/heap.rs:{line}")), "{summary}");
 
-    // The kernel's addresses have six digits, so this is the log of one that a loader has moved.
-    let moved = shell.log.replace("site=0x", "site=0x8000").replace(",0x", ",0x8000");
-    let mut command = cleave("trace - --elf build/cleave.elf --elf-offset 0x8000000000");
+    // The log of a kernel that a loader has moved.
+    let moved = shell.log.replace("0xffffffff80", "0xffffffff90");
+    assert_ne!(moved, shell.log);
+    let mut command = cleave("trace - --elf build/cleave.elf --elf-offset 0x10000000");
     assert_eq!(text(&with_input(&mut command, moved.as_bytes())), summary);
 }
 
