@@ -82,6 +82,11 @@ static void files(const char *name) {
 
 static void signals(void) {
     sigset_t set;
+    /* On Linux it inherits these: a shell's background job ignores SIGQUIT. */
+    sigemptyset(&set);
+    sigprocmask(SIG_SETMASK, &set, NULL);
+    for (int number = 1; number < 32; number++)
+        signal(number, SIG_DFL);
     sigfillset(&set);
     CHILD(raise(SIGTERM));
     CHILD(raise(SIGCHLD), raise(SIGWINCH), raise(SIGCONT));
