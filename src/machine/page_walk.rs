@@ -3,6 +3,7 @@
 //! A table of level 0 maps pages, and the root has level 3. Entries are read and written one at a time, and never
 //! borrowed, since CPUs set bits in them.
 
+use cleave_mm::{Frame, PhysAddr};
 use x86_64::registers::control::Cr3;
 use x86_64::structures::paging::PageTableFlags as Flags;
 
@@ -14,6 +15,7 @@ const ADDRESS_BITS: u64 = 0x000f_ffff_ffff_f000;
 
 #[derive(Clone, Copy)]
 pub struct Table {
+    /// Physical.
     address: u64,
     level: u32,
 }
@@ -31,9 +33,8 @@ impl Table {
         Self { address: Cr3::read().0.start_address().as_u64(), level: ROOT_LEVEL }
     }
 
-    /// Physical.
-    pub fn address(self) -> u64 {
-        self.address
+    pub fn frame(self) -> Frame {
+        Frame::containing(PhysAddr(self.address))
     }
 
     /// This table's entry for the virtual `address`.

@@ -32,7 +32,7 @@ pub unsafe fn attach(display: Display) {
     // they span, and nothing else lies in this part of the address space.
     unsafe {
         let root = Table::current();
-        root.walk(EARLY_SCREEN, 3).set(tables, TABLE);
+        root.entry(EARLY_SCREEN).set(tables, TABLE);
         root.walk(EARLY_SCREEN, 2).set(tables + size_of::<PageTable>() as u64, TABLE);
         for (page, frame) in (EARLY_SCREEN..).step_by(LARGE_PAGE_BYTES as usize).zip(frames) {
             root.walk(page, 1).set(frame, UNCACHED_LARGE_PAGE);

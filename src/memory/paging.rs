@@ -2,7 +2,7 @@
 
 use core::ops::Range;
 
-use cleave_mm::{AreaFrameAllocator, Frame, PhysAddr};
+use cleave_mm::{AreaFrameAllocator, Frame};
 use spin::Once;
 use x86_64::registers::control::{Cr3, Cr3Flags};
 use x86_64::structures::paging::{PageTable, PageTableFlags as Flags};
@@ -59,7 +59,7 @@ pub(super) unsafe fn init(
     for range in firmware {
         tables.map_window(range, UNCACHED)?;
     }
-    let root = *KERNEL_ROOT.call_once(|| Frame::containing(PhysAddr(root.address())));
+    let root = *KERNEL_ROOT.call_once(|| root.frame());
     // SAFETY: the new tables map the image and the window where the stub's did.
     unsafe { Cr3::write(root.into(), Cr3Flags::empty()) };
     Some(())

@@ -54,7 +54,7 @@ impl<'f> PageTables<'f> {
     }
 
     pub fn root(&self) -> Frame {
-        frame_at(self.root.address())
+        self.root.frame()
     }
 
     /// The last-level entry for `address`, after making the tables that lead there.
@@ -102,7 +102,7 @@ impl<'f> PageTables<'f> {
                     unsafe {
                         entry.set(0, Flags::empty());
                         tlb::flush(VirtAddr::new(address));
-                        frames::free_table(frame_at(below.address()));
+                        frames::free_table(below.frame());
                     }
                     self.resident_frames -= 1;
                 }
@@ -149,7 +149,7 @@ impl<'f> Slot<'_, 'f> {
     /// It means something only if there are [flags](Self::flags).
     #[inline]
     pub fn frame(&self) -> Frame {
-        frame_at(self.entry.target())
+        Frame::containing(PhysAddr(self.entry.target()))
     }
 
     /// With `None`, the entry is empty.
@@ -210,8 +210,4 @@ impl<'f> Slot<'_, 'f> {
         unsafe { self.entry.set(target, flags) };
         tlb::flush(VirtAddr::new_truncate(self.address));
     }
-}
-
-fn frame_at(address: u64) -> Frame {
-    Frame::containing(PhysAddr(address))
 }

@@ -15,7 +15,7 @@ enum Found {
     Nothing,
 }
 
-fn byte_at(call: &mut Call, address: u64) -> Result<u8, Failure> {
+fn read_byte(call: &mut Call, address: u64) -> Result<u8, Failure> {
     let mut byte = [0];
     call.process.space.read(address, &mut byte)?;
     Ok(byte[0])
@@ -23,7 +23,7 @@ fn byte_at(call: &mut Call, address: u64) -> Result<u8, Failure> {
 
 fn look_up(call: &mut Call, folder: u64, mut address: u64) -> Result<Found, Failure> {
     let mut path = heapless::Vec::<u8, MAX_PATH_BYTES>::new();
-    while let byte @ 1.. = byte_at(call, address)? {
+    while let byte @ 1.. = read_byte(call, address)? {
         path.push(byte).map_err(|_| Errno::NameTooLong)?;
         address += 1;
     }
@@ -77,7 +77,7 @@ pub fn fstat(call: &mut Call, descriptor: u64, result: u64) -> Answer {
 
 pub fn fstatat(call: &mut Call, folder: u64, path: u64, result: u64, flags: u64) -> Answer {
     const EMPTY_PATH: u64 = 0x1000;
-    if flags & EMPTY_PATH != 0 && (path == 0 || byte_at(call, path)? == 0) {
+    if flags & EMPTY_PATH != 0 && (path == 0 || read_byte(call, path)? == 0) {
         return fstat(call, folder, result);
     }
     let found = look_up(call, folder, path)?;
@@ -134,7 +134,7 @@ pub fn fcntl(call: &mut Call, descriptor: u64, command: u64, lock: u64) -> Answe
         (1 | 2 | GET_FLAGS, _) => {}
         // A file that nobody writes is always free to be locked.
         (GET_LOCK, _) => call.process.space.write(lock, &UNLOCKED.to_le_bytes())?,
-        (SET_LOCK | WAIT_FOR_LOCK, _) => _ = byte_at(call, lock)?,
+        (SET_LOCK | WAIT_FOR_LOCK, _) => _ = read_byte(call, lock)?,
         _ => return Err(Failure::Missing(" with that command")),
     }
     Ok(0)
